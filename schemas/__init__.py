@@ -1,0 +1,1 @@
+"""What guards the inputs: the spec, the survey-file schema and the release expectations."""

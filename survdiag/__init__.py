@@ -1,0 +1,65 @@
+"""Design-based regression diagnostics, and a release gate for survey files.
+
+The names in `__all__` are the public interface. They load on first use, so that importing the package is instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .design.declaration import Design, Replicates
+    from .diagnosis import Diagnosis, diagnose, diagnose_by
+    from .diagnostics.family import DiagnosticOptions
+    from .diagnostics.joint_influence import deletion_effect
+    from .diagnostics.li_valliant import influence
+    from .errors import InputError, StoreError, SurvdiagError
+    from .forward.search import forward_search
+    from .gate.rules import GateRules, Verdict
+    from .regression.fitting import Fit, fit
+    from .regression.outcomes import NotAssessedError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Design",
+    "Diagnosis",
+    "DiagnosticOptions",
+    "Fit",
+    "GateRules",
+    "InputError",
+    "NotAssessedError",
+    "Replicates",
+    "StoreError",
+    "SurvdiagError",
+    "Verdict",
+    "deletion_effect",
+    "diagnose",
+    "diagnose_by",
+    "fit",
+    "forward_search",
+    "influence",
+]
+
+_HOMES = {
+    ".design.declaration": ("Design", "Replicates"),
+    ".diagnosis": ("Diagnosis", "diagnose", "diagnose_by"),
+    ".diagnostics.family": ("DiagnosticOptions",),
+    ".diagnostics.joint_influence": ("deletion_effect",),
+    ".diagnostics.li_valliant": ("influence",),
+    ".errors": ("InputError", "StoreError", "SurvdiagError"),
+    ".forward.search": ("forward_search",),
+    ".gate.rules": ("GateRules", "Verdict"),
+    ".regression.fitting": ("Fit", "fit"),
+    ".regression.outcomes": ("NotAssessedError",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(module, __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,89 @@
+"""Reading one column of a frame as numbers, codes or unit ids."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pandas.api import types
+
+from .arrays import Floats, Ints
+from .errors import InputError, Problem
+
+ID_SEPARATOR = "/"
+_EXACT_WHOLE_NUMBERS = 2.0**53
+
+
+def is_number(column: pd.Series) -> bool:
+    return types.is_numeric_dtype(column.dtype) and not types.is_complex_dtype(column.dtype)
+
+
+def blanks(column: pd.Series) -> Any:
+    """Mark the cells that are missing or hold only white space."""
+    missing = column.isna().to_numpy()
+    if not types.is_string_dtype(column.dtype):
+        return missing
+    return missing | (column.astype("str").str.strip() == "").to_numpy()
+
+
+def as_numbers(column: pd.Series, rows: Ints | None = None) -> Floats:
+    """Return a column as floats, with NaN for blanks. `rows` gives the cells' positions in the file."""
+    if is_number(column):
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    numbers, stray = parse_numbers(column)
+    if len(stray):
+        raise stray_words(column, stray, rows)
+    return numbers
+
+
+def parse_numbers(column: pd.Series) -> tuple[Floats, Ints]:
+    """Parse a column that is not stored as numbers. Also return the positions of the cells that are none."""
+    codes, distinct = pd.factorize(column)
+    values = pd.Series(np.asarray(distinct, dtype=object), dtype=object)
+    parsed = pd.to_numeric(values, errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan)
+    stray = np.append(np.isnan(parsed) & ~blanks(values), False)
+    return np.append(parsed, np.nan)[codes], np.flatnonzero(stray[codes])
+
+
+def stray_words(column: pd.Series, stray: Ints, rows: Ints | None = None) -> InputError:
+    """Build the error for cells of a numeric column that hold something else."""
+    remedy = "Correct the cells, declare them in missing_codes, or write C(...) around a predictor that holds codes."
+    positions = stray if rows is None else rows[stray]
+    return InputError(Problem.at(positions, "text stands among numbers", remedy, str(column.name), column.iloc[stray]))
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Return a column as text. Whole numbers lose any ".0", and blanks stay missing."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        names = as_text(pd.Series(column.cat.categories)).array
+        return pd.Series(names.take(column.cat.codes.to_numpy(), allow_fill=True), index=column.index)
+    if types.is_integer_dtype(column.dtype):
+        return pd.Series(pd.array(pa.array(column).cast(pa.large_string()), dtype="str"), index=column.index)
+    if types.is_float_dtype(column.dtype):
+        numbers = as_numbers(column)
+        whole = (numbers == np.floor(numbers)) & (np.abs(numbers) <= _EXACT_WHOLE_NUMBERS)
+        text = as_text(pd.Series(np.where(whole, numbers, 0).astype(np.int64), index=column.index))
+        return text if whole.all() else text.where(whole, column.astype("str"))
+    return column.astype("str")
+
+
+def as_codes(column: pd.Series) -> tuple[Ints, list[str]]:
+    """Number a column's distinct values in sorted order. Return the codes (-1 for blanks) and the labels."""
+    plain = column if is_number(column) else as_text(column).mask(blanks(column))
+    codes, distinct = pd.factorize(plain, sort=True)
+    return codes, as_text(pd.Series(distinct)).tolist()
+
+
+def unit_ids(frame: pd.DataFrame, columns: Sequence[str]) -> pd.Index:
+    """Return each row's id as text: its id columns joined by "/", or else its 1-based row number."""
+    if not columns:
+        return pd.Index(as_text(pd.Series(np.arange(1, len(frame) + 1))).array)
+    parts = [as_text(frame[name]).fillna("") for name in columns]
+    if len(parts) > 1:
+        # Without escapes, ("1/2", "3") and ("1", "2/3") would share an id.
+        parts = [part.str.replace("\\", "\\\\").str.replace(ID_SEPARATOR, "\\" + ID_SEPARATOR) for part in parts]
+    joined = parts[0]
+    for part in parts[1:]:
+        joined = joined + ID_SEPARATOR + part
+    return pd.Index(joined.array)

@@ -1,0 +1,170 @@
+"""What the user declares about a sample: column names and choices, with no data."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Literal, get_args
+
+from ..errors import refuse, require_choice, require_columns
+
+LonelyPsu = Literal["fail", "remove", "certainty", "adjust", "average"]
+Method = Literal["brr", "fay", "jk1", "jkn", "jk2", "bootstrap", "sdr", "custom", "jackknife"]
+Variance = Literal["design", "model", "horvitz_thompson"]
+Sampling = Literal["srs", "poisson", "midzuno", "hajek", "cluster"]
+Names = str | tuple[str, ...] | list[str]
+
+BUILT_METHODS = ("jackknife", "jk1", "jkn", "brr", "fay", "bootstrap")
+
+
+def as_names(names: Names | None) -> tuple[str, ...]:
+    """Turn one name, several names or none into a tuple."""
+    return () if names is None else (names,) if isinstance(names, str) else tuple(names)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replicates:
+    """Replicate weights, taken from the file or, without `columns`, built from the strata and PSUs.
+
+    The variance is `scale * sum_r rscales[r] (b_r - b)(b_r - b)'`.
+
+    Attributes:
+        method: Sets `scale`. With R replicates: "brr" 1/R, "fay" 1/(R (1 - rho)^2), "jk1" (R - 1)/R,
+            "bootstrap" 1/(R - 1), "sdr" 4/R, "jk2" and "jkn" 1. "custom" needs `scale`.
+        columns: A regular expression that matches whole column names, or a list of names.
+        rho: Fay's coefficient.
+        scale: Replaces the method's scale.
+        rscales: One multiplier a replicate, or one for all. "jkn" from a file needs them.
+        center: Measure deviations from the "full"-sample estimate or from the replicates' "mean".
+        combined: False if the columns hold factors that still have to be multiplied by the main weight.
+        count: The number of bootstrap replicates to build.
+        seed: The seed of the bootstrap.
+    """
+
+    method: Method
+    columns: Names | None = None
+    rho: float | None = None
+    scale: float | None = None
+    rscales: float | Sequence[float] | None = None
+    center: Literal["full", "mean"] = "full"
+    combined: bool = True
+    count: int = 500
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_choice("The replicate method", self.method, get_args(Method))
+        require_choice("center", self.center, ("full", "mean"))
+        if (self.method == "fay") != (self.rho is not None) or not 0 <= (self.rho or 0) < 1:
+            raise refuse("rho goes with Fay's method alone, and lies in [0, 1)", 'Write method = "fay", rho = 0.5.')
+        if self.scale is not None and not 0 < self.scale < float("inf"):
+            raise refuse("The replicate scale must be positive", "Take it from the survey's documentation.")
+        if self.columns is None:
+            self._check_built()
+        elif self.method == "jackknife":
+            raise refuse("A jackknife from the file must be named exactly", 'Use "jk1", "jk2" or "jkn".')
+        elif self.method == "custom" and self.scale is None:
+            raise refuse("Custom replicates need a scale", "Set scale from the survey's documentation.")
+        elif self.method == "jkn" and self.rscales is None:
+            raise refuse("JKn replicates need rscales", "Give (n_h - 1)/n_h for the stratum of each replicate.")
+
+    def _check_built(self) -> None:
+        if self.method not in BUILT_METHODS or self.scale is not None or self.rscales is not None:
+            remedy = 'Name their columns, or build "jackknife", "brr", "fay" or "bootstrap" with no scale.'
+            raise refuse("These replicates cannot be built from the design", remedy)
+        if self.count < 2 or self.seed < 0:
+            raise refuse("The bootstrap needs count >= 2 and seed >= 0", "Correct the replicate settings.")
+
+    def select(self, header: Iterable[object], reserved: Iterable[str], *, fold_case: bool = False) -> list[str]:
+        """Return the replicate columns in a header. A pattern never matches a `reserved` design column."""
+        names, taken = [name for name in header if isinstance(name, str)], set(reserved)
+        if self.columns is None:
+            return []
+        if isinstance(self.columns, str):
+            try:
+                pattern = re.compile(self.columns, re.IGNORECASE if fold_case else 0)
+            except re.error as error:
+                remedy = r"Write a regular expression such as 'wgtp\d+'."
+                raise refuse(f"The replicate pattern {self.columns!r} is not valid: {error}", remedy) from None
+            found = [name for name in names if pattern.fullmatch(name) and name not in taken]
+        else:
+            found = list(self.columns)
+            if taken & set(found) or len(set(found)) < len(found):
+                raise refuse("The replicate columns repeat a name or a design column", "List each replicate once.")
+        if len(found) < 2:
+            remedy = r"A pattern must match whole names, as 'wgtp\d+' matches wgtp1 to wgtp80."
+            raise refuse(f"The replicate columns {self.columns!r} match {len(found)} of the columns", remedy)
+        require_columns(found, names)
+        return found
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """How a sample was drawn, in terms of a frame's columns. `Design()` is an unweighted sample.
+
+    Attributes:
+        weight: The survey weight. Rows of weight zero are listed but not assessed.
+        probability: The inclusion probability, in place of `weight`.
+        strata: The first-stage stratum.
+        psu: The primary sampling unit, or a list with one column a stage. Numbers may restart in each stratum.
+        fpc: The population count or the sampling fraction, or a list with one column a stage.
+        certainty: A 0/1 column that marks PSUs taken with certainty.
+        unit_id: The column or columns that identify a unit. Without it, ids are 1-based row numbers.
+        lonely_psu: What to do with a stratum that has one PSU.
+        replicates: A `Replicates`, or a mapping of its arguments.
+        variance: "design" (linearization, or the replicates), "model" or "horvitz_thompson".
+        sampling: The scheme that gives joint inclusion probabilities, where it cannot be inferred.
+        population_size: N, for Midzuno sampling.
+        joint_probabilities: A matrix with a row and a column for each row of the frame.
+
+    Example:
+        >>> Design(weight="pw", strata="stype", unit_id="snum").columns
+        ('snum', 'pw', 'stype')
+    """
+
+    weight: str | None = None
+    probability: str | None = None
+    strata: str | None = None
+    psu: Names | None = None
+    fpc: Names | None = None
+    certainty: str | None = None
+    unit_id: Names | None = None
+    lonely_psu: LonelyPsu = "fail"
+    replicates: Replicates | Mapping[str, Any] | None = None
+    variance: Variance = "design"
+    sampling: Sampling | None = None
+    population_size: int | None = None
+    joint_probabilities: Any = None
+
+    def __post_init__(self) -> None:
+        require_choice("lonely_psu", self.lonely_psu, get_args(LonelyPsu))
+        require_choice("variance", self.variance, get_args(Variance))
+        if self.sampling is not None:
+            require_choice("sampling", self.sampling, get_args(Sampling))
+        if isinstance(self.replicates, Mapping):
+            for key in self.replicates:
+                require_choice("A key of replicates", key, [field.name for field in fields(Replicates)])
+            object.__setattr__(self, "replicates", Replicates(**{"method": None, **self.replicates}))
+        if not isinstance(self.strata, str | None):
+            raise refuse("strata takes one column", "Combine the stratifiers into one column of stratum codes.")
+        if self.weight is not None and self.probability is not None:
+            raise refuse("Both weight and probability are given", "Keep one of them.")
+        if len(as_names(self.fpc)) > max(len(as_names(self.psu)), 1):
+            raise refuse("There are more fpc columns than stages", "Give psu one column for each stage.")
+        if self.sampling == "midzuno" and self.population_size is None:
+            raise refuse("Midzuno sampling needs the size of the population", "Set population_size.")
+
+    @property
+    def replication(self) -> Replicates | None:
+        return self.replicates if isinstance(self.replicates, Replicates) else None
+
+    @property
+    def code_columns(self) -> tuple[str, ...]:
+        return (*as_names(self.strata), *as_names(self.psu))
+
+    @property
+    def number_columns(self) -> tuple[str, ...]:
+        return (*as_names(self.weight or self.probability), *as_names(self.fpc), *as_names(self.certainty))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Every column that the design names, replicate weights apart."""
+        return tuple(dict.fromkeys((*as_names(self.unit_id), *self.number_columns, *self.code_columns)))

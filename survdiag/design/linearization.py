@@ -1,0 +1,90 @@
+"""The variance of totals under stratified sampling in one or several stages."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Bools, Floats, Ints, blocks, group_sums, renumber
+from .declaration import LonelyPsu
+from .stages import Stage
+from .variance import VarianceEstimator
+
+
+@dataclass(frozen=True)
+class _StageTerm:
+    """One stage's sum of `factor_h * sum_c (t_hc - mean_h)(t_hc - mean_h)'` over strata h and cluster totals t.
+
+    Only the clusters and strata that hold a unit of the domain are stored. `sampled` still counts them all.
+    """
+
+    cluster: Ints | None
+    stratum: Ints
+    sampled: Ints
+    factor: Floats
+    lonely: Bools
+
+    def restrict(self, positions: Ints) -> "_StageTerm":
+        cluster, kept = (None, positions) if self.cluster is None else renumber(self.cluster[positions])
+        stratum, strata = renumber(self.stratum[kept])
+        return _StageTerm(cluster, stratum, self.sampled[strata], self.factor[strata], self.lonely[strata])
+
+    def covariance(self, weighted: Floats, lonely_psu: LonelyPsu) -> Floats:
+        totals = weighted if self.cluster is None else group_sums(self.cluster, weighted, len(self.stratum))
+        strata = len(self.sampled)
+        # A lonely PSU is measured from zero, which is the mean of a regression's scores.
+        means = group_sums(self.stratum, totals, strata).T * np.where(self.lonely, 0, 1 / self.sampled)
+        empty = self.sampled - np.bincount(self.stratum, minlength=strata)
+        result: Floats = (means * (empty * self.factor)) @ means.T
+        root = np.sqrt(self.factor)
+        for block in blocks(len(totals)):
+            stratum = self.stratum[block]
+            deviations = (totals[block].T - means.take(stratum, axis=1)) * root[stratum]
+            result += deviations @ deviations.T
+        if lonely_psu == "average" and not self.lonely.all():
+            result *= strata / np.count_nonzero(~self.lonely)
+        return result
+
+
+@dataclass(frozen=True)
+class Linearization(VarianceEstimator):
+    """The Taylor-series estimator. A later stage counts in proportion to the sampling fractions above it."""
+
+    terms: tuple[_StageTerm, ...]
+    lonely_psu: LonelyPsu
+
+    @classmethod
+    def of(cls, stages: Sequence[Stage], lonely_psu: LonelyPsu) -> "Linearization":
+        terms, reach = [], np.ones(len(stages[0].sampled))
+        for stage in contributing(stages):
+            correction = stage.sampled / np.maximum(stage.sampled - 1, 1)
+            factor = reach * np.where(stage.census, 0, 1 - stage.fraction) * correction
+            if lonely_psu != "adjust":
+                factor[stage.lonely] = 0
+            terms.append(_StageTerm(stage.cluster, stage.stratum, stage.sampled, factor, stage.lonely))
+            reach = (reach * stage.fraction)[stage.stratum]
+        return cls(tuple(terms), lonely_psu)
+
+    def restrict(self, positions: Ints) -> "Linearization":
+        return replace(self, terms=tuple(term.restrict(positions) for term in self.terms))
+
+    def of_totals(self, weighted: Floats) -> Floats:
+        total: Floats = np.sum([term.covariance(weighted, self.lonely_psu) for term in self.terms], axis=0)
+        return total
+
+    def degrees_of_freedom(self) -> int:
+        """Count the PSUs less the strata that hold a unit of the domain, as R's survey package does."""
+        return len(self.terms[0].stratum) - len(self.terms[0].sampled)
+
+    def resampled_degrees_of_freedom(self) -> int:
+        """Count likewise, but without certainty strata, which no replicate varies."""
+        first = self.terms[0]
+        return int((np.bincount(first.stratum) - 1)[first.factor > 0].sum())
+
+
+def contributing(stages: Sequence[Stage]) -> Sequence[Stage]:
+    """Drop the stages below one that was sampled with replacement: its variance already covers theirs."""
+    for depth, stage in enumerate(stages):
+        if not stage.fraction.any():
+            return stages[: depth + 1]
+    return stages

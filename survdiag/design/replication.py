@@ -1,0 +1,130 @@
+"""Variance from replicate weights: refit under each, and measure the spread."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints, blocks
+from ..columns import as_numbers
+from ..errors import refuse
+from .declaration import Replicates
+from .linearization import Linearization
+from .variance import Covariance, VarianceEstimator
+
+_SINGULAR = 1e-10
+_RANK_TOLERANCE = 1e-5
+_BLOCK_CELLS = 2**18
+
+
+class Reweighting(Protocol):
+    """The ratio of each replicate's weight to the main weight, however it is stored."""
+
+    def restrict(self, positions: Ints) -> "Reweighting": ...
+
+    def totals(self, weighted: Floats, block: slice) -> Floats:
+        """Return each replicate's totals (R, k) of `weighted` (k, units in the block)."""
+
+
+@dataclass(frozen=True)
+class WeightTable:
+    """A unit's ratios are column `index` of `table` (R, any), times its `multiplier`."""
+
+    table: Floats
+    index: Ints
+    multiplier: Floats
+
+    def restrict(self, positions: Ints) -> "WeightTable":
+        return WeightTable(self.table, self.index[positions], self.multiplier[positions])
+
+    def totals(self, weighted: Floats, block: slice) -> Floats:
+        return self.table.take(self.index[block], axis=1) @ (weighted * self.multiplier[block]).T
+
+    def rank(self) -> int:
+        gram = np.zeros((len(self.table),) * 2)
+        for block in blocks(len(self.index)):
+            part = self.table.take(self.index[block], axis=1)
+            gram += part @ part.T
+        values = np.linalg.eigvalsh(gram)
+        return int(np.count_nonzero(values > _RANK_TOLERANCE**2 * gram.diagonal().max()))
+
+
+@dataclass(frozen=True)
+class Replication(VarianceEstimator):
+    """The replicate estimator. `source` is the design that the replicates were built from, if they were."""
+
+    weights: Reweighting
+    names: tuple[str, ...]
+    multipliers: Floats
+    center_on_mean: bool
+    source: Linearization | None = None
+
+    def restrict(self, positions: Ints) -> "Replication":
+        source = self.source and self.source.restrict(positions)
+        return replace(self, weights=self.weights.restrict(positions), source=source)
+
+    def degrees_of_freedom(self) -> int:
+        if self.source is not None:
+            return self.source.resampled_degrees_of_freedom()
+        assert isinstance(self.weights, WeightTable)
+        return self.weights.rank() - 1
+
+    def of_totals(self, weighted: Floats) -> Floats:
+        totals = np.sum([self.weights.totals(weighted[block].T, block) for block in blocks(len(weighted))], axis=0)
+        return self._spread(totals - weighted.sum(axis=0), self.multipliers)
+
+    def of_coefficients(self, basis: Floats, residual: Floats) -> Covariance:
+        """Solve each replicate's normal equations, which the orthonormal basis keeps well conditioned."""
+        moments = self._moments(basis, residual)
+        gram, score = moments[:, :, :-1], moments[:, :, -1:]
+        # Negative replicate weights can make a matrix indefinite without making it singular.
+        usable = np.abs(np.linalg.eigvalsh(gram)).min(axis=1) > _SINGULAR
+        changes = np.linalg.solve(gram[usable], score[usable])[:, :, 0]
+        lost = tuple((self.names[r], np.linalg.svd(gram[r])[2][-1]) for r in np.flatnonzero(~usable))
+        return Covariance(self._spread(changes, self.multipliers[usable]), lost)
+
+    def _moments(self, basis: Floats, residual: Floats) -> Floats:
+        """Return each replicate's weighted cross-products of the basis with itself and the residual."""
+        n, p = basis.shape
+        left, right = np.triu_indices(p, m=p + 1)
+        packed = np.zeros((len(self.names), len(left)))
+        for block in blocks(n, max(_BLOCK_CELLS // len(left), 512)):
+            columns = np.vstack([basis[block].T, residual[block]])
+            packed += self.weights.totals(columns[left] * columns[right], block)
+        moments = np.zeros((len(self.names), p + 1, p + 1))
+        moments[:, left, right] = moments[:, right, left] = packed
+        return moments[:, :p]
+
+    def _spread(self, changes: Floats, multipliers: Floats) -> Floats:
+        if self.center_on_mean and multipliers.any():
+            changes = changes - changes[multipliers > 0].mean(axis=0)
+        return (changes.T * multipliers) @ changes
+
+
+def from_columns(settings: Replicates, frame: pd.DataFrame, columns: list[str], weight: Floats) -> Replication:
+    """Read the replicate weights that a file carries."""
+    count = len(columns)
+    rscales = np.atleast_1d(np.asarray(1.0 if settings.rscales is None else settings.rscales, dtype=np.float64))
+    if len(rscales) not in (1, count) or not (np.isfinite(rscales) & (rscales >= 0)).all():
+        raise refuse(f"There are {count} replicates and {len(rscales)} rscales", "Give each one a multiplier >= 0.")
+    table = np.array([as_numbers(frame[name]) for name in columns])
+    multiplier = 1 / np.where(weight > 0, weight, np.inf) if settings.combined else np.ones(len(frame))
+    ratio = (table @ (multiplier * weight)).mean() / weight.sum()
+    if not 0.5 < ratio < 2:
+        remedy = "Check the pattern and the main weight. Set combined = false if, and only if, the columns are factors."
+        raise refuse(f"The replicate weights add up to {ratio:.3g} times the main weight", remedy)
+    multipliers = (settings.scale or method_scale(settings, count)) * np.broadcast_to(rscales, count)
+    weights = WeightTable(table, np.arange(len(frame)), multiplier)
+    return Replication(weights, tuple(columns), multipliers, settings.center == "mean")
+
+
+def method_scale(settings: Replicates, count: int) -> float:
+    scales = {
+        "brr": 1 / count,
+        "fay": 1 / (count * (1 - (settings.rho or 0)) ** 2),
+        "jk1": (count - 1) / count,
+        "bootstrap": 1 / (count - 1),
+        "sdr": 4 / count,
+    }
+    return scales.get(settings.method, 1.0)

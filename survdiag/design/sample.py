@@ -1,0 +1,137 @@
+"""A design bound to all rows of a frame. Models and domains share one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints
+from ..columns import as_numbers, as_text, unit_ids
+from ..errors import counted, refuse, require_columns
+from .declaration import Design, as_names
+from .joint import HorvitzThompson, JointProbabilities
+from .linearization import Linearization, contributing
+from .replication import Replication, from_columns
+from .resampling import build_replicates
+from .rules import design_rules, enforce
+from .schemes import joint_probabilities
+from .stages import Stage, build_stages, refuse_lonely
+from .variance import VarianceEstimator
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample:
+    """A frame with its weights, stages and variance estimator."""
+
+    design: Design
+    frame: pd.DataFrame
+    weight: Floats
+    stages: tuple[Stage, ...]
+    stratum_labels: list[str]
+    estimator: VarianceEstimator
+
+    @cached_property
+    def unit_ids(self) -> pd.Index:
+        return unit_ids(self.frame, as_names(self.design.unit_id))
+
+    @cached_property
+    def stratum(self) -> Ints:
+        return self.stages[0].row_stratum
+
+    @property
+    def psu(self) -> Ints | None:
+        return self.stages[0].cluster
+
+    @cached_property
+    def joint(self) -> JointProbabilities:
+        if isinstance(self.estimator, HorvitzThompson):
+            return self.estimator.joint
+        return joint_probabilities(self.design, self.stages, self.weight)
+
+    def psu_labels(self, rows: Ints) -> list[str]:
+        """Name the PSUs of the given rows, with their strata if there are any."""
+        columns = (*as_names(self.design.strata), as_names(self.design.psu)[0])
+        return unit_ids(self.frame[list(dict.fromkeys(columns))].iloc[rows], columns).tolist()
+
+    def describe(self) -> list[str]:
+        """State the design and every choice made about it, in counts and column names alone."""
+        design, first = self.design, self.stages[0]
+        source = design.weight or (design.probability and f"1/{design.probability}") or (design.fpc and "from the fpc")
+        lines = [
+            f"{counted(len(self.frame), 'row')}, {counted(len(first.sampled), 'stratum', 'strata')}, "
+            f"{counted(len(first.stratum), 'PSU')}, {counted(len(self.stages), 'stage')}.",
+            f"Weights: {source}, adding up to {self.weight.sum():,.6g}." if source else "No weights: each unit counts 1.",
+            f"Variance: {self._method()}.",
+        ]
+        if lonely := int(first.lonely.sum()):
+            lines.append(f'{counted(lonely, "stratum", "strata")} with one PSU: lonely_psu = "{design.lonely_psu}".')
+        if census := int(first.census.sum()):
+            lines.append(f"{counted(census, 'stratum', 'strata')} taken with certainty.")
+        if isinstance(self.estimator, Replication) and self.estimator.source and len(contributing(self.stages)) > 1:
+            lines.append("Built replicates resample the first stage only, and leave out the variance of later ones.")
+        return lines
+
+    def _method(self) -> str:
+        if self.design.variance == "model":
+            return "model-based, for independent errors"
+        if isinstance(self.estimator, HorvitzThompson):
+            return f"Horvitz-Thompson, assuming {self.joint.assumption}"
+        if isinstance(self.estimator, Replication) and (settings := self.design.replication):
+            origin = "built from the design" if settings.columns is None else "matched in the file"
+            centre = "the full-sample estimate" if settings.center == "full" else "their mean"
+            return f"{len(self.estimator.names)} {settings.method} replicate weights {origin}, centred on {centre}"
+        return "linearization, " + ("with an fpc" if self.design.fpc else "with PSUs drawn with replacement")
+
+
+def bind(design: Design, frame: pd.DataFrame) -> Sample:
+    """Check a frame against a design and build the design on all of its rows."""
+    if not isinstance(frame, pd.DataFrame):
+        raise refuse(f"The data are a {type(frame).__name__}", "Pass a pandas DataFrame.")
+    require_columns(design.columns, frame.columns)
+    if not len(frame):
+        raise refuse("The data have no rows", "Check the file or the query that made them.")
+    # Copy-on-write makes this a cheap snapshot: later edits to the caller's frame cannot reach a fit.
+    frame = frame.reset_index(drop=True)
+    settings = design.replication
+    replicate_columns = settings.select(frame.columns, design.columns) if settings else []
+    enforce(design_rules(design, replicate_columns), frame)
+    stages, labels = build_stages(design, frame)
+    weight = _weights(design, frame, stages)
+    if not weight.any():
+        raise refuse("every weight is zero", "Check that this is the right weight.", design.weight)
+    estimator: VarianceEstimator = Linearization.of(stages, design.lonely_psu)
+    if design.variance == "horvitz_thompson":
+        estimator = HorvitzThompson(joint_probabilities(design, stages, weight), Linearization.of(stages, "remove"))
+    elif design.variance == "design" and settings and replicate_columns:
+        estimator = from_columns(settings, frame, replicate_columns, weight)
+    elif design.variance == "design":
+        if design.lonely_psu == "fail" and len(frame) > 1:
+            _refuse_lonely_psus(design, frame, stages[:1] if settings else stages, labels)
+        if settings:
+            estimator = build_replicates(settings, stages[0], labels, design.lonely_psu)
+    sample = Sample(design, frame, weight, stages, labels, estimator)
+    if design.sampling is not None or design.joint_probabilities is not None:
+        _ = sample.joint  # A stated scheme that does not fit the data is refused here, not skipped later.
+    return sample
+
+
+def _weights(design: Design, frame: pd.DataFrame, stages: tuple[Stage, ...]) -> Floats:
+    if design.weight:
+        return as_numbers(frame[design.weight])
+    if design.probability:
+        return 1 / as_numbers(frame[design.probability])
+    weight = np.ones(len(frame))
+    for stage in stages[: len(as_names(design.fpc))]:
+        weight /= stage.fraction[stage.row_stratum]
+    return weight
+
+
+def _refuse_lonely_psus(design: Design, frame: pd.DataFrame, stages: tuple[Stage, ...], labels: list[str]) -> None:
+    for depth, stage in enumerate(contributing(stages)):
+        if depth == 0:
+            refuse_lonely(stage, 0, design.strata, labels)
+        elif stage.lonely.any():
+            parent = as_names(design.psu)[depth - 1]
+            first_rows = np.unique(stage.row_stratum, return_index=True)[1]
+            refuse_lonely(stage, depth, parent, as_text(frame[parent].iloc[first_rows]).tolist())

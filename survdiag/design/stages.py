@@ -1,0 +1,115 @@
+"""The strata and clusters of each stage of sampling, numbered on all rows of the file."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools, Floats, Ints
+from ..columns import as_codes, as_numbers
+from ..errors import InputError, Problem, examples, refuse
+from .declaration import Design, as_names
+
+_CENSUS = 1 - 1e-7
+_FPC_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One stage of sampling. The strata of a later stage are the clusters of the one before.
+
+    Attributes:
+        cluster: Each row's cluster, or None where every row is its own.
+        stratum: Each cluster's stratum.
+        sampled: The number of clusters sampled in each stratum.
+        fraction: Each stratum's sampling fraction; 0 without an fpc.
+    """
+
+    cluster: Ints | None
+    stratum: Ints
+    sampled: Ints
+    fraction: Floats
+
+    @property
+    def row_stratum(self) -> Ints:
+        return self.stratum if self.cluster is None else self.stratum[self.cluster]
+
+    @property
+    def census(self) -> Bools:
+        return self.fraction >= _CENSUS
+
+    @property
+    def lonely(self) -> Bools:
+        """Mark the strata whose one cluster was not a certainty, so that they say nothing of their variance."""
+        return (self.sampled == 1) & ~self.census
+
+
+def build_stages(design: Design, frame: pd.DataFrame) -> tuple[tuple[Stage, ...], list[str]]:
+    """Return the stages, and a label for each first-stage stratum."""
+    stratum, labels = as_codes(frame[design.strata]) if design.strata else (np.zeros(len(frame), np.intp), ["all"])
+    psus, fpcs = as_names(design.psu), as_names(design.fpc)
+    certain = np.zeros(len(frame), dtype=bool)
+    if design.certainty:
+        certain = as_numbers(frame[design.certainty]) == 1
+        if psus:
+            cause, remedy = "the certainty flag varies within a PSU", "Mark all of a PSU's rows alike."
+            _constant(certain.astype(np.float64), _nest(stratum, frame[psus[0]]), design.certainty, cause, remedy)
+        stratum, kept = pd.factorize(2 * stratum + certain, sort=True)
+        labels = [labels[code // 2] + (" (certainty)" if code % 2 else "") for code in kept]
+    stages = []
+    for depth in range(max(len(psus), 1)):
+        cluster = _nest(stratum, frame[psus[depth]]) if psus else None
+        parent = stratum if cluster is None else _last_in_group(stratum, cluster)
+        sampled = np.bincount(parent)
+        take_all = certain if depth == 0 else np.zeros_like(certain)
+        fraction = np.zeros(len(sampled))
+        if depth < len(fpcs):
+            fraction = _fractions(frame[fpcs[depth]], stratum, sampled, take_all)
+        fraction[stratum[take_all]] = 1
+        stages.append(Stage(cluster, parent, sampled, fraction))
+        stratum = stratum if cluster is None else cluster
+    return tuple(stages), labels
+
+
+def _nest(parent: Ints, column: pd.Series) -> Ints:
+    """Number clusters within their parents, since cluster numbers often restart in each."""
+    codes, labels = as_codes(column)
+    return pd.factorize(parent * len(labels) + codes, sort=True)[0]
+
+
+def _last_in_group(values: Ints, groups: Ints) -> Ints:
+    result = np.empty(groups.max() + 1, dtype=np.intp)
+    result[groups] = values
+    return result
+
+
+def _constant(values: Floats, groups: Ints, column: str, cause: str, remedy: str) -> Floats:
+    """Return each group's one value, or refuse."""
+    common = values[_last_in_group(np.arange(len(values)), groups)]
+    if len(odd := np.flatnonzero(~np.isclose(values, common[groups], rtol=_FPC_ROUNDING, atol=0))):
+        raise InputError(Problem.at(odd, cause, remedy, column))
+    return common
+
+
+def _fractions(column: pd.Series, stratum: Ints, sampled: Ints, take_all: Bools) -> Floats:
+    """Turn an fpc column, of counts or of fractions, into each stratum's sampling fraction."""
+    name, given = str(column.name), as_numbers(column)
+    counts = (given[~take_all] > 1).any()
+    if counts and (given[~take_all] < 1).any():
+        raise refuse("the fpc mixes counts and fractions", "Give population counts, or fractions, throughout.", name)
+    by_row = np.where(take_all, 1.0, sampled[stratum] / given if counts else given)
+    if len(over := np.flatnonzero(by_row > 1 + _FPC_ROUNDING)):
+        cause, remedy = "the population count is below the number sampled", "Count the stratum's population of PSUs."
+        raise InputError(Problem.at(over, cause, remedy, name))
+    cause, remedy = "the fpc varies within a stratum", "Give a stratum one value, or declare the strata."
+    return np.minimum(_constant(by_row, stratum, name, cause, remedy), 1.0)
+
+
+def refuse_lonely(stage: Stage, depth: int, column: str | None, labels: list[str]) -> None:
+    """Refuse a stage with a stratum of one cluster."""
+    if not len(lonely := np.flatnonzero(stage.lonely)):
+        return
+    which = "1 stratum has" if len(lonely) == 1 else f"{len(lonely):,} strata have"
+    cause = f"{which} only one PSU" if depth == 0 else f"{which} only one sampled unit at stage {depth + 1}"
+    remedy = 'Collapse strata, or set lonely_psu to "remove", "certainty", "adjust" or "average".'
+    raise InputError(Problem(cause, remedy, column, values=examples(labels[code] for code in lonely)))

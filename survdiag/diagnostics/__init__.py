@@ -1,0 +1,1 @@
+"""Diagnostic families: a fit goes in, a frozen result comes out."""

@@ -1,0 +1,1 @@
+"""The forward search for groups of units that mask each other."""

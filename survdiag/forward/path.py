@@ -1,0 +1,188 @@
+"""Running the search to its end: the kernel does nearly every step, and the definition does the awkward ones.
+
+The definition: fit the subset with the survey weights. Order all units by |residual|, with ties by position.
+The next subset is the first p linearly independent units in that order, and the first m + 1 - p of the others.
+Whenever the m + 1 least residuals have full rank, that is just those units.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools, Floats, Ints, product, row_dots, take_rows
+from ..regression.least_squares import Factorization, least_squares
+from . import kernel
+from .start import Rows, first_independent
+
+_BAND_RATIO = 4
+_SMALLEST_BAND = 48
+
+
+@dataclass(frozen=True)
+class Path:
+    """A finished search. Arrays have one entry for each subset size from `len(start)` to n.
+
+    Attributes:
+        rss: The subset's weighted sum of squared residuals.
+        weight: The subset's total weight.
+        nearest: The least |e_i| / sqrt(1 + h_i) outside the subset.
+        move_step: The subset size at which each move had taken effect, ascending.
+        move_unit: The unit moved.
+        move_enters: Whether it entered, or left.
+    """
+
+    start: Ints
+    beta: Floats
+    rss: Floats
+    weight: Floats
+    nearest: Floats
+    move_step: Ints
+    move_unit: Ints
+    move_enters: Bools
+
+    @property
+    def sizes(self) -> Ints:
+        return np.arange(len(self.start), len(self.start) + len(self.rss))
+
+    def subset(self, m: int) -> Bools:
+        """Mark the units in the subset of size m."""
+        n, done = len(self.start) + len(self.rss) - 1, np.searchsorted(self.move_step, m, side="right")
+        inside = np.bincount(self.move_unit[:done], minlength=n) % 2 == 1
+        inside[self.start] ^= True
+        return inside
+
+
+def search_path(rows: Rows, start: Ints) -> Path:
+    """Search from a subset of full rank until it holds every unit."""
+    return _Search(rows, start).run()
+
+
+class _Search:
+    """The state of a search in progress."""
+
+    def __init__(self, rows: Rows, start: Ints) -> None:
+        self.rows, self.start, self.m = rows, start, len(start)
+        n, p = rows.x.shape
+        self.inside = np.zeros(n, dtype=bool)
+        self.inside[start] = True
+        self.pattern = _patterns(rows)
+        counts = np.bincount(self.pattern)
+        members = np.arange(n) if len(counts) == n else np.argsort(self.pattern, kind="stable")
+        first = np.concatenate([[0], np.cumsum(counts)])
+        self.patterns = kernel.Patterns(first, members, rows.weight[members], counts)
+        self.x = rows.x if len(counts) == n else take_rows(rows.x, members[first[:-1]])
+        self.y = rows.y[members[first[:-1]]]
+        self.bands = _allocate_bands(len(counts), p)
+        moves = np.empty((2, 16 * n), dtype=np.int32)
+        self.track = kernel.Track(np.empty((n + 1, p)), np.empty(n + 1), np.empty(n + 1), np.empty(n + 1), *moves)
+        self.moves: list[tuple[Ints, Ints]] = [(np.empty(0, np.intp), np.empty(0, np.intp))]
+
+    def run(self) -> Path:
+        n, status = len(self.inside), kernel.NEEDS_PLAIN_STEP
+        while True:
+            subset = np.flatnonzero(self.inside)
+            weight = self.rows.weight[subset]
+            solved = least_squares(take_rows(self.rows.x, subset), self.rows.y[subset], np.sqrt(weight))
+            residual = self.y - self.x @ solved.beta
+            inner = residual[self.pattern[subset]]
+            exact = bool(np.abs(inner).max() <= self.rows.tolerance) or self.m == len(solved.kept)
+            self._record(self.m, solved.beta, 0.0 if exact else weight @ inner**2, weight.sum(), np.nan)
+            if self.m == n:
+                break
+            if exact or status == kernel.NEEDS_PLAIN_STEP or len(solved.kept) < len(solved.beta):
+                self._plain_step(solved, residual, exact)
+                status = kernel.REWHITEN
+            else:
+                status = self._kernel_steps(solved, residual)
+        steps, units = (np.concatenate(parts) for parts in zip(*self.moves, strict=True))
+        recorded = (values[len(self.start) :] for values in self.track[:4])
+        return Path(self.start, *recorded, steps, np.where(units < 0, ~units, units), units >= 0)  # type: ignore[call-arg,arg-type]
+
+    def _record(self, m: int | slice, beta: Floats, rss: float, weight: Floats | float, nearest: float) -> None:
+        track = self.track
+        track.beta[m], track.rss[m], track.weight[m], track.nearest[m] = beta, rss, weight, nearest
+
+    def _plain_step(self, solved: Factorization, residual: Floats, exact: bool) -> None:
+        m, tolerance = self.m, self.rows.tolerance
+        whitened = product(self.x, solved.whitener)
+        deleted = np.abs(residual) / np.sqrt(1 + row_dots(whitened, whitened) * self.track.weight[m] / m)
+        self.track.nearest[m] = deleted[self.pattern[~self.inside]].min()
+        distance = np.abs(residual)[self.pattern]
+        if exact:
+            distance[self.inside | (distance <= tolerance)] = 0
+        following = _next_subset(distance, m + 1, self.rows)
+        moved = np.flatnonzero(following != self.inside)
+        self.moves.append((np.full(len(moved), m + 1), np.where(following[moved], moved, ~moved)))
+        self.inside, self.m = following, m + 1
+        if exact and not distance[following].any():
+            self._follow_exact_fit(solved.beta, np.flatnonzero((distance == 0) & ~following))
+
+    def _follow_exact_fit(self, beta: Floats, waiting: Ints) -> None:
+        """Let the other units of an exact fit enter in order. They cannot change it, so nothing is refitted."""
+        weights = np.concatenate([[self.rows.weight[self.inside].sum()], self.rows.weight[waiting]]).cumsum()
+        self._record(slice(self.m, self.m + len(waiting)), beta, 0.0, weights[:-1], 0.0)
+        self.moves.append((self.m + 1 + np.arange(len(waiting)), waiting))
+        self.inside[waiting] = True
+        self.m += len(waiting)
+
+    def _kernel_steps(self, solved: Factorization, residual: Floats) -> int:
+        """Run the kernel in coordinates in which the present fit is zero and its Gram matrix is the identity."""
+        bands, patterns, (count, p), m = self.bands, self.patterns, self.x.shape, self.m
+        total = self.track.weight[m]
+        whitener = solved.whitener * np.sqrt(total)
+        whitened = np.matmul(whitener.T, self.x.T, out=bands.x[:, :count])
+        patterns.count[:] = np.bincount(self.pattern[self.inside], minlength=count)
+        bands.y[:count], bands.length[:count] = residual, np.sqrt(row_dots(whitened.T, whitened.T))
+        bands.empty[:count], bands.full[:count] = patterns.count == 0, patterns.count == np.diff(patterns.first)
+        scalars = np.zeros(7)
+        scalars[kernel.SQUARES], scalars[kernel.WEIGHT] = self.track.rss[m], total
+        normal = kernel.Normal(np.eye(p) * total, np.zeros(p), np.eye(p), np.zeros(p), scalars, *np.zeros((2, p)))
+        status, self.m, moves = kernel.advance(bands, patterns, normal, self.track, m, self.rows.tolerance)
+        self.track.beta[m : self.m] = self.track.beta[m : self.m] @ whitener.T + solved.beta
+        units = self.track.move_unit[:moves].astype(np.intp)
+        self.moves.append((self.track.move_step[:moves].astype(np.intp), units))
+        self.inside ^= np.bincount(np.where(units < 0, ~units, units), minlength=len(self.inside)) % 2 == 1
+        return status
+
+
+def _next_subset(distance: Floats, size: int, rows: Rows) -> Bools:
+    threshold = np.partition(distance, size - 1)[size - 1]
+    distance = np.where(np.abs(distance - threshold) <= rows.tolerance, threshold, distance)
+    chosen = distance < threshold
+    chosen[np.flatnonzero(distance == threshold)[: size - chosen.sum()]] = True
+    if len(first_independent(rows.spread, np.flatnonzero(chosen))) == rows.x.shape[1]:
+        return chosen
+    order = np.argsort(distance, kind="stable")
+    tie_class = np.concatenate([[0], np.cumsum(np.diff(distance[order]) > rows.tolerance)])
+    order = order[np.lexsort((order, tie_class))]
+    chosen[:] = False
+    chosen[first_independent(rows.spread, order)] = True
+    chosen[order[~chosen[order]][: size - chosen.sum()]] = True
+    return chosen
+
+
+def _patterns(rows: Rows) -> Ints:
+    """Number the distinct rows of [y x] in order of first appearance."""
+    codes, distinct = pd.factorize(rows.y)
+    for column in rows.x.T:
+        if len(distinct) == len(codes):
+            break
+        levels, values = pd.factorize(column)
+        codes, distinct = pd.factorize(codes * len(values) + levels)
+    return codes
+
+
+def _allocate_bands(count: int, p: int) -> kernel.Bands:
+    target = [count]
+    smallest = _SMALLEST_BAND + 4 * p
+    levels = max(round(np.log(count / smallest) / np.log(_BAND_RATIO)), 0)
+    target += [int(count * (smallest / count) ** (level / levels)) for level in range(1, levels + 1)]
+    offset = np.concatenate([[0], np.cumsum([count, *(2 * size for size in target[1:])])])
+    entries = int(offset[-1])
+    y, length, empty, full, hat, distance = np.empty((6, entries))
+    limits = np.full((len(target), 5), 2.0)
+    return kernel.Bands(
+        np.empty((p, entries)), y, length, np.arange(entries), empty, full, hat, distance,
+        offset, np.array(target), np.array(target), np.empty((len(target), p)), limits,
+    )  # fmt: skip

@@ -1,0 +1,1 @@
+"""The verdict: what moves the estimates, why, and what to check first."""

@@ -1,0 +1,1 @@
+"""Survey file readers, the run store and the review ledger."""

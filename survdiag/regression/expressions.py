@@ -1,0 +1,254 @@
+"""The small language of formulas and domains. It is interpreted here, and never handed to `eval`.
+
+A value is a float array or a column of the frame. Truth is 1.0 or 0.0, and NaN where a blank leaves it unknown.
+"""
+
+import ast
+import operator
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..arrays import Bools, Floats, Ints
+from ..columns import as_numbers, as_text, blanks, is_number
+from ..errors import InputError, Problem, nearest, refuse, require_columns
+from .names import Placeholders
+
+MOST_TREE_DEPTH = 200
+
+FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    "I": (1, np.asarray),
+    **{name: (1, getattr(np, name)) for name in ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "cbrt")},
+    **{name: (1, getattr(np, name)) for name in ("abs", "sign", "floor", "ceil", "square", "sin", "cos", "arcsinh")},
+    **{name: (2, getattr(np, name)) for name in ("minimum", "maximum", "power")},
+    "clip": (3, np.clip),
+    "center": (1, lambda x: x - np.nanmean(x)),
+    "scale": (1, lambda x: (x - np.nanmean(x)) / (np.nanstd(x, ddof=min(1, np.size(x) - 1)) or 1)),
+}
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+}
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_ALLOWED = "Use columns, numbers, arithmetic, comparisons, and/or/not, and the documented functions."
+
+
+def parse(code: str, names: Placeholders) -> ast.expr:
+    """Parse text in which the placeholders have been substituted."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=SyntaxWarning):
+            return ast.parse(code, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        remedy = "Compare with ==, close every bracket and quote, and put `backticks` around unusual column names."
+        raise refuse(f"Cannot read the expression {names.restore(code)[:200]!r}", remedy) from None
+
+
+def called(node: ast.AST) -> str | None:
+    """Return the name of the function that a node calls, without any `np.` prefix."""
+    if not isinstance(node, ast.Call):
+        return None
+    function = node.func
+    if isinstance(function, ast.Attribute) and isinstance(function.value, ast.Name):
+        return f"{function.value.id}.{function.attr}".removeprefix("np.").removeprefix("numpy.")
+    return function.id if isinstance(function, ast.Name) else ""
+
+
+def literal(node: ast.AST, names: Placeholders) -> Any:
+    """Return the number, text, truth value or list of them that a node spells out."""
+    match node:
+        case ast.Constant(value=str() as text) if text.startswith("_t"):
+            return names.text(text)
+        case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
+            return number
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float()) as operand):
+            return -literal(operand, names)
+        case ast.List(elts=items) | ast.Tuple(elts=items) if not any(isinstance(i, ast.List | ast.Tuple) for i in items):
+            return [literal(item, names) for item in items]
+    raise refuse("A plain number, text or list of them is needed here", _ALLOWED)
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A checked expression. `uses` maps each of its columns to whether it is used as a number."""
+
+    text: str
+    node: ast.expr
+    names: Placeholders
+    uses: dict[str, bool]
+
+    @classmethod
+    def of(cls, node: ast.expr, names: Placeholders, text: str, *, condition: bool = False) -> "Expression":
+        uses: dict[str, bool] = {}
+        _check(node, names, uses, text, condition, as_number=condition, depth=0)
+        return cls(text, node, names, uses)
+
+    @property
+    def column(self) -> str | None:
+        """The column, if the expression is nothing more."""
+        return self.names.column(self.node)
+
+    @property
+    def is_condition(self) -> bool:
+        return isinstance(self.node, ast.Compare | ast.BoolOp)
+
+    def numbers(self, frame: pd.DataFrame, rows: Ints | None = None) -> Floats:
+        """Evaluate to one float a row. `rows` gives the rows' positions in the file, for messages."""
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(_Evaluator(self.names, frame, rows).number(self.node), len(frame))
+
+    def undefined(self, frame: pd.DataFrame, broken: Bools, rows: Ints) -> InputError:
+        """Build the error for rows on which the expression has no finite value."""
+        column = next(iter(self.uses)) if len(self.uses) == 1 else None
+        remedy = "Correct the values, declare them in missing_codes, leave them out with a domain, or change the term."
+        values = frame[column][broken] if column else ()
+        return InputError(Problem.at(rows[broken], f"{self.text} is undefined or infinite", remedy, column, values))
+
+
+def parse_condition(text: str) -> Expression:
+    """Parse a domain such as "age >= 70 and female == 1"."""
+    names = Placeholders()
+    expression = Expression.of(parse(names.substitute(text), names), names, text, condition=True)
+    if not expression.uses:
+        raise refuse(f"The domain {text!r} names no column", 'Write a condition such as "age >= 18".')
+    return expression
+
+
+def holds(condition: Expression, frame: pd.DataFrame) -> Bools:
+    """Mark the rows on which a condition is known to be true."""
+    require_columns(condition.uses, frame.columns)
+    truth = condition.numbers(frame)
+    unknown = np.isnan(truth)
+    if not np.isin(truth[~unknown], (0, 1)).all():
+        raise refuse(f"The domain {condition.text!r} is not a condition", 'Write a comparison such as "age >= 18".')
+    if unknown.any():
+        for column in condition.uses:
+            unknown = unknown & ~blanks(frame[column])
+        if unknown.any():
+            raise condition.undefined(frame, unknown, np.arange(len(frame)))
+    return np.asarray(truth == 1)
+
+
+def _check(
+    node: ast.AST, names: Placeholders, uses: dict[str, bool], text: str, condition: bool, as_number: bool, depth: int
+) -> None:
+    """Refuse everything outside the allow-list, and record the columns used."""
+    if depth > MOST_TREE_DEPTH:
+        raise refuse(f"An expression may chain at most {MOST_TREE_DEPTH} operations", "Compute it beforehand.")
+    if (column := names.column(node)) is not None:
+        uses[column] = uses.get(column, False) or as_number
+        return
+    children: list[ast.expr]
+    match node:
+        case ast.Constant(value=int() | float()):
+            literal(node, names)
+            return
+        case ast.BinOp() if type(node.op) in _ARITHMETIC:
+            children, as_number = [node.left, node.right], True
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() | ast.Not()):
+            children, as_number = [node.operand], True
+        case ast.BoolOp():
+            children, as_number = node.values, True
+        case ast.Compare(ops=[ast.In() | ast.NotIn()], comparators=[ast.List() | ast.Tuple() as choices]):
+            literal(choices, names)
+            children, as_number = [node.left], False
+        case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
+            children = [side for side in (node.left, *node.comparators) if not _is_text(side)]
+            as_number = len(children) > len(node.ops) and not any(type(op) in (ast.Eq, ast.NotEq) for op in node.ops)
+        case ast.Call(args=[ast.Name()], keywords=[]) if condition and called(node) == "missing":
+            children, as_number = node.args, False
+        case ast.Call() if name := called(node):
+            if name not in FUNCTIONS:
+                raise refuse(f"The function {name!r} is not allowed in {text!r}", nearest(name, FUNCTIONS))
+            if node.keywords or len(node.args) != FUNCTIONS[name][0]:
+                raise refuse(f"{name} is called wrongly in {text!r}", f"Give it {FUNCTIONS[name][0]} unnamed value(s).")
+            children, as_number = node.args, True
+        case _:
+            raise refuse(f"{text[:200]!r} holds something that is not allowed", _ALLOWED)
+    for child in children:
+        _check(child, names, uses, text, condition, as_number, depth + 1)
+
+
+def _is_text(node: ast.AST) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str) and node.value.startswith("_t")
+
+
+def _both(left: Any, right: Any) -> Any:
+    return np.where((left == 0) | (right == 0), 0.0, np.minimum(left, right))
+
+
+@dataclass(frozen=True)
+class _Evaluator:
+    names: Placeholders
+    frame: pd.DataFrame
+    rows: Ints | None
+
+    def number(self, node: ast.AST) -> Any:
+        if (column := self.names.column(node)) is not None:
+            return as_numbers(self.frame[column], self.rows)
+        match node:
+            case ast.BinOp():
+                return _ARITHMETIC[type(node.op)](self.number(node.left), self.number(node.right))
+            case ast.UnaryOp(op=ast.Not()):
+                return 1 - self._truth(node.operand)
+            case ast.UnaryOp():
+                return self.number(node.operand) * (-1 if isinstance(node.op, ast.USub) else 1)
+            case ast.BoolOp(op=ast.And()):
+                return reduce(_both, map(self._truth, node.values))
+            case ast.BoolOp():
+                return 1 - reduce(_both, (1 - self._truth(value) for value in node.values))
+            case ast.Compare(ops=[ast.In() | ast.NotIn() as op], comparators=[ast.List(items) | ast.Tuple(items)]):
+                absent = reduce(_both, (self._compare(ast.NotEq(), node.left, item) for item in items), 1.0)
+                return absent if isinstance(op, ast.NotIn) else 1 - absent
+            case ast.Compare():
+                return reduce(_both, map(self._compare, node.ops, (node.left, *node.comparators), node.comparators))
+            case ast.Call() if called(node) == "missing":
+                return blanks(self.frame[self.names.column(node.args[0])]).astype(np.float64)
+            case ast.Call():
+                return FUNCTIONS[called(node) or ""][1](*map(self.number, node.args))
+        return np.float64(literal(node, self.names))
+
+    def _truth(self, node: ast.AST) -> Any:
+        return np.abs(np.sign(self.number(node)))
+
+    def _compare(self, op: ast.cmpop, left: ast.AST, right: ast.AST) -> Any:
+        """Compare as text if both sides are text, and as numbers otherwise."""
+        compare, texts = _COMPARISONS[type(op)], [self._text(side) for side in (left, right)]
+        if texts[0] is not None and texts[1] is not None:
+            unknown = np.logical_or(*(blanks(side) if isinstance(side, pd.Series) else False for side in texts))
+            return np.where(unknown, np.nan, compare(*texts))
+        a, b = (self._comparable(side) for side in (left, right))
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+    def _text(self, node: ast.AST) -> Any:
+        if _is_text(node):
+            return literal(node, self.names)
+        if (name := self.names.column(node)) is None or is_number(column := self.frame[name]):
+            return None
+        return None if types.infer_dtype(column) == "boolean" else as_text(column)
+
+    def _comparable(self, node: ast.AST) -> Any:
+        if not _is_text(node):
+            return self.number(node)
+        text = literal(node, self.names)
+        try:
+            return np.float64({"true": 1, "false": 0}.get(text.casefold(), text))
+        except ValueError:
+            raise refuse(f"The text {text!r} is compared with numbers", "Compare with the numeric code.") from None

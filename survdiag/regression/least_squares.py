@@ -1,0 +1,67 @@
+"""Least squares by Householder QR, which is indifferent to the columns' units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..arrays import Bools, Floats, Ints, blocks
+
+ALIAS_TOLERANCE = 1e-10
+_INVOLVED = 1e-6
+
+
+@dataclass(frozen=True)
+class Factorization:
+    """A solved problem.
+
+    Attributes:
+        kept: The columns that are not combinations of earlier ones.
+        beta: The coefficients, 0 for a column that is not kept.
+        whitener: A (columns, kept) matrix that makes the weighted columns orthonormal: R^-1 on the kept rows.
+        estimable: The coefficients that do not depend on which columns were dropped.
+    """
+
+    kept: Ints
+    beta: Floats
+    whitener: Floats
+    estimable: Bools
+
+
+def triangle(x: Floats, y: Floats, root_weight: Floats) -> Floats:
+    """Return the square R of [x y] with its rows scaled. Factoring by blocks keeps the work in cache."""
+    width = x.shape[1] + 1
+    parts = []
+    for block in blocks(len(y), max(2**15 // width, 8 * width)):
+        scaled = np.empty((block.stop - block.start, width), order="F")
+        np.multiply(x[block], root_weight[block, np.newaxis], out=scaled[:, :-1])
+        np.multiply(y[block], root_weight[block], out=scaled[:, -1])
+        parts.append(_upper(scaled))
+    return parts[0] if len(parts) == 1 else _upper(np.asfortranarray(np.vstack(parts)))
+
+
+def _upper(matrix: Floats) -> Floats:
+    width = matrix.shape[1]
+    upper = np.zeros((width, width))
+    if len(matrix):
+        upper[: len(matrix)] = np.triu(lapack.dgeqrf(matrix, lwork=64 * width, overwrite_a=True)[0][:width])
+    return upper
+
+
+def least_squares(x: Floats, y: Floats, root_weight: Floats) -> Factorization:
+    """Solve a weighted problem. As in R, a column that the earlier ones already span is dropped."""
+    full = upper = triangle(x, y, root_weight)
+    p, norms = x.shape[1], np.linalg.norm(full[:, :-1], axis=0)
+    kept = np.arange(p)
+    while len(spanned := np.flatnonzero(np.abs(upper.diagonal()[:-1]) <= ALIAS_TOLERANCE * norms[kept])):
+        kept = np.delete(kept, spanned[0])
+        upper = _upper(np.asfortranarray(full[:, [*kept, p]]))
+    whitener = np.zeros((p, len(kept)))
+    if len(kept):
+        whitener[kept] = lapack.dtrtri(upper[:-1, :-1])[0]
+    estimable = np.zeros(p, dtype=bool)
+    estimable[kept] = True
+    for column in np.flatnonzero(~estimable):
+        combination = whitener @ (whitener.T @ (full[:, :-1].T @ full[:, column]))
+        estimable &= np.abs(combination) * norms <= _INVOLVED * norms[column]
+    return Factorization(kept, whitener @ upper[:-1, -1], whitener, estimable)

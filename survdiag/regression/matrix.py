@@ -1,0 +1,144 @@
+"""Evaluating a formula on complete rows. formulaic codes the factors, from values computed here."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor as ParsedFactor
+from formulaic.parser.types import Term
+from formulaic.transforms import C, basis_spline, poly
+from formulaic.transforms.contrasts import SumContrasts, TreatmentContrasts
+from pandas.api import types
+
+from ..arrays import Floats, Ints
+from ..columns import as_text, is_number, parse_numbers, stray_words
+from ..errors import Problems, nearest, refuse
+from .formula import MOST_COLUMNS, Factor, Formula, too_many_columns
+from .outcomes import Degeneracy, Outcome
+
+LARGEST_VALUE = 1e75
+MOSTLY_NUMBERS = 0.5
+
+
+@dataclass(frozen=True)
+class ModelMatrix:
+    """The outcome, the column-major model matrix, and each numeric predictor before any coding."""
+
+    y: Floats
+    x: Floats
+    terms: tuple[str, ...]
+    predictors: dict[str, tuple[Factor, Floats]]
+    outcomes: tuple[Outcome, ...]
+
+
+def build_matrix(formula: Formula, frame: pd.DataFrame, rows: Ints) -> ModelMatrix:
+    """Build the matrix from `frame`, which has no blanks. `rows` gives its rows' positions in the file."""
+    problems, values = Problems(), {}
+    y = np.empty(0)
+    with problems.collect():
+        y = _numbers(formula.outcome, frame, rows)
+    for factor in formula.factors:
+        with problems.collect():
+            values[factor.name] = _value(factor, frame, rows)
+    problems.raise_any()
+    _limit_width(formula, values)
+    levels = {name: value for name, value in values.items() if isinstance(value, pd.Categorical)}
+    outcomes = tuple(
+        Outcome(Degeneracy.SINGLE_LEVEL, f"The factor {name} has one level here, so its effect cannot be estimated.")
+        for name, value in levels.items()
+        if len(value.categories) == 1
+    )
+    predictors = {f.value.text: (f, values[f.name]) for f in formula.factors if f.name not in levels}
+    return ModelMatrix(y, *_columns(formula, values, len(frame)), predictors, outcomes)
+
+
+def _numbers(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Floats:
+    numbers = factor.value.numbers(frame, rows)
+    if (broken := ~(np.abs(numbers) < LARGEST_VALUE)).any():
+        raise factor.value.undefined(frame, broken, rows)
+    return numbers
+
+
+def _value(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Any:
+    """Return a factor's values: a Categorical if it has levels, and floats otherwise."""
+    name = factor.value.column
+    if name is None or factor.encoder in ("poly", "bs"):
+        numbers = _numbers(factor, frame, rows)
+        if factor.encoder != "C":
+            return numbers
+        return pd.Categorical(numbers.astype(bool) if factor.value.is_condition else numbers)
+    column = frame[name]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories().array
+    stored = types.infer_dtype(column)
+    numeric = is_number(column) or stored in ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+    if factor.encoder == "C":
+        return pd.Categorical(column if numeric else as_text(column))
+    if numeric:
+        return _numbers(factor, frame, rows)
+    if types.is_datetime64_any_dtype(column.dtype) or types.is_timedelta64_dtype(column.dtype):
+        raise refuse("it holds dates or times", "Turn it into a number first, or write C(...) around it.", name)
+    stray = parse_numbers(column)[1]
+    if 0 < len(stray) <= MOSTLY_NUMBERS * len(column):
+        raise stray_words(column, stray, rows)
+    return pd.Categorical(as_text(column))
+
+
+def _limit_width(formula: Formula, values: dict[str, Any]) -> None:
+    def width(factor: Factor) -> int:
+        if isinstance(value := values[factor.name], pd.Categorical):
+            return len(value.categories)
+        splines = 3 * (factor.encoder == "bs") + len(factor.options.get("knots", ()))
+        return int(max(factor.options.get("df", 0), factor.options.get("degree", 1) + splines))
+
+    if sum(math.prod(map(width, term)) for term in formula.terms) > MOST_COLUMNS:
+        widest = max(formula.factors, key=width)
+        remedy = "An id or a measurement is probably used as a factor. Leave it out, or group its levels."
+        raise too_many_columns(f"{widest.name} has {width(widest):,} levels", remedy, widest.value.column)
+
+
+def _encode(factor: Factor, value: Any) -> Any:
+    if factor.encoder == "poly":
+        return poly(value, **factor.options)
+    if factor.encoder == "bs":
+        return basis_spline(value, **factor.options)
+    if not isinstance(value, pd.Categorical):
+        return value
+    levels = list(value.categories)
+    if "levels" in factor.options:
+        ordered = [level for level in dict.fromkeys(factor.options["levels"]) if level in levels]
+        if len(ordered) < len(levels):
+            raise refuse(f"The levels listed in {factor.name} leave out some that occur", "List every level.")
+        value = value.reorder_categories(levels := ordered)
+    coding, reference = factor.options.get("contrasts", ("treatment", None))
+    if reference is not None and reference not in levels:
+        raise refuse(f"The reference level of {factor.name} does not occur", nearest(str(reference), levels))
+    base = levels[0] if reference is None else reference
+    return C(pd.Series(value), SumContrasts() if coding == "sum" else TreatmentContrasts(base), levels=levels)
+
+
+def _columns(formula: Formula, values: dict[str, Any], n: int) -> tuple[Floats, tuple[str, ...]]:
+    # Every factor is a plain look-up of a finished value, so formulaic evaluates no code.
+    one = ParsedFactor("1", eval_method="literal")
+    terms = [Term([ParsedFactor(f.name, eval_method="lookup") for f in term] or [one]) for term in formula.terms]
+    try:
+        context = {factor.name: _encode(factor, values[factor.name]) for factor in formula.factors}
+        spec = ModelSpec(formula=SimpleFormula(terms, _ordering="none"), output="pandas", na_action="ignore")
+        matrix = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(n)), context=context)
+    except (FormulaicError, TypeError, np.linalg.LinAlgError) as error:
+        raise refuse(f"Cannot build the terms of {formula.text!r}: {error}", "Check the terms' options.") from None
+    except ValueError as error:
+        if hasattr(error, "problems"):
+            raise
+        raise refuse(f"Cannot build the terms of {formula.text!r}", "Check the options of poly and bs.") from None
+    names = tuple(matrix.model_spec.column_names)
+    if len(set(names)) < len(names):
+        raise refuse(f"Two terms of {formula.text!r} have the same name", "Rename the column that looks like a term.")
+    x = np.asfortranarray(matrix.to_numpy(dtype=np.float64))
+    if x.size and not (x.max() < LARGEST_VALUE**1.5 and x.min() > -(LARGEST_VALUE**1.5)):
+        raise refuse(f"A term of {formula.text!r} is undefined or too large", "Lower its degree, or rescale it.")
+    return x, names

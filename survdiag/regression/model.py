@@ -1,0 +1,111 @@
+"""Choosing the rows that a model is fitted on, and keeping the reason for every row left out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints
+from ..columns import as_codes, as_numbers, blanks
+from ..design.sample import Sample
+from ..errors import InputError, Problem, require_columns
+from .expressions import holds, parse_condition
+from .formula import Formula, parse_formula
+from .matrix import ModelMatrix, build_matrix
+
+ASSESSED, NOT_ASSESSED = "assessed", "not assessed"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A formula on a sample, before anything is estimated.
+
+    Attributes:
+        listed: The rows that the unit table shows: all of them, or one `by` group.
+        exclusion: Why each listed row is left out, or "".
+        rows: The rows that are assessed.
+    """
+
+    formula: Formula
+    sample: Sample
+    domain: str | None
+    variance_column: str | None
+    listed: Ints
+    exclusion: pd.Categorical
+    rows: Ints
+
+    @cached_property
+    def unit_ids(self) -> pd.Index:
+        """The ids of the assessed units."""
+        return self._ids_of(self.rows)
+
+    @cached_property
+    def variables(self) -> pd.DataFrame:
+        """The assessed units' values of the formula's columns."""
+        frame = self.sample.frame[self.formula.columns]
+        return frame if len(self.rows) == len(frame) else frame.take(self.rows).reset_index(drop=True)
+
+    def matrix(self) -> ModelMatrix:
+        return build_matrix(self.formula, self.variables, self.rows)
+
+    def relative_variance(self) -> Floats:
+        """Return v_i, to which each assessed unit's error variance is proportional."""
+        if self.variance_column is None:
+            return np.ones(len(self.rows))
+        values = as_numbers(self.sample.frame[self.variance_column].take(self.rows), self.rows)
+        if (broken := ~((values > 0) & np.isfinite(values))).any():
+            cause, remedy = "the variance is not positive and finite", "Correct it, or leave it out with a domain."
+            raise InputError(Problem.at(self.rows[broken], cause, remedy, self.variance_column, values[broken]))
+        return values
+
+    def unit_table(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+        """Spread values for the assessed units over all listed rows. The others hold a missing value."""
+        ids, assessed = self._ids_of(self.listed), np.asarray(self.exclusion.codes == 0)
+        status = pd.Categorical.from_codes((~assessed).astype(np.int8), pd.Index([ASSESSED, NOT_ASSESSED]))
+        table = {"unit_id": ids.array, "row": self.listed + 1, "status": status, "exclusion": self.exclusion}
+        source = np.where(assessed, np.cumsum(assessed) - 1, -1)
+        for name, values in columns.items():
+            if values.dtype == bool:
+                values = pd.arrays.BooleanArray(values, np.zeros(len(values), dtype=bool))
+            complete = len(values) == len(assessed)
+            table[name] = values.copy() if complete else pd.api.extensions.take(values, source, allow_fill=True)
+        return pd.DataFrame(table, index=ids, copy=False)
+
+    def _ids_of(self, rows: Ints) -> pd.Index:
+        ids = self.sample.unit_ids
+        return ids if len(rows) == len(ids) else ids.take(rows)
+
+
+def specify(
+    formula: str, sample: Sample, domain: str | None = None, variance: str | None = None, group: Ints | None = None
+) -> Model:
+    """Work out which rows a model uses. `group` limits it to the rows of one `by` group."""
+    parsed = parse_formula(formula)
+    needed = list(dict.fromkeys([*parsed.columns, *([variance] if variance else [])]))
+    require_columns(needed, sample.frame.columns)
+    listed = np.arange(len(sample.frame)) if group is None else group
+    frame = sample.frame[needed] if group is None else sample.frame[needed].take(group)
+    excluded = {}
+    if domain is not None:
+        excluded["outside the domain"] = ~holds(parse_condition(domain), sample.frame)[listed]
+    excluded["zero weight"] = sample.weight[listed] == 0
+    excluded |= {f"missing {name}": blanks(frame[name]) for name in needed}
+    codes = np.zeros(len(listed), dtype=np.int16)
+    for code, mask in reversed(list(enumerate(excluded.values(), 1))):
+        codes[mask] = code
+    exclusion = pd.Categorical.from_codes(codes, pd.Index(["", *excluded]))
+    return Model(parsed, sample, domain, variance, listed, exclusion, listed[codes == 0])
+
+
+def groups_of(sample: Sample, by: str) -> dict[str, Ints]:
+    """Return the rows of each value of a column, in sorted order. Rows with a blank are in no group."""
+    require_columns([by], sample.frame.columns)
+    codes, labels = as_codes(sample.frame[by])
+    if not labels:
+        raise InputError(Problem("it is blank throughout, so there are no groups", "Choose another for by.", by))
+    order = np.argsort(codes, kind="stable")
+    edges = np.searchsorted(codes[order], np.arange(len(labels) + 1))
+    return {label: order[edges[code] : edges[code + 1]] for code, label in enumerate(labels)}

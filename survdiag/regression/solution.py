@@ -1,0 +1,163 @@
+"""A weighted regression on arrays, and the same regression without some of its units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Bools, Floats, Ints, product, row_dots, take_rows
+from ..design.variance import Covariance, VarianceEstimator
+from .least_squares import Factorization, least_squares
+
+_CANCELLATION = 1 - 1e-4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The estimator A^-1 X'W V^-1 y with A = X'W V^-1 X, under a sample design.
+
+    Attributes:
+        x: The model matrix (n, p), column-major.
+        weight: The survey weights w.
+        relative_variance: The v in Var(y_i) = sigma^2 v_i.
+        estimator: The design's variance estimator, for these units.
+        model_based: Whether standard errors come from the model in place of the design.
+    """
+
+    x: Floats
+    y: Floats
+    weight: Floats
+    relative_variance: Floats
+    estimator: VarianceEstimator
+    model_based: bool
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    @property
+    def p(self) -> int:
+        return len(self.factorization.kept)
+
+    @cached_property
+    def root_weight(self) -> Floats:
+        return np.sqrt(self.weight / self.relative_variance)
+
+    @cached_property
+    def factorization(self) -> Factorization:
+        return least_squares(self.x, self.y, self.root_weight)
+
+    @property
+    def beta(self) -> Floats:
+        return self.factorization.beta
+
+    @property
+    def whitener(self) -> Floats:
+        return self.factorization.whitener
+
+    @cached_property
+    def residual(self) -> Floats:
+        return self.y - self.x @ self.beta
+
+    @cached_property
+    def weighted_residual(self) -> Floats:
+        return self.residual * self.root_weight
+
+    @cached_property
+    def basis(self) -> Floats:
+        """An orthonormal basis Q of the weighted columns. The hat matrix is similar to QQ'."""
+        basis = product(self.x, self.whitener)
+        basis *= self.root_weight[:, np.newaxis]
+        return basis
+
+    @cached_property
+    def leverage(self) -> Floats:
+        return np.minimum(row_dots(self.basis, self.basis), 1.0)
+
+    @cached_property
+    def sigma2(self) -> float:
+        """Li and Valliant's (3). Weights that average less than 1 are first scaled to average 1."""
+        total = float(self.weight.sum())
+        room = total - self.p * min(1.0, total / self.n)
+        return float(self.weighted_residual @ self.weighted_residual) / room if self.n > self.p else np.nan
+
+    @cached_property
+    def model_basis_covariance(self) -> Floats:
+        return self.sigma2 * (self.basis.T * self.weight) @ self.basis
+
+    @cached_property
+    def basis_covariance(self) -> Covariance:
+        """The covariance of R beta, in which the predictors' units and collinearity play no part."""
+        if self.model_based:
+            return Covariance(self.model_basis_covariance)
+        return self.estimator.of_coefficients(self.basis, self.weighted_residual)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return self.whitener @ self.basis_covariance.matrix @ self.whitener.T
+
+    @cached_property
+    def model_covariance(self) -> Floats:
+        """Li and Valliant's (2)."""
+        return self.whitener @ self.model_basis_covariance @ self.whitener.T
+
+    @property
+    def std_error(self) -> Floats:
+        return np.sqrt(np.maximum(self.covariance.diagonal(), 0))
+
+    @property
+    def model_std_error(self) -> Floats:
+        return np.sqrt(np.maximum(self.model_covariance.diagonal(), 0))
+
+    @cached_property
+    def design_df(self) -> int:
+        return self.n - 1 if self.model_based else self.estimator.degrees_of_freedom()
+
+    @property
+    def residual_df(self) -> int:
+        """The degrees of freedom of t tests: R's design_df + 1 - p, or design_df where that leaves none."""
+        remaining = self.design_df + 1 - self.p
+        return remaining if remaining > 0 else self.design_df
+
+    def critical_t(self, alpha: float = 0.05) -> float:
+        return float(special.stdtrit(max(self.residual_df, 1), 1 - alpha / 2))
+
+    @cached_property
+    def deleted_residual(self) -> Floats:
+        """Each unit's error of prediction from the fit without it. NaN where that fit cannot predict it."""
+        deleted = self.residual / np.where(self.leverage > _CANCELLATION, np.nan, 1 - self.leverage)
+        # Near leverage 1 the closed form cancels, and at most p units are there.
+        for unit in np.flatnonzero(np.isnan(deleted)):
+            others = least_squares(self.x, self.y, np.where(np.arange(self.n) == unit, 0, self.root_weight))
+            if len(others.kept) == self.p:
+                deleted[unit] = self.y[unit] - self.x[unit] @ others.beta
+        return deleted
+
+    @property
+    def indispensable(self) -> Bools:
+        """Mark the units of leverage 1, without which some coefficient cannot be estimated."""
+        return np.isnan(self.deleted_residual)
+
+    @cached_property
+    def dfbeta(self) -> Floats:
+        """The exact change beta - beta(i), as (n, p)."""
+        change = product(self.basis, self.whitener.T)
+        change *= (self.deleted_residual * self.root_weight)[:, np.newaxis]
+        return change
+
+    def subset(self, positions: Ints) -> "Solution":
+        """Refit on the units at these ascending positions. The others stay in the design and contribute zero."""
+        return Solution(
+            take_rows(self.x, positions),
+            self.y[positions],
+            self.weight[positions],
+            self.relative_variance[positions],
+            self.estimator.restrict(positions),
+            self.model_based,
+        )
+
+    def without(self, positions: Ints) -> "Solution":
+        kept = np.ones(self.n, dtype=bool)
+        kept[positions] = False
+        return self.subset(np.flatnonzero(kept))

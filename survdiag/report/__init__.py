@@ -1,0 +1,1 @@
+"""What people read: HTML, plots, the workbook, Markdown and terminal tables."""
