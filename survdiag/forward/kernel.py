@@ -17,18 +17,26 @@ from numpy.typing import NDArray
 from ..arrays import Floats, Ints
 from .compilation import compiled
 
-FINISHED, REWHITEN, NEEDS_PLAIN_STEP = 0, 1, 2
+FINISHED, REWHITEN, NEEDS_PLAIN_STEP, PAUSED = range(4)
+EMPTY, PARTIAL, FULL = 0, 1, 2
+
+PADDING = 32
+
+Sides = NDArray[np.int8]
 
 _FAR = 1e300
-_PROBES = 48
+_FAR_BITS = int(np.float64(_FAR).view(np.int64))
+_PROBES = 32
+_RUN = 512
 _REFRESH_EVERY = 128
+_PAUSE_EVERY = 25_000
 _SOFT_CONDITION, _HARD_CONDITION = 30.0, 1e4
 _NEARLY_SINGULAR = 1e-5
 
 # The columns of `Bands.limits`.
-_DRIFT, _LOW, _HIGH, _SPREAD, _LEAD = range(5)
+_DRIFT, _LOW, _HIGH, _SPREAD, LEAD, _GUESS = range(6)
 # The entries of `Normal.scalars`.
-RSS, SQUARES, WEIGHT, _PEAK_SQUARES, _PEAK_DIAGONAL, _EIGENVALUE, _GROWTH = range(7)
+RSS, SQUARES, WEIGHT, _PEAK_SQUARES, _PEAK_DIAGONAL, _EIGENVALUE, _GROWTH = range(SCALARS := 7)
 
 
 class Patterns(NamedTuple):
@@ -43,19 +51,20 @@ class Patterns(NamedTuple):
 class Bands(NamedTuple):
     """All bands, stored end to end. Band 0 holds every pattern, and band b starts at `offset[b]`.
 
-    `x` (p, entries) is whitened. `empty` is 1 where a pattern has no unit in the subset, `full` where it has all.
-    `hat` times the fit's growth bounds an entry's x' A^-1 x. A band was built around the fit in `centre`, and
-    holds within its `limits`.
+    `x` (p, entries) is whitened, and `parent` is each entry's place in the band above. `side` says whether the
+    subset holds all, some or none of a pattern. `hat` times the fit's growth bounds x' A^-1 x in the band in use.
+    `distance` and `chosen` are scratch. A band was built around the fit in `centre`, and holds within its `limits`.
     """
 
     x: Floats
     y: Floats
     length: Floats
     pattern: Ints
-    empty: Floats
-    full: Floats
+    parent: Ints
+    side: Sides
     hat: Floats
     distance: Floats
+    chosen: Ints
     offset: Ints
     size: Ints
     target: Ints
@@ -64,7 +73,7 @@ class Bands(NamedTuple):
 
 
 class Normal(NamedTuple):
-    """The subset's normal equations `gram @ beta = moment`, with the inverse kept by rank-one updates."""
+    """The subset's normal equations `gram @ beta = moment`, kept by rank-one updates. `gram` is a lower triangle."""
 
     gram: Floats
     moment: Floats
@@ -86,6 +95,17 @@ class Track(NamedTuple):
     move_unit: NDArray[np.int32]
 
 
+class Scratch(NamedTuple):
+    """Room for the patterns that are contested in one step."""
+
+    entries: Ints
+    ids: Ints
+    counts: Ints
+    order: Ints
+    distance: Floats
+    flags: NDArray[np.uint8]
+
+
 @compiled
 def _refresh(normal: Normal) -> float:
     """Solve the normal equations afresh, against drift. Return a measure of their condition."""
@@ -93,8 +113,8 @@ def _refresh(normal: Normal) -> float:
     gram, moment, beta, row = normal.gram, normal.moment, normal.beta, normal.row
     for i in range(p):
         scalars[_PEAK_DIAGONAL] = max(scalars[_PEAK_DIAGONAL], gram[i, i])
-        for j in range(p):
-            inverse[i, j] = gram[i, j]
+        for j in range(i + 1):
+            inverse[i, j] = inverse[j, i] = gram[i, j]
     # Gauss-Jordan needs no pivoting on a positive definite matrix.
     for k in range(p):
         pivot = inverse[k, k]
@@ -125,123 +145,163 @@ def _refresh(normal: Normal) -> float:
 
 
 @compiled
-def _measure(x: Floats, y: Floats, beta: Floats, distance: Floats, start: int, size: int) -> None:
-    """Compute a band's absolute residuals, a cache-sized run at a time."""
-    for begin in range(start, start + size, 1024):
-        end = min(begin + 1024, start + size)
-        out, observed = distance[begin:end], y[begin:end]
-        for i in range(len(out)):
-            out[i] = observed[i]
-        for j in range(len(beta)):
-            column, slope = x[j, begin:end], beta[j]
-            for i in range(len(out)):
-                out[i] -= column[i] * slope
-        for i in range(len(out)):
-            out[i] = abs(out[i])
+def _padded(size: int) -> int:
+    """Round up to whole vector loops. What they compute past the end of a band is never used."""
+    return np.uintp((size + PADDING - 1) // PADDING * PADDING)  # type: ignore[return-value]
 
 
 @compiled
-def _thresholds(distance: Floats, empty: Floats, full: Floats) -> tuple[float, float]:
+def _measure(x: Floats, y: Floats, beta: Floats, start: int, size: int, distance: Floats) -> None:
+    """Put the absolute residuals of `size` entries from `start` at the head of `distance`.
+
+    Unsigned indices spare the test for negative ones, which would keep these loops from being vectorized.
+    """
+    p, base, span = len(beta), np.uintp(start), _padded(size)
+    for i in range(span):
+        distance[i] = y[base + i]
+    for j in range(0, p - 3, 4):
+        a, b, c, d = beta[j], beta[j + 1], beta[j + 2], beta[j + 3]
+        for i in range(span):
+            k = base + i
+            distance[i] -= a * x[j, k] + b * x[j + 1, k] + c * x[j + 2, k] + d * x[j + 3, k]
+    for j in range(p - p % 4, p):
+        a = beta[j]
+        for i in range(span):
+            distance[i] -= a * x[j, base + i]
+    for i in range(span):
+        distance[i] = abs(distance[i])
+
+
+@compiled
+def _thresholds(distance: Floats, side: Sides, start: int, size: int) -> tuple[float, float]:
     """Return the least residual outside the subset, and the greater of that and the largest inside it."""
-    low, high = _FAR, 0.0
-    for i in range(len(distance)):
-        outside, inside = distance[i] + full[i] * _FAR, distance[i] * (1 - empty[i])
-        low = outside if outside < low else low
-        high = inside if inside > high else high
-    return low, max(low, high)
+    # Non-negative floats sort as their bits do, and integer minima are vectorized where float ones are not.
+    bits, base = distance.view(np.int64), np.uintp(start)
+    low, high = _FAR_BITS, 0
+    for i in range(_padded(size)):
+        real = i < np.uintp(size)
+        low = min(low, bits[i] if real & (side[base + i] != FULL) else _FAR_BITS)
+        high = max(high, bits[i] if real & (side[base + i] != EMPTY) else 0)
+    return float(np.int64(low).view(np.float64)), float(np.int64(max(low, high)).view(np.float64))
 
 
 @compiled
-def _narrow(bands: Bands, level: int, beta: Floats, low: float, high: float, spread: float) -> bool:
-    """Build band `level + 1` from the patterns of least slack, if that leaves a band that is small enough.
+def _marked(flags: NDArray[np.uint8], size: int, out: Ints) -> int:
+    """List the places of the few set flags, skipping eight at a time."""
+    words, found = flags.view(np.uint64), 0
+    for word in range((size + 7) // 8):
+        if words[word]:
+            for i in range(8 * word, min(8 * word + 8, size)):
+                out[np.uintp(found)] = i
+                found += flags[np.uintp(i)]
+    return found
+
+
+@compiled
+def _slack(
+    distance: float, length: float, side: int, low: float, high: float, spread: float, lead: float
+) -> tuple[float, float]:
+    """Return, as a fraction, how far the search can move before a pattern matters.
 
     A pattern of slack s keeps its side while beta moves less than s, the threshold falls by less than s or
     rises by less than `lead * s`, and no unit's leverage passes `spread * |x|^2`. An outside pattern then also
     cannot have the least deletion residual.
     """
-    start, size, child = bands.offset[level], bands.size[level], bands.offset[level + 1]
-    room, lead = bands.offset[level + 2] - child, bands.limits[level + 1, _LEAD]
-    stop = start + size
-    distance, length, empty, full = (
-        bands.distance[start:stop], bands.length[start:stop], bands.empty[start:stop], bands.full[start:stop]
-    )  # fmt: skip
-    slack = bands.hat[start:stop]
-    for i in range(size):
-        stretch = math.sqrt(1 + spread * length[i] ** 2)
-        gap = empty[i] * (distance[i] - stretch * high) + full[i] * (low - distance[i])
-        slack[i] = gap / (length[i] + 1 + empty[i] * (lead * stretch - 1))
-    stride = max(size // _PROBES, 1)
-    probes = np.sort(slack[::stride])
-    place = min(len(probes) * bands.target[level + 1] // size, len(probes) - 1)
-    cutoff, kept = 0.0, room + 1
-    while kept > room:
-        if place < 0 or probes[place] <= 0:
+    stretch = 1 + 0.5 * spread * length * length  # At least sqrt(1 + leverage), and cheaper.
+    gap = distance - stretch * high if side == EMPTY else low - distance if side == FULL else 0.0
+    return gap, length + (lead * stretch if side == EMPTY else 1.0)
+
+
+@compiled
+def _narrow(bands: Bands, level: int, beta: Floats, low: float, high: float, spread: float) -> bool:
+    """Build band `level + 1` from the patterns of least slack, if that leaves a band that is small enough."""
+    x, y, length, pattern, parent, side, _, distance, chosen, offset, sizes, target, centre, limits = bands
+    start, size, child, lead = offset[level], sizes[level], offset[level + 1], limits[level + 1, LEAD]
+    room, p = offset[level + 2] - child, len(beta)
+
+    # A small band is rebuilt often, and its last cutoff is a good guess. For the others, probe a few entries.
+    cutoff = limits[level + 1, _GUESS]
+    limits[level + 1, _GUESS] = 0.0
+    if cutoff <= 0 or size > 16 * _RUN:
+        probes = min(_PROBES + size // 256, size, _RUN)
+        for k in range(probes):
+            entry = start + k * size // probes
+            miss = y[entry]
+            for j in range(p):
+                miss -= x[j, entry] * beta[j]
+            gap, speed = _slack(abs(miss), length[entry], side[entry], low, high, spread, lead)
+            distance[k], chosen[k] = gap / speed if gap > 0 else 0.0, 1
+        cutoff = _select(distance, chosen, probes, probes * target[level + 1] // size + 1)
+        if cutoff <= 0:
             return False
-        cutoff, kept, place = probes[place], 0, place * 2 // 3 - (place == 0)
-        for i in range(size):
-            kept += slack[i] <= cutoff
-    chosen = bands.pattern[child : child + room]
+
+    # One pass over the parent, a cache-sized run at a time, both tests and copies.
     kept = 0
-    for i in range(size):
-        if slack[i] <= cutoff:
-            chosen[kept] = start + i
-            kept += 1
-    chosen = chosen[:kept]
-    for j in range(len(beta)):
-        _gather(bands.x[j], chosen, child)
-        bands.centre[level + 1, j] = beta[j]
-    _gather(bands.y, chosen, child)
-    _gather(bands.length, chosen, child)
-    _gather(bands.distance, chosen, child)
-    _gather(bands.empty, chosen, child)
-    _gather(bands.full, chosen, child)
-    pattern = bands.pattern
-    for i in range(kept):
-        chosen[i] = pattern[chosen[i]]
-    bands.size[level + 1] = kept
-    limits = bands.limits[level + 1]
-    limits[_DRIFT], limits[_LOW], limits[_HIGH], limits[_SPREAD] = cutoff, low - cutoff, high + lead * cutoff, spread
+    for begin in range(start, start + size, _RUN):
+        run, base = min(_RUN, start + size - begin), np.uintp(begin)
+        _measure(x, y, beta, begin, run, distance)
+        for i in range(_padded(run)):
+            gap, speed = _slack(distance[i], length[base + i], side[base + i], low, high, spread, lead)
+            distance[i] = gap - cutoff * speed
+        found = 0
+        for i in range(run):
+            chosen[np.uintp(found)] = begin + i
+            found += distance[np.uintp(i)] <= 0
+        if kept + found > room:
+            return False
+        out = np.uintp(child + kept)
+        for j in range(p):
+            for i in range(np.uintp(found)):
+                x[j, out + i] = x[j, np.uintp(chosen[i])]
+        for i in range(np.uintp(found)):
+            entry = np.uintp(chosen[i])
+            y[out + i], length[out + i], side[out + i] = y[entry], length[entry], side[entry]
+            pattern[out + i], parent[out + i] = pattern[entry], entry
+        kept += found
+    sizes[level + 1] = kept
+    limits[level + 1, _GUESS] = cutoff * 2 * target[level + 1] / (target[level + 1] + kept)
+    for j in range(p):
+        centre[level + 1, j] = beta[j]
+    limits[level + 1, _DRIFT], limits[level + 1, _SPREAD] = cutoff, spread
+    limits[level + 1, _LOW], limits[level + 1, _HIGH] = low - cutoff, high + lead * cutoff
     return True
 
 
 @compiled
-def _gather(values: Floats, sources: Ints, start: int) -> None:
-    out = values[start : start + len(sources)]
-    for i in range(len(sources)):
-        out[i] = values[np.uintp(sources[i])]
+def _select(values: Floats, sizes: Ints, length: int, places: int) -> float:
+    """Return the least of the non-negative values at which the sizes, in order of value, add up to `places`.
+
+    Bisection has no branch that depends on the data, and for a few dozen values that beats sorting.
+    """
+    bits = values.view(np.int64)
+    low, high = _FAR_BITS, 0
+    for k in range(np.uintp(length)):
+        low, high = min(low, bits[k]), max(high, bits[k])
+    while low < high:
+        middle, taken, below, above = low + (high - low) // 2, 0, low, high
+        for k in range(np.uintp(length)):
+            within = bits[k] <= middle
+            taken += sizes[k] * within
+            below, above = max(below, bits[k] * within), min(above, _FAR_BITS if within else bits[k])
+        low, high = (low, below) if taken >= places else (above, high)
+    return float(np.int64(low).view(np.float64))
 
 
 @compiled
-def _hand_back(bands: Bands, level: int) -> None:
-    """Copy the sides of a band's patterns back to its parent, whose entries are in the same order."""
-    pattern, empty, full = bands.pattern, bands.empty, bands.full
-    entry = bands.offset[level - 1]
-    for source in range(bands.offset[level], bands.offset[level] + bands.size[level]):
-        if level == 1:
-            entry = pattern[source]
-        while pattern[entry] != pattern[source]:
-            entry += 1
-        empty[entry], full[entry] = empty[source], full[source]
-
-
-@compiled
-def _share_out(patterns: Patterns, ids: Ints, distance: Floats, counts: Ints, places: int, tolerance: float) -> None:
-    """Give `places` to the contested patterns: least residual first, and by position among those that tie."""
-    first, members = patterns.first, patterns.members
-    order = np.argsort(distance)
-    taken, threshold = 0, 0.0
-    for k in order:
-        taken += first[ids[k] + 1] - first[ids[k]]
-        threshold = distance[k]
-        if taken >= places:
-            break
-    tied = 0
-    for k in order:
-        counts[k] = first[ids[k] + 1] - first[ids[k]] if distance[k] < threshold - tolerance else 0
+def _share_out(patterns: Patterns, scratch: Scratch, found: int, tolerance: float) -> None:
+    """Share the contested places, and one more: least residual first, and by position among those that tie."""
+    first, members, _, count = patterns
+    _, ids, counts, order, distance, _ = scratch
+    places = 1
+    for k in range(found):
+        places += count[ids[k]]
+        counts[k] = first[ids[k] + 1] - first[ids[k]]
+    threshold, tied = _select(distance, counts, found, places), 0
+    for k in range(found):
+        counts[k] *= distance[k] < threshold - tolerance
         places -= counts[k]
-        if abs(distance[k] - threshold) <= tolerance:
-            order[tied] = k
-            tied += 1
+        order[tied] = k
+        tied += abs(distance[k] - threshold) <= tolerance
     if tied == 1:
         counts[order[0]] = places
         return
@@ -274,75 +334,81 @@ def _quadratic(x: Floats, entry: int, inverse: Floats, row: Floats, gain: Floats
 
 @compiled
 def advance(
-    bands: Bands, patterns: Patterns, normal: Normal, track: Track, m: int, tolerance: float
-) -> tuple[int, int, int]:
-    """Step on from subset size m. Return why it stopped, the size reached and the number of moves recorded."""
-    x, y, length, pattern, empty, full, hat, distance, offset, size, _, centre, limits = bands
+    bands: Bands, patterns: Patterns, normal: Normal, track: Track, scratch: Scratch,
+    m: int, moves: int, level: int, tolerance: float,
+) -> tuple[int, int, int, int]:  # fmt: skip
+    """Step on from subset size m, in band `level`. Return why it stopped, and the new m, `moves` and `level`."""
+    x, y, length, pattern, parent, side, hat, distance, _, offset, size, _, centre, limits = bands
     first, members, weight, count = patterns
     gram, moment, inverse, beta, scalars, row, gain = normal
     betas, rss, total_weight, nearest, move_step, move_unit = track
     n, p, deepest = len(members), len(beta), len(size) - 1
-    entries, ids, counts = np.empty(size[0], np.intp), np.empty(size[0], np.intp), np.empty(size[0], np.intp)
-    contested = np.empty(size[0])
-    level, moves, since_refresh, began = 0, 0, 0, m
+    entries, ids, counts, _, contested, flags = scratch
+    since_refresh, began, low, high = 0, m, 0.0, 0.0
     condition = _refresh(normal)
-    scalars[_PEAK_SQUARES] = scalars[SQUARES]
     while m < n:
-        if m > began and (len(move_unit) - moves < n or scalars[RSS] <= 1e-4 * scalars[_PEAK_SQUARES]):
-            return REWHITEN, m, moves
+        if m - began == _PAUSE_EVERY:
+            return PAUSED, m, moves, level
+        if moves > 0 and (len(move_unit) - moves < n or scalars[RSS] <= 1e-4 * scalars[_PEAK_SQUARES]):
+            return REWHITEN, m, moves, level
         mean_weight = scalars[WEIGHT] / m
         spread = scalars[_EIGENVALUE] * mean_weight
 
-        # Climb to the smallest band that still holds every pattern that can matter.
-        valid = level
+        # Climb to the smallest band that the fit has not left.
+        before = level
         for b in range(level, 0, -1):
             drift = 0.0
             for j in range(p):
                 drift += (beta[j] - centre[b, j]) ** 2
             if drift > limits[b, _DRIFT] ** 2 or spread > limits[b, _SPREAD]:
-                valid = b - 1
-        if valid < level:
-            limits[valid + 1, _LEAD] = max(limits[valid + 1, _LEAD] * 0.8, 0.25)
-        climbed = m == began or level == 0
+                level = b - 1
+        if level < before:
+            limits[level + 1, LEAD] = max(limits[level + 1, LEAD] * 0.85, 0.5)
+
+        # Rebuild the bands below it around the last thresholds, and climb again if the new ones lie outside.
+        fresh, attempts = level < before or m == began, 2 if m > began else 0
         while True:
-            while level > valid:
-                _hand_back(bands, level)
-                level, climbed = level - 1, True
-            start, stop = offset[level], offset[level] + size[level]
-            _measure(x, y, beta, distance, start, size[level])
-            low, high = _thresholds(distance[start:stop], empty[start:stop], full[start:stop])
+            if attempts > 0 and level < deepest and (fresh or level == 0 or m % 4 == 0):
+                attempts, fresh = attempts - 1, True
+                while level < deepest and _narrow(bands, level, beta, low - tolerance, high + tolerance, 1.5 * spread):
+                    if level == 0 and condition > _SOFT_CONDITION:
+                        return REWHITEN, m, moves, level
+                    level += 1
+            start = offset[level]
+            _measure(x, y, beta, start, size[level], distance)
+            new_low, new_high = _thresholds(distance, side, start, size[level])
+            before = level
             for b in range(level, 0, -1):
-                if low - tolerance < limits[b, _LOW] or high + tolerance > limits[b, _HIGH]:
-                    valid = b - 1
-                    break
-            if valid == level:
+                if new_low - tolerance < limits[b, _LOW] or new_high + tolerance > limits[b, _HIGH]:
+                    level = b - 1
+            if new_high < _FAR:
+                low, high = new_low, new_high
+            if level == before:
                 break
-            if high + tolerance > limits[level, _HIGH]:
-                limits[level, _LEAD] = min(limits[level, _LEAD] * 1.25, 1e3)
-        if level == 0 and m > began and condition > _SOFT_CONDITION:
-            return REWHITEN, m, moves
-        if climbed or (level < deepest and since_refresh % 4 == 0):
-            while level < deepest and _narrow(bands, level, beta, low - tolerance, high + tolerance, 1.5 * spread):
-                level += 1
-            start, stop = offset[level], offset[level] + size[level]
+            if new_high + tolerance > limits[level + 1, _HIGH]:
+                limits[level + 1, LEAD] = min(limits[level + 1, LEAD] * 1.2, 100.0)
+            fresh = True
+        origin = np.uintp(start)
+        if fresh:
             scalars[_GROWTH] = 1.0
-            for i in range(start, stop):
-                hat[i] = scalars[_EIGENVALUE] * length[i] ** 2
+            for i in range(_padded(size[level])):
+                hat[i] = scalars[_EIGENVALUE] * length[origin + i] ** 2
 
         # Find the patterns that may change sides, and the least deletion residual outside the subset.
         found, least, reach = 0, low * low, scalars[_GROWTH] * mean_weight
-        near, sides, bound = distance[start:stop], full[start:stop], hat[start:stop]
-        for i in range(len(near)):
-            square = near[i] * near[i]
-            if near[i] < low - tolerance or (square > least * (1 + bound[i] * reach) and near[i] > high + tolerance):
-                continue
-            if near[i] <= high + tolerance:
-                entries[found], contested[found], ids[found] = start + i, near[i], pattern[start + i]
-                found += 1
-            if sides[i] == 0 and square <= least * (1 + bound[i] * reach):
-                value = _quadratic(x, start + i, inverse, row, gain)
-                bound[i] = value / scalars[_GROWTH]
+        for i in range(_padded(size[level])):
+            rival = (distance[i] <= high + tolerance) | (distance[i] ** 2 <= least * (1 + hat[i] * reach))
+            flags[i] = rival & (distance[i] >= low - tolerance)
+        for k in range(_marked(flags, size[level], entries)):
+            local = entries[k]
+            entry, square = start + local, distance[local] ** 2
+            if side[entry] != FULL and square <= least * (1 + hat[local] * reach):
+                value = _quadratic(x, entry, inverse, row, gain)
+                hat[local] = value / scalars[_GROWTH]
                 least = min(least, square / (1 + value * mean_weight))
+            if distance[local] <= high + tolerance:
+                entries[found], ids[found], contested[found] = entry, pattern[entry], distance[local]
+                found += 1
         for j in range(p):
             betas[m, j] = beta[j]
         rss[m], total_weight[m], nearest[m] = scalars[RSS], scalars[WEIGHT], math.sqrt(least)
@@ -350,16 +416,18 @@ def advance(
         if found == 1:
             counts[0] = count[ids[0]] + 1
         else:
-            places = 1
-            for k in range(found):
-                places += count[ids[k]]
-            _share_out(patterns, ids[:found], contested[:found], counts, places, tolerance)
+            _share_out(patterns, scratch, found, tolerance)
+
+        changed = 0
+        for k in range(found):
+            entries[changed], ids[changed], counts[changed] = entries[k], ids[k], counts[k]
+            changed += counts[k] != count[ids[k]]
 
         # Add before removing, so that the subset never dips below full rank on the way.
         for sign in (1, -1):
-            for k in range(found):
+            for k in range(changed):
                 old, new, base = count[ids[k]], counts[k], first[ids[k]]
-                if (new - old) * sign <= 0:
+                if (new - old) * sign < 0:
                     continue
                 change = 0.0
                 for slot in range(base + min(old, new), base + max(old, new)):
@@ -367,7 +435,7 @@ def advance(
                 value, observed = _quadratic(x, entries[k], inverse, row, gain), y[entries[k]]
                 scale = 1 + change * value
                 if scale < _NEARLY_SINGULAR:
-                    return NEEDS_PLAIN_STEP, m, moves
+                    return NEEDS_PLAIN_STEP, m, moves, level
                 miss, stretch = observed, 0.0
                 for j in range(p):
                     miss -= row[j] * beta[j]
@@ -376,29 +444,33 @@ def advance(
                     a, g = change * row[i], change * gain[i] / scale
                     beta[i] += g * miss
                     moment[i] += a * observed
-                    for j in range(p):
+                    for j in range(i + 1):
                         gram[i, j] += a * row[j]
+                    for j in range(p):
                         inverse[i, j] -= g * gain[j]
                 scalars[RSS] += change * miss * miss / scale
+                scalars[_PEAK_SQUARES] = max(scalars[_PEAK_SQUARES], scalars[SQUARES])
                 scalars[SQUARES] += change * observed * observed
                 scalars[WEIGHT] += change
-                scalars[_PEAK_SQUARES] = max(scalars[_PEAK_SQUARES], scalars[SQUARES])
                 if sign < 0:
                     scalars[_EIGENVALUE] -= change * stretch / scale
                     scalars[_GROWTH] = min(scalars[_GROWTH] / scale, 1e100)
                 if not 0.9 < scale < 1.1:
                     since_refresh = _REFRESH_EVERY
         m += 1
-        for k in range(found):
+        for k in range(changed):
             old, new, base = count[ids[k]], counts[k], first[ids[k]]
             for slot in range(base + min(old, new), base + max(old, new)):
                 move_step[moves], move_unit[moves] = m, members[slot] if new > old else ~members[slot]
                 moves += 1
             count[ids[k]] = new
-            empty[entries[k]], full[entries[k]] = new == 0, new == first[ids[k] + 1] - base
+            entry, now = entries[k], EMPTY if new == 0 else FULL if new == first[ids[k] + 1] - base else PARTIAL
+            for _ in range(level + 1):
+                side[entry] = now
+                entry = parent[entry]
         since_refresh += 1
         if since_refresh >= min(_REFRESH_EVERY, m // 8):
             since_refresh, condition = 0, _refresh(normal)
             if condition > _HARD_CONDITION:
-                return REWHITEN, m, moves
-    return FINISHED, m, moves
+                return REWHITEN, m, moves, level
+    return FINISHED, m, moves, level

@@ -5,6 +5,7 @@ The next subset is the first p linearly independent units in that order, and the
 Whenever the m + 1 least residuals have full rank, that is just those units.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +16,8 @@ from ..regression.least_squares import Factorization, least_squares
 from . import kernel
 from .start import Rows, first_independent
 
-_BAND_RATIO = 4
-_SMALLEST_BAND = 48
+_BAND_RATIO = 7
+_SMALLEST_BAND = 200
 
 
 @dataclass(frozen=True)
@@ -53,16 +54,16 @@ class Path:
         return inside
 
 
-def search_path(rows: Rows, start: Ints) -> Path:
-    """Search from a subset of full rank until it holds every unit."""
-    return _Search(rows, start).run()
+def search_path(rows: Rows, start: Ints, progress: Callable[[int], object] | None = None) -> Path:
+    """Search from a subset of full rank until it holds every unit. `progress` is told the size now and then."""
+    return _Search(rows, start, progress).run()
 
 
 class _Search:
     """The state of a search in progress."""
 
-    def __init__(self, rows: Rows, start: Ints) -> None:
-        self.rows, self.start, self.m = rows, start, len(start)
+    def __init__(self, rows: Rows, start: Ints, progress: Callable[[int], object] | None) -> None:
+        self.rows, self.start, self.m, self.progress = rows, start, len(start), progress
         n, p = rows.x.shape
         self.inside = np.zeros(n, dtype=bool)
         self.inside[start] = True
@@ -96,8 +97,8 @@ class _Search:
             else:
                 status = self._kernel_steps(solved, residual)
         steps, units = (np.concatenate(parts) for parts in zip(*self.moves, strict=True))
-        recorded = (values[len(self.start) :] for values in self.track[:4])
-        return Path(self.start, *recorded, steps, np.where(units < 0, ~units, units), units >= 0)  # type: ignore[call-arg,arg-type]
+        beta, rss, weight, nearest = (values[len(self.start) :] for values in self.track[:4])
+        return Path(self.start, beta, rss, weight, nearest, steps, np.where(units < 0, ~units, units), units >= 0)
 
     def _record(self, m: int | slice, beta: Floats, rss: float, weight: Floats | float, nearest: float) -> None:
         track = self.track
@@ -134,11 +135,21 @@ class _Search:
         whitened = np.matmul(whitener.T, self.x.T, out=bands.x[:, :count])
         patterns.count[:] = np.bincount(self.pattern[self.inside], minlength=count)
         bands.y[:count], bands.length[:count] = residual, np.sqrt(row_dots(whitened.T, whitened.T))
-        bands.empty[:count], bands.full[:count] = patterns.count == 0, patterns.count == np.diff(patterns.first)
-        scalars = np.zeros(7)
+        bands.side[:count] = np.where(patterns.count == 0, kernel.EMPTY, kernel.PARTIAL)
+        bands.side[:count][patterns.count == np.diff(patterns.first)] = kernel.FULL
+        scalars = np.zeros(kernel.SCALARS)
         scalars[kernel.SQUARES], scalars[kernel.WEIGHT] = self.track.rss[m], total
         normal = kernel.Normal(np.eye(p) * total, np.zeros(p), np.eye(p), np.zeros(p), scalars, *np.zeros((2, p)))
-        status, self.m, moves = kernel.advance(bands, patterns, normal, self.track, m, self.rows.tolerance)
+        room = 8 * (count // 8 + kernel.PADDING)
+        scratch = kernel.Scratch(*np.empty((4, room), dtype=np.intp), np.empty(room), np.empty(room, np.uint8))
+        # The kernel returns now and then, so that progress shows and Ctrl-C works.
+        status, moves, level = kernel.PAUSED, 0, 0
+        while status == kernel.PAUSED:
+            status, self.m, moves, level = kernel.advance(
+                bands, patterns, normal, self.track, scratch, self.m, moves, level, self.rows.tolerance
+            )
+            if self.progress:
+                self.progress(self.m)
         self.track.beta[m : self.m] = self.track.beta[m : self.m] @ whitener.T + solved.beta
         units = self.track.move_unit[:moves].astype(np.intp)
         self.moves.append((self.track.move_step[:moves].astype(np.intp), units))
@@ -178,11 +189,12 @@ def _allocate_bands(count: int, p: int) -> kernel.Bands:
     smallest = _SMALLEST_BAND + 4 * p
     levels = max(round(np.log(count / smallest) / np.log(_BAND_RATIO)), 0)
     target += [int(count * (smallest / count) ** (level / levels)) for level in range(1, levels + 1)]
-    offset = np.concatenate([[0], np.cumsum([count, *(2 * size for size in target[1:])])])
-    entries = int(offset[-1])
-    y, length, empty, full, hat, distance = np.empty((6, entries))
-    limits = np.full((len(target), 5), 2.0)
+    offset = np.concatenate([[0], np.cumsum([count, *(min(3 * size, count) for size in target[1:])])])
+    entries = int(offset[-1]) + kernel.PADDING
+    y, length, hat, distance = np.zeros((4, entries))
+    side, chosen, limits = np.zeros(entries, np.int8), np.empty(count + 1, np.intp), np.zeros((len(target), 6))
+    limits[:, kernel.LEAD] = 4
     return kernel.Bands(
-        np.empty((p, entries)), y, length, np.arange(entries), empty, full, hat, distance,
+        np.zeros((p, entries)), y, length, np.arange(entries), np.zeros(entries, np.intp), side, hat, distance, chosen,
         offset, np.array(target), np.array(target), np.empty((len(target), p)), limits,
     )  # fmt: skip

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..arrays import Floats, Ints, product, row_dots
+from ..errors import refuse
 from ..regression.least_squares import least_squares
 from ..regression.solution import Solution
 from .compilation import compiled
@@ -65,6 +66,8 @@ def robust_start(solution: Solution, seed: int) -> Start:
 
     The search, the robust refit and the gate all begin here, so the result is kept for as long as the fit lives.
     """
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise refuse(f"The seed cannot be {seed!r}", "Give a whole number, 0 or more.")
     known = _STARTS.setdefault(solution, {})
     if seed not in known:
         known[seed] = _search(solution, seed)

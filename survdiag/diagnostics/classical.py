@@ -1,0 +1,165 @@
+"""Ordinary least-squares diagnostics, for the analyst who ignores the survey weights.
+
+Belsley, Kuh and Welsch (1980), "Regression Diagnostics"; Hadi (1992), "A new measure of overall potential
+influence in linear regression".
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..arrays import Floats, divide
+from ..regression.fitting import Fit
+from ..regression.solution import Solution
+from . import li_valliant
+from .family import Check, DiagnosticOptions, Family, FamilyResult, Table, by_term, largest_size, robust_cutoff
+
+_CANCELLATION = 1e-6
+_EXACT = 1e-24
+_COUNTERPARTS = {
+    "leverage": "hat_value",
+    "std_residual": "studentized_residual",
+    "dfbetas": "ols_dfbetas",
+    "dffits": "ols_dffits",
+    "modified_cook": "atkinson",
+}
+
+
+@dataclass(frozen=True)
+class Deletion:
+    """The ingredients of every classical statistic, on the rows scaled by root weight.
+
+    Attributes:
+        slack: 1 - h, or NaN for a unit of leverage 1.
+        variance: s^2.
+        deleted_variance: s^2(i), from the fit without the unit.
+    """
+
+    residual: Floats
+    hat: Floats
+    slack: Floats
+    variance: float
+    deleted_variance: Floats
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Deletion":
+        e, deleted = solution.weighted_residual, solution.deleted_residual * solution.root_weight
+        rss, df = float(e @ e), solution.n - solution.p
+        remaining = rss - e * deleted
+        # One unit can hold nearly all of the sum of squares, and subtracting it then leaves only rounding.
+        for unit in np.flatnonzero(remaining < _CANCELLATION * rss)[: 2 * solution.p + 2]:
+            others = solution.without(np.array([unit]))
+            remaining[unit] = others.weighted_residual @ others.weighted_residual
+            remaining[unit] *= remaining[unit] > _EXACT * ((others.y * others.root_weight) ** 2).sum()
+        slack = np.where(solution.indispensable, np.nan, np.maximum(1 - solution.leverage, np.finfo(np.float64).eps))
+        return cls(e, solution.leverage, slack, rss / df, divide(np.maximum(remaining, 0), df - 1))
+
+    @property
+    def internal(self) -> Floats:
+        return self.residual / np.sqrt(self.variance * self.slack)
+
+    @property
+    def share(self) -> Floats:
+        """Hadi's d^2 / (1 - d^2), where d^2 is the unit's share of the sum of squares."""
+        squares = self.residual**2
+        return divide(squares, squares.sum() - squares)
+
+
+def ordinary(fit: Fit) -> Solution:
+    """Return the fit with all survey weights set to 1. Any v_i stays."""
+    return Solution(fit.x, fit.y, np.ones(fit.n), fit.relative_variance, fit.estimator, model_based=True)
+
+
+def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult:
+    n, p, z = fit.n, fit.p, options.z(fit)
+    ols = ordinary(fit)
+    if ols.p < p or n - p < 2:
+        reason = "There are too few units, or too little spread without the weights, to leave one out."
+        return FamilyResult(fit, not_applicable=reason)
+    d = Deletion.of(ols)
+    deleted_sigma = np.sqrt(d.deleted_variance)
+    studentized = divide(d.residual, deleted_sigma * np.sqrt(d.slack))
+    odds = d.hat / d.slack
+    dffits = studentized * np.sqrt(odds)
+    dfbetas = divide(ols.dfbeta, deleted_sigma[:, np.newaxis]) / np.linalg.norm(ols.whitener, axis=1)
+    columns = {
+        "hat_value": d.hat,
+        "internal_residual": d.internal,
+        "studentized_residual": studentized,
+        "bonferroni_p": _bonferroni(studentized, n, n - p - 1),
+        **by_term("ols_dfbetas", fit, dfbetas),
+        "ols_dffits": dffits,
+        "cooks_d": d.internal**2 * odds / p,
+        "atkinson": np.abs(dffits) * np.sqrt((n - p) / p),
+        "covratio": (d.deleted_variance / d.variance) ** p / d.slack,
+        "welsch_kuh": np.abs(dffits),
+        "welsch": np.abs(dffits) * np.sqrt((n - 1) / d.slack),
+        "hadi": p * d.share / d.slack + odds,
+    }
+    times, outlying = 2 if z < 2.5 else 3, -special.stdtrit(n - p - 1, options.alpha / (2 * n))
+    checks = (
+        Check("hat_value", "hat value", f"{times}p/n", times * p / n, np.where(ols.indispensable, np.inf, d.hat)),
+        Check("internal_residual", "internally studentized residual", "z", z, np.abs(d.internal)),
+        Check("studentized_residual", "studentized residual", "z", z, np.abs(studentized)),
+        Check("bonferroni_p", "Bonferroni outlier test", "t quantile at alpha/2n", outlying, np.abs(studentized)),
+        Check("ols_dfbetas", "OLS DFBETAS", "z/√n", z / np.sqrt(n), largest_size(dfbetas)),
+        Check("ols_dffits", "OLS DFFITS (Welsch-Kuh)", "z√(p/n)", z * np.sqrt(p / n), columns["welsch_kuh"]),
+        Check("cooks_d", "Cook's D", "z²/(n - p)", z**2 / (n - p), columns["cooks_d"]),
+        Check("atkinson", "Atkinson's D", "z", z, columns["atkinson"]),
+        Check("covratio", "COVRATIO", "|c - 1| over (z² - 1)p/n", (z**2 - 1) * p / n, np.abs(columns["covratio"] - 1)),
+        Check("welsch", "Welsch's distance", "3√p", 3 * np.sqrt(p), columns["welsch"]),
+        Check("hadi", "Hadi's measure", "median + z² MAD", robust_cutoff(columns["hadi"], z), columns["hadi"]),
+    )
+    table = {"ols_estimate": ols.beta, "ols_std_error": np.sqrt(d.variance) * np.linalg.norm(ols.whitener, axis=1)}
+    return FamilyResult(fit, columns, checks, (), lambda: _comparison(fit, options, table, checks))
+
+
+def _bonferroni(studentized: Floats, n: int, df: int) -> Floats:
+    """Return 2n P(t > |r|), at most 1. Only the few residuals that can give less are evaluated."""
+    p_value = np.where(np.isnan(studentized), np.nan, 1.0)
+    large = np.abs(studentized) > -special.stdtrit(df, 1 / (2 * n))
+    p_value[large] = 2 * n * special.stdtr(df, -np.abs(studentized[large]))
+    return p_value
+
+
+def _comparison(
+    fit: Fit, options: DiagnosticOptions, ols_columns: dict[str, Floats], checks: tuple[Check, ...]
+) -> dict[str, Table]:
+    """Set the two analysts' results side by side, as Li and Valliant do."""
+    survey = {check.name: check for check in li_valliant.compute(fit, options).checks}
+    ols = {check.name: check.flagged for check in checks}
+    counts, anywhere = {}, np.zeros((2, fit.n), dtype=bool)
+    for name, counterpart in _COUNTERPARTS.items():
+        a, b = ols[counterpart], survey[name].flagged
+        anywhere |= [a, b]
+        row: dict[str, float] = {}
+        for label, mask in (("ols_only", a & ~b), ("survey_only", b & ~a), ("both", a & b)):
+            row[label] = int(mask.sum())
+            row[f"{label}_median_weight"] = float(np.median(fit.weight[mask])) if mask.any() else np.nan
+        counts[survey[name].label] = row
+    flagged = np.flatnonzero(anywhere.any(axis=0))
+    flagged = flagged[np.argsort(-survey["modified_cook"].size[flagged], kind="stable")]
+    by = np.array(["", "OLS only", "survey only", "both"])[(anywhere[0] + 2 * anywhere[1])[flagged]]
+    both = ols_columns | {"survey_estimate": fit.beta, "survey_std_error": fit.std_error}
+    return {
+        "coefficients": Table("Coefficients without and with the weights", pd.DataFrame(both, index=list(fit.terms))),
+        "agreement": Table(
+            "Units flagged by each analysis",
+            pd.DataFrame.from_dict(counts, orient="index"),
+            "Large weights draw survey-only flags, and small weights OLS-only flags.",
+        ),
+        "flagged_by": Table(
+            "Who flags which unit",
+            pd.DataFrame({"flagged_by": by, "weight": fit.weight[flagged]}, index=fit.unit_ids[flagged]),
+        ),
+    }
+
+
+FAMILY = Family(
+    "classical",
+    "Classical diagnostics",
+    "What an analyst who ignored the weights and the design would see.",
+    compute,
+)

@@ -1,0 +1,144 @@
+"""What a diagnostic family takes and returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..arrays import Bools, Floats
+from ..errors import refuse, require_choice
+from ..regression.fitting import Fit
+
+Cutoff = Literal[2, 3, "t", "bonferroni"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DiagnosticOptions:
+    """Settings for the diagnostic families. None of them changes the gate's findings.
+
+    Attributes:
+        cutoff: The multiplier z in the papers' cutoffs: 2, 3, the "t" quantile, or its "bonferroni" adjustment.
+        alpha: The level of those quantiles and of the outlier test.
+        skip: Families to switch off, or "forward_search".
+        robust: The weight function of the robust refit.
+    """
+
+    cutoff: Cutoff = 3
+    alpha: float = 0.05
+    skip: tuple[str, ...] = ()
+    robust: Literal["bisquare", "huber"] = "bisquare"
+
+    def __post_init__(self) -> None:
+        require_choice("cutoff", self.cutoff, get_args(Cutoff))
+        require_choice("robust", self.robust, ("bisquare", "huber"))
+        if not 0 < self.alpha < 1:
+            raise refuse(f"alpha cannot be {self.alpha}", "Give a level between 0 and 1, such as 0.05.")
+
+    def z(self, fit: Fit) -> float:
+        if not isinstance(self.cutoff, str):
+            return float(self.cutoff)
+        tests = fit.n if self.cutoff == "bonferroni" else 1
+        return float(-special.stdtrit(fit.n - fit.p, self.alpha / (2 * tests)))
+
+
+@dataclass(frozen=True)
+class Check:
+    """A statistic held against its cutoff. A unit whose statistic is undefined is flagged."""
+
+    name: str
+    label: str
+    rule: str
+    cutoff: float
+    size: Floats = field(repr=False)
+
+    @cached_property
+    def flagged(self) -> Bools:
+        return ~(self.size <= self.cutoff)
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    frame: pd.DataFrame
+    note: str = ""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FamilyResult:
+    """One family's findings. The public attributes are `units`, `cutoffs`, `tables`, `notes` and `not_applicable`.
+
+    Attributes:
+        columns: Statistics of the assessed units.
+        tabulate: Builds the tables, which can cost refits, when they are first read.
+        not_applicable: Why the family could not be computed, if it could not.
+    """
+
+    fit: Fit
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    checks: tuple[Check, ...] = ()
+    notes: tuple[str, ...] = ()
+    tabulate: Callable[[], Mapping[str, Table]] = dict
+    not_applicable: str | None = None
+
+    @property
+    def columns_and_flags(self) -> dict[str, Any]:
+        return {**self.columns, **{f"flag:{check.name}": check.flagged for check in self.checks}}
+
+    @property
+    def flagged(self) -> Bools:
+        return np.asarray(np.logical_or.reduce([np.zeros(self.fit.n, bool), *(c.flagged for c in self.checks)]))
+
+    @cached_property
+    def units(self) -> pd.DataFrame:
+        """One row a unit, in the frame's order, with a `flag:<name>` column for each cutoff."""
+        return self.fit.model.unit_table(self.columns_and_flags)
+
+    @property
+    def cutoffs(self) -> pd.DataFrame:
+        rows = {c.name: (c.label, c.rule, c.cutoff, int(c.flagged.sum())) for c in self.checks}
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "rule", "cutoff", "flagged"])
+
+    @cached_property
+    def titled_tables(self) -> Mapping[str, Table]:
+        return self.tabulate()
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {name: table.frame for name, table in self.titled_tables.items()}
+
+    def __repr__(self) -> str:
+        shown = [self.cutoffs] if self.checks else list(self.tables.values())
+        return self.not_applicable or "\n".join(map(str, [*shown, *self.notes]))
+
+    def _repr_html_(self) -> str | None:
+        return self.cutoffs.to_html() if self.checks else None
+
+
+@dataclass(frozen=True)
+class Family:
+    """A family's entry in the registry. `compute` takes the fit, the options and the seed."""
+
+    name: str
+    title: str
+    purpose: str
+    compute: Callable[[Fit, DiagnosticOptions, int], FamilyResult]
+
+
+def by_term(prefix: str, fit: Fit, values: Floats) -> dict[str, Floats]:
+    return {f"{prefix}:{term}": values[:, j] for j, term in enumerate(fit.terms)}
+
+
+def largest_size(values: Floats) -> Floats:
+    """Return each row's largest absolute value, or NaN if it has one."""
+    return np.asarray(np.maximum(values.max(axis=1), -values.min(axis=1)))
+
+
+def robust_cutoff(values: Floats, z: float) -> float:
+    """Return the median plus z^2 normalized MADs. The statistics that use it are on a squared scale."""
+    finite = values[np.isfinite(values)]
+    centre = np.median(finite) if len(finite) else np.nan
+    return float(centre + z**2 * 1.4826 * np.median(np.abs(finite - centre))) if len(finite) else np.nan

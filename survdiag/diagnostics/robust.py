@@ -1,0 +1,112 @@
+"""A survey-weighted M-estimate from a high-breakdown start, to set beside the ordinary fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, take_rows
+from ..forward.start import Start, robust_start
+from ..regression.fitting import Fit
+from ..regression.least_squares import least_squares
+from .family import Check, DiagnosticOptions, Family, FamilyResult, Table
+
+_MAD = 1.4826
+_CONCENTRATION_STEPS = 8
+_MOST_ITERATIONS = 200
+LOW_WEIGHT = 0.25
+
+
+@dataclass(frozen=True)
+class Psi:
+    """A weight function psi(u)/u and the derivative of psi, tuned to 95% efficiency for normal errors."""
+
+    weight: Callable[[Floats], Floats]
+    slope: Callable[[Floats], Floats]
+
+
+def _inside(u: Floats) -> Floats:
+    return np.maximum(1 - np.minimum(np.abs(u) / 4.685, 1) ** 2, 0)
+
+
+PSI = {
+    "bisquare": Psi(lambda u: _inside(u) ** 2, lambda u: _inside(u) * (5 * _inside(u) - 4)),
+    "huber": Psi(lambda u: 1.345 / np.maximum(np.abs(u), 1.345), lambda u: (np.abs(u) <= 1.345).astype(np.float64)),
+}
+
+
+def trimmed_fit(start: Start) -> Floats:
+    """Sharpen the start by refitting, a few times, the half of its pool with the least residuals."""
+    rows = start.rows
+    beta = least_squares(take_rows(rows.x, start.subset), rows.y[start.subset], np.ones(len(start.subset))).beta
+    x, y = take_rows(rows.x, start.pool), rows.y[start.pool]
+    half = (len(y) + len(beta) + 1) // 2
+    for _ in range(_CONCENTRATION_STEPS):
+        residual = y - x @ beta
+        near = np.abs(residual) <= np.partition(np.abs(residual), half - 1)[half - 1] + rows.tolerance
+        beta = beta + least_squares(x, residual, near.astype(np.float64)).beta
+    return beta
+
+
+def robust_scale(residual: Floats, weight: Floats, p: int) -> float:
+    """Return the weighted median of |residual| as a normal sigma, less the p residuals that a fit can zero."""
+    share = 0.5 + 0.5 * min(p / len(residual), 0.5)
+    return _MAD * float(np.quantile(np.abs(residual), share, weights=weight, method="inverted_cdf"))
+
+
+def m_estimate(
+    x: Floats, y: Floats, weight: Floats, beta: Floats, scale: float, psi: Psi, precision: float
+) -> tuple[Floats, bool]:
+    """Solve sum w psi(e / scale) x = 0 by reweighting. Return the coefficients, and whether they converged."""
+    residual = y - x @ beta
+    for _ in range(_MOST_ITERATIONS):
+        # Solving for the step leaves a term where it is when none of its units has any weight.
+        beta = beta + least_squares(x, residual, np.sqrt(weight * psi.weight(residual / scale))).beta
+        before, residual = residual, y - x @ beta
+        if (np.abs(residual - before) <= precision * (scale + np.abs(residual))).all():
+            return beta, True
+    return beta, False
+
+
+def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult:
+    start, psi = robust_start(fit, seed), PSI[options.robust]
+    x, y = start.rows.x, start.rows.y
+    beta = trimmed_fit(start)
+    scale = robust_scale(y - x @ beta, fit.weight, fit.p)
+    if scale <= _MAD * start.rows.tolerance:
+        reason = "Units with over half of the weight lie on an exact fit, so there is no robust scale."
+        return FamilyResult(fit, not_applicable=reason)
+    beta, converged = m_estimate(x, y, fit.weight, beta, scale, psi, 1e-7)
+    u = (y - x @ beta) / scale
+    robustness = psi.weight(u)
+    notes = [f"{options.robust.capitalize()} weights, from a least-median start, with the scale fixed at {scale:.4g}."]
+    if not converged:
+        notes.append(f"The iterations had not settled after {_MOST_ITERATIONS}. Read the estimates as approximate.")
+    check = Check("robust_weight", "robustness weight", f"1 - weight over {1 - LOW_WEIGHT}", 1 - LOW_WEIGHT, 1 - robustness)
+    columns = {"robust_residual": u, "robust_weight": robustness}
+    return FamilyResult(fit, columns, (check,), tuple(notes), lambda: _table(fit, beta, u, scale, psi))
+
+
+def _table(fit: Fit, beta: Floats, u: Floats, scale: float, psi: Psi) -> dict[str, Table]:
+    """Linearize the estimating equations for the standard errors, treating the scale as known."""
+    bread = np.linalg.pinv((fit.basis.T * psi.slope(u)) @ fit.basis, hermitian=True)
+    scores = fit.basis * (scale * u * psi.weight(u) * np.sqrt(fit.weight))[:, np.newaxis]
+    transform = fit.whitener @ bread
+    variance = ((transform @ fit.estimator.of_totals(scores)) * transform).sum(axis=1)
+    table = {
+        "estimate": fit.beta,
+        "std_error": fit.std_error,
+        "robust_estimate": beta,
+        "robust_std_error": np.sqrt(np.maximum(variance, 0)),
+    }
+    note = "With skewed errors the two fits estimate different things, so a gap alone is no sign of bad data."
+    return {"coefficients": Table("Ordinary and robust coefficients", pd.DataFrame(table, index=list(fit.terms)), note)}
+
+
+FAMILY = Family(
+    "robust",
+    "Robust refit",
+    "What the coefficients become when units that fit badly count for less.",
+    compute,
+)

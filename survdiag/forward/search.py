@@ -1,0 +1,176 @@
+"""The forward search as users see it."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints, divide, largest
+from ..errors import refuse
+from ..regression.fitting import Fit
+from .monitor import MOST_CHECKPOINTS, monitor, spaced_steps
+from .path import Path, search_path
+from .signals import Signals, read_signals
+from .start import Rows, first_independent, robust_start
+
+PATHS_SHOWN = 30
+_LONG_SEARCH = 200_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ForwardSearch:
+    """A finished search. The public attributes are `steps`, `moves`, `units`, `monitored`, `residual_paths`,
+    `outliers`, `envelope_outliers` and `breaks`.
+    """
+
+    fit: Fit
+    path: Path
+
+    @cached_property
+    def sigma2(self) -> Floats:
+        m, weight, p = self.path.sizes, self.path.weight, self.fit.p
+        return np.where(m > p, divide(self.path.rss, weight - p * np.minimum(1, weight / m)), np.nan)
+
+    @cached_property
+    def min_deletion_residual(self) -> Floats:
+        """The weights are scaled to average 1 in the subset, so that this is the usual statistic without them."""
+        m, p = self.path.sizes, self.fit.p
+        variance = divide(self.path.rss * m, self.path.weight * (m - p))
+        return np.where(m > p, divide(self.path.nearest, np.sqrt(variance)), np.nan)
+
+    @cached_property
+    def signals(self) -> Signals:
+        return read_signals(self.path.sizes, self.min_deletion_residual, self.fit.p)
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """One row for each subset size m, with the numbers of units that entered and left on the way to it."""
+        path, first = self.path, len(self.path.start)
+        entered = np.bincount(path.move_step[path.move_enters] - first, minlength=len(path.rss))
+        columns = {"sigma2": self.sigma2, "min_deletion_residual": self.min_deletion_residual}
+        columns |= {f"coef:{term}": path.beta[:, j] for j, term in enumerate(self.fit.terms)}
+        counts = {"entered": entered, "left": np.maximum(entered - 1, 0)}
+        return pd.DataFrame(columns | counts, index=pd.Index(path.sizes, name="m"))
+
+    @property
+    def moves(self) -> pd.DataFrame:
+        """Every unit that `enters` or leaves, with the size `m` of the subset after the move."""
+        path = self.path
+        return pd.DataFrame({"m": path.move_step, "unit_id": self.fit.unit_ids[path.move_unit], "enters": path.move_enters})
+
+    @cached_property
+    def entry_step(self) -> Ints:
+        """The subset size at which each unit entered for the last time."""
+        step = np.full(self.fit.n, len(self.path.start))
+        np.maximum.at(step, self.path.move_unit, self.path.move_step)
+        return step
+
+    @property
+    def columns(self) -> dict[str, object]:
+        outlier = np.zeros(self.fit.n, dtype=bool)
+        outlier[self.outside(self.clean_size)] = True
+        first = np.full(self.fit.n, self.fit.n)
+        first[self.path.start] = len(self.path.start)
+        np.minimum.at(first, self.path.move_unit, self.path.move_step)
+        steps = {"first_entry_step": first, "entry_step": self.entry_step}
+        return {name: pd.array(step, dtype="Int64") for name, step in steps.items()} | {"flag:forward_search": outlier}
+
+    @property
+    def units(self) -> pd.DataFrame:
+        """Each unit's `first_entry_step` and final `entry_step`, and whether it is one of the `outliers`."""
+        return self.fit.model.unit_table(self.columns)
+
+    @property
+    def breaks(self) -> tuple[int, ...]:
+        """The subset sizes after which sigma^2 changes abruptly."""
+        return self.signals.breaks
+
+    @property
+    def clean_size(self) -> int | None:
+        return self.breaks[0] if self.breaks else self.signals.envelope_size
+
+    @property
+    def outliers(self) -> list[str]:
+        """The units that enter after the first abrupt change or, if there is none, the `envelope_outliers`."""
+        return self.fit.unit_ids[self.outside(self.clean_size)].tolist()
+
+    @property
+    def envelope_outliers(self) -> list[str]:
+        """The units that the normal-theory envelopes reject."""
+        return self.fit.unit_ids[self.outside(self.signals.envelope_size)].tolist()
+
+    def outside(self, m: int | None) -> Ints:
+        return np.empty(0, dtype=np.intp) if m is None else np.flatnonzero(~self.path.subset(m))
+
+    @cached_property
+    def monitored(self) -> pd.DataFrame:
+        """Design-based `t:<term>` and the entering unit's `modified_cook`, at up to 200 steps."""
+        return monitor(self.fit, self.path)
+
+    @property
+    def residual_paths(self) -> pd.DataFrame:
+        """The residuals of the last units to enter, over the full sample's sigma, at up to 200 steps."""
+        fit, first = self.fit, len(self.path.start)
+        last, sizes = largest(self.entry_step.astype(np.float64), PATHS_SHOWN), spaced_steps(first, fit.n, MOST_CHECKPOINTS)
+        residual = fit.y[last] - self.path.beta[sizes - first] @ fit.x[last].T
+        scaled = residual / np.sqrt(fit.sigma2 * fit.relative_variance[last])
+        return pd.DataFrame(scaled, index=pd.Index(sizes, name="m"), columns=fit.unit_ids[last])
+
+    def __repr__(self) -> str:
+        count = len(self.outside(self.clean_size))
+        return f"Forward search from {len(self.path.start):,} to {self.fit.n:,} units; outliers: {count:,}"
+
+
+def forward_search(
+    fit: Fit, start: Sequence[int] | Ints | None = None, seed: int = 0, *, progress: bool | None = None
+) -> ForwardSearch:
+    """Grow a subset from a robust start, one unit at a time, refitting with the survey weights.
+
+    Units that mask each other in the full fit enter last, and together.
+
+    Args:
+        fit: The model to search.
+        start: The 0-based row positions, in the frame, of the first subset. By default, least median of squares.
+        seed: The seed of the default start.
+        progress: Whether to show a progress bar. By default, only for a long search in a terminal.
+
+    Reference:
+        Valliant, Li and Liao, "Regression diagnostics for survey data".
+    """
+    if start is None:
+        found = robust_start(fit, seed)
+        rows, subset = found.rows, found.subset
+    else:
+        rows = Rows.of(fit)
+        subset = _positions(fit, rows, np.asarray(start))
+    shown = fit.n >= _LONG_SEARCH and sys.stderr.isatty() if progress is None else progress
+    with _progress_bar(fit.n, shown) as report:
+        return ForwardSearch(fit, search_path(rows, subset, report))
+
+
+def _positions(fit: Fit, rows: Rows, start: Ints) -> Ints:
+    if start.ndim != 1 or start.dtype.kind not in "iu" or len(np.unique(start)) < len(start):
+        raise refuse("The start is not a list of distinct row positions", "Give 0-based integers.")
+    if not np.isin(start, fit.model.rows).all():
+        raise refuse("The start holds rows that the model does not assess", "Choose complete rows of positive weight.")
+    subset = np.searchsorted(fit.model.rows, np.sort(start))
+    if len(first_independent(rows.spread, subset)) < fit.p:
+        raise refuse(f"The start cannot estimate all {fit.p} coefficients", "Add rows, and cover every factor level.")
+    return subset
+
+
+@contextmanager
+def _progress_bar(n: int, shown: bool) -> Iterator[Callable[[int], object] | None]:
+    if not shown:
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("Forward search", total=n)
+        yield lambda m: bar.update(task, completed=m)

@@ -1,0 +1,138 @@
+"""The scores on which a group of units can stand apart, and the groups that do."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..arrays import Bools, Floats, Ints, take_rows
+from ..columns import as_numbers
+from ..diagnostics.robust import PSI, m_estimate, robust_scale, trimmed_fit
+from ..errors import require_columns
+from ..forward.search import ForwardSearch
+from ..forward.start import Start, robust_start
+from ..regression.fitting import Fit
+from .rules import GateRules
+from .separation import LARGEST_SHARE, Grain, separated_groups
+
+import os
+P=lambda k,v: float(os.environ.get(k,v))
+LARGEST_WEIGHT_SHARE = 0.05
+_MISSING_CODE = re.compile(r"-[1-9]|-?9+[6-9]|-?([678])\1+")
+_PILE_LEVEL = 1e-6
+_PILE_HEIGHT = 4
+_NEIGHBOURS = 5
+_ROBUST_POOL = 20_000
+
+
+@dataclass(frozen=True)
+class Group:
+    """Units that stand apart, with the `evidence` in words that hold no data."""
+
+    units: Ints
+    evidence: str
+    p_value: float
+
+
+def looks_like_missing_code(value: float) -> bool:
+    """Say whether a number is of the kind that codebooks use for "no answer", such as -9, 998 or 7777."""
+    return float(value).is_integer() and abs(value) < 1e15 and bool(_MISSING_CODE.fullmatch(str(int(value))))
+
+
+def top_coded(fit: Fit, rules: GateRules) -> dict[str, Bools]:
+    """Mark, for each top-coded column of the model, the units at its code."""
+    require_columns(rules.top_codes, fit.sample.frame.columns)
+    variables = fit.model.variables
+    return {name: as_numbers(variables[name]) == code for name, code in rules.top_codes.items() if name in variables}
+
+
+def typical_weight(fit: Fit) -> Floats:
+    """Return the median weight of each unit's stratum."""
+    return pd.Series(fit.weight).groupby(fit.sample.stratum[fit.model.rows]).transform("median").to_numpy()
+
+
+def any_of(masks: list[Bools], n: int) -> Bools:
+    return np.asarray(np.logical_or.reduce([np.zeros(n, dtype=bool), *masks]))
+
+
+def find_groups(fit: Fit, coded: dict[str, Bools], search: ForwardSearch | None, seed: int) -> list[Group]:
+    """Return the distinct groups that are separated on any score, or piled on a missing-value code."""
+    groups = list(_piles(fit, coded))
+    for evidence, distance, grain, share in _scores(fit, coded, search, seed):
+        groups += [Group(np.sort(units), evidence, p) for units, p in separated_groups(distance, grain, share)]
+    return list({group.units.tobytes(): group for group in reversed(groups)}.values())[::-1]
+
+
+def _scores(
+    fit: Fit, coded: dict[str, Bools], search: ForwardSearch | None, seed: int
+) -> Iterator[tuple[str, Floats, Grain, float]]:
+    outcome = fit.model.formula.outcome
+    variables = {outcome.name: (outcome, fit.y)} | fit.predictors
+    for name, (factor, values) in variables.items():
+        exempt = any_of([coded[column] for column in factor.value.uses if column in coded], fit.n)
+        grain, centre = Grain.of(values), np.quantile(values, 0.5, method="lower")
+        for side, distance in (("high", values - centre), ("low", centre - values)):
+            yield f"very {side} {name}", np.where(exempt, -1, distance), grain, LARGEST_SHARE
+        if P("LOG",1) and centre > 0 and not grain.few_values and values.min() >= 0:
+            # A slip that shrinks a value leaves it near zero, which only a ratio shows to be far away.
+            ratio = np.log(centre / np.where(values > 0, values + grain.step, np.inf) + (values == 0))
+            yield f"very low {name}", ratio, Grain(), LARGEST_SHARE
+
+    typical = typical_weight(fit)
+    yield "very large weights", np.round(fit.weight / typical, 9), Grain(), LARGEST_WEIGHT_SHARE
+
+    start, exempt = robust_start(fit, seed), any_of(list(coded.values()), fit.n)
+    grain = Grain.of(fit.y) if fit.model.variance_column is None else Grain()
+
+    def residuals(beta: Floats) -> Floats:
+        residual = start.rows.y - start.rows.x @ beta
+        return np.where(exempt | (np.abs(residual) <= 16 * start.rows.tolerance), 0, residual)
+
+    residual = residuals(_resistant_fit(fit, start))
+    yield f"{outcome.name} far above a robust fit", residual, grain, LARGEST_SHARE
+    yield f"{outcome.name} far below a robust fit", -residual, grain, LARGEST_SHARE
+    yield f"{outcome.name} far from a robust fit", np.abs(residual), grain, LARGEST_SHARE
+    if P("WR",0):
+        yield "weighted residuals", residual * fit.weight/typical, grain, LARGEST_SHARE
+        yield "weighted residuals", -residual * fit.weight/typical, grain, LARGEST_SHARE
+    if search is not None and search.breaks:
+        beta = search.path.beta[search.breaks[0] - len(search.path.start)]
+        yield "late entry into the forward search", np.abs(residuals(beta)), grain, 2 * LARGEST_SHARE
+
+
+def _resistant_fit(fit: Fit, start: Start) -> Floats:
+    """Return a bisquare fit that ignores the survey weights, since they may be the error."""
+    spread = np.argsort(fit.residual)[:: fit.n // _ROBUST_POOL] if fit.n >= 2 * _ROBUST_POOL else np.arange(fit.n)
+    pool = np.union1d(start.pool, spread)
+    x, y, ones = take_rows(start.rows.x, pool), start.rows.y[pool], np.ones(len(pool))
+    beta = trimmed_fit(start)
+    scale = robust_scale(y - x @ beta, ones, fit.p)
+    return m_estimate(x, y, ones, beta, scale, PSI["bisquare"], 1e-3)[0] if scale > 2 * start.rows.tolerance else beta
+
+
+def _piles(fit: Fit, coded: dict[str, Bools]) -> Iterator[Group]:
+    """Find missing-value codes that are far more common than the values around them, even inside the range."""
+    for name in numeric_columns(fit):
+        values = as_numbers(fit.model.variables[name])
+        distinct, counts = np.unique(values, return_counts=True)
+        if len(distinct) <= 2 * _NEIGHBOURS + 2:
+            continue
+        for place in np.flatnonzero((counts >= 3) & (counts <= LARGEST_SHARE * fit.n)):
+            if not looks_like_missing_code(distinct[place]):
+                continue
+            around = np.delete(counts, place)[max(place - _NEIGHBOURS, 0) : place + _NEIGHBOURS]
+            p_value = float(special.pdtrc(counts[place] - 1, around.mean()))
+            units = np.flatnonzero(values == distinct[place])
+            declared = name in coded and coded[name][units[0]]
+            if p_value < _PILE_LEVEL and counts[place] > _PILE_HEIGHT * np.median(around) and not declared:
+                yield Group(units, f"one value of {name} that looks like a missing-value code", p_value)
+
+
+def numeric_columns(fit: Fit) -> list[str]:
+    """List the file's columns that enter the model as numbers, the outcome's first."""
+    formula = fit.model.formula
+    bare = [factor.value.column for factor, _ in fit.predictors.values() if factor.value.column]
+    return list(dict.fromkeys([*formula.number_columns, *bare]))

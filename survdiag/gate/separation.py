@@ -1,0 +1,92 @@
+"""Telling a group that stands apart from a tail that is merely long.
+
+Sort distances from the centre downwards, and let Z_k = k log(s_k / s_(k+1)). If the tail follows a power law the
+Z_k are independent exponentials with one mean (Renyi's representation), and a lighter tail only makes the first
+ones smaller. So the top k units are *separated* if Z_k (a gap), or the mean of Z_1 to Z_k (a second, wider
+population), is too large for the Z that follow. Both are F tests.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats, Ints, largest
+
+import os
+P=lambda k,v: float(os.environ.get(k,v))
+LEVEL = P("LEVEL",1e-3)
+LARGEST_SHARE = 0.25
+LEAST_GAP = P("GAP",1.3)
+LEAST_CONTRAST = P("CON",2.0)
+LEAST_TAIL_INDEX = P("IDX",0.2)
+FEW_VALUES = 12
+_REFERENCE = P("REF",0.12), 10, int(P("REFMAX",150))
+_MOST_GROUPS = 4
+
+
+@dataclass(frozen=True)
+class Grain:
+    """How coarsely a variable is recorded. Neighbouring values of a coarse one are never far apart."""
+
+    step: float = 0.0
+    few_values: bool = False
+
+    @classmethod
+    def of(cls, values: Floats) -> "Grain":
+        gaps = np.diff(np.unique(values))
+        return cls(float(np.quantile(gaps, 0.25, method="lower")) if len(gaps) else 0.0, len(gaps) < FEW_VALUES)
+
+
+def separated_groups(distance: Floats, grain: Grain, share: float = LARGEST_SHARE) -> list[tuple[Ints, float]]:
+    """Return the separated groups among the positive distances, outermost first, each with its p-value.
+
+    Each group includes those before it. The test is repeated on the rest, so that one cannot hide another.
+    """
+    n = len(distance)
+    most = int(share * n)
+    usable = np.count_nonzero(distance >= 0 if grain.few_values and grain.step else distance > 0)
+    reference = int(np.clip(_REFERENCE[0] * n, *_REFERENCE[1:]))
+    order = largest(distance, min(usable, most + max(reference, most // 2) + 1))
+    groups, taken = [], 0
+    while len(groups) < _MOST_GROUPS:
+        size, p_value = _test(distance[order[taken:]], grain.step, most - taken, reference)
+        if p_value > LEVEL:
+            break
+        taken += size
+        groups.append((order[:taken], p_value))
+    return groups
+
+
+def _test(top: Floats, step: float, most: int, reference: int) -> tuple[int, float]:
+    """Return the size of the best-separated group, and its p-value adjusted for the choice of size."""
+    most = min(most, len(top) - 1 - _REFERENCE[1] // 2)
+    if most < 1:
+        return 0, 1.0
+    k = np.arange(1, len(top))
+    logs = np.log(top + step)
+    following = np.concatenate([[0], np.cumsum(k * -np.diff(logs))])
+    k = k[:most]
+    end = np.minimum(k + np.maximum(reference, k // 2), len(top) - 1)
+    tail_index = np.maximum((following[end] - following[k]) / (end - k), LEAST_TAIL_INDEX)
+    # Rounding is given the benefit of the doubt: a spacing counts only for what exceeds one step.
+    spacing = np.log(np.maximum(top[:most] / (top[1 : most + 1] + step), 1))
+    distinct = top[:most] > top[1 : most + 1]
+    # In a large file the slightest departure from a power law is significant, so it must also be large.
+    gap = np.where(spacing > np.log(LEAST_GAP), k * spacing / tail_index, 0)
+    contrast = np.cumsum(k * spacing) / k / tail_index * distinct
+    log_p = np.zeros(most)
+    wide = np.flatnonzero(contrast > LEAST_CONTRAST)
+    log_p[wide] = _log_f_tail(contrast[wide], k[wide], (end - k)[wide])
+    log_p = np.minimum(log_p, -(end - k) * np.log1p(gap / (end - k)))
+    # Bonferroni's bound, with weights 1/k: small groups are the likelier error.
+    log_p += P("KP",1)*np.log(k)
+    best = int(log_p.argmin())
+    return best + 1, float(np.exp(log_p[best]))
+
+
+def _log_f_tail(ratio: Floats, above: Ints, below: Ints) -> Floats:
+    """Return log P(F > ratio) on (2 above, 2 below) degrees of freedom, by Chernoff's bound where it underflows."""
+    tail = special.fdtrc(2 * above, 2 * below, ratio)
+    bound = above * np.log(ratio) - (above + below) * np.log((above * ratio + below) / (above + below))
+    return np.where(tail > 1e-300, np.log(np.maximum(tail, 1e-300)), np.minimum(bound, np.log(1e-300)))
