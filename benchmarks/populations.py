@@ -65,6 +65,12 @@ def _firms(rng: np.random.Generator, n: int) -> pd.DataFrame:
     return pd.DataFrame({"y": turnover, "x1": staff, "x2": space, "w": 200 / 5.0**stratum, "stratum": stratum})
 
 
+def _power_law(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    """The hardest honest data: a Pareto predictor and Pareto errors, with a finite variance and little more."""
+    size = 100 * (1 + rng.pareto(2.5, n))
+    return pd.DataFrame({"y": 2 * size + 150 * rng.pareto(2.5, n), "x1": size, "w": rng.lognormal(3, 0.3, n)})
+
+
 def _people(rng: np.random.Generator, n: int, psus: int = 40) -> pd.DataFrame:
     """A skewed measurement on age and income, in PSUs of unequal size with effects of their own."""
     sizes = rng.gamma(6, size=psus)
@@ -79,6 +85,7 @@ def simulated() -> list[Population]:
     clusters: dict[str, object] = {"strata": "stratum", "psu": "psu"}
     return [
         Population("firms", "business", _firms, {"strata": "stratum"}),
+        Population("power law", "business", _power_law),
         Population("40 PSUs in pairs", "clustered", _people, clusters),
         Population("12 PSUs", "clustered", lambda rng, n: _people(rng, n, 12), {"psu": "psu"}),
         Population("Fay", "replicates", _people, clusters | {"replicates": {"method": "fay", "rho": 0.5}}),

@@ -96,4 +96,6 @@ def _summary(fit: Fit, finding: Finding, impact: Impact, count: int) -> str:
         Kind.PSU: f"{counted(count, 'unit')} of one PSU",
     }
     spared = " That is within the tolerance." if impact.spared else ""
+    if finding.doubtful:
+        spared += " Honest data can do that, so it does not block."
     return f"Without {whom[finding.kind]}, {describe_impact(fit, impact)}.{spared}"

@@ -36,6 +36,7 @@ class Finding:
     Attributes:
         evidence: Why they were tried together, in words that hold no data.
         aside: The units of other findings that were already left out when `impact` was measured.
+        doubtful: Whether the severity was lowered, because the units may be no more than a long tail.
     """
 
     kind: Kind
@@ -43,6 +44,7 @@ class Finding:
     evidence: str
     impact: Impact
     aside: Ints
+    doubtful: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ def survey_findings(judge: Judge, groups: list[Group], exempt: Bools, accepted: 
         tried = list(_candidates(judge, part, groups, exempt))
         choice = _choose(tried)
         if choice is None:
-            remaining = max((finding.impact.shift for finding in tried), default=0.0)
+            remaining = max((finding.impact.shift for finding in tried if not finding.doubtful), default=0.0)
             return _conclude(judge, found, remaining, finished=True)
         found.append(choice)
         spent += not accepted[choice.units].all() and choice.impact.severity != Verdict.PASS
@@ -87,7 +89,7 @@ def _choose(tried: list[Finding]) -> Finding | None:
     if top[0] > Verdict.PASS.level:
         rivals = [finding for finding in tried if finding.impact.rank >= (top[0], _NEARLY_AS_LARGE * top[1])]
         return min(rivals, key=lambda finding: (len(finding.units), -finding.impact.shift))
-    separated = [finding for finding in tried if finding.evidence and finding.kind != Kind.PSU]
+    separated = [finding for finding in tried if finding.evidence and finding.kind != Kind.PSU and not finding.doubtful]
     return max(separated, key=lambda finding: finding.impact.shift, default=None)
 
 
@@ -96,7 +98,7 @@ def _conclude(judge: Judge, found: list[Finding], remaining: float, *, finished:
     final = []
     for number, finding in enumerate(found):
         later = [other.units for other in found[number + 1 :] if other.impact.severity == Verdict.FAIL]
-        if later:
+        if later and not finding.doubtful:
             aside = np.concatenate([finding.aside, *later])
             larger = judge.without(judge.whole, aside)
             impact = judge.impact(larger, judge.without(larger, finding.units))
@@ -122,7 +124,11 @@ def _candidates(judge: Judge, part: Part, groups: list[Group], exempt: Bools) ->
                 yield Finding(kind if len(units) > 1 else Kind.UNIT, units, evidence, judge.impact(part, smaller), aside)
 
     for group in groups:
-        yield from attempt(Kind.GROUP, group.units[part.kept[group.units]], group.evidence)
+        units = group.units[part.kept[group.units]]
+        if group.clear:
+            yield from attempt(Kind.GROUP, units, group.evidence)
+        elif len(units) > 1:
+            yield from map(_lowered, attempt(Kind.GROUP, units, group.evidence))
     positions = np.flatnonzero(part.kept)
     for unit in _worth_refitting(judge, part, np.where(exempt[part.kept, np.newaxis], 0, part.solution.dfbeta)):
         yield from attempt(Kind.UNIT, positions[[unit]], "")
@@ -164,4 +170,10 @@ def _allow_for_chance(judge: Judge, part: Part, finding: Finding, psu: int, coun
     limit = judge.rules.fail_shift if impact.severity == Verdict.FAIL else judge.rules.warn_shift
     if (impact.shifts > np.maximum(limit, t * np.sqrt(divide(share, np.maximum(1 - share, 0))))).any():
         return finding
-    return replace(finding, impact=replace(impact, severity=list(Verdict)[impact.severity.level - 1]))
+    return _lowered(finding)
+
+
+def _lowered(finding: Finding) -> Finding:
+    """Take a finding one step down in severity, because honest data could have produced it."""
+    severity = list(Verdict)[max(finding.impact.severity.level - 1, 0)]
+    return replace(finding, impact=replace(finding.impact, severity=severity), doubtful=True)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -16,11 +17,10 @@ from ..forward.search import ForwardSearch
 from ..forward.start import Start, robust_start
 from ..regression.fitting import Fit
 from .rules import GateRules
-from .separation import LARGEST_SHARE, Grain, separated_groups
+from .separation import CLEAR_LEVEL, LARGEST_OVERLAPPING_SHARE, LARGEST_SHARE, Grain, Score, separated_groups
 
-import os
-P=lambda k,v: float(os.environ.get(k,v))
 LARGEST_WEIGHT_SHARE = 0.05
+_TIGHTER_RATIO = 0.7
 _MISSING_CODE = re.compile(r"-[1-9]|-?9+[6-9]|-?([678])\1+")
 _PILE_LEVEL = 1e-6
 _PILE_HEIGHT = 4
@@ -30,11 +30,11 @@ _ROBUST_POOL = 20_000
 
 @dataclass(frozen=True)
 class Group:
-    """Units that stand apart, with the `evidence` in words that hold no data."""
+    """Units that stand apart, with the `evidence` in words that hold no data. It is `clear`, or doubtful."""
 
     units: Ints
     evidence: str
-    p_value: float
+    clear: bool
 
 
 def looks_like_missing_code(value: float) -> bool:
@@ -60,47 +60,60 @@ def any_of(masks: list[Bools], n: int) -> Bools:
 
 def find_groups(fit: Fit, coded: dict[str, Bools], search: ForwardSearch | None, seed: int) -> list[Group]:
     """Return the distinct groups that are separated on any score, or piled on a missing-value code."""
-    groups = list(_piles(fit, coded))
-    for evidence, distance, grain, share in _scores(fit, coded, search, seed):
-        groups += [Group(np.sort(units), evidence, p) for units, p in separated_groups(distance, grain, share)]
-    return list({group.units.tobytes(): group for group in reversed(groups)}.values())[::-1]
+    found = list(_piles(fit, coded))
+    for score in chain(_value_scores(fit, coded), _residual_scores(fit, coded, search, seed)):
+        found += [Group(np.sort(units), score.evidence, p <= CLEAR_LEVEL) for units, p in separated_groups(score)]
+    distinct: dict[bytes, Group] = {}
+    for group in sorted(found, key=lambda group: not group.clear):
+        distinct.setdefault(group.units.tobytes(), group)
+    return list(distinct.values())
 
 
-def _scores(
-    fit: Fit, coded: dict[str, Bools], search: ForwardSearch | None, seed: int
-) -> Iterator[tuple[str, Floats, Grain, float]]:
+def _value_scores(fit: Fit, coded: dict[str, Bools]) -> Iterator[Score]:
     outcome = fit.model.formula.outcome
-    variables = {outcome.name: (outcome, fit.y)} | fit.predictors
-    for name, (factor, values) in variables.items():
+    for name, (factor, values) in ({outcome.name: (outcome, fit.y)} | fit.predictors).items():
         exempt = any_of([coded[column] for column in factor.value.uses if column in coded], fit.n)
         grain, centre = Grain.of(values), np.quantile(values, 0.5, method="lower")
-        for side, distance in (("high", values - centre), ("low", centre - values)):
-            yield f"very {side} {name}", np.where(exempt, -1, distance), grain, LARGEST_SHARE
-        if P("LOG",1) and centre > 0 and not grain.few_values and values.min() >= 0:
+        yield Score(f"very high {name}", np.where(exempt, -1, values - centre), grain)
+        yield Score(f"very low {name}", np.where(exempt, -1, centre - values), grain)
+        if centre > 0 and not grain.few_values and values.min() >= 0:
             # A slip that shrinks a value leaves it near zero, which only a ratio shows to be far away.
-            ratio = np.log(centre / np.where(values > 0, values + grain.step, np.inf) + (values == 0))
-            yield f"very low {name}", ratio, Grain(), LARGEST_SHARE
+            ratio = centre / np.where((values > 0) & ~exempt, values + 3 * grain.step, np.inf)
+            yield Score(f"very low {name}", ratio, overlapping=False)
+    yield Score("very large weights", np.round(fit.weight / typical_weight(fit), 9), share=LARGEST_WEIGHT_SHARE)
 
-    typical = typical_weight(fit)
-    yield "very large weights", np.round(fit.weight / typical, 9), Grain(), LARGEST_WEIGHT_SHARE
 
+def _residual_scores(fit: Fit, coded: dict[str, Bools], search: ForwardSearch | None, seed: int) -> Iterator[Score]:
     start, exempt = robust_start(fit, seed), any_of(list(coded.values()), fit.n)
-    grain = Grain.of(fit.y) if fit.model.variance_column is None else Grain()
+    name, grain = fit.model.formula.outcome.name, Grain.of(fit.y) if fit.model.variance_column is None else Grain()
 
     def residuals(beta: Floats) -> Floats:
         residual = start.rows.y - start.rows.x @ beta
         return np.where(exempt | (np.abs(residual) <= 16 * start.rows.tolerance), 0, residual)
 
     residual = residuals(_resistant_fit(fit, start))
-    yield f"{outcome.name} far above a robust fit", residual, grain, LARGEST_SHARE
-    yield f"{outcome.name} far below a robust fit", -residual, grain, LARGEST_SHARE
-    yield f"{outcome.name} far from a robust fit", np.abs(residual), grain, LARGEST_SHARE
-    if P("WR",0):
-        yield "weighted residuals", residual * fit.weight/typical, grain, LARGEST_SHARE
-        yield "weighted residuals", -residual * fit.weight/typical, grain, LARGEST_SHARE
+    yield Score(f"{name} far above a robust fit", residual, grain)
+    yield Score(f"{name} far below a robust fit", -residual, grain)
+    yield Score(f"{name} far from a robust fit", np.abs(residual), grain)
+    for predictor, (_, values) in fit.predictors.items():
+        if not grain.few_values and (ratio := _log_ratio(fit.y, values, exempt)) is not None:
+            yield Score(f"a very high ratio of {name} to {predictor}", ratio, share=LARGEST_OVERLAPPING_SHARE)
+            yield Score(f"a very low ratio of {name} to {predictor}", -ratio, share=LARGEST_OVERLAPPING_SHARE)
     if search is not None and search.breaks:
-        beta = search.path.beta[search.breaks[0] - len(search.path.start)]
-        yield "late entry into the forward search", np.abs(residuals(beta)), grain, 2 * LARGEST_SHARE
+        late = np.abs(residuals(search.path.beta[search.breaks[0] - len(search.path.start)]))
+        yield Score("late entry into the forward search", late, grain, 2 * LARGEST_SHARE, overlapping=False)
+
+
+def _log_ratio(y: Floats, x: Floats, exempt: Bools) -> Floats | None:
+    """Return log(y / x) about its median, if y is roughly proportional to x, as in a business survey's ratio edit."""
+    usable = (y > 0) & (x > 0) & ~exempt
+    if usable.mean() < 0.9:
+        return None
+    log_y, ratio = np.log(y[usable]), np.zeros(len(y))
+    ratio[usable] = log_y - np.log(x[usable])
+    ratio[usable] -= np.median(ratio[usable])
+    spread = np.median(np.abs(ratio[usable]))
+    return ratio if 1e-9 < spread < _TIGHTER_RATIO * np.median(np.abs(log_y - np.median(log_y))) else None
 
 
 def _resistant_fit(fit: Fit, start: Start) -> Floats:
@@ -120,6 +133,8 @@ def _piles(fit: Fit, coded: dict[str, Bools]) -> Iterator[Group]:
         distinct, counts = np.unique(values, return_counts=True)
         if len(distinct) <= 2 * _NEIGHBOURS + 2:
             continue
+        below_zero = distinct[distinct < 0]
+        only_codes_below_zero = len(below_zero) <= 3 and all(map(looks_like_missing_code, below_zero))
         for place in np.flatnonzero((counts >= 3) & (counts <= LARGEST_SHARE * fit.n)):
             if not looks_like_missing_code(distinct[place]):
                 continue
@@ -127,8 +142,9 @@ def _piles(fit: Fit, coded: dict[str, Bools]) -> Iterator[Group]:
             p_value = float(special.pdtrc(counts[place] - 1, around.mean()))
             units = np.flatnonzero(values == distinct[place])
             declared = name in coded and coded[name][units[0]]
-            if p_value < _PILE_LEVEL and counts[place] > _PILE_HEIGHT * np.median(around) and not declared:
-                yield Group(units, f"one value of {name} that looks like a missing-value code", p_value)
+            towers = p_value < _PILE_LEVEL and counts[place] > _PILE_HEIGHT * np.median(around)
+            if (towers or (distinct[place] < 0 and only_codes_below_zero)) and not declared:
+                yield Group(units, f"one value of {name} that looks like a missing-value code", clear=True)
 
 
 def numeric_columns(fit: Fit) -> list[str]:

@@ -13,15 +13,15 @@ from scipy import special
 
 from ..arrays import Floats, Ints, largest
 
-import os
-P=lambda k,v: float(os.environ.get(k,v))
-LEVEL = P("LEVEL",1e-3)
+CLEAR_LEVEL = 0.01
+DOUBTFUL_LEVEL = 0.2
 LARGEST_SHARE = 0.25
-LEAST_GAP = P("GAP",1.3)
-LEAST_CONTRAST = P("CON",2.0)
-LEAST_TAIL_INDEX = P("IDX",0.2)
+LARGEST_OVERLAPPING_SHARE = 0.05
+LEAST_GAP = 1.3
+LEAST_CONTRAST = 1.5
+LEAST_TAIL_INDEX = 0.2
 FEW_VALUES = 12
-_REFERENCE = P("REF",0.12), 10, int(P("REFMAX",150))
+_REFERENCE_SHARE, _LEAST_REFERENCE, _MOST_REFERENCE = 0.12, 10, 150
 _MOST_GROUPS = 4
 
 
@@ -38,29 +38,48 @@ class Grain:
         return cls(float(np.quantile(gaps, 0.25, method="lower")) if len(gaps) else 0.0, len(gaps) < FEW_VALUES)
 
 
-def separated_groups(distance: Floats, grain: Grain, share: float = LARGEST_SHARE) -> list[tuple[Ints, float]]:
-    """Return the separated groups among the positive distances, outermost first, each with its p-value.
+@dataclass(frozen=True)
+class Score:
+    """Each unit's distance from the centre in one direction. Units on the other side have none above zero.
+
+    Attributes:
+        evidence: What a large distance means, in words.
+        share: The largest share of the units that a group behind a gap may hold.
+        overlapping: Whether a group may also overlap the tail, with no gap.
+    """
+
+    evidence: str
+    distance: Floats
+    grain: Grain = Grain()
+    share: float = LARGEST_SHARE
+    overlapping: bool = True
+
+
+def separated_groups(score: Score) -> list[tuple[Ints, float]]:
+    """Return the separated groups, outermost first, each with its p-value.
 
     Each group includes those before it. The test is repeated on the rest, so that one cannot hide another.
     """
-    n = len(distance)
-    most = int(share * n)
+    distance, grain, n = score.distance, score.grain, len(score.distance)
+    most, most_overlapping = int(score.share * n), int(LARGEST_OVERLAPPING_SHARE * n) * score.overlapping
     usable = np.count_nonzero(distance >= 0 if grain.few_values and grain.step else distance > 0)
-    reference = int(np.clip(_REFERENCE[0] * n, *_REFERENCE[1:]))
-    order = largest(distance, min(usable, most + max(reference, most // 2) + 1))
+    reference = int(np.clip(_REFERENCE_SHARE * n, _LEAST_REFERENCE, _MOST_REFERENCE))
+    order = largest(distance, min(int(usable), most + max(reference, most // 2) + 1))
     groups, taken = [], 0
     while len(groups) < _MOST_GROUPS:
-        size, p_value = _test(distance[order[taken:]], grain.step, most - taken, reference)
-        if p_value > LEVEL:
+        size, p_value = _test(distance[order[taken:]], grain.step, most - taken, most_overlapping - taken, reference)
+        if p_value > DOUBTFUL_LEVEL:
             break
         taken += size
         groups.append((order[:taken], p_value))
+        if p_value > CLEAR_LEVEL:
+            break
     return groups
 
 
-def _test(top: Floats, step: float, most: int, reference: int) -> tuple[int, float]:
+def _test(top: Floats, step: float, most: int, most_overlapping: int, reference: int) -> tuple[int, float]:
     """Return the size of the best-separated group, and its p-value adjusted for the choice of size."""
-    most = min(most, len(top) - 1 - _REFERENCE[1] // 2)
+    most = min(most, len(top) - 1 - _LEAST_REFERENCE // 2, 2 * (len(top) - 1) // 3)
     if most < 1:
         return 0, 1.0
     k = np.arange(1, len(top))
@@ -76,11 +95,11 @@ def _test(top: Floats, step: float, most: int, reference: int) -> tuple[int, flo
     gap = np.where(spacing > np.log(LEAST_GAP), k * spacing / tail_index, 0)
     contrast = np.cumsum(k * spacing) / k / tail_index * distinct
     log_p = np.zeros(most)
-    wide = np.flatnonzero(contrast > LEAST_CONTRAST)
+    wide = np.flatnonzero((contrast > LEAST_CONTRAST) & (k <= most_overlapping))
     log_p[wide] = _log_f_tail(contrast[wide], k[wide], (end - k)[wide])
     log_p = np.minimum(log_p, -(end - k) * np.log1p(gap / (end - k)))
-    # Bonferroni's bound, with weights 1/k: small groups are the likelier error.
-    log_p += P("KP",1)*np.log(k)
+    # Many sizes were tried. Weights of 1/k allow for that, and small groups are the likelier error.
+    log_p += np.log(k)
     best = int(log_p.argmin())
     return best + 1, float(np.exp(log_p[best]))
 
