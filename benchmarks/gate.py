@@ -1,6 +1,6 @@
 """Measure the gate on samples with planted errors. docs/gate.md defines the measures and holds the results.
 
-    python benchmarks/gate.py [--field FOLDER] [--sizes 200 1000 100000] [--draws 40]
+python benchmarks/gate.py [--field FOLDER] [--sizes 200 1000 100000] [--draws 40]
 """
 
 import argparse
@@ -67,7 +67,11 @@ def trial(job: tuple[Path | None, int, int, int, int]) -> list[dict[str, object]
     for name, (share, slip) in ERRORS.items():
         if isinstance(share, str) and share not in clean:
             continue
-        hit = np.flatnonzero(clean[share] == 0) if isinstance(share, str) else rng.permutation(n)[: max(round(share * n), 1)]
+        hit = (
+            np.flatnonzero(clean[share] == 0)
+            if isinstance(share, str)
+            else rng.permutation(n)[: max(round(share * n), 1)]
+        )
         dirty = clean.copy()
         for column, values in slip(clean.iloc[hit]).items():
             dirty.loc[hit, column] = values
@@ -99,7 +103,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--field", type=Path, help="the folder of public-use files; without it, simulated data only")
     parser.add_argument("--sizes", type=int, nargs="+", default=[200, 1000, 100_000])
-    parser.add_argument("--draws", type=int, default=40, help="samples a population; a twentieth of it above n = 10,000")
+    parser.add_argument(
+        "--draws", type=int, default=40, help="samples a population; a twentieth of it above n = 10,000"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--save", type=Path, help="write every trial to this CSV file")
     arguments = parser.parse_args()

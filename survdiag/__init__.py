@@ -3,8 +3,9 @@
 The names in `__all__` are the public interface. They load on first use, so that importing the package is instant.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from .lazy import lazy_exports
 
 if TYPE_CHECKING:
     from .design.declaration import Design, Replicates
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from .gate.rules import GateRules, Verdict
     from .regression.fitting import Fit, fit
     from .regression.outcomes import NotAssessedError
+    from .report.plots import figures
 
 __version__ = "0.1.0"
 
@@ -35,6 +37,7 @@ __all__ = [
     "deletion_effect",
     "diagnose",
     "diagnose_by",
+    "figures",
     "fit",
     "forward_search",
     "influence",
@@ -51,15 +54,8 @@ _HOMES = {
     ".gate.rules": ("GateRules", "Verdict"),
     ".regression.fitting": ("Fit", "fit"),
     ".regression.outcomes": ("NotAssessedError",),
+    ".report.plots": ("figures",),
 }
 
 
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(module, __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+__getattr__, __dir__ = lazy_exports(__name__, _HOMES)

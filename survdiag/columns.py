@@ -1,25 +1,30 @@
 """Reading one column of a frame as numbers, codes or unit ids."""
 
+import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pandas.api import types
 
-from .arrays import Floats, Ints
+from .arrays import Bools, Floats, Ints
 from .errors import InputError, Problem
 
 ID_SEPARATOR = "/"
-_EXACT_WHOLE_NUMBERS = 2.0**53
+EXACT_WHOLE_NUMBERS = 2.0**53
+STRAY_TEXT = (
+    "text stands among numbers",
+    "Correct the cells, declare them in missing_codes, or write C(...) around a predictor that holds codes.",
+)
+_MISSING_CODE = re.compile(r"-[1-9]|-?9+[6-9]|-?([678])\1+")
 
 
 def is_number(column: pd.Series) -> bool:
     return types.is_numeric_dtype(column.dtype) and not types.is_complex_dtype(column.dtype)
 
 
-def blanks(column: pd.Series) -> Any:
+def blanks(column: pd.Series) -> Bools:
     """Mark the cells that are missing or hold only white space."""
     missing = column.isna().to_numpy()
     if not types.is_string_dtype(column.dtype):
@@ -29,28 +34,35 @@ def blanks(column: pd.Series) -> Any:
 
 def as_numbers(column: pd.Series, rows: Ints | None = None) -> Floats:
     """Return a column as floats, with NaN for blanks. `rows` gives the cells' positions in the file."""
-    if is_number(column):
-        return column.to_numpy(dtype=np.float64, na_value=np.nan)
     numbers, stray = parse_numbers(column)
     if len(stray):
-        raise stray_words(column, stray, rows)
+        positions = stray if rows is None else rows[stray]
+        raise InputError(Problem.at(positions, *STRAY_TEXT, str(column.name), column.iloc[stray]))
     return numbers
 
 
 def parse_numbers(column: pd.Series) -> tuple[Floats, Ints]:
-    """Parse a column that is not stored as numbers. Also return the positions of the cells that are none."""
+    """Return a column as floats, and the positions of the cells that hold something else."""
+    if is_number(column):
+        return column.to_numpy(dtype=np.float64, na_value=np.nan), np.empty(0, dtype=np.intp)
     codes, distinct = pd.factorize(column)
-    values = pd.Series(np.asarray(distinct, dtype=object), dtype=object)
+    values = pd.Series(np.asarray(distinct.astype(object)), dtype=object)
     parsed = pd.to_numeric(values, errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan)
     stray = np.append(np.isnan(parsed) & ~blanks(values), False)
     return np.append(parsed, np.nan)[codes], np.flatnonzero(stray[codes])
 
 
-def stray_words(column: pd.Series, stray: Ints, rows: Ints | None = None) -> InputError:
-    """Build the error for cells of a numeric column that hold something else."""
-    remedy = "Correct the cells, declare them in missing_codes, or write C(...) around a predictor that holds codes."
-    positions = stray if rows is None else rows[stray]
-    return InputError(Problem.at(positions, "text stands among numbers", remedy, str(column.name), column.iloc[stray]))
+def mostly_numbers(column: pd.Series, numeric: Bools) -> bool:
+    """Say whether a column is numbers with stray text, and not a factor: by its cells, or by its distinct values."""
+    words = ~numeric & ~blanks(column)
+    return bool(
+        numeric.any() and (numeric.sum() >= words.sum() or column[numeric].nunique() > 2 * column[words].nunique())
+    )
+
+
+def looks_like_missing_code(value: float) -> bool:
+    """Say whether a number is of the kind that codebooks use for "no answer", such as -9, 998 or 7777."""
+    return float(value).is_integer() and abs(value) < 1e15 and bool(_MISSING_CODE.fullmatch(str(int(value))))
 
 
 def as_text(column: pd.Series) -> pd.Series:
@@ -62,7 +74,7 @@ def as_text(column: pd.Series) -> pd.Series:
         return pd.Series(pd.array(pa.array(column).cast(pa.large_string()), dtype="str"), index=column.index)
     if types.is_float_dtype(column.dtype):
         numbers = as_numbers(column)
-        whole = (numbers == np.floor(numbers)) & (np.abs(numbers) <= _EXACT_WHOLE_NUMBERS)
+        whole = (numbers == np.floor(numbers)) & (np.abs(numbers) <= EXACT_WHOLE_NUMBERS)
         text = as_text(pd.Series(np.where(whole, numbers, 0).astype(np.int64), index=column.index))
         return text if whole.all() else text.where(whole, column.astype("str"))
     return column.astype("str")

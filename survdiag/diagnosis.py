@@ -68,13 +68,17 @@ class Diagnosis:
 
     @cached_property
     def unit_columns(self) -> dict[str, Any]:
-        columns = {name: values for result in self.families.values() for name, values in result.columns_and_flags.items()}
+        columns = {
+            name: values for result in self.families.values() for name, values in result.columns_and_flags.items()
+        }
         columns |= self.search.columns if self.search else {}
         listed = np.searchsorted(self.model.rows, self.flagged["row"] - 1)
         place = np.full(len(self.model.rows), -1)
         place[listed] = np.arange(len(listed))
         flagged = self.flagged.astype({"rank": "Int64"})
-        return columns | {name: flagged[name].array.take(place, allow_fill=True) for name in ("rank", "severity")}
+        return columns | {
+            name: flagged[name].array.take(place, allow_fill=True) for name in ("rank", "severity", "finding")
+        }
 
     @cached_property
     def before_and_after(self) -> pd.DataFrame:
@@ -190,5 +194,7 @@ def conclude(
     flags: dict[str, Bools] = {check.name: check.flagged for result in families.values() for check in result.checks}
     if search is not None:
         flags[FORWARD_SEARCH] = np.asarray(search.columns["flag:forward_search"])
-    gate = assess(fit, rules, flags, search, [accepted] if isinstance(accepted, str) else list(map(str, accepted)), seed)
+    gate = assess(
+        fit, rules, flags, search, [accepted] if isinstance(accepted, str) else list(map(str, accepted)), seed
+    )
     return Diagnosis(fit.model, gate.outcomes, fit, families, search, gate)

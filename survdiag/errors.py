@@ -27,7 +27,9 @@ class Problem:
     values: tuple[str, ...] = ()
 
     @classmethod
-    def at(cls, positions: Any, cause: str, remedy: str, column: str | None, values: Iterable[object] = ()) -> "Problem":
+    def at(
+        cls, positions: Any, cause: str, remedy: str, column: str | None, values: Iterable[object] = ()
+    ) -> "Problem":
         """Describe a problem in the rows at the given 0-based positions."""
         rows = tuple(int(position) + 1 for position in positions[:EXAMPLES_SHOWN])
         return cls(cause, remedy, column, len(positions), rows, examples(values))
@@ -50,6 +52,9 @@ class Problem:
 class SurvdiagError(Exception):
     """The base of every error that input, settings or the environment can cause."""
 
+    passing = False
+    """Whether trying again may help."""
+
     def redacted(self) -> str:
         """Return the message without unit ids, rows or values, for logs."""
         return str(self)
@@ -67,6 +72,12 @@ class InputError(SurvdiagError, ValueError):
 
     def redacted(self) -> str:
         return "\n".join(problem.describe(confidential=False) for problem in self.problems)
+
+
+class ReadError(SurvdiagError):
+    """A file could not be fetched, for a reason that may pass."""
+
+    passing = True
 
 
 class StoreError(SurvdiagError):
@@ -141,3 +152,8 @@ def require_columns(wanted: Iterable[str], present: Iterable[object]) -> None:
         elif columns.count(name) > 1:
             problems.add(Problem("several columns have this name", "Rename all but one.", name))
     problems.raise_any()
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that text from a file cannot steer a terminal or forge a log line."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)

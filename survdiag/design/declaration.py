@@ -73,18 +73,21 @@ class Replicates:
         if self.count < 2 or self.seed < 0:
             raise refuse("The bootstrap needs count >= 2 and seed >= 0", "Correct the replicate settings.")
 
-    def select(self, header: Iterable[object], reserved: Iterable[str], *, fold_case: bool = False) -> list[str]:
+    def select(self, header: Iterable[object], reserved: Iterable[str]) -> list[str]:
         """Return the replicate columns in a header. A pattern never matches a `reserved` design column."""
         names, taken = [name for name in header if isinstance(name, str)], set(reserved)
         if self.columns is None:
             return []
         if isinstance(self.columns, str):
             try:
-                pattern = re.compile(self.columns, re.IGNORECASE if fold_case else 0)
+                pattern = re.compile(self.columns)
             except re.error as error:
                 remedy = r"Write a regular expression such as 'wgtp\d+'."
                 raise refuse(f"The replicate pattern {self.columns!r} is not valid: {error}", remedy) from None
-            found = [name for name in names if pattern.fullmatch(name) and name not in taken]
+            free = [name for name in names if name not in taken]
+            found = list(filter(pattern.fullmatch, free))
+            # Releases of one survey differ in case, as the ACS's wgtp1 and WGTP1 do.
+            found = found or [name for name in free if re.fullmatch(self.columns, name, re.IGNORECASE)]
         else:
             found = list(self.columns)
             if taken & set(found) or len(set(found)) < len(found):

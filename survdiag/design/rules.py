@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Bools, Floats
-from ..columns import as_numbers, blanks, unit_ids
+from ..columns import ID_SEPARATOR, STRAY_TEXT, as_text, blanks, is_number, parse_numbers, unit_ids
 from ..errors import Problem, Problems
 from .declaration import Design, as_names
 
@@ -19,54 +19,64 @@ class Rule:
     column: str
     cause: str
     remedy: str
-    broken: Callable[[pd.DataFrame], Bools]
+    broken: Callable[[pd.Series], Bools]
 
-    def problem(self, frame: pd.DataFrame, broken: Bools) -> Problem:
+    def problem(self, column: pd.Series, broken: Bools) -> Problem:
         positions = np.flatnonzero(broken)
-        return Problem.at(positions, self.cause, self.remedy, self.column, frame[self.column].iloc[positions].dropna())
+        return Problem.at(positions, self.cause, self.remedy, self.column, as_text(column.iloc[positions]).dropna())
+
+
+def _stray(column: pd.Series) -> Bools:
+    stray = np.zeros(len(column), dtype=bool)
+    if not is_number(column):
+        stray[parse_numbers(column)[1]] = True
+    return stray
+
+
+def numbers_only(column: str) -> Rule:
+    return Rule(column, *STRAY_TEXT, _stray)
 
 
 def number_rule(column: str, cause: str, remedy: str, broken: Callable[[Floats], Bools]) -> Rule:
-    return Rule(column, cause, remedy, lambda frame: broken(as_numbers(frame[column])))
+    """Build a rule on a column's numbers. Stray text is left to `numbers_only`, so that it is reported once."""
+    return Rule(column, cause, remedy, lambda cells: broken(parse_numbers(cells)[0]) & ~_stray(cells))
 
 
-def _blank_rule(column: str, what: str) -> Rule:
-    return Rule(column, f"the {what} is blank", f"Give every row its {what}.", lambda frame: blanks(frame[column]))
+def _repeated(column: pd.Series) -> Bools:
+    ids = pd.Index(as_text(column) if column.dtype == object else column)
+    return np.zeros(len(ids), dtype=bool) if ids.is_unique else ids.duplicated(keep=False) & ~blanks(column)
 
 
-def _id_rules(names: Sequence[str]) -> list[Rule]:
-    def repeated(frame: pd.DataFrame) -> Bools:
-        ids = pd.Index(frame[names[0]]) if len(names) == 1 else unit_ids(frame, names)
-        if ids.dtype == object:
-            ids = unit_ids(frame, names)
-        return np.zeros(len(frame), dtype=bool) if ids.is_unique else ids.duplicated(keep=False) & ~blank(frame)
-
-    def blank(frame: pd.DataFrame) -> Bools:
-        return np.logical_and.reduce([blanks(frame[name]) for name in names])  # type: ignore[no-any-return]
-
-    remedy = "Remove the repeated rows, or list every column of the id in unit_id."
-    return [
-        Rule(names[0], "the unit id is blank", "Give every row an id, or leave unit_id out to use row numbers.", blank),
-        Rule(names[0], "the unit id is duplicated", remedy, repeated),
-    ]
+def with_id_column(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+    """Add the column that the id rules read, if the id spans several."""
+    names = as_names(design.unit_id)
+    if len(names) < 2 or not set(names) <= set(frame.columns):
+        return frame
+    ids = pd.Series(unit_ids(frame, names), index=frame.index)
+    return frame.assign(**{ID_SEPARATOR.join(names): ids.mask(np.all([blanks(frame[n]) for n in names], axis=0))})
 
 
 def design_rules(design: Design, replicate_columns: Sequence[str]) -> list[Rule]:
     """List the rules for every column that a design names."""
-    rules = _id_rules(as_names(design.unit_id)) if design.unit_id else []
+    rules = [numbers_only(name) for name in (*design.number_columns, *replicate_columns)]
+    if ids := ID_SEPARATOR.join(as_names(design.unit_id)):
+        remedy = "Give every row an id, or leave unit_id out to use row numbers."
+        rules.append(Rule(ids, "the unit id is blank", remedy, blanks))
+        remedy = "Remove the repeated rows, or list every column of the id in unit_id."
+        rules.append(Rule(ids, "the unit id is duplicated", remedy, _repeated))
     if weight := design.weight:
         remedy = "Correct the weight, or set it to 0 to leave the unit out."
         rules.append(number_rule(weight, "the weight is missing", remedy, np.isnan))
         rules.append(number_rule(weight, "the weight is negative", remedy, lambda w: w < 0))
-        rules.append(number_rule(weight, "the weight is infinite", remedy, np.isposinf))
+        rules.append(number_rule(weight, "the weight is infinite", remedy, lambda w: w > 1e75))
     if design.probability:
         cause, remedy = "the probability is missing or outside (0, 1]", "Correct it; a weight belongs under weight."
-        rules.append(number_rule(design.probability, cause, remedy, lambda pi: ~((pi > 0) & (pi <= 1))))
+        rules.append(number_rule(design.probability, cause, remedy, lambda pi: ~((pi > 1e-75) & (pi <= 1))))
     if design.certainty:
         cause, remedy = "the certainty flag is not 0 or 1", "Mark certainty PSUs 1 and all others 0."
         rules.append(number_rule(design.certainty, cause, remedy, lambda flag: (flag != 0) & (flag != 1)))
-    rules += [_blank_rule(name, "stratum") for name in as_names(design.strata)]
-    rules += [_blank_rule(name, "PSU") for name in as_names(design.psu)]
+    for what, names in (("stratum", design.strata), ("PSU", design.psu)):
+        rules += [Rule(name, f"the {what} is blank", f"Give every row its {what}.", blanks) for name in as_names(names)]
     cause, remedy = "the fpc is missing or not positive", "Give the population count or the sampling fraction."
     rules += [number_rule(name, cause, remedy, lambda fpc: ~(fpc > 0)) for name in as_names(design.fpc)]
     cause, remedy = "the replicate weight is missing or infinite", "Use 0 for a unit that is not in the replicate."
@@ -75,9 +85,8 @@ def design_rules(design: Design, replicate_columns: Sequence[str]) -> list[Rule]
 
 def enforce(rules: Sequence[Rule], frame: pd.DataFrame) -> None:
     """Refuse a frame that breaks any rule, naming every fault."""
-    problems = Problems()
+    problems, columns = Problems(), {name: frame[name] for name in {rule.column for rule in rules}}
     for rule in rules:
-        with problems.collect():
-            if (broken := rule.broken(frame)).any():
-                problems.add(rule.problem(frame, broken))
+        if (broken := rule.broken(columns[rule.column])).any():
+            problems.add(rule.problem(columns[rule.column], broken))
     problems.raise_any()

@@ -14,7 +14,7 @@ from .joint import HorvitzThompson, JointProbabilities
 from .linearization import Linearization, contributing
 from .replication import Replication, from_columns
 from .resampling import build_replicates
-from .rules import design_rules, enforce
+from .rules import design_rules, enforce, with_id_column
 from .schemes import joint_probabilities
 from .stages import Stage, build_stages, refuse_lonely
 from .variance import VarianceEstimator
@@ -61,7 +61,9 @@ class Sample:
         lines = [
             f"{counted(len(self.frame), 'row')}, {counted(len(first.sampled), 'stratum', 'strata')}, "
             f"{counted(len(first.stratum), 'PSU')}, {counted(len(self.stages), 'stage')}.",
-            f"Weights: {source}, adding up to {self.weight.sum():,.6g}." if source else "No weights: each unit counts 1.",
+            f"Weights: {source}, adding up to {self.weight.sum():,.6g}."
+            if source
+            else "No weights: each unit counts 1.",
             f"Variance: {self._method()}.",
         ]
         if lonely := int(first.lonely.sum()):
@@ -95,7 +97,7 @@ def bind(design: Design, frame: pd.DataFrame) -> Sample:
     frame = frame.reset_index(drop=True)
     settings = design.replication
     replicate_columns = settings.select(frame.columns, design.columns) if settings else []
-    enforce(design_rules(design, replicate_columns), frame)
+    enforce(design_rules(design, replicate_columns), with_id_column(design, frame))
     stages, labels = build_stages(design, frame)
     weight = _weights(design, frame, stages)
     if not weight.any():

@@ -144,7 +144,9 @@ def _comparison(
     by = np.array(["", "OLS only", "survey only", "both"])[(anywhere[0] + 2 * anywhere[1])[flagged]]
     both = ols_columns | {"survey_estimate": fit.beta, "survey_std_error": fit.std_error}
     return {
-        "coefficients": Table("Coefficients without and with the weights", pd.DataFrame(both, index=list(fit.terms))),
+        "coefficients": Table(
+            "Coefficients without and with the weights", pd.DataFrame(both, index=pd.Index(fit.terms, name="term"))
+        ),
         "agreement": Table(
             "Units flagged by each analysis",
             pd.DataFrame.from_dict(counts, orient="index"),

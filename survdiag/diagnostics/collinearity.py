@@ -22,7 +22,9 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
     for centred in (True, False) if fit.has_constant else (False,):
         kind = "centred" if centred else "uncentred"
         if len(frame := _inflation(fit, centred)):
-            note = "Each survey VIF is zeta times eta times the weighted VIF. Values above 10 are commonly thought high."
+            note = (
+                "Each survey VIF is zeta times eta times the weighted VIF. Values above 10 are commonly thought high."
+            )
             tables[f"vif_{kind}"] = Table(f"Variance inflation factors, {kind}", frame, note)
     indexes, components = decomposition(fit)
     proportions = divide(components, components.sum(axis=1, keepdims=True))

@@ -41,7 +41,14 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
     if values[0] <= 1e-10 * values[-1]:
         covariance = fit.model_basis_covariance
         notes.append("The Horvitz-Thompson covariance is not positive definite, so M4 uses the model-based one.")
-    norms = (divide(m1, c2), m2 / c1, divide(m2, c2), m3 / c1, divide(m3, c2), quadratic_forms(bias, np.linalg.inv(covariance)))
+    norms = (
+        divide(m1, c2),
+        m2 / c1,
+        divide(m2, c2),
+        m3 / c1,
+        divide(m3, c2),
+        quadratic_forms(bias, np.linalg.inv(covariance)),
+    )
     columns = {
         "conditional_bias": m1 / c1,
         **{f"conditional_bias_{name}": norm for name, norm in zip(_NORMS, norms, strict=True)},

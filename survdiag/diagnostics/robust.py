@@ -83,7 +83,9 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
     notes = [f"{options.robust.capitalize()} weights, from a least-median start, with the scale fixed at {scale:.4g}."]
     if not converged:
         notes.append(f"The iterations had not settled after {_MOST_ITERATIONS}. Read the estimates as approximate.")
-    check = Check("robust_weight", "robustness weight", f"1 - weight over {1 - LOW_WEIGHT}", 1 - LOW_WEIGHT, 1 - robustness)
+    check = Check(
+        "robust_weight", "robustness weight", f"1 - weight over {1 - LOW_WEIGHT}", 1 - LOW_WEIGHT, 1 - robustness
+    )
     columns = {"robust_residual": u, "robust_weight": robustness}
     return FamilyResult(fit, columns, (check,), tuple(notes), lambda: _table(fit, beta, u, scale, psi))
 
@@ -101,7 +103,11 @@ def _table(fit: Fit, beta: Floats, u: Floats, scale: float, psi: Psi) -> dict[st
         "robust_std_error": np.sqrt(np.maximum(variance, 0)),
     }
     note = "With skewed errors the two fits estimate different things, so a gap alone is no sign of bad data."
-    return {"coefficients": Table("Ordinary and robust coefficients", pd.DataFrame(table, index=list(fit.terms)), note)}
+    return {
+        "coefficients": Table(
+            "Ordinary and robust coefficients", pd.DataFrame(table, index=pd.Index(fit.terms, name="term")), note
+        )
+    }
 
 
 FAMILY = Family(

@@ -60,7 +60,9 @@ class ForwardSearch:
     def moves(self) -> pd.DataFrame:
         """Every unit that `enters` or leaves, with the size `m` of the subset after the move."""
         path = self.path
-        return pd.DataFrame({"m": path.move_step, "unit_id": self.fit.unit_ids[path.move_unit], "enters": path.move_enters})
+        return pd.DataFrame(
+            {"m": path.move_step, "unit_id": self.fit.unit_ids[path.move_unit], "enters": path.move_enters}
+        )
 
     @cached_property
     def entry_step(self) -> Ints:
@@ -115,7 +117,10 @@ class ForwardSearch:
     def residual_paths(self) -> pd.DataFrame:
         """The residuals of the last units to enter, over the full sample's sigma, at up to 200 steps."""
         fit, first = self.fit, len(self.path.start)
-        last, sizes = largest(self.entry_step.astype(np.float64), PATHS_SHOWN), spaced_steps(first, fit.n, MOST_CHECKPOINTS)
+        last, sizes = (
+            largest(self.entry_step.astype(np.float64), PATHS_SHOWN),
+            spaced_steps(first, fit.n, MOST_CHECKPOINTS),
+        )
         residual = fit.y[last] - self.path.beta[sizes - first] @ fit.x[last].T
         scaled = residual / np.sqrt(fit.sigma2 * fit.relative_variance[last])
         return pd.DataFrame(scaled, index=pd.Index(sizes, name="m"), columns=fit.unit_ids[last])

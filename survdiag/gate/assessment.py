@@ -18,15 +18,27 @@ from .reasons import describe_impact
 from .review_list import ACCEPTED, OPEN, review_list
 from .rules import GateRules, Verdict, worst
 
-FINDING_COLUMNS = ("finding", "kind", "severity", "status", "units", "term", "estimate", "estimate_without", "shift", "summary")
+FINDING_COLUMNS = (
+    "finding",
+    "kind",
+    "severity",
+    "status",
+    "units",
+    "term",
+    "estimate",
+    "estimate_without",
+    "shift",
+    "summary",
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """What the gate decided. `headline` and `findings` hold counts and coefficients, and no unit's data."""
+    """What the gate decided. `headline`, `concerns` and `findings` hold counts and coefficients, and no unit's data."""
 
     verdict: Verdict
     headline: str
+    concerns: list[tuple[Verdict, str]]
     findings: pd.DataFrame
     flagged: pd.DataFrame
     survey: Survey
@@ -44,10 +56,14 @@ def assess(
     """Run the gate. Accepted units stay in the fit and on the list, but no longer count towards the verdict."""
     judge, coded = Judge(fit, rules), top_coded(fit, rules)
     accepted = np.asarray(fit.unit_ids.isin(list(accepted_ids))) if len(accepted_ids) else np.zeros(fit.n, dtype=bool)
-    survey = survey_findings(judge, find_groups(fit, coded, search, seed), any_of(list(coded.values()), fit.n), accepted)
+    survey = survey_findings(
+        judge, find_groups(fit, coded, search, seed), any_of(list(coded.values()), fit.n), accepted
+    )
     outcomes = fit.outcomes
     if not survey.finished:
-        message = f"The search stopped after {MOST_FINDINGS} findings, and there may be more. Deal with these, and rerun."
+        message = (
+            f"The search stopped after {MOST_FINDINGS} findings, and there may be more. Deal with these, and rerun."
+        )
         outcomes = (*outcomes, Outcome(Degeneracy.UNFINISHED, message))
 
     rows, concerns = [], []
@@ -67,7 +83,9 @@ def assess(
     calm = f"No {'open ' if rows else ''}unit or separated group moves a coefficient enough to matter."
     headline = next((sentence for severity, sentence in concerns if severity == verdict), calm)
     flagged = review_list(judge, survey.findings, survey.rest, alone, flags, accepted)
-    return Assessment(verdict, headline, pd.DataFrame(rows, columns=list(FINDING_COLUMNS)), flagged, survey, outcomes)
+    return Assessment(
+        verdict, headline, concerns, pd.DataFrame(rows, columns=list(FINDING_COLUMNS)), flagged, survey, outcomes
+    )
 
 
 def _alone(judge: Judge) -> Bools:

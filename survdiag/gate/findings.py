@@ -121,7 +121,9 @@ def _candidates(judge: Judge, part: Part, groups: list[Group], exempt: Bools) ->
             seen.add(units.tobytes())
             smaller = judge.without(part, units)
             if smaller.solution.p:
-                yield Finding(kind if len(units) > 1 else Kind.UNIT, units, evidence, judge.impact(part, smaller), aside)
+                yield Finding(
+                    kind if len(units) > 1 else Kind.UNIT, units, evidence, judge.impact(part, smaller), aside
+                )
 
     for group in groups:
         units = group.units[part.kept[group.units]]

@@ -48,7 +48,9 @@ def _term(fit: Fit, j: int, limit: int, refinements: int) -> dict[str, object]:
     by_sign = _fewest(pull, size, limit, refinements, changes_sign)
     # To first order a unit takes its pull from the estimate, and half its share of the variance from the error.
     margin = pull - critical * pull**2 / (2 * error) if error else pull
-    by_test = _fewest(margin if significant else -margin, abs(size - critical * error), limit, refinements, changes_significance)
+    by_test = _fewest(
+        margin if significant else -margin, abs(size - critical * error), limit, refinements, changes_significance
+    )
     return {
         "significant": significant,
         "to_flip_sign": None if by_sign is None else len(by_sign),

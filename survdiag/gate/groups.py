@@ -1,6 +1,5 @@
 """The scores on which a group of units can stand apart, and the groups that do."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -10,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import Bools, Floats, Ints, take_rows
-from ..columns import as_numbers
+from ..columns import as_numbers, looks_like_missing_code
 from ..diagnostics.robust import PSI, m_estimate, robust_scale, trimmed_fit
 from ..errors import require_columns
 from ..forward.search import ForwardSearch
@@ -21,7 +20,6 @@ from .separation import CLEAR_LEVEL, LARGEST_OVERLAPPING_SHARE, LARGEST_SHARE, G
 
 LARGEST_WEIGHT_SHARE = 0.05
 _TIGHTER_RATIO = 0.7
-_MISSING_CODE = re.compile(r"-[1-9]|-?9+[6-9]|-?([678])\1+")
 _PILE_LEVEL = 1e-6
 _PILE_HEIGHT = 4
 _NEIGHBOURS = 5
@@ -35,11 +33,6 @@ class Group:
     units: Ints
     evidence: str
     clear: bool
-
-
-def looks_like_missing_code(value: float) -> bool:
-    """Say whether a number is of the kind that codebooks use for "no answer", such as -9, 998 or 7777."""
-    return float(value).is_integer() and abs(value) < 1e15 and bool(_MISSING_CODE.fullmatch(str(int(value))))
 
 
 def top_coded(fit: Fit, rules: GateRules) -> dict[str, Bools]:

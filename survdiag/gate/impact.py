@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Bools, Floats, Ints, divide, group_sums, product, take_rows
 from ..errors import nearest, refuse
 from ..regression.fitting import Fit, is_perfect, without_variance
+from ..regression.formula import Formula
 from ..regression.solution import Solution
 from .rules import GateRules, Verdict
 
@@ -79,7 +80,9 @@ class Judge:
         failing = shifts > self.rules.fail_shift
         noticed = failing & (change > self._tolerance(after, error))
         term = int(np.where(noticed | ~noticed.any(), shifts, -1).argmax())
-        severity = Verdict.FAIL if noticed.any() else Verdict.WARN if shifts[term] > self.rules.warn_shift else Verdict.PASS
+        severity = (
+            Verdict.FAIL if noticed.any() else Verdict.WARN if shifts[term] > self.rules.warn_shift else Verdict.PASS
+        )
         return Impact(before.beta, after.beta, error, shifts, term, severity, bool(failing.any() and not noticed.any()))
 
     def _tolerance(self, solution: Solution, error: Floats) -> Floats:
@@ -124,16 +127,20 @@ class Judge:
         return np.asarray((whitened @ solution.whitener.T) * pull[:, np.newaxis])
 
 
+def in_formula(name: str, formula: Formula) -> bool:
+    """Say whether a name is one of a formula's terms, or one level of one."""
+    return bool({_LEVEL.sub("", name), f"C({name})"} & set(formula.term_names))
+
+
 def watched_terms(fit: Fit, rules: GateRules) -> Bools:
     """Mark the coefficients that the rules name."""
-    watched = np.full(fit.p, not rules.terms)
-    families = [_LEVEL.sub("", term) for term in fit.terms]
-    in_formula = [":".join(factor.name for factor in term) or "Intercept" for term in fit.model.formula.terms]
+    watched, formula = np.full(fit.p, not rules.terms), fit.model.formula
     for name in rules.terms:
-        spellings = (name, f"C({name})")
-        matches = [term == name or family in spellings for term, family in zip(fit.terms, families, strict=True)]
-        if not any(matches) and not any(_LEVEL.sub("", spelling) in in_formula for spelling in spellings):
-            raise refuse(f"The gate's term {name!r} is not in the model", nearest(name, [*fit.terms, *in_formula]))
-        watched |= matches
-    # A name that is in the formula but was lost in this domain must not leave the gate watching nothing.
+        if not in_formula(name, formula):
+            raise refuse(
+                f"The gate's term {name!r} is not in the model", nearest(name, [*fit.terms, *formula.term_names])
+            )
+        named = np.array([name == term or _LEVEL.sub("", term) in (name, f"C({name})") for term in fit.terms])
+        # A level that does not occur here must not leave its factor unwatched.
+        watched |= named if named.any() else [_LEVEL.sub("", term) == _LEVEL.sub("", name) for term in fit.terms]
     return watched if watched.any() else ~watched

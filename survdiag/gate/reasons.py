@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Bools, Floats, Ints, divide, take_rows
-from ..columns import as_numbers
+from ..columns import as_numbers, looks_like_missing_code
 from ..regression.expressions import called
 from ..regression.fitting import Fit
-from .groups import looks_like_missing_code, numeric_columns, typical_weight
+from .groups import numeric_columns, typical_weight
 from .impact import Impact, Part
 
 WEIGHT = "weight"
@@ -109,7 +109,8 @@ def explain(fit: Fit, rest: Part, units: Ints, serious: Bools) -> pd.DataFrame:
         + (
             f"where the model expects about {number(expected)} ({sigma:,.1f} residual SDs away)"
             if index == 0
-            else f"against a typical {number(expected)}" + (" in its stratum" if index == last and fit.sample.design.strata else "")
+            else f"against a typical {number(expected)}"
+            + (" in its stratum" if index == last and fit.sample.design.strata else "")
         )
         for (name, observed, expected), index, sigma in zip(table.to_numpy(), driver, sigmas, strict=True)
     ]
@@ -152,7 +153,9 @@ def _slips(variable: _Variable, blamed: Bools, *, is_weight: bool) -> list[str]:
     with np.errstate(all="ignore"):
         size = np.log10(np.abs(values / expected))
         power = np.nan_to_num(np.round(size), posinf=0, neginf=0)
-        shifted = (power != 0) & (np.abs(size - power) < 0.4) & (values * expected > 0) & variable.fits(values / 10**power)
+        shifted = (
+            (power != 0) & (np.abs(size - power) < 0.4) & (values * expected > 0) & variable.fits(values / 10**power)
+        )
     flipped = (values * expected < 0) & variable.fits(-values)
     slips = []
     for unit in np.flatnonzero(blamed):

@@ -47,7 +47,9 @@ def review_list(
     """Rank the findings' units, the units of leverage 1, and the units that only pass a cutoff."""
     fit = judge.fit
     pieces = [_finding_rows(judge, number, finding, rest) for number, finding in enumerate(findings, 1)]
-    pieces.append(pd.DataFrame({"unit": np.flatnonzero(alone & rest.kept), "severity": Verdict.WARN.value, "effect": _ALONE}))
+    pieces.append(
+        pd.DataFrame({"unit": np.flatnonzero(alone & rest.kept), "severity": Verdict.WARN.value, "effect": _ALONE})
+    )
     flagged = np.logical_or.reduce([np.zeros(fit.n, dtype=bool), *flags.values()])
     pieces.append(_note_rows(judge, rest, flagged, alone))
     table = pd.concat([piece for piece in pieces if len(piece)] or pieces[-1:], ignore_index=True)
@@ -56,7 +58,12 @@ def review_list(
     serious = (table["severity"] != NOTE).to_numpy()
     done = accepted[table["unit"]]
     # A finding stays together, and moves behind the open ones once all of it is accepted.
-    settled = pd.Series(done).groupby(table.get("finding", table["unit"]).fillna(-1 - table["unit"]).to_numpy()).transform("all").to_numpy()
+    settled = (
+        pd.Series(done)
+        .groupby(table.get("finding", table["unit"]).fillna(-1 - table["unit"]).to_numpy())
+        .transform("all")
+        .to_numpy()
+    )
     order = np.lexsort((settled & serious, ~serious))
     table, serious, settled = table.iloc[order].reset_index(drop=True), serious[order], settled[order]
     units = table["unit"].to_numpy()
@@ -114,7 +121,9 @@ def _note_rows(judge: Judge, rest: Part, flagged: Bools, alone: Bools) -> pd.Dat
     before = solution.beta[term]
     after = before - change[chosen, term]
     effects = [
-        f"without it, {describe_change(judge.fit, *values)}" if values[3] >= 0.1 else "it moves no coefficient by 0.1 SE"
+        f"without it, {describe_change(judge.fit, *values)}"
+        if values[3] >= 0.1
+        else "it moves no coefficient by 0.1 SE"
         for values in zip(term.tolist(), before.tolist(), after.tolist(), shift.tolist(), strict=True)
     ]
     names = np.array(judge.fit.terms)[term]

@@ -80,7 +80,9 @@ def literal(node: ast.AST, names: Placeholders) -> Any:
             return number
         case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float()) as operand):
             return -literal(operand, names)
-        case ast.List(elts=items) | ast.Tuple(elts=items) if not any(isinstance(i, ast.List | ast.Tuple) for i in items):
+        case ast.List(elts=items) | ast.Tuple(elts=items) if not any(
+            isinstance(i, ast.List | ast.Tuple) for i in items
+        ):
             return [literal(item, names) for item in items]
     raise refuse("A plain number, text or list of them is needed here", _ALLOWED)
 

@@ -45,6 +45,10 @@ class Formula:
         return list({factor.name: factor for term in self.terms for factor in term}.values())
 
     @property
+    def term_names(self) -> list[str]:
+        return [":".join(factor.name for factor in term) or "Intercept" for term in self.terms]
+
+    @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for factor in (self.outcome, *self.factors) for name in factor.value.uses))
 

@@ -15,13 +15,12 @@ from formulaic.transforms.contrasts import SumContrasts, TreatmentContrasts
 from pandas.api import types
 
 from ..arrays import Floats, Ints
-from ..columns import as_text, is_number, parse_numbers, stray_words
+from ..columns import as_numbers, as_text, is_number, mostly_numbers, parse_numbers
 from ..errors import Problems, nearest, refuse
 from .formula import MOST_COLUMNS, Factor, Formula, too_many_columns
 from .outcomes import Degeneracy, Outcome
 
 LARGEST_VALUE = 1e75
-MOSTLY_NUMBERS = 0.5
 
 
 @dataclass(frozen=True)
@@ -82,9 +81,9 @@ def _value(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Any:
         return _numbers(factor, frame, rows)
     if types.is_datetime64_any_dtype(column.dtype) or types.is_timedelta64_dtype(column.dtype):
         raise refuse("it holds dates or times", "Turn it into a number first, or write C(...) around it.", name)
-    stray = parse_numbers(column)[1]
-    if 0 < len(stray) <= MOSTLY_NUMBERS * len(column):
-        raise stray_words(column, stray, rows)
+    numbers, stray = parse_numbers(column)
+    if len(stray) and mostly_numbers(column, ~np.isnan(numbers)):
+        return as_numbers(column, rows)
     return pd.Categorical(as_text(column))
 
 

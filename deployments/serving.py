@@ -1,0 +1,39 @@
+"""The deployments that `survdiag serve` runs on one machine. prefect.yaml has the same ones for a work pool."""
+
+from datetime import timedelta
+from typing import Any
+
+from prefect.deployments.runner import EntrypointType
+from prefect.events import DeploymentEventTrigger
+from prefect.schedules import Cron
+
+from survdiag.errors import refuse
+from survdiag.io.store import safe_name
+
+from ..flows.gate import release_gate
+from ..flows.inbox import EVENT, SPEC_LABEL, gate_new_wave, watch_inbox
+from ..schemas.spec import Spec
+
+
+def deployments(reference: str, spec: Spec, cron: str | None, timezone: str | None) -> list[Any]:
+    """Build the gate's deployment and, for a spec with an inbox, the watcher's and the new wave's."""
+    shared: dict[str, Any] = {
+        "name": safe_name(spec.name),
+        "parameters": {"spec": reference},
+        "tags": ["survdiag"],
+        "entrypoint_type": EntrypointType.MODULE_PATH,
+    }
+    if cron and not spec.data.path:
+        raise refuse("A schedule needs a file to gate", "Set path under [data].")
+    try:
+        built = [release_gate.to_deployment(schedule=Cron(cron, timezone=timezone) if cron else None, **shared)]
+    except ValueError:
+        remedy = 'Give five fields, such as "0 6 * * 1-5", and a zone such as "Europe/Oslo".'
+        raise refuse(f"The schedule {cron!r} or its time zone is not valid", remedy) from None
+    if spec.inbox is not None:
+        trigger = DeploymentEventTrigger(
+            expect={EVENT}, match={SPEC_LABEL: reference}, parameters={"file": "{{ event.payload.file }}"}
+        )
+        built.append(gate_new_wave.to_deployment(triggers=[trigger], **shared))
+        built.append(watch_inbox.to_deployment(interval=timedelta(seconds=spec.inbox.poll_seconds), **shared))
+    return built

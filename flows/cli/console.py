@@ -1,0 +1,29 @@
+"""Exit statuses, and plain lines of output."""
+
+import sys
+from pathlib import Path
+
+from survdiag.errors import printable, refuse
+
+BLOCKED, REFUSED, INTERNAL_ERROR = 1, 2, 3
+
+
+def say(text: str) -> None:
+    """Print a line, whatever the terminal's encoding."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def complain(text: str) -> None:
+    for line in text.splitlines():
+        print(printable(line), file=sys.stderr)
+
+
+def write_new(path: Path, content: bytes) -> None:
+    """Write a file that must not exist yet."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("xb") as file:
+            file.write(content)
+    except FileExistsError:
+        raise refuse(f"{str(path)!r} exists already", "Remove it, or choose another place.") from None

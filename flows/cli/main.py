@@ -1,0 +1,50 @@
+"""The `survdiag` command."""
+
+import sys
+import traceback
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError
+
+import survdiag
+from survdiag.errors import InputError, SurvdiagError
+
+from ..server import switch_off_telemetry
+from . import operating, reviewing, running, starting
+from .console import INTERNAL_ERROR, REFUSED, complain
+
+app = App(
+    name="survdiag",
+    help="Stop a bad survey file from being released.\n\n"
+    "Exit status: 0 pass or warn, 1 the gate failed, 2 input refused, 3 internal error.",
+    version=survdiag.__version__,
+    help_format="plaintext",
+    result_action="return_value",
+)
+for order, command in enumerate(
+    (starting.demo, starting.init, running.run, reviewing.review, reviewing.history, reviewing.expect,
+     operating.serve, operating.notify, starting.examples)
+):  # fmt: skip
+    if isinstance(command, App):
+        command.sort_key = order
+        app.command(command)
+    else:
+        app.command(command, sort_key=order)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    switch_off_telemetry()
+    try:
+        return int(app(arguments, exit_on_error=False) or 0)
+    except CycloptsError:
+        return REFUSED
+    except SurvdiagError as error:
+        complain(str(error))
+        return REFUSED if isinstance(error, InputError) else INTERNAL_ERROR
+    except OSError as error:
+        complain(f"{error}. Nothing has passed the gate.")
+        return INTERNAL_ERROR
+    except Exception:
+        traceback.print_exc(file=sys.stderr)
+        complain("That is a fault in survdiag. Nothing has passed the gate.")
+        return INTERNAL_ERROR

@@ -1,0 +1,179 @@
+"""`survdiag review`, `history` and `expect`: the commands that work on stored runs."""
+
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import App, Parameter
+
+from survdiag.errors import counted, refuse
+
+from .console import say, write_new
+from .running import Flag
+
+review = App(name="review", help="Record that units are correct, or reopen them.")
+
+
+def _decide(decision: str) -> None:
+    def command(
+        place: str,
+        /,
+        *units: str,
+        reason: str,
+        finding: int | None = None,
+        model: str | None = None,
+        by: str | None = None,
+        wave: str | None = None,
+        out: Path | None = None,
+    ) -> None:
+        """
+        Args:
+            place: A run's folder. Or a spec or a folder of runs, for its latest run.
+            units: Unit ids.
+            reason: Why.
+            finding: Every unit of the finding with this number.
+            model: The finding's model, if several have findings.
+            by: Who decides. By default, the login name.
+            wave: Use the latest run of this wave.
+            out: The folder of runs, if it is not the spec's.
+        """
+        from survdiag.report.spreadsheets import Entry
+
+        from ..reviewing import find_run, finding_units, record
+
+        run = find_run(place, out, wave)
+        chosen = dict.fromkeys([*units, *(finding_units(run, finding, model) if finding is not None else ())])
+        if not chosen:
+            raise refuse("No unit is named", "Give unit ids, or --finding with its number.")
+        _confirm(len(record(run, [Entry(unit, decision, reason, "") for unit in chosen], by)), len(chosen))
+
+    purposes = {
+        "accept": "Accept units as correct, for as long as their values stay the same.",
+        "reopen": "Withdraw an acceptance.",
+    }
+    command.__doc__ = f"{purposes[decision]}\n{command.__doc__}"
+    review.command(command, name=decision)
+
+
+_decide("accept")
+_decide("reopen")
+
+
+def _confirm(recorded: int, given: int) -> None:
+    same = f" {given - recorded:,} would have changed nothing." if given > recorded else ""
+    say(f"Recorded {counted(recorded, 'decision')}.{same} Run the gate again for a new verdict.")
+
+
+@review.command(name="import")
+def import_workbook(
+    workbook: Path, place: str | None = None, /, *, by: str | None = None, out: Path | None = None
+) -> None:
+    """Record the decisions filled into a run's flagged_units.xlsx.
+
+    Args:
+        workbook: The filled-in workbook.
+        place: The spec or the folder of runs, if the workbook has left its run's folder.
+        by: Who decides, where the workbook names nobody. By default, the login name.
+        out: The folder of runs, if it is not the spec's.
+    """
+    from survdiag.report.spreadsheets import read_decisions
+
+    from ..reviewing import find_run, record
+
+    run_id, entries = read_decisions(workbook)
+    if not entries:
+        raise refuse(f"{workbook.name!r} holds no decision", "Fill in the decision column, and save it.")
+    run = find_run(place or str(out or workbook.parent), out, run_id=run_id)
+    _confirm(len(record(run, entries, by)), len(entries))
+
+
+@review.command(name="list")
+def list_decisions(place: str, /, *, out: Path | None = None) -> None:
+    """List the decisions recorded so far.
+
+    Args:
+        place: A spec, or a folder of runs.
+        out: The folder of runs, if it is not the spec's.
+    """
+    from survdiag.io.ledger import Ledger
+    from survdiag.io.store import LEDGER
+
+    from ..reviewing import open_store
+
+    store, name = open_store(place, out)
+    rows = [
+        (d.time[:16], d.reviewer, d.decision, d.unit_id, d.wave, d.reason)
+        for d in Ledger(store.root / LEDGER).read(name)
+    ]
+    _table(["time (UTC)", "by", "decision", "unit", "wave", "reason"], rows, "No decision has been recorded.")
+
+
+def history(
+    place: str = "survdiag-runs",
+    /,
+    *,
+    out: Path | None = None,
+    as_json: Annotated[Flag, Parameter(name="--json")] = False,
+) -> None:
+    """List the runs and their verdicts, oldest first.
+
+    Args:
+        place: A spec, or a folder of runs.
+        out: The folder of runs, if it is not the spec's.
+        as_json: Print a JSON list.
+    """
+    from survdiag.report.wording import state_name
+
+    from ..reviewing import open_store
+
+    store, name = open_store(str(out) if out and place == "survdiag-runs" else place, out)
+    runs = store.runs(name)
+    if as_json:
+        keys = ("name", "wave", "run", "created", "verdict", "status", "headline")
+        print(json.dumps([{key: run.summary[key] for key in keys} | {"run_dir": str(run.folder)} for run in runs]))
+        return
+    rows = [
+        (
+            about["name"],
+            about["wave"],
+            state_name(about),
+            sum(model["to_check"] for model in about["models"]),
+            about["run"],
+        )
+        for about in (run.summary for run in runs)
+    ]
+    _table(["spec", "wave", "verdict", "to check", "run"], rows, f"There is no run in {store.root}.")
+
+
+def expect(place: str, suite: Path, /, *, wave: str | None = None, out: Path | None = None) -> None:
+    """Draft a Great Expectations suite from a wave that the gate let through.
+
+    Args:
+        place: A run's folder. Or a spec or a folder of runs, for its latest run.
+        suite: The JSON file to create.
+        wave: Use the latest run of this wave.
+        out: The folder of runs, if it is not the spec's.
+    """
+    from ...schemas.drafting import draft_suite
+    from ..reviewing import find_run
+
+    run = find_run(place, out, wave)
+    if run.summary["verdict"] == "fail":
+        raise refuse(f"The wave {run.summary['wave']!r} was blocked", "Draft from one that passed, with --wave.")
+    drafted = draft_suite(run.summary["name"], run.values(), run.summary["profile"]["levels"])
+    write_new(suite, json.dumps(drafted, indent=2).encode())
+    say(
+        f"Wrote {counted(len(drafted['expectations']), 'expectation')} to {suite}. Edit them, then set suite under [expectations]."
+    )
+
+
+def _table(headings: Sequence[str], rows: Sequence[Iterable[object]], otherwise: str) -> None:
+    from rich.console import Console
+
+    from survdiag.report.terminal import print_table
+
+    if rows:
+        print_table(Console(highlight=False), headings, map(list, rows))
+    else:
+        say(otherwise)

@@ -1,0 +1,78 @@
+"""`survdiag demo`, `init` and `examples`: the commands for a first day."""
+
+import os
+from importlib.resources import files
+from pathlib import Path
+
+from survdiag.errors import refuse
+
+from .console import INTERNAL_ERROR, complain, say, write_new
+
+_SHIPPED = "prefect_survdiag.deployments"
+_PLANTED_UNIT, _PLANTED_COLUMN = "1622", "enroll"
+
+
+def demo(*, out: Path = Path("survdiag-runs")) -> int:
+    """Watch the Prefect flow catch a miskeyed value in a real sample of 200 schools.
+
+    Args:
+        out: The folder for the demo's input and its run.
+    """
+    import pandas as pd
+
+    from .running import execute, show
+
+    shipped, folder = files(_SHIPPED) / "examples", out.absolute() / "demo-input"
+    with (shipped / "schools.csv").open("rb") as file:
+        schools = pd.read_csv(file, dtype=str).set_index("snum")
+    true = int(str(schools.loc[_PLANTED_UNIT, _PLANTED_COLUMN]))
+    schools.loc[_PLANTED_UNIT, _PLANTED_COLUMN] = str(100 * true)
+    folder.mkdir(parents=True, exist_ok=True)
+    schools.to_csv(folder / "schools.csv")
+    (folder / "schools.toml").write_text((shipped / "schools.toml").read_text() + '\n[output]\ndir = ".."\n')
+    say("The data: a stratified sample of 200 California schools (Academic Performance Index, 2000).")
+    say(f"Planted: the enrolment of school {_PLANTED_UNIT} is miskeyed a hundredfold, as {100 * true:,} for {true:,}.")
+    (run,) = execute(str(folder / "schools.toml"), [None], None, "demo", prefect=True)
+    say("")
+    show(run, as_json=False, show_units=True)
+    if run.summary["status"] != "assessed" or _PLANTED_UNIT not in list(run.flagged["unit_id"].head(1)):
+        complain("The gate did not catch the planted value. That is a fault in survdiag.")
+        return INTERNAL_ERROR
+    say(f"The gate caught the planted value. The spec that it ran is {folder / 'schools.toml'}")
+    return 0
+
+
+def init(file: str, /, *, out: Path | None = None) -> None:
+    """Draft a commented spec for a data file.
+
+    Args:
+        file: The data file.
+        out: Write the spec to this new file, and not to the standard output.
+    """
+    from survdiag.io.opening import is_url
+
+    from ...schemas.drafting import draft_spec
+
+    relative = out is not None and not is_url(file) and Path(file).absolute().anchor == out.absolute().anchor
+    text = draft_spec(file, Path(os.path.relpath(file, out.parent)).as_posix() if out and relative else file)
+    if out is None:
+        for line in text.splitlines():
+            say(line)
+        return
+    write_new(out, text.encode())
+    say(f"Wrote {out}. Check each GUESS in it, then: survdiag run {out}")
+
+
+def examples(folder: Path, /) -> None:
+    """Copy out prefect.yaml, a sample file with its spec, and an ETL pipeline.
+
+    Args:
+        folder: Where to put them.
+    """
+    shipped = files(_SHIPPED)
+    sources = [shipped / "prefect.yaml", *(file for file in (shipped / "examples").iterdir() if file.is_file())]
+    if taken := [file.name for file in sources if (folder / file.name).exists()]:
+        raise refuse(f"{str(folder / taken[0])!r} exists already", "Choose another folder.")
+    for file in sources:
+        write_new(folder / file.name, file.read_bytes())
+        say(f"Wrote {folder / file.name}")

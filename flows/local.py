@@ -1,0 +1,48 @@
+"""The gate in this process, on threads, with no Prefect."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+from survdiag.diagnostics.registry import FAMILIES
+
+from ..tasks import publishing, steps
+from ..tasks.job import Data, Job, SpecSource
+from ..tasks.publishing import Run
+from .pipeline import Steps, assess_model, run_jobs
+
+PLAIN_STEPS = Steps(
+    steps.validate,
+    steps.expect,
+    steps.fit,
+    {family.name: partial(steps.run_family, family) for family in FAMILIES},
+    steps.search,
+    steps.gate,
+    publishing.publish,
+    publishing.publish_refusal,
+)
+
+
+def run_gate(spec: SpecSource, data: Data = None, out: str | Path | None = None, wave: str | None = None) -> Run:
+    """Run every step and publish the run. A blocked or refused file is returned with the verdict "fail".
+
+    Args:
+        spec: The path of a spec.
+        data: A path, URL or DataFrame to use in place of the spec's file.
+        out: The run store, in place of the spec's.
+        wave: The wave's name, in place of the file's.
+    """
+    return run_locally([Job(spec, data, out, wave)])[0]
+
+
+def run_locally(jobs: Sequence[Job]) -> list[Run]:
+    pool = ThreadPoolExecutor(jobs[0].spec.execution.workers)
+    try:
+        return list(
+            run_jobs(
+                jobs, PLAIN_STEPS, lambda survey, plan: pool.submit(assess_model, PLAIN_STEPS, survey, plan).result
+            )
+        )
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,185 @@
+"""Release expectations, run by Great Expectations on the file's columns."""
+
+import json
+import logging
+import os
+import re
+import threading
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from survdiag.errors import Problem, Problems, examples, nearest, refuse
+from survdiag.gate.rules import Verdict
+from survdiag.io.decoding import decode
+from survdiag.io.opening import fetch, file_name
+from survdiag.regression.expressions import Expression, holds, parse_condition
+from survdiag.report.content import ExpectationResult
+
+from .spec import ExpectationsSection
+
+_SEVERITIES = {
+    "fail": Verdict.FAIL,
+    "critical": Verdict.FAIL,
+    "warn": Verdict.WARN,
+    "warning": Verdict.WARN,
+    "info": Verdict.PASS,
+}
+_NOT_ARGUMENTS = ("row_condition", "condition_parser", "batch_id", "result_format", "catch_exceptions", "severity")
+# A context that is shared between threads can validate the wrong frame.
+_LOCK = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """One expectation. Its row condition is applied here, because Great Expectations would hand it to `eval`."""
+
+    kind: str
+    arguments: dict[str, Any]
+    severity: Verdict
+    condition: Expression | None
+
+    @property
+    def columns(self) -> list[str] | None:
+        """The columns that it reads, or None if it looks at the whole table."""
+        if self.kind.startswith("expect_table_column") or "column_index" in self.arguments:
+            return None
+        named = [self.arguments[key] for key in ("column", "column_A", "column_B") if key in self.arguments]
+        return [
+            *map(str, [*named, *self.arguments.get("column_list", ())]),
+            *(self.condition.uses if self.condition else ()),
+        ]
+
+
+def load_expectations(section: ExpectationsSection) -> list[Expectation]:
+    """Gather the inline expectations and those of a suite file, in the format of version 0 or 1."""
+    entries: list[Any] = []
+    if section.suite is not None:
+        name = file_name(section.suite)
+        try:
+            entries += json.loads(decode(fetch(section.suite), name, None, [])[0])["expectations"]
+        except (json.JSONDecodeError, KeyError, TypeError, RecursionError):
+            raise refuse(f"{name!r} is not an expectation suite", 'Give JSON with a list of "expectations".') from None
+    for check in section.checks:
+        entries.append({"type": check.get("type"), "kwargs": {key: check[key] for key in check if key != "type"}})
+    problems, expectations = Problems(), []
+    for entry in entries:
+        with problems.collect():
+            expectations.append(_expectation(entry))
+    problems.raise_any()
+    return expectations
+
+
+def _expectation(entry: Any) -> Expectation:
+    try:
+        kind, arguments = entry.get("type") or entry["expectation_type"], dict(entry["kwargs"])
+        severity = (
+            entry.get("severity") or arguments.get("severity") or (entry.get("meta") or {}).get("severity", "fail")
+        )
+        condition = _condition(arguments["row_condition"]) if arguments.get("row_condition") else None
+    except (AttributeError, KeyError, TypeError):
+        remedy = 'Give each a type, such as "expect_column_values_to_be_between", and its arguments.'
+        raise refuse("An expectation is malformed", remedy) from None
+    if str(severity).lower() not in _SEVERITIES:
+        raise refuse(f"The severity of {kind} cannot be {severity!r}", nearest(str(severity), _SEVERITIES))
+    kept = {key: value for key, value in arguments.items() if key not in _NOT_ARGUMENTS}
+    return Expectation(
+        str(kind), kept, _SEVERITIES[severity.lower()], parse_condition(condition) if condition else None
+    )
+
+
+def _condition(condition: Any) -> str:
+    """Write any of Great Expectations' forms of row condition as a domain expression."""
+    if isinstance(condition, str):
+        condition = re.sub(r'col\(("[^"]+")\)\.not[Nn]ull\(\)', r"not missing(Q(\1))", condition)
+        return re.sub(r"\bcol\(", "Q(", condition)
+    if condition["type"] == "pass_through":
+        return str(condition["pass_through_filter"])
+    if condition["type"] in ("and", "or"):
+        return f" {condition['type']} ".join(f"({_condition(part)})" for part in condition["conditions"])
+    column = f"Q({condition['column']['name']!r})"
+    if condition["type"] == "nullity":
+        return f"{'' if condition['is_null'] else 'not '}missing({column})"
+    other = f"Q({condition['other_column']['name']!r})" if "other_column" in condition else repr(condition["parameter"])
+    return f"{column} {condition['operator'].lower().replace('_', ' ')} {other}"
+
+
+def run_expectations(expectations: Sequence[Expectation], frame: pd.DataFrame) -> list[ExpectationResult]:
+    """Run each expectation. One that cannot be evaluated never counts as met."""
+    if not expectations:
+        return []
+    os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
+    with _LOCK, warnings.catch_warnings(action="ignore"):
+        import great_expectations as gx
+        from great_expectations.data_context.types.base import ProgressBarsConfig
+
+        # Its messages can quote the data.
+        logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
+        built = list(_build(expectations))
+        context: Any = gx.get_context(mode="ephemeral")
+        context.variables.progress_bars = ProgressBarsConfig(globally=False)
+        batches = (
+            context.data_sources.add_pandas("survey")
+            .add_dataframe_asset("wave")
+            .add_batch_definition_whole_dataframe("all")
+        )
+        return [
+            _run(expectation, native, batches, frame) for expectation, native in zip(expectations, built, strict=True)
+        ]
+
+
+def _build(expectations: Sequence[Expectation]) -> Iterator[Any]:
+    from great_expectations.expectations import registry
+
+    known = [name for name in registry.list_registered_expectation_implementations() if name.startswith("expect_")]
+    known = [name for name in known if "query" not in name and "other_table" not in name]
+    problems = Problems()
+    for expectation in expectations:
+        if expectation.kind not in known:
+            problems.add(Problem(f"The expectation {expectation.kind!r} is unknown", nearest(expectation.kind, known)))
+            continue
+        native: Any = registry.get_expectation_impl(expectation.kind)
+        for key in expectation.arguments.keys() - native.__fields__.keys():
+            problems.add(Problem(f"{expectation.kind} has no argument {key!r}", nearest(key, native.__fields__)))
+        try:
+            yield native(**{key: value for key, value in expectation.arguments.items() if key in native.__fields__})
+        except (ValueError, TypeError) as error:
+            problems.add(
+                Problem(f"{expectation.kind} is set up wrongly: {' '.join(str(error).split())}", "Correct it.")
+            )
+    problems.raise_any()
+
+
+def _run(expectation: Expectation, native: Any, batches: Any, frame: pd.DataFrame) -> ExpectationResult:
+    arguments = ", ".join(f"{key} = {value!r:.60}" for key, value in expectation.arguments.items())
+    where = f" where {expectation.condition.text}" if expectation.condition else ""
+    description = f"{expectation.kind}({arguments}){where}"
+    unmet = max(expectation.severity, Verdict.WARN, key=lambda verdict: verdict.level)
+    if absent := [name for name in expectation.columns or () if name not in frame]:
+        return ExpectationResult(description, False, unmet, f"The column {absent[0]!r} is not in the file.")
+    part = frame[holds(expectation.condition, frame)] if expectation.condition else frame
+    outcome = batches.get_batch(batch_parameters={"dataframe": part}).validate(native, result_format="SUMMARY")
+    if _raised(outcome.exception_info):
+        return ExpectationResult(description, False, unmet, "It could not be evaluated. Check the column's type.")
+    if outcome.success:
+        return ExpectationResult(description, True, Verdict.PASS, "Met.")
+    result = outcome.result
+    if "unexpected_count" not in result:
+        return ExpectationResult(
+            description, False, expectation.severity, "Not met.", (), examples([result.get("observed_value")])
+        )
+    rows = tuple(int(index) + 1 for index in (result.get("partial_unexpected_index_list") or [])[:10])
+    detail = f"Not met in {result['unexpected_count']:,} of {result['element_count']:,} rows."
+    return ExpectationResult(
+        description, False, expectation.severity, detail, rows, examples(result.get("partial_unexpected_list", ()))
+    )
+
+
+def _raised(information: Mapping[str, Any] | None) -> bool:
+    """Say whether evaluation raised. The flag is at the top, or under the name of each metric that failed."""
+    if not information or "raised_exception" in information:
+        return bool(information and information["raised_exception"])
+    return True

@@ -1,0 +1,69 @@
+"""The pandera schema of a survey file, built from the spec."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import pandera.pandas as pandera
+
+from survdiag.columns import parse_numbers
+from survdiag.design.declaration import Design
+from survdiag.design.rules import Rule, design_rules, numbers_only, with_id_column
+from survdiag.errors import Problem, Problems, nearest
+from survdiag.io.tidying import Role
+
+
+def file_rules(design: Design, replicates: Sequence[str], roles: Mapping[str, Role], frame: pd.DataFrame) -> list[Rule]:
+    """List the rules on ids, weights, design columns and model variables."""
+    rules = design_rules(design, replicates)
+    for name, role in roles.items():
+        # The reader leaves a column of numbers mixed if it found stray text in it.
+        numeric = role == Role.NUMBER or (name in frame and frame[name].dtype == object)
+        if name not in design.columns and numeric:
+            rules.append(numbers_only(name))
+        if name not in design.columns and (numeric or role == Role.EITHER):
+            rules.append(Rule(name, "a value is infinite", "Correct it, or make it missing.", _infinite))
+    return rules
+
+
+def _infinite(column: pd.Series) -> np.ndarray:
+    return np.zeros(len(column), dtype=bool) if column.dtype == "str" else np.isinf(parse_numbers(column)[0])
+
+
+def survey_schema(rules: Sequence[Rule], required: Sequence[str]) -> pandera.DataFrameSchema:
+    """Build the schema. Each check is named by its rule's place in `rules`."""
+    checks: dict[str, list[pandera.Check]] = {name: [] for name in required}
+    for place, rule in enumerate(rules):
+        check = pandera.Check(
+            lambda column, rule=rule: pd.Series(~rule.broken(column), index=column.index),
+            name=str(place),
+            ignore_na=False,
+            n_failure_cases=1,
+        )
+        checks.setdefault(rule.column, []).append(check)
+    columns = {
+        name: pandera.Column(checks=own, nullable=True, required=name in required) for name, own in checks.items()
+    }
+    return pandera.DataFrameSchema(columns)
+
+
+def validate_frame(
+    frame: pd.DataFrame, header: Sequence[str], design: Design, replicates: Sequence[str], roles: Mapping[str, Role]
+) -> int:
+    """Refuse a frame that breaks the schema, with every problem at once. Return the number of checks passed."""
+    frame, problems = with_id_column(design, frame), Problems()
+    rules = file_rules(design, replicates, roles, frame)
+    try:
+        survey_schema(rules, list(roles)).validate(frame, lazy=True, inplace=True)
+    except pandera.errors.SchemaErrors as errors:
+        for error in errors.schema_errors:
+            if error.reason_code.name == "COLUMN_NOT_IN_DATAFRAME":
+                name = str(error.failure_cases)
+                problems.add(Problem("it is not in the file", nearest(name, header), name))
+            elif error.reason_code.name == "DATAFRAME_CHECK":
+                rule = rules[int(error.check.name)]
+                problems.add(rule.problem(frame[rule.column], ~np.asarray(error.check_output)))
+            else:
+                raise
+    problems.raise_any()
+    return len(rules) + len(roles)

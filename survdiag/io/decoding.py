@@ -1,0 +1,53 @@
+"""From a text file's bytes to UTF-8 with one kind of line ending."""
+
+import codecs
+
+from ..errors import refuse
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+ASSUMED_CODE_PAGE = "cp1252"
+
+
+def decode(content: bytes, name: str, encoding: str | None, notes: list[str]) -> tuple[bytes, str]:
+    """Return the text as UTF-8 with "\\n" line endings, and the encoding that it was in."""
+    marked = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
+    chosen = marked or encoding or _unmarked(content)
+    try:
+        if not (content.isascii() and codecs.lookup(chosen).name == "utf-8"):
+            content = content.decode(chosen).lstrip("\ufeff").encode()
+    except LookupError:
+        raise refuse(f"The encoding {chosen!r} is unknown", 'Use a name such as "utf-8" or "cp1250".') from None
+    except UnicodeError:
+        cause = f"{name!r} is not valid {chosen} text"
+        raise refuse(cause, 'Set encoding, such as "cp1250", or check that the file is complete.') from None
+    if b"\0" in content:
+        raise refuse(f"{name!r} holds binary data, not text", "Check that it is the right file, and set format.")
+    if encoding is None and chosen == ASSUMED_CODE_PAGE:
+        notes.append("The text is not UTF-8, so it was read as Windows-1252. If accents look wrong, set encoding.")
+    elif encoding is None and chosen != "utf-8":
+        notes.append(f"The text is {chosen.upper()}.")
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content.removesuffix(b"\x1a"), chosen
+
+
+def _unmarked(content: bytes) -> str:
+    head = content[:4096]
+    if head[1::2].count(0) > len(head) // 4:
+        return "utf-16-le"
+    if head[::2].count(0) > len(head) // 4:
+        return "utf-16-be"
+    try:
+        if not content.isascii():
+            content.decode()
+    except UnicodeDecodeError as error:
+        # A character cut short at the very end is truncation, not another encoding.
+        cut_short = error.reason == "unexpected end of data" and not content[: error.start].isascii()
+        return "utf-8" if cut_short else ASSUMED_CODE_PAGE
+    return "utf-8"

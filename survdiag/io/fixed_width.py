@@ -1,0 +1,49 @@
+"""Fixed-width text, cut by an explicit layout."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, Problem
+from .decoding import decode
+from .headers import no_rows
+from .opening import Opened
+from .source import FileOptions, FixedField, RawTable
+
+
+def open_fixed_width(opened: Opened, options: FileOptions) -> RawTable:
+    notes: list[str] = []
+    text = decode(opened.content, opened.name, options.encoding, notes)[0].decode()
+    kept = [line for line in text.split("\n")[options.header_row or 0 :] if line.strip()]
+    lines = pd.Series(kept[: len(kept) - options.footer_rows], dtype="str")
+    if lines.empty:
+        raise no_rows(opened.name)
+    fields, lengths = list(options.layout.values()), lines.str.len().to_numpy()
+    # Trailing blanks are often stripped, so short lines are normal. A short last line alone is not.
+    if (
+        len(lines) > 1
+        and lengths[-1] < min(lengths[:-1].min(), max(field.end for field in fields))
+        and text[-1] != "\n"
+    ):
+        cause = f"The last line of {opened.name!r} is shorter than all others, and has no line ending"
+        raise InputError(Problem(cause, "The file is probably cut short. Export it again."))
+
+    def load(places: Sequence[int]) -> list[pd.Series]:
+        for place in places:
+            if lengths.max() < fields[place].start:
+                cause = f"it starts at {fields[place].start}, past the end of every line"
+                raise InputError(Problem(cause, "Check the layout.", list(options.layout)[place]))
+        return [_cut(lines, fields[place], options.decimal or ".") for place in places]
+
+    return RawTable(list(options.layout), load, notes)
+
+
+def _cut(lines: pd.Series, field: FixedField, decimal: str) -> pd.Series:
+    """Cut out a field. As in SAS and SPSS, implied decimals apply only where no decimal mark is written."""
+    cells = lines.str.slice(field.start - 1, field.end).str.strip()
+    if not field.decimals:
+        return cells
+    whole = np.asarray(cells.str.fullmatch(r"[+-]?[0-9]+"))
+    sign, digits = cells.str.replace(r"[^-]", "", regex=True), cells.str.lstrip("+-").str.zfill(field.decimals + 1)
+    return cells.mask(whole, sign + digits.str[: -field.decimals] + decimal + digits.str[-field.decimals :])

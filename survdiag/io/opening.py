@@ -1,0 +1,153 @@
+"""Fetching a file's bytes, unpacking them within limits, and finding out what they are."""
+
+import gzip
+import hashlib
+import io
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from ..errors import InputError, ReadError, listed, nearest, refuse
+from .source import FileOptions, Format
+
+MOST_UNPACKED_BYTES = 8 * 2**30
+MOST_EXPANSION = 200
+_ALWAYS_ALLOWED_BYTES = 128 * 2**20
+_CHUNK = 2**24
+
+SUFFIXES: dict[str, Format] = {
+    ".csv": "csv", ".tsv": "csv", ".tab": "csv", ".psv": "csv", ".txt": "csv", ".dat": "csv",
+    ".parquet": "parquet", ".pq": "parquet",
+    ".xlsx": "excel", ".xlsm": "excel", ".xls": "excel", ".ods": "excel",
+    ".dta": "stata", ".sav": "spss", ".zsav": "spss", ".sas7bdat": "sas", ".xpt": "xpt",
+}  # fmt: skip
+_SIGNATURES: dict[bytes, Format] = {
+    b"PAR1\x15": "parquet",
+    b"\xd0\xcf\x11\xe0": "excel",
+    b"PK\x03\x04": "excel",
+    b"<stata_dta>": "stata",
+    b"$FL2@": "spss",
+    b"$FL3@": "spss",
+    b"\0" * 12 + b"\xc2\xea\x81\x60": "sas",
+    b"HEADER RECORD*******LIB": "xpt",
+}
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A file's unpacked content. The digest is of the bytes as stored, so `sha256sum` agrees with it."""
+
+    name: str
+    content: bytes
+    format: Format
+    sha256: str
+
+
+def is_url(path: str) -> bool:
+    return "://" in path
+
+
+def file_name(path: str) -> str:
+    """Return a path's last part. A URL's host and query, which can hold credentials, are left out."""
+    return PurePosixPath(path.split("?")[0]).name if is_url(path) else Path(path).name
+
+
+def fetch(path: str) -> bytes:
+    """Read a local file or an fsspec URL whole, so that what is hashed is what is parsed."""
+    name = file_name(path)
+    try:
+        if not is_url(path):
+            return Path(path).read_bytes()
+        import fsspec
+
+        system, inner = fsspec.core.url_to_fs(path)
+        return bytes(system.cat_file(inner))
+    except (FileNotFoundError, NotADirectoryError):
+        raise refuse(f"The file {name if is_url(path) else path!r} does not exist", "Check the path.") from None
+    except (IsADirectoryError, PermissionError) as error:
+        raise refuse(f"Cannot open {name!r}: {error.strerror}", "Name a file that this user may read.") from None
+    except (ImportError, ValueError) as error:
+        raise refuse(f"Cannot open {name!r}: {error}", "Check the URL, and install its fsspec driver.") from None
+    except OSError as error:
+        raise ReadError(f"Reading {name!r} failed ({error.strerror or type(error).__name__}). Try again.") from None
+
+
+def open_file(options: FileOptions) -> Opened:
+    stored, name = fetch(options.path), file_name(options.path)
+    content, inner = _unpack(stored, name, options.member)
+    if not content.strip():
+        raise refuse(f"The file {name!r} is empty", "Check that it was written completely.")
+    return Opened(name, content, _format(content, inner, options), hashlib.sha256(stored).hexdigest())
+
+
+def damaged(name: str, kind: str) -> InputError:
+    return refuse(
+        f"{name!r} is not a complete {kind} file", "It is truncated, damaged or mislabelled. Export it again."
+    )
+
+
+def _unpack(stored: bytes, name: str, member: str | None) -> tuple[bytes, str]:
+    limit = min(max(MOST_EXPANSION * len(stored), _ALWAYS_ALLOWED_BYTES), MOST_UNPACKED_BYTES)
+    suffix = PurePosixPath(name).suffix.lower()
+    try:
+        if stored.startswith(b"\x1f\x8b"):
+            with gzip.GzipFile(fileobj=io.BytesIO(stored)) as stream:
+                return _read_within(stream, limit, name), name[:-3] if suffix == ".gz" else name  # type: ignore[arg-type]
+        if stored.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(io.BytesIO(stored)) as archive:
+                if sum(info.file_size for info in archive.infolist()) > limit:
+                    raise _too_large(name)
+                if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+                    return stored, name
+                chosen = _member(archive, name, member)
+                with archive.open(chosen) as packed:
+                    return _read_within(packed, limit, name), chosen
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile):
+        raise damaged(name, "compressed") from None
+    except (RuntimeError, NotImplementedError):
+        raise refuse(f"{name!r} is encrypted, or packed by an unusual method", "Unpack it first.") from None
+    if suffix in (".gz", ".zip") and stored:
+        raise damaged(name, "compressed")
+    return stored, name
+
+
+def _read_within(stream: IO[bytes], limit: int, name: str) -> bytes:
+    content = io.BytesIO()
+    while chunk := stream.read(_CHUNK):
+        content.write(chunk)
+        if content.tell() > limit:
+            raise _too_large(name)
+    return content.getvalue()
+
+
+def _too_large(name: str) -> InputError:
+    cause = f"{name!r} unpacks to over {MOST_EXPANSION} times its size, or over {MOST_UNPACKED_BYTES >> 30} GiB"
+    return refuse(cause, "If that is right, unpack it first, or save it as Parquet.")
+
+
+def _member(archive: zipfile.ZipFile, name: str, member: str | None) -> str:
+    files = [path for path in archive.namelist() if not path.endswith("/") and not path.startswith("__MACOSX")]
+    if member is not None:
+        if member not in files:
+            raise refuse(f"{name!r} holds no file {member!r}", nearest(member, files))
+        return member
+    tables = [path for path in files if PurePosixPath(path).suffix.lower() in SUFFIXES] or files
+    tables = [path for path in tables if not path.lower().endswith(".txt")] or tables
+    if len(tables) != 1:
+        raise refuse(f"{name!r} holds {len(tables)} data files ({listed(tables)})", "Name one with member.")
+    return tables[0]
+
+
+def _format(content: bytes, name: str, options: FileOptions) -> Format:
+    found = next((kind for signature, kind in _SIGNATURES.items() if content.startswith(signature)), None)
+    if found is None and len(content) > 3 and 102 <= content[0] <= 115 and content[1] in (1, 2) and content[2] == 1:
+        found = "stata"
+    claimed = options.format or ("fixed" if options.layout else SUFFIXES.get(PurePosixPath(name).suffix.lower()))
+    if claimed == "fixed" and not options.layout:
+        raise refuse("A fixed-width file needs a layout", "Give each column's start and end under layout.")
+    if claimed and claimed != (found or ("fixed" if claimed == "fixed" else "csv")):
+        cause = f"{name!r} is labelled as {claimed}, but its content is {found or 'text, or damaged'}"
+        raise refuse(cause, f'Export it again, rename it, or set format = "{found or "csv"}".')
+    return claimed or found or "csv"

@@ -1,0 +1,79 @@
+"""What to read, what is wanted from it, and what a reader hands back."""
+
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import pandas as pd
+
+from ..errors import refuse
+
+Format = Literal["csv", "fixed", "parquet", "excel", "stata", "spss", "sas", "xpt"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedField:
+    """A column of a fixed-width file: from character `start` to `end`, counting from 1, with implied `decimals`."""
+
+    start: int
+    end: int
+    decimals: int = 0
+
+    def __post_init__(self) -> None:
+        if not (1 <= self.start <= self.end and 0 <= self.decimals <= 20):
+            raise refuse("A fixed-width field needs 1 <= start <= end, and 0 to 20 decimals", "Correct the layout.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """A file, and whatever about it cannot be inferred. docs/files.md explains each option."""
+
+    path: str = ""
+    format: Format | None = None
+    member: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header_row: int | None = None
+    footer_rows: int = 0
+    layout: Mapping[str, FixedField] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.delimiter is not None and (len(self.delimiter.encode()) != 1 or self.delimiter in '"\r\n'):
+            raise refuse(f"The delimiter cannot be {self.delimiter!r}", 'Give one plain character, such as ";".')
+        if (self.header_row is not None and self.header_row < 1) or self.footer_rows < 0:
+            raise refuse("header_row counts from 1, and footer_rows cannot be negative", "Correct them.")
+
+
+def header_key(name: str) -> str:
+    """Reduce a name or a category to what is left when case and padding are ignored."""
+    return " ".join(unicodedata.normalize("NFKC", name).strip("\ufeff").split()).casefold()
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A file's own descriptions of its variables and of their codes."""
+
+    variables: dict[str, str] = field(default_factory=dict)
+    values: dict[str, dict[str, str]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class RawTable:
+    """An opened file whose columns have not been loaded yet.
+
+    Attributes:
+        load: Takes places in `header`, and returns those columns as the file types them.
+        notes: What was inferred. `load` may add to them.
+        delimiter: The delimiter, if this is delimited text, where the numbers' notation has to be inferred.
+        preview: Cells from the first rows of all columns, as evidence of that notation.
+    """
+
+    header: list[str]
+    load: Callable[[Sequence[int]], list[pd.Series]]
+    notes: list[str] = field(default_factory=list)
+    labels: Labels = field(default_factory=Labels)
+    delimiter: str | None = None
+    preview: Sequence[str] = ()

@@ -1,0 +1,71 @@
+"""The report: one HTML file that needs no network."""
+
+import json
+from functools import cache
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from ..diagnostics.family import Table
+from ..errors import counted, listed
+from .content import RunContent
+from .wording import advice, cell, heading, state_name
+
+_MOST_JUMPS = 25
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("survdiag.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"cell": cell, "heading": heading, "state": state_name, "counted": counted, "listed": listed}
+    environment.tests["numeric"] = pd.api.types.is_numeric_dtype
+    return environment
+
+
+def render_report(content: RunContent) -> str:
+    levels = ["fail", "warn", "pass"]
+    models = sorted(content.models, key=lambda model: levels.index(model.summary["verdict"]))
+    return (
+        _environment()
+        .get_template("report.html")
+        .render(
+            run=content,
+            summary=content.summary,
+            advice=advice(content.summary),
+            models=models,
+            variables=Table("Variables", content.variables) if len(content.variables) else None,
+            spec=json.dumps(content.summary["spec"], indent=2, ensure_ascii=False),
+            changes=_changes(content),
+        )
+    )
+
+
+def _changes(content: RunContent) -> list[Table]:
+    """Lay out the details of the comparison with an earlier wave."""
+    if (comparison := content.comparison) is None:
+        return []
+    tables = []
+    for name, frame in comparison.coefficients.items():
+        note = "The shift is in standard errors of the difference. Explained: what goes without both waves' findings."
+        share = frame["share_explained"].map(lambda value: "" if pd.isna(value) else f"{value + 0.0:.0%}")
+        tables.append(Table(f"Coefficients of {name}", frame.assign(share_explained=share), note))
+        if (turnover := comparison.turnover.get(name)) is not None:
+            rows = {
+                history: {
+                    "on_the_list": len(part := turnover[turnover["history"] == history]),
+                    "of_which_findings": int(part["serious"].sum()),
+                    "those_units": listed(part["unit_id"][part["serious"]].tolist()),
+                }
+                for history in ("new", "recurring", "resolved")
+            }
+            tables.append(Table(f"Review list of {name}", pd.DataFrame.from_dict(rows, orient="index")))
+    if len(jumps := comparison.jumps):
+        note = f"The largest {min(len(jumps), _MOST_JUMPS)} of {len(jumps):,}. The score is in quartile widths."
+        tables.append(Table("Panel units whose values jumped", jumps.head(_MOST_JUMPS).set_index("unit_id"), note))
+    return tables

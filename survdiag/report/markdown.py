@@ -1,0 +1,48 @@
+"""A run in Markdown, for Prefect's artifacts. Unless units are shared, it is built from the summary alone."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from .wording import advice, cell, state_name
+
+MOST_ROWS = 50
+
+
+def escape(text: object) -> str:
+    """Keep text from being read as Markdown or HTML."""
+    plain = " ".join(str(text).split()).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return re.sub(r"[\\`*_\[\]|$~#!@]|:(?=//)|(?<=www)\.", lambda match: "\\" + match[0], plain)
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
+    body = [" | ".join(escape(cell(value)) for value in row) for row in rows]
+    return ["", *(f"| {line} |" for line in (" | ".join(headings), " | ".join("---" for _ in headings), *body))]
+
+
+def run_markdown(summary: Mapping[str, Any], units: pd.DataFrame | None = None) -> str:
+    """Describe a run, failures first. `units` is the review list, for a spec that shares it."""
+    lines = [f"# {state_name(summary)}: {escape(summary['name'])}, {escape(summary['wave'])}", "", advice(summary), ""]
+    lines += [f"- **{reason['severity']}**: {escape(reason['message'])}" for reason in summary["reasons"][:MOST_ROWS]]
+    lines += [] if summary["reasons"] else [escape(summary["headline"])]
+    models = sorted(summary["models"], key=lambda model: ["fail", "warn", "pass"].index(model["verdict"]))
+    if models:
+        rows = [(m["name"], state_name(m), m["n"], m["to_check"], m["flagged"]) for m in models[:MOST_ROWS]]
+        lines += _table(["Model", "Verdict", "Units", "To check", "Listed"], rows)
+    if units is not None and len(shown := units[units["above_cut"]].head(MOST_ROWS)):
+        lines += _table(
+            ["Model", "Unit", "Severity", "Why"], shown[["model", "unit_id", "severity", "reasons"]].to_numpy()
+        )
+    return "\n".join([*lines, "", f"The full report is in the store, under run {escape(summary['run'])}.", ""])
+
+
+def coefficient_rows(summary: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """List every model's coefficients. Prefect shows a table's cells as Markdown, so names are escaped."""
+    numbers = ("estimate", "std_error", "p_value", "estimate_without")
+    return [
+        {"model": escape(model["name"]), "term": escape(row["term"]), **{name: row[name] for name in numbers}}
+        for model in summary["models"]
+        for row in model["coefficients"]
+    ]

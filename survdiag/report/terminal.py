@@ -1,0 +1,55 @@
+"""A run in a terminal. Names from a file are never read as markup or as control codes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ..errors import counted, printable
+from .wording import advice, cell, state_name
+
+MOST_ROWS = 10
+_STYLES = {"pass": "bold green", "warn": "bold yellow", "fail": "bold red"}
+
+
+def print_table(console: Console, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    table, body = Table(box=box.SIMPLE_HEAD, pad_edge=False), [list(row) for row in rows]
+    for place, heading in enumerate(headings):
+        numeric = all(not isinstance(row[place], str) for row in body)
+        table.add_column(heading, justify="right" if numeric else "left", overflow="fold")
+    for row in body:
+        table.add_row(*(Text(printable(cell(value))) for value in row))
+    console.print(table)
+
+
+def print_run(console: Console, summary: Mapping[str, Any], folder: Path, units: pd.DataFrame | None) -> None:
+    """Print the verdict and the coefficients, and the first `units` to check if they are given."""
+
+    def say(text: str, style: str = "") -> None:
+        console.print(Text(printable(text), style), soft_wrap=True)
+
+    say(f"{state_name(summary).upper()}. {advice(summary)}", _STYLES[summary["verdict"]])
+    if summary["status"] == "assessed":
+        for line in [reason["message"] for reason in summary["reasons"][:MOST_ROWS]] or [summary["headline"]]:
+            say(line)
+    models = sorted(summary["models"], key=lambda model: list(_STYLES).index(model["verdict"]), reverse=True)
+    if len(models) > 1:
+        rows = [(model["name"], state_name(model), model["n"], model["to_check"]) for model in models[: 2 * MOST_ROWS]]
+        print_table(console, ["model", "verdict", "units", "to check"], rows)
+    elif models and models[0]["coefficients"]:
+        columns = {"term": "term", "estimate": "estimate", "std_error": "SE", "p_value": "p"}
+        columns |= {"estimate_without": "without findings"} if models[0]["findings"] else {}
+        print_table(
+            console, list(columns.values()), ([row[key] for key in columns] for row in models[0]["coefficients"])
+        )
+    if to_check := sum(model["to_check"] for model in models):
+        if units is not None:
+            shown = units[units["above_cut"] & (units["status"] == "open")].head(MOST_ROWS)
+            print_table(console, ["unit", "severity", "why"], shown[["unit_id", "severity", "reasons"]].to_numpy())
+        say(f"{counted(to_check, 'unit')} to check: see the report, or flagged_units.xlsx beside it.")
+    say(f"Report: {folder / 'report.html'}")

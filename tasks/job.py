@@ -1,0 +1,99 @@
+"""One run's orders: the spec, the data, the wave, the store, and the review decisions that hold."""
+
+import dataclasses
+import hashlib
+import json
+import re
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from survdiag.errors import InputError, refuse
+from survdiag.gate.reviews import Decision
+from survdiag.io.ledger import Ledger
+from survdiag.io.opening import SUFFIXES, fetch, file_name, is_url
+from survdiag.io.store import LEDGER, RunStore
+
+from ..schemas.loading import load_spec, parse_spec, resolve
+from ..schemas.spec import Spec
+
+BLOCK_PREFIX = "block:"
+
+SpecSource = str | Path | Spec
+Data = str | Path | pd.DataFrame | None
+
+
+def get_spec(source: SpecSource) -> Spec:
+    """Load a spec from a path, or from a Prefect block given as `block:NAME`."""
+    if isinstance(source, Spec):
+        return source
+    if not str(source).startswith(BLOCK_PREFIX):
+        return load_spec(source)
+    from ..schemas.block import SurveySpec
+
+    try:
+        block: Any = SurveySpec.load(str(source).removeprefix(BLOCK_PREFIX))
+    except ValueError:
+        raise refuse(f"There is no spec {source!r}", "Save it with SurveySpec.from_file(PATH).save(NAME).") from None
+    return parse_spec(block.toml, folder=Path(block.folder), name=block.default_name)
+
+
+class Job:
+    """What to run. This is not a dataclass, so that Prefect does not walk through it."""
+
+    def __init__(
+        self, spec: SpecSource, data: Data = None, out: str | Path | None = None, wave: str | None = None
+    ) -> None:
+        loaded = get_spec(spec)
+        self.frame = data if isinstance(data, pd.DataFrame) else None
+        if not isinstance(data, str | Path | pd.DataFrame | None):
+            raise refuse(f"The data are a {type(data).__name__}", "Give a path, a URL or a pandas DataFrame.")
+        path = "" if isinstance(data, pd.DataFrame) else resolve(data, Path()) if data else loaded.data.path
+        if not path and self.frame is None:
+            raise refuse("No data file is named", "Set path under [data], or pass one.")
+        output = loaded.output.model_copy(update={"dir": resolve(out or loaded.output.dir, Path())})
+        if is_url(output.dir):
+            raise refuse(
+                "The output folder is a URL", "Give a local or mounted folder: runs are moved into place there."
+            )
+        self.spec = loaded.model_copy(update={"data": dataclasses.replace(loaded.data, path=path), "output": output})
+        self.wave = wave or (wave_of(path) if path else "frame")
+        self.store = RunStore(Path(output.dir))
+
+    @cached_property
+    def decisions(self) -> list[Decision]:
+        return Ledger(self.store.root / LEDGER).read(self.spec.name)
+
+    @cached_property
+    def settings_sha256(self) -> str:
+        """A digest of everything but the main file that can change the verdict."""
+        spec = self.spec
+        settings = spec.model_dump(
+            mode="json", exclude={"output": True, "execution": True, "inbox": True, "data": {"path"}}
+        )
+        others = [*(file.path for file in spec.data.join), spec.expectations.suite, spec.design.joint_probabilities]
+        decided = [(decision.time, decision.unit_id, decision.decision) for decision in self.decisions]
+        content = [settings, [file_sha256(path) for path in others if path], decided]
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+    def resolved_spec(self) -> dict[str, Any]:
+        """Return the spec with every default, and without the credentials that a URL can carry."""
+        text = self.spec.model_dump_json()
+        return dict(json.loads(re.sub(r'(?<=://)(?:[^/"@]*@)?([^"?]*)(?:\?[^"]*)?', r"\1", text)))
+
+
+def wave_of(path: str) -> str:
+    """Name a wave after its file."""
+    name = file_name(path)
+    while (suffix := Path(name).suffix).lower() in (*SUFFIXES, ".gz", ".zip"):
+        name = name.removesuffix(suffix)
+    return name
+
+
+def file_sha256(path: str) -> str | None:
+    try:
+        return hashlib.sha256(fetch(path)).hexdigest()
+    except InputError:
+        return None
