@@ -26,10 +26,11 @@ def notify_on_block(block_name: str) -> str:
         expect={f"prefect.flow-run.{state}" for state in STATES},
         match_related={"prefect.resource.role": "flow", "prefect.resource.name": list(FLOWS)},
     )
+    state = "{{ event.resource['prefect.state-name'] }}"
     action = SendNotification(
         block_document_id=block._block_document_id,
-        subject="survdiag: {{ event.resource['prefect.state-name'] }}",
-        body="{{ event.resource['prefect.state-name'] }}. {{ event.resource['prefect.state-message'] }}\n{{ flow_run|ui_url }}",
+        subject=f"survdiag: {state}",
+        body=state + ". {{ event.resource['prefect.state-message'] }}\n{{ flow_run|ui_url }}",
     )
     automation: Any = Automation(name=f"survdiag: notify {block_name}", trigger=trigger, actions=[action])
     try:

@@ -3,9 +3,9 @@
 from datetime import timedelta
 from typing import Any
 
-from prefect.deployments.runner import EntrypointType
 from prefect.events import DeploymentEventTrigger
 from prefect.schedules import Cron
+from prefect.types.entrypoint import EntrypointType
 
 from survdiag.errors import refuse
 from survdiag.io.store import safe_name

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from prefect import Flow, get_run_logger
-from prefect.states import Completed, Failed, State
+from prefect import Flow, State, get_run_logger
+from prefect.states import Completed, Failed
 
 from survdiag.errors import InputError, SurvdiagError, printable
 

@@ -26,7 +26,7 @@ TASK_STEPS = Steps(
     tasks.family_tasks,
     tasks.search_forward,
     tasks.gate_model,
-    lambda survey, models, expectations: tasks.publish_run(survey, quote(models), quote(expectations)),  # type: ignore[call-overload]
+    lambda survey, models, expectations: tasks.publish_run(survey, quote(models), quote(expectations)),
     tasks.publish_refusal,
 )
 _FETCHING = threading.Lock()
@@ -75,7 +75,7 @@ def model_runner(execution: ExecutionSection) -> Iterator[Submit]:
 
 def _dask_runner(execution: ExecutionSection) -> Any:
     try:
-        from prefect_dask import DaskTaskRunner
+        from prefect_dask.task_runners import DaskTaskRunner
     except ImportError:
         raise refuse('runner = "dask" needs prefect-dask', "Install survdiag with its dask extra.") from None
     if execution.address:

@@ -31,22 +31,41 @@ class Convention:
 
 CONVENTIONS = (
     Convention(
-        "NHANES", ["WTMEC(2YR|4YR|PRP)", "WTINT(2YR|4YR|PRP)", "WTDRD1(PP)?"], [["SEQN"]], ["SDMVSTRA"], ["SDMVPSU"],
+        "NHANES",
+        ["WTMEC(2YR|4YR|PRP)", "WTINT(2YR|4YR|PRP)", "WTDRD1(PP)?"],
+        [["SEQN"]],
+        ["SDMVSTRA"],
+        ["SDMVPSU"],
         advice="Use the weight of the smallest subsample that your variables come from.",
     ),
     Convention("ACS", ["PWGTP"], [["SERIALNO", "SPORDER"]], replicates={r"PWGTP\d+": "sdr"}),
     Convention("ACS", ["WGTP"], [["SERIALNO"]], replicates={r"WGTP\d+": "sdr"}),
     Convention(
-        "CPS", ["MARSUPWT", "ASECWT", "PWSSWGT", "PWCMPWGT", "WTFINL"],
+        "CPS",
+        ["MARSUPWT", "ASECWT", "PWSSWGT", "PWCMPWGT", "WTFINL"],
         [["PERIDNUM"], ["HRHHID", "HRHHID2", "PULINENO"], ["SERIAL", "PERNUM"]],
         replicates={r"PWWGT[1-9]\d*": "sdr", r"REPWTP\d+": "sdr"},
         advice="Check that the weight and its replicates have the same implied decimals.",
     ),
-    Convention("BRFSS", ["_LLCPWT", "_FINALWT"], [["_STATE", "SEQNO"]], ["_STSTR"], ["_PSU"], advice="BRFSS files usually need lonely_psu = \"adjust\"."),
-    Convention("DHS", ["V005"], [["CASEID"]], ["V022", "V023"], ["V021", "V001"], advice="DHS weights are stored times 1,000,000, which changes no estimate."),
+    Convention(
+        "BRFSS",
+        ["_LLCPWT", "_FINALWT"],
+        [["_STATE", "SEQNO"]],
+        ["_STSTR"],
+        ["_PSU"],
+        advice='BRFSS files usually need lonely_psu = "adjust".',
+    ),
+    Convention(
+        "DHS",
+        ["V005"],
+        [["CASEID"]],
+        ["V022", "V023"],
+        ["V021", "V001"],
+        advice="DHS weights are stored times 1,000,000, which changes no estimate.",
+    ),
     Convention("DHS", ["HV005"], [["HHID"]], ["HV022", "HV023"], ["HV021", "HV001"]),
     Convention("DHS", ["MV005"], [["MCASEID"]], ["MV022", "MV023"], ["MV021", "MV001"]),
-)  # fmt: skip
+)
 _GENERIC = Convention(
     "",
     [
@@ -74,12 +93,14 @@ def draft_spec(path: str, written_as: str) -> str:
     )
     frame = table.frame
     amounts = [
-        name for name in frame if is_number(frame[name]) and frame[name].notna().all() and frame[name].min() >= 0
+        name
+        for name in frame.columns
+        if is_number(frame[name]) and frame[name].notna().all() and frame[name].min() >= 0
     ]
-    known = next((c for c in CONVENTIONS if _first(c.weight, list(frame))), _GENERIC)
+    known = next((c for c in CONVENTIONS if _first(c.weight, list(frame.columns))), _GENERIC)
     why = f"the {known.name} convention" if known.name else "its name and contents"
-    weight = _first(known.weight, list(frame) if known.name else amounts)
-    strata, psu = (_first(patterns, list(frame)) for patterns in (known.strata, known.psu))
+    weight = _first(known.weight, list(frame.columns) if known.name else amounts)
+    strata, psu = (_first(patterns, list(frame.columns)) for patterns in (known.strata, known.psu))
     fpc, ids = _first(["fpc"], amounts), _id_columns(frame, [*known.ids, *_GENERIC.ids])
     replicates = _replicates(known, frame, weight)
     used = {
@@ -88,7 +109,7 @@ def draft_spec(path: str, written_as: str) -> str:
         psu,
         fpc,
         *ids,
-        *(name for name in frame if replicates and re.fullmatch(replicates[0], name)),
+        *(name for name in frame.columns if replicates and re.fullmatch(replicates[0], name)),
     }
 
     def line(key: str, value: Any, example: str) -> str:
@@ -131,10 +152,12 @@ def _first(patterns: Sequence[str], names: Sequence[str]) -> str | None:
 
 def _id_columns(frame: pd.DataFrame, choices: Sequence[Sequence[str]]) -> list[str]:
     """Return the first choice of columns that is never blank and tells all rows apart."""
-    unique = [name for name in frame if frame[name].notna().all() and frame[name].is_unique]
+    unique = [name for name in frame.columns if frame[name].notna().all() and frame[name].is_unique]
     for patterns in choices:
         names = [
-            name for pattern in patterns if (name := _first([pattern], unique if len(patterns) == 1 else list(frame)))
+            name
+            for pattern in patterns
+            if (name := _first([pattern], unique if len(patterns) == 1 else list(frame.columns)))
         ]
         if len(names) == len(patterns) and unit_ids(frame, names).is_unique:
             return names
@@ -143,14 +166,16 @@ def _id_columns(frame: pd.DataFrame, choices: Sequence[Sequence[str]]) -> list[s
 
 def _replicates(known: Convention, frame: pd.DataFrame, weight: str | None) -> tuple[str, str] | None:
     """Find a run of numbered columns that add up like the weight, and guess their method from their factors."""
-    stems = Counter(match[1] for name in frame if (match := re.fullmatch(r"(.*?)\d+", name)) and is_number(frame[name]))
+    stems = Counter(
+        match[1] for name in frame.columns if (match := re.fullmatch(r"(.*?)\d+", name)) and is_number(frame[name])
+    )
     for stem, count in stems.most_common() if weight and is_number(frame[weight]) else ():
         named = [
             (p, method) for p, method in (known.replicates or {}).items() if re.fullmatch(p, f"{stem}1", re.IGNORECASE)
         ]
         pattern = re.escape(stem) + (r"[1-9]\d*" if f"{stem}0" in frame and named else r"\d+")
         names, main = (
-            [name for name in frame if re.fullmatch(pattern, name) and name != weight],
+            [name for name in frame.columns if re.fullmatch(pattern, name) and name != weight],
             as_numbers(frame[weight]),
         )
         factors = frame[names].to_numpy(dtype=float, na_value=np.nan)[main > 0] / main[main > 0, np.newaxis]
@@ -167,7 +192,7 @@ def _replicates(known: Convention, frame: pd.DataFrame, weight: str | None) -> t
 
 def _formula(table: SurveyTable, used: set[str | None]) -> str:
     frame = table.frame
-    free = [name for name in frame if name not in used and is_number(frame[name]) and frame[name].nunique() > 1]
+    free = [name for name in frame.columns if name not in used and is_number(frame[name]) and frame[name].nunique() > 1]
     free = [name for name in free if not re.search(r"(num|id|code|wt|wgt|weight)$|^wt|`", name, re.IGNORECASE)]
     free.sort(key=lambda name: (frame[name].isna().mean() > 0.2, frame[name].nunique() <= 12))
     names = [name if name.isidentifier() else f"`{name}`" for name in free[:2]] or ["outcome"]

@@ -114,13 +114,21 @@ def run_expectations(expectations: Sequence[Expectation], frame: pd.DataFrame) -
     os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
     with _LOCK, warnings.catch_warnings(action="ignore"):
         import great_expectations as gx
-        from great_expectations.data_context.types.base import ProgressBarsConfig
+        from great_expectations.data_context.types.base import (
+            DataContextConfig,
+            InMemoryStoreBackendDefaults,
+            ProgressBarsConfig,
+        )
 
         # Its messages can quote the data.
         logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
         built = list(_build(expectations))
-        context: Any = gx.get_context(mode="ephemeral")
-        context.variables.progress_bars = ProgressBarsConfig(globally=False)
+        configuration = DataContextConfig(
+            store_backend_defaults=InMemoryStoreBackendDefaults(),
+            progress_bars=ProgressBarsConfig(globally=False),
+            analytics_enabled=False,
+        )
+        context: Any = gx.get_context(mode="ephemeral", project_config=configuration)
         batches = (
             context.data_sources.add_pandas("survey")
             .add_dataframe_asset("wave")

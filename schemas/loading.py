@@ -1,6 +1,7 @@
 """From TOML to a checked spec, with errors that name the key and suggest the nearest one."""
 
 import dataclasses
+import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -59,7 +60,7 @@ def build_spec(content: Mapping[str, Any], folder: Path) -> Spec:
 
 
 def resolve(path: str | Path, folder: Path) -> str:
-    return str(path) if is_url(str(path)) else str((folder / Path(path).expanduser()).absolute())
+    return str(path) if is_url(str(path)) else os.path.abspath(folder / Path(path).expanduser())  # noqa: PTH100
 
 
 def _problems(detail: Mapping[str, Any]) -> Iterator[Problem]:
@@ -85,7 +86,8 @@ def _problems(detail: Mapping[str, Any]) -> Iterator[Problem]:
 
 def _locate(location: tuple[str | int, ...]) -> tuple[str, Any]:
     """Write a location as a dotted key, without pydantic's union tags. Also return the type that holds it."""
-    where, parent, kind = "", None, Spec
+    kind: Any = Spec
+    where, parent = "", None
     for part in location:
         if isinstance(part, int):
             where += f"[{part + 1}]"

@@ -54,7 +54,7 @@ class DesignSection(Section):
 
 
 class ModelSection(Section):
-    name: str = Field("model", min_length=1)
+    name: str = Field(default="model", min_length=1)
     formula: str
     domain: str | None = None
     by: str | None = None
@@ -78,22 +78,22 @@ class OutputSection(Section):
 
 class ExecutionSection(Section):
     runner: Literal["threads", "dask"] = "threads"
-    workers: int = Field(2, ge=1)
+    workers: int = Field(default=2, ge=1)
     address: str | None = None
 
 
 class InboxSection(Section):
     path: str
     pattern: str = "*"
-    poll_seconds: float = Field(60, ge=1)
-    settle_seconds: float = Field(10, ge=0)
+    poll_seconds: float = Field(default=60, ge=1)
+    settle_seconds: float = Field(default=10, ge=0)
     marker: str | None = None
 
 
 class Spec(Section):
     format_version: Literal[1] = 1
-    name: str = Field("survey", min_length=1)
-    seed: int = Field(0, ge=0)
+    name: str = Field(default="survey", min_length=1)
+    seed: int = Field(default=0, ge=0)
     data: DataSection = DataSection()
     design: DesignSection = DesignSection()
     models: tuple[ModelSection, ...] = Field(min_length=1)
@@ -132,7 +132,8 @@ class Spec(Section):
 
     def declared_design(self, **changes: Any) -> Design:
         """Return the design, without the matrix of joint probabilities, which has to be read first."""
-        return Design(**dict(self.design) | {"unit_id": self.data.unit_id, "joint_probabilities": None} | changes)
+        arguments: dict[str, Any] = {**dict(self.design), "unit_id": self.data.unit_id, "joint_probabilities": None}
+        return Design(**arguments | changes)
 
     @property
     def value_columns(self) -> list[str]:

@@ -1,11 +1,13 @@
 """Array aliases, and the few array operations that every layer needs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 
@@ -55,6 +57,11 @@ def largest(values: Floats, count: int) -> Ints:
     keys = -values
     top = np.argpartition(keys, count)[:count] if count < len(keys) else np.arange(len(keys))
     return top[np.lexsort((top, keys[top]))]
+
+
+def any_of(masks: Iterable[Bools], length: int) -> Bools:
+    """Combine any number of masks, even none."""
+    return reduce(np.logical_or, masks, np.zeros(length, dtype=bool))
 
 
 def divide(numerator: Floats | float, denominator: Floats | float) -> Floats:

@@ -89,13 +89,12 @@ def as_codes(column: pd.Series) -> tuple[Ints, list[str]]:
 
 def unit_ids(frame: pd.DataFrame, columns: Sequence[str]) -> pd.Index:
     """Return each row's id as text: its id columns joined by "/", or else its 1-based row number."""
-    if not columns:
-        return pd.Index(as_text(pd.Series(np.arange(1, len(frame) + 1))).array)
-    parts = [as_text(frame[name]).fillna("") for name in columns]
+    parts = [as_text(frame[name]).fillna("") for name in columns] or [as_text(pd.Series(np.arange(1, len(frame) + 1)))]
     if len(parts) > 1:
         # Without escapes, ("1/2", "3") and ("1", "2/3") would share an id.
         parts = [part.str.replace("\\", "\\\\").str.replace(ID_SEPARATOR, "\\" + ID_SEPARATOR) for part in parts]
     joined = parts[0]
     for part in parts[1:]:
         joined = joined + ID_SEPARATOR + part
-    return pd.Index(joined.array)
+    ids: pd.Index = pd.Index(joined.array)
+    return ids

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .arrays import Bools
+from .arrays import Bools, any_of
 from .design.declaration import Design
 from .design.sample import bind
 from .diagnostics.family import DiagnosticOptions, FamilyResult
@@ -99,7 +99,7 @@ class Diagnosis:
             return []
         outliers = self.search.outside(self.search.clean_size)
         single = [result.flagged[outliers] for name, result in self.families.items() if name != "robust"]
-        return self.model.unit_ids[outliers[~np.logical_or.reduce([outliers < 0, *single])]].tolist()
+        return list(self.model.unit_ids[outliers[~any_of(single, len(outliers))]])
 
     def __repr__(self) -> str:
         shown = self.flagged.head(10)

@@ -58,7 +58,7 @@ def publish(survey: Survey, models: Sequence[ModelResult], expectations: Sequenc
     described = profile(survey.sample.frame[_columns(survey)], survey.sample.weight, _factors(survey))
     baseline = job.store.baseline(job.spec.name, job.wave, table.digests[0][1], job.spec.waves.baseline)
     lists = {model.name: model.flagged[["unit_id", "severity"]] for model in models}
-    comparison = baseline and _compare(survey, Wave(described, summaries, values, lists), baseline)
+    comparison = _compare(survey, Wave(described, summaries, values, lists), baseline) if baseline else None
     warnings = _undeclared(survey)
 
     reasons = list(_reasons(models, expectations, warnings, comparison))

@@ -99,7 +99,8 @@ class Work:
 
     def __init__(self, survey: Survey, plan: Plan, model: Model, fit: Fit | Outcome) -> None:
         self.survey, self.plan, self.model = survey, plan, model
-        self.fit, self.outcome = (fit, None) if isinstance(fit, Fit) else (None, fit)
+        self.fit = fit if isinstance(fit, Fit) else None
+        self.outcomes = () if isinstance(fit, Fit) else (fit,)
         self.families: Mapping[str, FamilyResult] = {}
         self.search: ForwardSearch | None = None
 
@@ -185,7 +186,7 @@ def gate(work: Work) -> ModelResult:
     """Decide on a model, and boil it down to what is published."""
     survey, accepted = work.survey, work.survey.accepted(work.plan.model)
     if work.fit is None:
-        result = Diagnosis(work.model, tuple(filter(None, [work.outcome])))
+        result = Diagnosis(work.model, work.outcomes)
     else:
         result = conclude(
             work.fit, work.families, work.search, _rules(survey.spec, work.model), accepted, survey.spec.seed

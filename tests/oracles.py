@@ -5,7 +5,9 @@ import numpy as np
 
 def wls(x, y, w):
     root = np.sqrt(w)
-    return np.linalg.lstsq(x * root[:, None], y * root, rcond=None)[0]
+    scaled = x * root[:, None]
+    lengths = np.sqrt(np.einsum("ij,ij->j", scaled, scaled))
+    return np.linalg.lstsq(scaled / lengths, y * root, rcond=None)[0] / lengths
 
 
 def sandwich(x, y, w, strata=None, psu=None, keep=None):

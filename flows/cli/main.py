@@ -2,7 +2,7 @@
 
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cyclopts import App, CycloptsError
 
@@ -21,15 +21,19 @@ app = App(
     help_format="plaintext",
     result_action="return_value",
 )
-for order, command in enumerate(
-    (starting.demo, starting.init, running.run, reviewing.review, reviewing.history, reviewing.expect,
-     operating.serve, operating.notify, starting.examples)
-):  # fmt: skip
-    if isinstance(command, App):
-        command.sort_key = order
-        app.command(command)
-    else:
-        app.command(command, sort_key=order)
+_COMMANDS: tuple[Callable[..., object], ...] = (
+    starting.demo,
+    starting.init,
+    running.run,
+    reviewing.review,
+    reviewing.history,
+    reviewing.expect,
+    operating.serve,
+    operating.notify,
+    starting.examples,
+)
+for command in _COMMANDS:
+    app.command(command)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

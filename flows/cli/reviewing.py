@@ -163,9 +163,8 @@ def expect(place: str, suite: Path, /, *, wave: str | None = None, out: Path | N
         raise refuse(f"The wave {run.summary['wave']!r} was blocked", "Draft from one that passed, with --wave.")
     drafted = draft_suite(run.summary["name"], run.values(), run.summary["profile"]["levels"])
     write_new(suite, json.dumps(drafted, indent=2).encode())
-    say(
-        f"Wrote {counted(len(drafted['expectations']), 'expectation')} to {suite}. Edit them, then set suite under [expectations]."
-    )
+    say(f"Wrote {counted(len(drafted['expectations']), 'expectation')} to {suite}.")
+    say("Edit them, then set suite under [expectations] in the spec.")
 
 
 def _table(headings: Sequence[str], rows: Sequence[Iterable[object]], otherwise: str) -> None:

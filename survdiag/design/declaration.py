@@ -145,7 +145,8 @@ class Design:
         if isinstance(self.replicates, Mapping):
             for key in self.replicates:
                 require_choice("A key of replicates", key, [field.name for field in fields(Replicates)])
-            object.__setattr__(self, "replicates", Replicates(**{"method": None, **self.replicates}))
+            arguments: dict[str, Any] = {"method": None, **self.replicates}
+            object.__setattr__(self, "replicates", Replicates(**arguments))
         if not isinstance(self.strata, str | None):
             raise refuse("strata takes one column", "Combine the stratifiers into one column of stratum codes.")
         if self.weight is not None and self.probability is not None:

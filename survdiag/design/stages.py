@@ -41,7 +41,7 @@ class Stage:
     @property
     def lonely(self) -> Bools:
         """Mark the strata whose one cluster was not a certainty, so that they say nothing of their variance."""
-        return (self.sampled == 1) & ~self.census
+        return np.asarray((self.sampled == 1) & ~self.census)
 
 
 def build_stages(design: Design, frame: pd.DataFrame) -> tuple[tuple[Stage, ...], list[str]]:
@@ -62,7 +62,7 @@ def build_stages(design: Design, frame: pd.DataFrame) -> tuple[tuple[Stage, ...]
         parent = stratum if cluster is None else _last_in_group(stratum, cluster)
         sampled = np.bincount(parent)
         take_all = certain if depth == 0 else np.zeros_like(certain)
-        fraction = np.zeros(len(sampled))
+        fraction: Floats = np.zeros(len(sampled))
         if depth < len(fpcs):
             fraction = _fractions(frame[fpcs[depth]], stratum, sampled, take_all)
         fraction[stratum[take_all]] = 1

@@ -58,7 +58,7 @@ class Deletion:
 
     @property
     def internal(self) -> Floats:
-        return self.residual / np.sqrt(self.variance * self.slack)
+        return divide(self.residual, np.sqrt(self.variance * self.slack))
 
     @property
     def share(self) -> Floats:

@@ -58,7 +58,7 @@ def _inflation(fit: Fit, centred: bool) -> pd.DataFrame:
         eta = divide(spread, ((middle @ columns) * columns).sum(axis=0))
         with np.errstate(invalid="ignore"):
             table |= {f"{route}_zeta": zeta, f"{route}_eta": eta, f"{route}_vif": zeta * eta * spread * inverse}
-    return pd.DataFrame(table, index=pd.Index(fit.terms, name="term"))[varying]
+    return pd.DataFrame(table, index=pd.Index(fit.terms, name="term")).iloc[np.flatnonzero(varying)]
 
 
 def _centre(columns: Floats, constant: Floats) -> Floats:

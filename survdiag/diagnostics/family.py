@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, any_of
 from ..errors import refuse, require_choice
 from ..regression.fitting import Fit
 
@@ -90,7 +90,7 @@ class FamilyResult:
 
     @property
     def flagged(self) -> Bools:
-        return np.asarray(np.logical_or.reduce([np.zeros(self.fit.n, bool), *(c.flagged for c in self.checks)]))
+        return any_of((check.flagged for check in self.checks), self.fit.n)
 
     @cached_property
     def units(self) -> pd.DataFrame:

@@ -27,7 +27,7 @@ class Psi:
 
 
 def _inside(u: Floats) -> Floats:
-    return np.maximum(1 - np.minimum(np.abs(u) / 4.685, 1) ** 2, 0)
+    return np.asarray(1 - np.minimum(np.abs(u) / 4.685, 1) ** 2)
 
 
 PSI = {

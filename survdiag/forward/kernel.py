@@ -5,7 +5,7 @@ The kernel keeps nested bands of those units, steps inside the smallest, and reb
 when the fit or the threshold has moved further than the band allows.
 
 Units with equal x and y always tie, so the kernel works on distinct *patterns*. The subset holds the first
-`count` members of each. Everything lives in one file, because numba's cache tracks changes by file.
+`held` members of each. Everything lives in one file, because numba's cache tracks changes by file.
 """
 
 import math
@@ -45,7 +45,7 @@ class Patterns(NamedTuple):
     first: Ints
     members: Ints
     weight: Floats
-    count: Ints
+    held: Ints
 
 
 class Bands(NamedTuple):
@@ -290,11 +290,11 @@ def _select(values: Floats, sizes: Ints, length: int, places: int) -> float:
 @compiled
 def _share_out(patterns: Patterns, scratch: Scratch, found: int, tolerance: float) -> None:
     """Share the contested places, and one more: least residual first, and by position among those that tie."""
-    first, members, _, count = patterns
+    first, members, _, held = patterns
     _, ids, counts, order, distance, _ = scratch
     places = 1
     for k in range(found):
-        places += count[ids[k]]
+        places += held[ids[k]]
         counts[k] = first[ids[k] + 1] - first[ids[k]]
     threshold, tied = _select(distance, counts, found, places), 0
     for k in range(found):
@@ -339,7 +339,7 @@ def advance(
 ) -> tuple[int, int, int, int]:  # fmt: skip
     """Step on from subset size m, in band `level`. Return why it stopped, and the new m, `moves` and `level`."""
     x, y, length, pattern, parent, side, hat, distance, _, offset, size, _, centre, limits = bands
-    first, members, weight, count = patterns
+    first, members, weight, held = patterns
     gram, moment, inverse, beta, scalars, row, gain = normal
     betas, rss, total_weight, nearest, move_step, move_unit = track
     n, p, deepest = len(members), len(beta), len(size) - 1
@@ -414,19 +414,19 @@ def advance(
         rss[m], total_weight[m], nearest[m] = scalars[RSS], scalars[WEIGHT], math.sqrt(least)
 
         if found == 1:
-            counts[0] = count[ids[0]] + 1
+            counts[0] = held[ids[0]] + 1
         else:
             _share_out(patterns, scratch, found, tolerance)
 
         changed = 0
         for k in range(found):
             entries[changed], ids[changed], counts[changed] = entries[k], ids[k], counts[k]
-            changed += counts[k] != count[ids[k]]
+            changed += counts[k] != held[ids[k]]
 
         # Add before removing, so that the subset never dips below full rank on the way.
         for sign in (1, -1):
             for k in range(changed):
-                old, new, base = count[ids[k]], counts[k], first[ids[k]]
+                old, new, base = held[ids[k]], counts[k], first[ids[k]]
                 if (new - old) * sign < 0:
                     continue
                 change = 0.0
@@ -459,11 +459,11 @@ def advance(
                     since_refresh = _REFRESH_EVERY
         m += 1
         for k in range(changed):
-            old, new, base = count[ids[k]], counts[k], first[ids[k]]
+            old, new, base = held[ids[k]], counts[k], first[ids[k]]
             for slot in range(base + min(old, new), base + max(old, new)):
                 move_step[moves], move_unit[moves] = m, members[slot] if new > old else ~members[slot]
                 moves += 1
-            count[ids[k]] = new
+            held[ids[k]] = new
             entry, now = entries[k], EMPTY if new == 0 else FULL if new == first[ids[k] + 1] - base else PARTIAL
             for _ in range(level + 1):
                 side[entry] = now

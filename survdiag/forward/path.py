@@ -49,7 +49,7 @@ class Path:
     def subset(self, m: int) -> Bools:
         """Mark the units in the subset of size m."""
         n, done = len(self.start) + len(self.rss) - 1, np.searchsorted(self.move_step, m, side="right")
-        inside = np.bincount(self.move_unit[:done], minlength=n) % 2 == 1
+        inside: Bools = np.bincount(self.move_unit[:done], minlength=n) % 2 == 1
         inside[self.start] ^= True
         return inside
 
@@ -133,15 +133,16 @@ class _Search:
         total = self.track.weight[m]
         whitener = solved.whitener * np.sqrt(total)
         whitened = np.matmul(whitener.T, self.x.T, out=bands.x[:, :count])
-        patterns.count[:] = np.bincount(self.pattern[self.inside], minlength=count)
+        patterns.held[:] = np.bincount(self.pattern[self.inside], minlength=count)
         bands.y[:count], bands.length[:count] = residual, np.sqrt(row_dots(whitened.T, whitened.T))
-        bands.side[:count] = np.where(patterns.count == 0, kernel.EMPTY, kernel.PARTIAL)
-        bands.side[:count][patterns.count == np.diff(patterns.first)] = kernel.FULL
+        bands.side[:count] = np.where(patterns.held == 0, kernel.EMPTY, kernel.PARTIAL)
+        bands.side[:count][patterns.held == np.diff(patterns.first)] = kernel.FULL
         scalars = np.zeros(kernel.SCALARS)
         scalars[kernel.SQUARES], scalars[kernel.WEIGHT] = self.track.rss[m], total
         normal = kernel.Normal(np.eye(p) * total, np.zeros(p), np.eye(p), np.zeros(p), scalars, *np.zeros((2, p)))
         room = 8 * (count // 8 + kernel.PADDING)
-        scratch = kernel.Scratch(*np.empty((4, room), dtype=np.intp), np.empty(room), np.empty(room, np.uint8))
+        entries, ids, counts, order = np.empty((4, room), dtype=np.intp)
+        scratch = kernel.Scratch(entries, ids, counts, order, np.empty(room), np.empty(room, np.uint8))
         # The kernel returns now and then, so that progress shows and Ctrl-C works.
         status, moves, level = kernel.PAUSED, 0, 0
         while status == kernel.PAUSED:
@@ -160,7 +161,7 @@ class _Search:
 def _next_subset(distance: Floats, size: int, rows: Rows) -> Bools:
     threshold = np.partition(distance, size - 1)[size - 1]
     distance = np.where(np.abs(distance - threshold) <= rows.tolerance, threshold, distance)
-    chosen = distance < threshold
+    chosen: Bools = distance < threshold
     chosen[np.flatnonzero(distance == threshold)[: size - chosen.sum()]] = True
     if len(first_independent(rows.spread, np.flatnonzero(chosen))) == rows.x.shape[1]:
         return chosen

@@ -42,7 +42,7 @@ class Rows:
             root = np.sqrt(solution.relative_variance)
             x, y = x / root[:, np.newaxis], y / root
         # Rows are normalized before whitening, so that one gross value cannot flatten a direction for the rest.
-        scaled = x / [_typical(column) for column in x.T]
+        scaled = x / np.array([_typical(column) for column in x.T])
         lengths = np.sqrt(row_dots(scaled, scaled))
         whitener = least_squares(scaled, y, 1 / np.where(lengths > 0, lengths, 1)).whitener
         spread = scaled @ whitener if whitener.shape[1] == x.shape[1] else product(x, solution.whitener)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools
+from ..arrays import Bools, any_of
 from ..errors import counted
 from ..forward.search import ForwardSearch
 from ..regression.fitting import Fit
 from ..regression.outcomes import Degeneracy, Outcome
 from .findings import MOST_FINDINGS, Finding, Kind, Survey, survey_findings
-from .groups import any_of, find_groups, top_coded
+from .groups import find_groups, top_coded
 from .impact import Impact, Judge
 from .reasons import describe_impact
 from .review_list import ACCEPTED, OPEN, review_list

@@ -19,6 +19,7 @@ from .rules import Verdict
 
 MOST_FINDINGS = 25
 PSU_LEVEL = 0.01
+ORDINARY_RESIDUAL = 3.5
 _NEARLY_AS_LARGE = 0.9
 _MOST_REFITS_A_TERM = 8
 
@@ -36,7 +37,7 @@ class Finding:
     Attributes:
         evidence: Why they were tried together, in words that hold no data.
         aside: The units of other findings that were already left out when `impact` was measured.
-        doubtful: Whether the severity was lowered, because the units may be no more than a long tail.
+        doubtful: Whether the severity was lowered, because honest data could have done the same.
     """
 
     kind: Kind
@@ -62,7 +63,7 @@ def survey_findings(judge: Judge, groups: list[Group], exempt: Bools, accepted: 
 
     `exempt` units are never tried alone. `accepted` ones do not count towards the limit on findings.
     """
-    part, found, spent = judge.whole, [], 0
+    part, found, spent = judge.whole, list[Finding](), 0
     while spent < MOST_FINDINGS:
         tried = list(_candidates(judge, part, groups, exempt))
         choice = _choose(tried)
@@ -116,30 +117,31 @@ def _conclude(judge: Judge, found: list[Finding], remaining: float, *, finished:
 def _candidates(judge: Judge, part: Part, groups: list[Group], exempt: Bools) -> Iterator[Finding]:
     aside, seen = np.flatnonzero(~part.kept), set()
 
-    def attempt(kind: Kind, units: Ints, evidence: str) -> Iterator[Finding]:
+    def attempt(kind: Kind, units: Ints, evidence: str) -> Iterator[tuple[Finding, Part]]:
         if 0 < len(units) < part.solution.n and units.tobytes() not in seen:
             seen.add(units.tobytes())
             smaller = judge.without(part, units)
             if smaller.solution.p:
-                yield Finding(
-                    kind if len(units) > 1 else Kind.UNIT, units, evidence, judge.impact(part, smaller), aside
-                )
+                impact = judge.impact(part, smaller)
+                yield Finding(kind if len(units) > 1 else Kind.UNIT, units, evidence, impact, aside), smaller
 
-    for group in groups:
-        units = group.units[part.kept[group.units]]
-        if group.clear:
-            yield from attempt(Kind.GROUP, units, group.evidence)
-        elif len(units) > 1:
-            yield from map(_lowered, attempt(Kind.GROUP, units, group.evidence))
+    for group in (group for group in groups if group.clear):
+        yield from (finding for finding, _ in attempt(Kind.GROUP, group.units[part.kept[group.units]], group.evidence))
     positions = np.flatnonzero(part.kept)
     for unit in _worth_refitting(judge, part, np.where(exempt[part.kept, np.newaxis], 0, part.solution.dfbeta)):
-        yield from attempt(Kind.UNIT, positions[[unit]], "")
+        for finding, smaller in attempt(Kind.UNIT, positions[[unit]], ""):
+            yield _lowered(finding) if _is_ordinary_among_few(judge, smaller, finding) else finding
     if judge.fit.psu is not None:
         psu, present = renumber(judge.fit.psu[part.kept])
         changes = group_changes(part.solution, psu) if len(present) > 1 else np.zeros((1, judge.fit.p))
         for code in _worth_refitting(judge, part, changes):
-            for finding in attempt(Kind.PSU, positions[psu == code], "one PSU"):
-                yield _allow_for_chance(judge, part, finding, int(present[code]), len(present))
+            for finding, _ in attempt(Kind.PSU, positions[psu == code], "one PSU"):
+                yield (
+                    _lowered(finding) if _is_chance(judge, part, finding, int(present[code]), len(present)) else finding
+                )
+    for group in (group for group in groups if not group.clear):
+        if len(units := group.units[part.kept[group.units]]) > 1:
+            yield from (_lowered(finding) for finding, _ in attempt(Kind.GROUP, units, group.evidence))
 
 
 def _worth_refitting(judge: Judge, part: Part, changes: Floats) -> Ints:
@@ -158,21 +160,34 @@ def _worth_refitting(judge: Judge, part: Part, changes: Floats) -> Ints:
     return np.unique(np.concatenate(chosen))
 
 
-def _allow_for_chance(judge: Judge, part: Part, finding: Finding, psu: int, count: int) -> Finding:
-    """Lower a PSU's severity by one step if its shift is no more than a PSU of its size makes by chance.
+def _deciding_terms(judge: Judge, impact: Impact) -> Ints:
+    limit = judge.rules.fail_shift if impact.severity == Verdict.FAIL else judge.rules.warn_shift
+    return np.flatnonzero(impact.shifts > limit)
+
+
+def _is_ordinary_among_few(judge: Judge, smaller: Part, finding: Finding) -> bool:
+    """Say whether a unit fits the model, and matters only because its terms rest on a handful of units."""
+    terms, fit, rest, (unit,) = _deciding_terms(judge, finding.impact), judge.fit, smaller.solution, finding.units
+    if not len(terms) or not judge.can_judge_by(smaller):
+        return False
+    x = fit.x[unit]
+    variance = rest.sigma2 * fit.relative_variance[unit] + x @ rest.model_covariance @ x
+    fits = (fit.y[unit] - x @ rest.beta) ** 2 < ORDINARY_RESIDUAL**2 * variance
+    return bool(fits and judge.rests_on_few(smaller, terms).all())
+
+
+def _is_chance(judge: Judge, part: Part, finding: Finding, psu: int, count: int) -> bool:
+    """Say whether a PSU's shift is no more than a PSU of its size makes by chance.
 
     With few PSUs each carries much of the estimate. A PSU with a share h of a term's variance shifts it by
     about t sqrt(h / (1 - h)) standard errors, for Student's t on the design's degrees of freedom.
     """
-    impact = finding.impact
-    if impact.severity == Verdict.PASS or finding.kind != Kind.PSU:
-        return finding
-    share = judge.variance_shares(part, np.arange(judge.fit.p))[psu]
+    terms = _deciding_terms(judge, finding.impact)
+    if not len(terms) or finding.kind != Kind.PSU:
+        return False
+    share = judge.variance_shares(part, terms)[psu]
     t = -special.stdtrit(max(part.solution.design_df - 1, 1), PSU_LEVEL / (2 * count * judge.watched.sum()))
-    limit = judge.rules.fail_shift if impact.severity == Verdict.FAIL else judge.rules.warn_shift
-    if (impact.shifts > np.maximum(limit, t * np.sqrt(divide(share, np.maximum(1 - share, 0))))).any():
-        return finding
-    return _lowered(finding)
+    return bool((finding.impact.shifts[terms] <= t * np.sqrt(divide(share, np.maximum(1 - share, 0)))).all())
 
 
 def _lowered(finding: Finding) -> Finding:

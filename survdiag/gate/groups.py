@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Bools, Floats, Ints, take_rows
+from ..arrays import Bools, Floats, Ints, any_of, take_rows
 from ..columns import as_numbers, looks_like_missing_code
 from ..diagnostics.robust import PSI, m_estimate, robust_scale, trimmed_fit
 from ..errors import require_columns
@@ -45,10 +45,6 @@ def top_coded(fit: Fit, rules: GateRules) -> dict[str, Bools]:
 def typical_weight(fit: Fit) -> Floats:
     """Return the median weight of each unit's stratum."""
     return pd.Series(fit.weight).groupby(fit.sample.stratum[fit.model.rows]).transform("median").to_numpy()
-
-
-def any_of(masks: list[Bools], n: int) -> Bools:
-    return np.asarray(np.logical_or.reduce([np.zeros(n, dtype=bool), *masks]))
 
 
 def find_groups(fit: Fit, coded: dict[str, Bools], search: ForwardSearch | None, seed: int) -> list[Group]:

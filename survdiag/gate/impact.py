@@ -89,7 +89,7 @@ class Judge:
         if self.rules.tolerance is not None:
             return self.rules.tolerance * np.abs(solution.beta)
         ordinary = self.rules.fail_shift * error * np.sqrt(solution.n / ORDINARY_SAMPLE)
-        return np.minimum(UNNOTICED * np.abs(solution.beta), ordinary)
+        return np.asarray(np.minimum(UNNOTICED * np.abs(solution.beta), ordinary))
 
     def _std_error(self, part: Part, change: Floats) -> Floats:
         """Return the design's standard errors, but no less than the model's where they rest on very few units.
@@ -105,15 +105,18 @@ class Judge:
         error = np.where(without_variance(solution), solution.model_std_error, solution.std_error)
         doubtful = np.flatnonzero((error < solution.model_std_error) & (change > self.rules.warn_shift * error))
         if len(doubtful):
-            shares = self.variance_shares(part, doubtful)
-            thin = doubtful[(shares**2).sum(axis=0) > 1 / FEW_DEGREES]
+            thin = doubtful[self.rests_on_few(part, doubtful)]
             error[thin] = solution.model_std_error[thin]
         return error
+
+    def rests_on_few(self, part: Part, terms: Ints) -> Bools:
+        """Say of each term whether its variance has under ten degrees of freedom, by Satterthwaite's count."""
+        return np.asarray((self.variance_shares(part, terms) ** 2).sum(axis=0) > 1 / FEW_DEGREES)
 
     def variance_shares(self, part: Part, terms: Ints) -> Floats:
         """Return each PSU's (or unit's) share of each term's variance, were all errors alike and independent."""
         solution = part.solution
-        squares = product(solution.basis, solution.whitener[terms].T) ** 2 * solution.weight[:, np.newaxis]
+        squares: Floats = product(solution.basis, solution.whitener[terms].T) ** 2 * solution.weight[:, np.newaxis]
         if (psu := self.fit.psu) is not None:
             squares = group_sums(psu[part.kept], squares, int(psu.max()) + 1)
         return np.nan_to_num(divide(squares, squares.sum(axis=0)))

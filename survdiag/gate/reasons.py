@@ -1,5 +1,6 @@
 """A plain reason for each listed unit: what drives it, what was expected, and the likely slip."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -15,10 +16,17 @@ from .impact import Impact, Part
 
 WEIGHT = "weight"
 _USUAL = 0.01, 0.99
+_ODD = 1.0
 _PLAUSIBLE_SIGMAS = 3.0
 _EXTREME_WEIGHT = 3.0
 _MOST_SWAPPED_COLUMNS = 15
-_INVERSES = {"log": np.exp, "log1p": np.expm1, "log10": lambda v: 10**v, "log2": np.exp2, "sqrt": np.square}
+_INVERSES: dict[str, Callable[[Floats], Floats]] = {
+    "log": np.exp,
+    "log1p": np.expm1,
+    "log10": lambda v: 10**v,
+    "log2": np.exp2,
+    "sqrt": np.square,
+}
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -87,7 +95,7 @@ def explain(fit: Fit, rest: Part, units: Ints, serious: Bools) -> pd.DataFrame:
     oddness = np.array([variable.oddness for variable in variables])
     if outcome.name in columns:
         oddness[0] = np.minimum(oddness[0], np.maximum(_spread("", columns[outcome.name], rest, units).oddness, 1.5))
-    driver, listed = oddness.argmax(axis=0), np.arange(len(units))
+    driver, listed = np.where(oddness.max(axis=0) > _ODD, oddness.argmax(axis=0), 0), np.arange(len(units))
     table = pd.DataFrame(
         {
             "driver": np.array([variable.name for variable in variables])[driver],
@@ -97,7 +105,7 @@ def explain(fit: Fit, rest: Part, units: Ints, serious: Bools) -> pd.DataFrame:
     )
     slips = np.full(len(units), "", dtype=object)
     for index, variable in enumerate(variables):
-        blamed = serious & (driver == index) & (variable.oddness > 1)
+        blamed = serious & (driver == index) & (variable.oddness > _ODD)
         slips[blamed] = _slips(variable, blamed, is_weight=variable is weight)
     swappable = [_spread(name, values, rest, units) for name, values in columns.items()][:_MOST_SWAPPED_COLUMNS]
     for a, b in combinations(swappable, 2):

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints, divide
+from ..arrays import Bools, Floats, Ints, any_of, divide
 from ..errors import counted
 from ..regression.fitting import without_variance
 from .findings import Finding, Kind
@@ -50,7 +50,7 @@ def review_list(
     pieces.append(
         pd.DataFrame({"unit": np.flatnonzero(alone & rest.kept), "severity": Verdict.WARN.value, "effect": _ALONE})
     )
-    flagged = np.logical_or.reduce([np.zeros(fit.n, dtype=bool), *flags.values()])
+    flagged = any_of(flags.values(), fit.n)
     pieces.append(_note_rows(judge, rest, flagged, alone))
     table = pd.concat([piece for piece in pieces if len(piece)] or pieces[-1:], ignore_index=True)
     if not len(table):
@@ -58,13 +58,9 @@ def review_list(
     serious = (table["severity"] != NOTE).to_numpy()
     done = accepted[table["unit"]]
     # A finding stays together, and moves behind the open ones once all of it is accepted.
-    settled = (
-        pd.Series(done)
-        .groupby(table.get("finding", table["unit"]).fillna(-1 - table["unit"]).to_numpy())
-        .transform("all")
-        .to_numpy()
-    )
-    order = np.lexsort((settled & serious, ~serious))
+    owner = table.get("finding", -1 - table["unit"]).fillna(-1 - table["unit"]).to_numpy()
+    settled = pd.Series(done).groupby(owner).transform("all").to_numpy()
+    order = np.lexsort((done & serious, np.where(serious, pd.factorize(owner)[0], 0), settled & serious, ~serious))
     table, serious, settled = table.iloc[order].reset_index(drop=True), serious[order], settled[order]
     units = table["unit"].to_numpy()
     table = table.join(explain(fit, rest, units, serious))

@@ -23,6 +23,7 @@ LEAST_TAIL_INDEX = 0.2
 FEW_VALUES = 12
 _REFERENCE_SHARE, _LEAST_REFERENCE, _MOST_REFERENCE = 0.12, 10, 150
 _MOST_GROUPS = 4
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,8 @@ def separated_groups(score: Score) -> list[tuple[Ints, float]]:
     usable = np.count_nonzero(distance >= 0 if grain.few_values and grain.step else distance > 0)
     reference = int(np.clip(_REFERENCE_SHARE * n, _LEAST_REFERENCE, _MOST_REFERENCE))
     order = largest(distance, min(int(usable), most + max(reference, most // 2) + 1))
-    groups, taken = [], 0
+    groups: list[tuple[Ints, float]] = []
+    taken = 0
     while len(groups) < _MOST_GROUPS:
         size, p_value = _test(distance[order[taken:]], grain.step, most - taken, most_overlapping - taken, reference)
         if p_value > DOUBTFUL_LEVEL:
@@ -108,4 +110,4 @@ def _log_f_tail(ratio: Floats, above: Ints, below: Ints) -> Floats:
     """Return log P(F > ratio) on (2 above, 2 below) degrees of freedom, by Chernoff's bound where it underflows."""
     tail = special.fdtrc(2 * above, 2 * below, ratio)
     bound = above * np.log(ratio) - (above + below) * np.log((above * ratio + below) / (above + below))
-    return np.where(tail > 1e-300, np.log(np.maximum(tail, 1e-300)), np.minimum(bound, np.log(1e-300)))
+    return np.asarray(np.where(tail > _TINY, np.log(np.maximum(tail, _TINY)), np.minimum(bound, np.log(_TINY))))

@@ -114,8 +114,9 @@ def compare(now: Wave, before: Wave, rules: WaveRules) -> Comparison:
             continue
         if len(table := _coefficient_shifts(model, old)):
             coefficients[name], term = table, table["shift"].abs().fillna(0).idxmax()
-            old_value, value, shift = table.loc[term, ["previous", "estimate", "shift"]]
-            message = f"{name}: the largest shift is in {term}, from {number(old_value)} to {number(value)} ({abs(shift):.1f} SE)."
+            old_value, value, shift = (float(table[key][str(term)]) for key in ("previous", "estimate", "shift"))
+            move = f"from {number(old_value)} to {number(value)} ({abs(shift):.1f} SE)"
+            message = f"{name}: the largest shift is in {term}, {move}."
             changes.append(Change("coefficient_shift", shift, rules.coefficient_shift.severity(shift), message))
         if len(now.values) and len(before.values):
             turnover[name] = _turnover(now.listed[name], before.listed[name])

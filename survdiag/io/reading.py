@@ -157,9 +157,9 @@ def _join(frame: pd.DataFrame, part: pd.DataFrame, on: Sequence[str], file: _Fil
         f"Joined on {listed(on)}. Unmatched: {counted(int((places < 0).sum()), 'row')} of the main file, which get "
         f"missing values, and {counted(unused, 'row')} of this one, which are left out."
     )
-    added = part.drop(columns=list(on)).convert_dtypes(
-        convert_string=False, convert_floating=False, infer_objects=False
-    )
+    # Unmatched rows are missing, which NumPy's integers and truth values cannot be.
+    nullable = {name: {"int64": "Int64", "bool": "boolean"}.get(str(kind), kind) for name, kind in part.dtypes.items()}
+    added = part.astype(nullable).drop(columns=list(on))
     return pd.concat([frame, added.reindex(places).reset_index(drop=True)], axis=1)
 
 

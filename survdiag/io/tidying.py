@@ -18,7 +18,8 @@ MISSING_TEXT = ("", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "#null!", "
 _MISSING_NUMBER = r"\.[a-z_]|\.\.\.?|-|–|—|none|\\n"  # noqa: RUF001
 _CANONICAL_WHOLE = r"0|-?[1-9][0-9]{0,14}"
 _NO_ANSWER = re.compile(
-    r"don.?t know|do not know|\bdk\b|refus|no answer|not (stated|ascertained|applicable|answered|reported)|unknown|missing",
+    r"don.?t know|do not know|\bdk\b|refus|no answer|unknown|missing"
+    r"|not (stated|ascertained|applicable|answered|reported)",
     re.IGNORECASE,
 )
 

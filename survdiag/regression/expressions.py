@@ -234,7 +234,7 @@ class _Evaluator:
         """Compare as text if both sides are text, and as numbers otherwise."""
         compare, texts = _COMPARISONS[type(op)], [self._text(side) for side in (left, right)]
         if texts[0] is not None and texts[1] is not None:
-            unknown = np.logical_or(*(blanks(side) if isinstance(side, pd.Series) else False for side in texts))
+            unknown = np.any([blanks(side) for side in texts if isinstance(side, pd.Series)], axis=0)
             return np.where(unknown, np.nan, compare(*texts))
         a, b = (self._comparable(side) for side in (left, right))
         return np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))

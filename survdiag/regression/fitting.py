@@ -105,7 +105,9 @@ class Fit(Solution):
         return listed([term for term, chosen in zip(self.terms, mask, strict=True) if chosen])
 
     def __repr__(self) -> str:
-        return f"{self.model.formula.text}: n = {self.n:,}, design df = {self.design_df:,}\n{self.coefficients}"
+        table = self.coefficients.to_string(float_format="{:.6g}".format, index_names=False)
+        notes = [outcome.message for outcome in self.outcomes]
+        return "\n".join([f"{self.model.formula.text}: n = {self.n:,}, design df = {self.design_df:,}", table, *notes])
 
     def _repr_html_(self) -> str:
         return self.coefficients.to_html()

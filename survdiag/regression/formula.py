@@ -81,7 +81,7 @@ def parse_formula(text: str) -> Formula:
         outcome, terms = ([_term(term, names, text) for term in side] for side in (parsed.lhs, parsed.rhs))
     except InputError:
         raise
-    except (FormulaicError, SyntaxError, ValueError, TypeError, AttributeError, RecursionError, MemoryError):
+    except (FormulaicError, SyntaxError, ValueError, TypeError, AttributeError, LookupError, RecursionError):
         remedy = f"{_SHAPE} Put arithmetic inside I(...), and `backticks` around unusual column names."
         raise refuse(f"Cannot read the formula {text[:200]!r}", remedy) from None
     if len(outcome) != 1 or len(outcome[0]) != 1 or outcome[0][0].encoder or not outcome[0][0].value.uses:
@@ -93,7 +93,7 @@ def parse_formula(text: str) -> Formula:
 
 def _term_bound(root: Any) -> int:
     """Bound the number of terms before formulaic expands them, which can take exponential time."""
-    nodes, bound = [root], {}
+    nodes, bound = [root], dict[int, int]()
     for node in nodes:
         nodes.extend(getattr(node, "args", ()))
     for node in reversed(nodes):
@@ -132,7 +132,7 @@ def _factor(code: str, names: Placeholders) -> Factor:
     if len(node.args) > len(keys) + 1:
         raise refuse(f"{name} has too many arguments", f"{encoder} takes a value, then {', '.join(keys)}.")
     given = dict(zip(keys, node.args[1:], strict=False)) | {str(word.arg): word.value for word in node.keywords}
-    options = {}
+    options: dict[str, Any] = {}
     for key, value in given.items():
         require_choice(f"An option of {encoder}", key, keys)
         options[key] = _contrasts(value, names) if key == "contrasts" else literal(value, names)

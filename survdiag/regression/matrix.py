@@ -37,7 +37,7 @@ class ModelMatrix:
 def build_matrix(formula: Formula, frame: pd.DataFrame, rows: Ints) -> ModelMatrix:
     """Build the matrix from `frame`, which has no blanks. `rows` gives its rows' positions in the file."""
     problems, values = Problems(), {}
-    y = np.empty(0)
+    y: Floats = np.empty(0)
     with problems.collect():
         y = _numbers(formula.outcome, frame, rows)
     for factor in formula.factors:

@@ -34,7 +34,7 @@ class Model:
     domain: str | None
     variance_column: str | None
     listed: Ints
-    exclusion: pd.Categorical
+    exclusion: "pd.Categorical[str]"
     rows: Ints
 
     @cached_property

@@ -51,7 +51,8 @@ class Placeholders:
             elif token["name"]:
                 # `in` after a value is an operator. Anywhere else it is a column, like every other keyword.
                 is_operand = not (word == "not" or (after_operand and word in ("and", "or", "in")))
-                if is_operand and token["use"] is None and not _LANGUAGE.fullmatch(word):
+                is_column = token["use"] is None and not _LANGUAGE.fullmatch(word)
+                if (is_operand and is_column) or _PLACEHOLDER.search(word):
                     word = self._column(word, quoted=False)
             elif token["symbol"]:
                 is_operand = word in ")]}"
@@ -60,7 +61,7 @@ class Placeholders:
             if depth > MOST_DEPTH:
                 raise refuse(f"An expression may nest at most {MOST_DEPTH} levels deep", "Simplify it.")
             parts.append(word)
-            after_operand = is_operand
+            after_operand = is_operand or (after_operand and word == "not")
         return "".join(parts).strip()
 
     def restore(self, code: str) -> str:
@@ -70,7 +71,8 @@ class Placeholders:
             if match[1] is not None:
                 return repr(self.texts[int(match[1])])
             name = self.columns[int(match[2])]
-            return f"`{name}`" if name in self._quoted and not name.isidentifier() and match[0] != code else name
+            bare = name.isidentifier() or (match[0] == code and name != "1")
+            return f"`{name}`" if name in self._quoted and not bare else name
 
         return _PLACEHOLDER.sub(original, code)
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ..arrays import Bools, Floats, Ints, product, row_dots, take_rows
+from ..arrays import Bools, Floats, Ints, divide, product, row_dots, take_rows
 from ..design.variance import Covariance, VarianceEstimator
 from .least_squares import Factorization, least_squares
 
@@ -124,14 +124,23 @@ class Solution:
         return float(special.stdtrit(max(self.residual_df, 1), 1 - alpha / 2))
 
     @cached_property
+    def _refits(self) -> dict[int, Floats]:
+        """The coefficients without each unit whose leverage is so near 1 that the closed forms cancel.
+
+        There are at most p such units. The coefficients are NaN if one of them needs the unit.
+        """
+        refits = {}
+        for unit in np.flatnonzero(self.leverage > _CANCELLATION):
+            others = least_squares(self.x, self.y, np.where(np.arange(self.n) == unit, 0, self.root_weight))
+            refits[int(unit)] = others.beta if len(others.kept) == self.p else np.full(len(self.beta), np.nan)
+        return refits
+
+    @cached_property
     def deleted_residual(self) -> Floats:
         """Each unit's error of prediction from the fit without it. NaN where that fit cannot predict it."""
-        deleted = self.residual / np.where(self.leverage > _CANCELLATION, np.nan, 1 - self.leverage)
-        # Near leverage 1 the closed form cancels, and at most p units are there.
-        for unit in np.flatnonzero(np.isnan(deleted)):
-            others = least_squares(self.x, self.y, np.where(np.arange(self.n) == unit, 0, self.root_weight))
-            if len(others.kept) == self.p:
-                deleted[unit] = self.y[unit] - self.x[unit] @ others.beta
+        deleted = divide(self.residual, 1 - self.leverage)
+        for unit, beta in self._refits.items():
+            deleted[unit] = self.y[unit] - self.x[unit] @ beta
         return deleted
 
     @property
@@ -144,6 +153,8 @@ class Solution:
         """The exact change beta - beta(i), as (n, p)."""
         change = product(self.basis, self.whitener.T)
         change *= (self.deleted_residual * self.root_weight)[:, np.newaxis]
+        for unit, beta in self._refits.items():
+            change[unit] = self.beta - beta
         return change
 
     def subset(self, positions: Ints) -> "Solution":

@@ -27,7 +27,7 @@ def panels(count: int, per_row: int = 2, height: float = 3.0) -> tuple[Figure, l
         one.spines[["top", "right"]].set_visible(False)
         one.tick_params(labelsize=8)
         for axis in (one.xaxis, one.yaxis):
-            axis.set_major_locator(MaxNLocator(5))
+            axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
             axis.set_major_formatter(FuncFormatter(_tick))
     return figure, axes
 
@@ -96,7 +96,7 @@ def scatter(axes: Axes, x: Floats, y: Floats, marked: Ints, ids: Sequence[str], 
         shown = _thinned(drawn_x, drawn_y, units)
         outline = {"marker": "D", "facecolors": "none", "edgecolors": MARKED, "linewidths": 1.1}
         sizes = area[shown] if style else np.clip(area[shown], 22, 120)
-        axes.scatter(x[shown], y[shown], s=sizes, rasterized=len(shown) > 300, **(style or outline))  # type: ignore[arg-type]
+        axes.scatter(x[shown], y[shown], s=sizes, rasterized=len(shown) > 12, **(style or outline))  # type: ignore[arg-type]
     axes.margins(0.07)
     candidates = marked[:12] if len(marked) else largest(np.where(finite, np.abs(y), -1), 6)
     _label(

@@ -23,10 +23,14 @@ from ..gate.rules import Verdict
 from ..io.source import Labels
 from ..io.store import plain
 from .content import ModelResult, Picture, Section
+from .wording import p_value
 
 MOST_LISTED, MOST_NOTES = 400, 100
 MOST_ROWS = 12
 _BRIEF_LISTED, _BRIEF_NOTES = 50, 10
+_SYMBOLS = (
+    "n units, p coefficients, z from the spec's cutoff; n* is n adjusted for clustering. No cutoff blocks a release."
+)
 _DETAILED = {
     "fitted": "fitted value",
     "residual": "residual",
@@ -122,8 +126,8 @@ def _details(
     design = model.sample.design
     names = dict.fromkeys([*model.formula.columns, *filter(None, [model.variance_column]), *design.columns])
     values = recorded_values(model.sample.frame[list(names)].iloc[rows])
-    statistics = result.units.iloc[np.searchsorted(model.listed, rows)]
-    statistics = statistics[[name for name in _DETAILED if name in statistics]].astype(float).to_dict("records")
+    table = result.units.iloc[np.searchsorted(model.listed, rows)]
+    statistics = table[[name for name in _DETAILED if name in table]].astype(float).to_dict("records")
     for unit, cells, numbers in zip(shown.to_dict("records"), values, statistics, strict=True):
         detail = {
             "Values": [
@@ -135,7 +139,7 @@ def _details(
             ]
             + [("row", f"{unit['row']:,}")],
             "Statistics": [(_DETAILED[str(name)], number(value) or "undefined") for name, value in numbers.items()],
-            "Cutoffs passed": [("", unit["flags"].replace("_", " ") or "none")],
+            "Cutoffs exceeded": [("", unit["flags"].replace("_", " ") or "none")],
         }
         if decision := accepted.get(unit["unit_id"]):
             detail["Accepted"] = [("by", decision.reviewer), ("on", decision.time), ("because", decision.reason)]
@@ -159,6 +163,7 @@ def _with_label(text: str, label: str | None) -> str:
 def _tables(result: Diagnosis) -> Iterator[Table]:
     assert result.fit is not None
     table = result.fit.coefficients.drop(columns="model_std_error")
+    table["p_value"] = table["p_value"].map(p_value)
     if len(result.findings):
         yield Table("With and without the findings", result.before_and_after, OPTIMISTIC)
     note = f"95% intervals on {counted(result.fit.residual_df, 'degree')} of freedom. R² is {result.fit.r_squared:.3f}."
@@ -166,8 +171,8 @@ def _tables(result: Diagnosis) -> Iterator[Table]:
     fragile = result.fragility
     counts = fragile[["to_flip_sign", "to_flip_significance"]].astype(object).fillna("none found")
     note = (
-        f"The fewest units found, up to {fragile['searched_up_to'].max():,}, whose removal flips a sign or a test at 5%. "
-        "Each count is confirmed by a refit. They play no part in the verdict."
+        f"The fewest units found, up to {fragile['searched_up_to'].max():,}, whose removal flips a sign or a test at "
+        "5%. Each count is confirmed by a refit. They play no part in the verdict."
     )
     yield Table("Fragility", fragile[["significant"]].join(counts), note)
 
@@ -191,7 +196,7 @@ def _pictures(result: Diagnosis) -> dict[str, list[Picture]]:
 def _sections(result: Diagnosis, pictures: Mapping[str, list[Picture]]) -> Iterator[Section]:
     for place, family in enumerate(FAMILIES):
         if found := result.families.get(family.name):
-            cutoffs = [Table("Cutoffs", found.cutoffs.set_index("statistic"))] if found.checks else []
+            cutoffs = [Table("Cutoffs", found.cutoffs.set_index("statistic"), _SYMBOLS)] if found.checks else []
             tables = [_capped(table) for table in (*cutoffs, *found.titled_tables.values())]
             notes = [f"Not applicable. {found.not_applicable}"] if found.not_applicable else found.notes
             yield Section(family.title, family.purpose, notes, pictures.get(family.name, ()), tables)

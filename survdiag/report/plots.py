@@ -19,7 +19,7 @@ from ..regression.fitting import Fit
 from .drawing import BULK, GUIDE, LINE_STYLES, MARKED, guides, legend, make_room, name_axes, panels, scatter, short
 
 COEFFICIENTS = "coefficients"
-MOST_TERMS = 9
+MOST_TERMS = 30
 MOST_INTERVALS = 25
 
 
@@ -187,15 +187,61 @@ class Plot:
 
 
 PLOTS = (
-    Plot("before_and_after", COEFFICIENTS, "Estimates with 95% intervals. The further a diamond lies from its circle, the more the findings move that term.", _before_and_after),
-    Plot("influence", "influence", "Area is Cook's distance. Units both far right and far from zero pull hardest. Diamonds are findings; dashed lines are cutoffs.", _bubbles),
-    Plot("index", "influence", "Each unit in file order. Look for one far above the rest, or for a run of neighbours.", _index),
-    Plot("residuals", "influence", "Left: a fan or a curve means that the model misses something. Right: normal errors follow the line, skewed ones bend away, and bad values jump.", _residuals),
-    Plot("added_variables", "joint_influence", "The line's slope is the coefficient, and area is the weight. Units together at one end tilt it jointly.", _added_variables),
-    Plot("forward_signals", FORWARD_SEARCH, "Units join in order of fit. A sudden jump (dashed line) marks a group that does not belong. Skewed data leave the normal-theory envelopes gradually.", _forward_signals),
-    Plot("forward_paths", FORWARD_SEARCH, "Flat or gently drifting paths are healthy. A sharp turn at the end shows what the last units do. Residual paths that shrink together belong to units that mask each other.", _forward_paths),
-    Plot("ols_against_survey", "classical", "Area is the weight. Top left: flagged only with the weights. Bottom right: only without them.", _ols_against_survey),
-)  # fmt: skip
+    Plot(
+        "before_and_after",
+        COEFFICIENTS,
+        "Estimates with 95% intervals. The further a diamond lies from its circle, the more the findings move that "
+        "term.",
+        _before_and_after,
+    ),
+    Plot(
+        "influence",
+        "influence",
+        "Area is Cook's distance. Units both far right and far from zero pull hardest. Diamonds are findings; "
+        "dashed lines are cutoffs.",
+        _bubbles,
+    ),
+    Plot(
+        "index",
+        "influence",
+        "Each unit in file order. Look for one far above the rest, or for a run of neighbours.",
+        _index,
+    ),
+    Plot(
+        "residuals",
+        "influence",
+        "Left: a fan or a curve means that the model misses something. Right: normal errors follow the line, skewed "
+        "ones bend away, and bad values jump.",
+        _residuals,
+    ),
+    Plot(
+        "added_variables",
+        "joint_influence",
+        "The line's slope is the coefficient, and area is the weight. Units together at one end tilt it jointly. Up "
+        "to 30 terms are drawn.",
+        _added_variables,
+    ),
+    Plot(
+        "forward_signals",
+        FORWARD_SEARCH,
+        "Units join in order of fit. A sudden jump (dashed line) marks a group that does not belong. Skewed data "
+        "leave the normal-theory envelopes gradually.",
+        _forward_signals,
+    ),
+    Plot(
+        "forward_paths",
+        FORWARD_SEARCH,
+        "Flat or gently drifting paths are healthy. A sharp turn at the end shows what the last units do. Residual "
+        "paths that shrink together belong to units that mask each other.",
+        _forward_paths,
+    ),
+    Plot(
+        "ols_against_survey",
+        "classical",
+        "Area is the weight. Top left: flagged only with the weights. Bottom right: only without them.",
+        _ols_against_survey,
+    ),
+)
 
 
 def figures(result: Diagnosis) -> dict[str, Figure]:

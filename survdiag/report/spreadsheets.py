@@ -26,7 +26,7 @@ _WIDTHS = {"reasons": 80, "decision_reason": 32, "likely_slip": 30, "flags": 40,
 def flagged_csv(flagged: pd.DataFrame) -> bytes:
     """Write the list. Text that a spreadsheet would run gets a leading apostrophe."""
     table = flagged.copy()
-    for name in table.select_dtypes("str"):
+    for name in [name for name in table.columns if table[name].dtype == "str"]:
         risky = table[name].str.match(r"\s*[=+\-@\t\r]") & ~table[name].str.fullmatch(r"-?[0-9.]+")
         table[name] = table[name].mask(risky, "'" + table[name])
     return table.to_csv(index=False, lineterminator="\n").encode()
@@ -46,9 +46,10 @@ def flagged_workbook(flagged: pd.DataFrame, summary: Mapping[str, Any]) -> bytes
         plain, wrapped = book.add_format({"valign": "top"}), book.add_format({"valign": "top", "text_wrap": True})
         editable = book.add_format({"valign": "top", "bg_color": "#FFF8DC", "border": 4, "num_format": "@"})
         sheet.write_row(0, 0, table.columns, book.add_format({"bold": True, "bottom": 1}))
-        for place, (name, column) in enumerate(table.items()):
+        for place, name in enumerate(table.columns):
+            column = table[name]
             style = editable if name in _TO_FILL else wrapped if name == "reasons" else plain
-            sheet.set_column(place, place, _WIDTHS.get(str(name), 12))
+            sheet.set_column(place, place, _WIDTHS.get(name, 12))
             for row, value in enumerate(column.astype(object).where(column.notna(), ""), 1):
                 if value != "" and (isinstance(value, str) or not np.isfinite(value)):
                     sheet.write_string(row, place, str(value), style)
@@ -100,7 +101,7 @@ def read_decisions(path: Path) -> tuple[str, list[Entry]]:
     if about.get("format_version") != str(FORMAT_VERSION):
         raise refuse(f"{path.name!r} has an unknown format_version", "Upgrade survdiag to read it.")
     places = [rows[top].index(name) for name in ("unit_id", *_TO_FILL)]
-    problems, entries = Problems(), {}
+    problems, entries = Problems(), dict[str, Entry]()
     for line, row in enumerate(sheets[_LIST][top + 1 :], top + 2):
         unit, decision, reason, reviewer = (row[place].strip() for place in places)
         entry = Entry(

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..errors import counted, printable
-from .wording import advice, cell, state_name
+from .wording import advice, cell, p_value, state_name
 
 MOST_ROWS = 10
 _STYLES = {"pass": "bold green", "warn": "bold yellow", "fail": "bold red"}
@@ -42,11 +42,18 @@ def print_run(console: Console, summary: Mapping[str, Any], folder: Path, units:
         rows = [(model["name"], state_name(model), model["n"], model["to_check"]) for model in models[: 2 * MOST_ROWS]]
         print_table(console, ["model", "verdict", "units", "to check"], rows)
     elif models and models[0]["coefficients"]:
-        columns = {"term": "term", "estimate": "estimate", "std_error": "SE", "p_value": "p"}
-        columns |= {"estimate_without": "without findings"} if models[0]["findings"] else {}
-        print_table(
-            console, list(columns.values()), ([row[key] for key in columns] for row in models[0]["coefficients"])
-        )
+        without = ["without findings"] if models[0]["findings"] else []
+        coefficients = [
+            (
+                row["term"],
+                row["estimate"],
+                row["std_error"],
+                p_value(row["p_value"]),
+                *[row["estimate_without"]] * len(without),
+            )
+            for row in models[0]["coefficients"]
+        ]
+        print_table(console, ["term", "estimate", "SE", "p", *without], coefficients)
     if to_check := sum(model["to_check"] for model in models):
         if units is not None:
             shown = units[units["above_cut"] & (units["status"] == "open")].head(MOST_ROWS)

@@ -44,3 +44,7 @@ def cell(value: object) -> str:
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     return number(value, 4 if abs(value) >= 100 else 3) if isinstance(value, float) else str(value)
+
+
+def p_value(value: float | None) -> str:
+    return "" if value is None or np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"

@@ -1,0 +1,44 @@
+# Each target creates the environment that it needs. Without make, see the README.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test lint wheel bench bench-gate pins
+
+demo: .venv/.run
+	$(BIN)/survdiag demo
+
+test: .venv/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# mypy needs the three plugin folders under the name that they install as.
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/typecheck && mkdir -p build/typecheck/prefect_survdiag
+	for folder in deployments flows schemas tasks; do ln -s ../../../$$folder build/typecheck/prefect_survdiag/; done
+	$(BIN)/mypy -p survdiag -p prefect_survdiag
+
+wheel: .venv/.dev
+	rm -rf build/lib dist
+	$(BIN)/python -m build --wheel
+
+bench: .venv/.bench
+	$(BIN)/python benchmarks/speed.py $(if $(FIELD),--field $(FIELD))
+
+bench-gate: .venv/.run
+	$(BIN)/python benchmarks/gate.py $(if $(FIELD),--field $(FIELD))
+
+pins: .venv/.dev .venv/.bench
+	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.run: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) '.[$*]'
+	touch $@ .venv/.run

@@ -1,0 +1,179 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import oracles
+import survdiag
+from support import close, field, load, sample
+from survdiag import Design, InputError
+from survdiag.forward import kernel, path
+from survdiag.forward.compilation import compiled
+from survdiag.forward.signals import envelope, envelope_curve
+from survdiag.forward.start import robust_start
+
+KINDS = [
+    "weighted",
+    "tied",
+    "duplicated",
+    "contaminated",
+    "rare levels",
+    "exact fit",
+    "binary",
+    "extreme weights",
+    "skewed",
+]
+
+
+def problem(kind, n, seed):
+    rng, frame, formula = np.random.default_rng(seed), sample(seed, n), "y ~ a + b"
+    if kind == "tied":
+        frame = frame.round().assign(w=1)
+    if kind == "duplicated":
+        frame = frame.iloc[rng.integers(n // 6, size=n)].assign(w=frame.w.to_numpy())
+    if kind == "contaminated":
+        frame.loc[: n // 5, "a"] += 8
+        frame.loc[:3, "y"] *= 1e4
+        frame.loc[9, "b"] = 1e5
+    if kind in ("rare levels", "exact fit", "binary"):
+        frame["g"], formula = [*"xyyzzz", *rng.choice(["p", "q"], n - 6)][::-1], formula + " + g"
+    if kind == "exact fit":
+        frame["y"] = np.where(rng.random(n) < 0.65, 0, frame.y.abs())
+    if kind == "binary":
+        frame["y"], formula = 1.0 * (frame.y > 0), "y ~ g"
+    if kind == "extreme weights":
+        frame["w"] = rng.lognormal(2, 3, n)
+    if kind == "skewed":
+        frame["y"] = frame.b**2 * rng.lognormal(size=n)
+    return survdiag.fit(formula, frame, Design(weight="w"))
+
+
+def hold_to_the_plain_search(fit, start=None):
+    search = survdiag.forward_search(fit, start)
+    rows, steps = robust_start(fit, 0).rows, search.steps
+    subsets, betas, sigma2, deletion = zip(
+        *oracles.plain_search(rows.x, rows.y, fit.weight, search.path.start, rows.tolerance), strict=True
+    )
+    entry, inside = np.zeros(fit.n, dtype=int), set()
+    for subset in subsets:
+        assert list(np.flatnonzero(search.path.subset(len(subset)))) == list(subset)
+        assert steps["left"][len(subset)] == len(inside - set(subset))
+        entry[list(set(subset) - inside)], inside = len(subset), set(subset)
+    assert list(search.units["entry_step"].dropna()) == list(entry)
+    np.testing.assert_allclose(steps.filter(like="coef:"), betas, rtol=1e-8, atol=1e-10)
+    np.testing.assert_allclose(steps["sigma2"], sigma2, rtol=1e-8, atol=1e-20)
+    defined = np.isfinite(deletion)
+    np.testing.assert_allclose(
+        steps["min_deletion_residual"][defined], np.array(deletion)[defined], rtol=1e-8, atol=1e-10
+    )
+
+
+@pytest.mark.parametrize(("n", "seed"), [(40, 0), (150, 1), (700, 2)])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_kernel_gives_the_subsets_of_the_plain_search(kind, n, seed, monkeypatch):
+    # Tiny bands make a small sample pass through every level of the scheme, many times over.
+    monkeypatch.setattr(path, "_SMALLEST_BAND", 0)
+    monkeypatch.setattr(path, "_BAND_RATIO", 2.5)
+    hold_to_the_plain_search(problem(kind, n, seed))
+
+
+def test_the_kernel_with_its_real_bands_and_a_variance_column():
+    hold_to_the_plain_search(survdiag.fit("y ~ a + b", sample(3, 2500), Design(weight="w"), variance="v"))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_any_start_of_full_rank_is_followed(seed):
+    start = np.union1d(np.random.default_rng(seed).choice(150, 20 * seed + 9), [144, 147, 149])
+    hold_to_the_plain_search(problem("rare levels", 150, seed), start)
+
+
+def test_a_long_search_pauses_without_losing_its_place(capsys):
+    fit = survdiag.fit("y ~ a + b", sample(0, 60_000), Design(weight="w"))
+    search = survdiag.forward_search(fit, progress=True)
+    for m in [*range(kernel._PAUSE_EVERY - 5, kernel._PAUSE_EVERY + 60, 4), 41_234, 59_990]:
+        inside = search.path.subset(m)
+        beta = oracles.wls(fit.x[inside], fit.y[inside], fit.weight[inside])
+        close(search.steps.filter(like="coef:").loc[m], beta)
+        assert set(np.argsort(np.abs(fit.y - fit.x @ beta))[: m + 1]) == set(np.flatnonzero(search.path.subset(m + 1)))
+    assert capsys.readouterr().out == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "rows"),
+    [
+        ("hbk", "Y ~ X1 + X2 + X3", range(1, 11)),
+        ("wood", "y ~ x1 + x2 + x3 + x4 + x5", [4, 6, 8, 19]),
+        ("stars", "log.light ~ log.Te", [11, 20, 30, 34]),
+    ],
+)
+def test_known_outliers_enter_last(name, formula, rows):
+    search, expected = survdiag.forward_search(survdiag.fit(formula, load(name))), [str(row) for row in rows]
+    assert search.outliers == search.envelope_outliers == expected
+    assert set(search.units["first_entry_step"].nlargest(len(expected)).index) == set(expected)
+
+
+def test_the_hawkins_path_matches_rs_forward_package():
+    search = survdiag.forward_search(
+        survdiag.fit("y ~ " + " + ".join(f"x{j}" for j in range(1, 9)), pd.read_csv(field("hawkins.csv")))
+    )
+    expected, steps = load("hawkins_forward_path").set_index("m"), search.steps.loc[86:]
+    assert search.breaks == (86, 110, 122)
+    close(steps["sigma2"], expected["s2"])
+    close(steps["min_deletion_residual"], expected["min_deletion_residual"])
+    close(steps.filter(like="coef:"), expected.iloc[:, 2:])
+
+
+def test_units_that_mask_each_other_are_reported_as_such():
+    result = survdiag.diagnose("y ~ x1 + x2 + x3 + x4 + x5", load("wood"))
+    assert set(result.masked) >= {"4", "6", "8"}
+    assert set(result.masked) <= set(result.search.outliers)
+
+
+def test_envelopes_have_their_published_values_and_interpolate_closely():
+    assert list(envelope(100, np.array([50, 99]), 3, 0.99).round(4)) == [2.3429, 4.2209]
+    m = np.arange(30_000, 60_000)
+    close(envelope_curve(60_000, m, 5, 0.9999)[::97], envelope(60_000, m[::97], 5, 0.9999), 1e-7)
+
+
+def test_normal_samples_seldom_signal_and_a_shifted_group_is_counted():
+    def search(seed, shifted):
+        frame = sample(seed, 300).assign(y=lambda d: d.a + np.random.default_rng([seed, 1]).normal(size=300))
+        frame.loc[: shifted - 1, "y"] = frame.a + 6
+        return survdiag.forward_search(survdiag.fit("y ~ a + b", frame))
+
+    assert sum(bool(search(seed, 0).outliers) for seed in range(60)) <= 4
+    assert {str(row) for row in range(1, 21)} <= set(found := search(0, 20).envelope_outliers)
+    assert len(found) <= 22
+
+
+def test_a_small_start_is_the_exact_least_median_of_squares():
+    fit = survdiag.fit("y ~ a", sample(0, 25))
+
+    def median(pair):
+        return np.sort(np.abs(fit.y - fit.x @ np.linalg.solve(fit.x[list(pair)], fit.y[list(pair)])))[13]
+
+    assert tuple(robust_start(fit, 0).subset) == min(itertools.combinations(range(25), 2), key=median)
+
+
+def test_monitoring_uses_the_design():
+    frame = sample(0, 120)
+    search = survdiag.forward_search(survdiag.fit("y ~ a + b", frame, Design(weight="w", strata="stratum")))
+    fit, inside = search.fit, search.path.subset(119)
+    beta, covariance = oracles.sandwich(fit.x, fit.y, fit.weight, frame.stratum, keep=inside)
+    close(search.monitored.filter(like="t:").loc[119], beta / covariance.diagonal() ** 0.5)
+    (last,) = search.moves.query("m == 120")["unit_id"]
+    close(search.monitored.loc[120, "modified_cook"], survdiag.influence(fit).units.loc[last, "modified_cook"])
+    close(search.residual_paths.loc[119, last], (fit.y - fit.x @ beta)[~inside][0] / fit.sigma2**0.5)
+
+
+@pytest.mark.parametrize(
+    ("start", "message"), [([0, 0, 1], "distinct"), ([2, 3], "all 3"), ([1, 2, 3, 99], "does not assess")]
+)
+def test_a_bad_start_is_refused(start, message):
+    with pytest.raises(InputError, match=message):
+        survdiag.forward_search(survdiag.fit("y ~ a + b", sample(0)), start)
+
+
+def test_kernels_compile_where_nothing_can_be_cached():
+    assert compiled(eval("lambda x: x + 1"))(1) == 2

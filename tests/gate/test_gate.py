@@ -1,0 +1,247 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import oracles
+import survdiag
+from support import API, STRATIFIED, close, load, matrix, sample, schools
+from survdiag import Design, GateRules, InputError
+from survdiag.gate.separation import CLEAR_LEVEL, Grain, Score, separated_groups
+
+WEIGHTED = Design(weight="w", unit_id="id")
+
+
+def people(seed=0, n=1000):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {"age": rng.integers(18, 80, n) * 1.0, "height": rng.normal(170, 9, n).round(), "w": rng.lognormal(5, 0.4, n)}
+    )
+    return frame.assign(
+        y=(frame.age * 0.2 + frame.height * 0.9 - 85 + rng.gamma(6, 3, n) - 18).round(1),
+        id=range(n),
+        psu=np.arange(n) % 30,
+    )
+
+
+def diagnose(frame, design=WEIGHTED, **options):
+    return survdiag.diagnose("y ~ age + height", frame, design, **options)
+
+
+def test_an_ordinary_file_passes_though_the_papers_flag_many_units():
+    result = survdiag.diagnose(API, schools(), STRATIFIED)
+    assert result.verdict == "pass"
+    assert len(result.flagged) > 10
+    assert set(result.flagged["severity"]) == {"note"}
+    assert not result.flagged["above_cut"].any()
+    assert result.flagged["shift"].is_monotonic_decreasing
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_verdict_honours_every_units_exact_shift(seed):
+    """Refit without each unit in turn. The screening must never miss what that finds."""
+    frame = sample(seed, 60)
+    frame.loc[0, ["y", "w", "b"][seed % 3]] *= [4, 12, 30, 100][seed // 3]
+    arrays = matrix(frame), frame.y.to_numpy(), frame.w.to_numpy(), frame.stratum
+    beta, shifts = oracles.sandwich(*arrays)[0], []
+    for unit in range(60):
+        without, covariance = oracles.sandwich(*arrays, keep=np.arange(60) != unit)
+        shifts.append(np.abs(beta - without) / covariance.diagonal() ** 0.5)
+    result = survdiag.diagnose("y ~ a + b", frame, Design(weight="w", strata="stratum"))
+    singles = [finding for finding in result.gate.survey.findings if len(finding.units) == 1 and not len(finding.aside)]
+    for finding in singles:
+        floored = finding.impact.error == result.fit.without(finding.units).model_std_error
+        close(finding.impact.shifts[~floored], shifts[finding.units[0]][~floored])
+    # The slope of the skewed b rests on few units, so its standard error may be raised to the model's.
+    worst = np.max(shifts, axis=0)[:2].max()
+    assert result.verdict.level >= int(worst > 1) + int(worst > 2)
+
+
+def test_the_thresholds_are_the_specs():
+    frame = schools()
+    frame.loc[1, "api00"] = 3000
+    shift = survdiag.diagnose(API, frame, STRATIFIED).findings["shift"][0]
+    for warn, fail, verdict in [(0.5, 0.99, "fail"), (0.99, 1.01, "warn"), (1.01, 1.5, "pass")]:
+        assert (
+            survdiag.diagnose(
+                API, frame, STRATIFIED, rules=GateRules(warn_shift=warn * shift, fail_shift=fail * shift)
+            ).verdict
+            == verdict
+        )
+
+
+@pytest.mark.parametrize(
+    ("count", "change", "driver", "slip"),
+    [
+        (1, lambda d: {"y": d.y * 100}, "y", "a power of ten, 100 times too large"),
+        (1, lambda d: {"height": d.height * 10}, "height", "a power of ten, 10 times too large"),
+        (20, lambda d: {"height": d.height / 100}, "height", "a power of ten, 100 times too small"),
+        (15, lambda d: {"y": -d.y}, "y", "a wrong sign"),
+        (30, lambda d: {"age": 999}, "age", "an undeclared missing-value code"),
+        (30, lambda d: {"age": -9}, "age", "an undeclared missing-value code"),
+        (10, lambda d: {"age": d.height, "height": d.age}, None, "age and height swapped"),
+        (1, lambda d: {"w": d.w * 3000}, "weight", "an extreme weight"),
+        (150, lambda d: {"y": d.y * 1000}, "y", "a power of ten, 1,000 times too large"),
+    ],
+)
+def test_an_error_blocks_leads_the_list_and_is_explained(count, change, driver, slip):
+    frame = people()
+    for column, values in change(frame.iloc[:count].copy()).items():
+        frame.loc[: count - 1, column] = values
+    result = diagnose(frame)
+    top = result.flagged.head(count)
+    assert result.verdict == "fail"
+    assert set(top["unit_id"]) == set(map(str, range(count)))
+    assert top["above_cut"].all()
+    assert top["likely_slip"].str.startswith(slip).mean() >= 0.9
+    assert driver is None or set(top["driver"]) == {driver}
+    assert list(result.flagged["rank"]) == list(range(1, len(result.flagged) + 1))
+
+
+def test_a_reason_gives_observed_expected_and_effect():
+    result = survdiag.diagnose(API, schools(miskeyed=True), STRATIFIED)
+    first, clean = result.flagged.iloc[0], survdiag.fit(API, schools().query("snum != 1622"), STRATIFIED)
+    close(first["expected"], clean.beta @ [1, 77, 98, 26])
+    assert first["reasons"].startswith("api00 is 51,600, where the model expects about 480")
+    before, after = result.fit.beta[1], clean.beta[1]
+    assert f"without it, the slope of ell falls from {before:.1f} to {after:.3f} (" in first["reasons"]
+    assert "1622" not in result.headline
+
+
+def test_one_gross_error_does_not_hide_the_next():
+    frame = people()
+    frame.loc[0, "y"], frame.loc[1, "y"], frame.loc[2, "y"] = 1e12, -1e12, 5e3
+    frame.loc[10:29, "age"] = 999
+    result = diagnose(frame)
+    assert set(result.flagged.query("severity == 'fail'")["unit_id"]) == set(map(str, [0, 1, 2, *range(10, 30)]))
+    assert set(result.flagged["unit_id"][:2]) == {"0", "1"}
+    findings = result.flagged["finding"].dropna()
+    assert findings.is_monotonic_increasing
+
+
+def test_a_masked_group_blocks():
+    result = survdiag.diagnose("Y ~ X1 + X2 + X3", load("hbk"))
+    assert result.verdict == "fail"
+    assert set(result.flagged.query("above_cut")["unit_id"]) >= {str(row) for row in range(1, 11)}
+
+
+def test_a_spoilt_psu_is_found_though_no_unit_stands_out():
+    frame, design = people(n=3000), Design(weight="w", psu="psu", unit_id="id")
+    assert diagnose(frame, design).verdict == "pass"
+    frame.loc[frame.psu == 7, "y"] += 20
+    result = survdiag.diagnose("y ~ 1", frame, design)
+    assert (result.verdict, result.findings["kind"][0], result.findings["units"][0]) == ("fail", "psu", 100)
+
+
+def test_small_factor_levels_do_not_cry_wolf():
+    def verdict(seed):
+        frame = sample(seed, 200).assign(g=[*"aabbbcccddd", *"z" * 189])
+        return survdiag.diagnose("y ~ a + b + g", frame, WEIGHTED).verdict
+
+    assert sum(verdict(seed) == "fail" for seed in range(25)) <= 1
+
+
+def test_only_the_named_terms_matter():
+    frame = people().assign(region=lambda d: np.where(d.id < 25, "island", "main"))
+    frame.loc[0, "y"] += 300
+
+    def verdict(*terms):
+        return survdiag.diagnose("y ~ age + C(region)", frame, WEIGHTED, rules=GateRules(terms=terms)).verdict
+
+    assert verdict() == verdict("region") == verdict("C(region)[T.main]") == "fail"
+    assert verdict("age") != "fail"
+    with pytest.raises(InputError, match="Did you mean 'age'"):
+        verdict("aeg")
+
+
+def test_a_change_that_nobody_would_notice_does_not_block():
+    options = survdiag.DiagnosticOptions(skip=("forward_search", "robust"))
+    frame = people(n=200_000)
+    frame.loc[0, "height"] = 17_000
+
+    def verdict(tolerance):
+        return survdiag.diagnose(
+            "height ~ 1", frame, Design(), rules=GateRules(tolerance=tolerance), options=options
+        ).verdict
+
+    assert (verdict(0), verdict(None), verdict(0.001)) == ("fail", "warn", "warn")
+    frame.loc[0, "height"] = 170_000
+    assert (verdict(None), verdict(0.01)) == ("fail", "warn")
+
+
+def test_declared_top_codes_are_not_errors():
+    frame = people()
+    frame.loc[frame.y > 110, "y"] = 999
+    assert diagnose(frame).verdict == "fail"
+    rules = GateRules(top_codes={"y": 999})
+    assert diagnose(frame, rules=rules).verdict == "pass"
+    frame.loc[3, "y"] = 99_900
+    assert list(diagnose(frame, rules=rules).flagged.query("above_cut")["unit_id"]) == ["3"]
+
+
+def test_accepted_units_stay_in_the_fit_but_no_longer_block_or_hide_others():
+    frame = people()
+    frame.loc[0, "y"] = 1e7
+    accepted = diagnose(frame, accepted=["0"])
+    assert (accepted.verdict, accepted.fit.n) == ("pass", 1000)
+    assert list(accepted.flagged.iloc[0][["unit_id", "status", "above_cut"]]) == ["0", "accepted", False]
+    frame.loc[1, "y"] = 5e3
+    result = diagnose(frame, accepted=["0"])
+    assert (result.verdict, result.flagged["unit_id"][0]) == ("fail", "1")
+
+
+def test_a_group_blocks_until_enough_of_it_is_accepted():
+    frame = people()
+    frame.loc[:19, "y"] *= 10
+    assert [diagnose(frame, accepted=map(str, range(count))).verdict for count in (1, 20)] == ["fail", "pass"]
+
+
+def test_a_search_that_runs_out_of_rounds_never_passes(monkeypatch):
+    monkeypatch.setattr("survdiag.gate.findings.MOST_FINDINGS", 0)
+    result = diagnose(people())
+    assert (result.verdict, result.outcomes[0].kind) == ("warn", "unfinished")
+
+
+def test_fragility_is_confirmed_by_refits_and_does_not_gate():
+    result = survdiag.diagnose(API, schools(), STRATIFIED)
+    row = result.fragility.loc["ell"]
+
+    def refit(units):
+        return survdiag.fit(API, schools(), STRATIFIED, domain=f"snum not in {list(map(int, units))}").coefficients.loc[
+            "ell"
+        ]
+
+    assert refit(row["sign_units"])["estimate"] > 0 > refit(row["sign_units"][:-1])["estimate"]
+    assert refit(row["significance_units"])["p_value"] < 0.05 < refit(row["significance_units"][:-1])["p_value"]
+    assert row["to_flip_sign"] == len(row["sign_units"])
+    assert pd.isna(result.fragility.loc["meals", "to_flip_sign"])
+    assert result.verdict == "pass"
+
+
+def clear_groups(values):
+    score = Score("", values - np.median(values), Grain.of(values))
+    return [len(units) for units, p_value in separated_groups(score) if p_value <= CLEAR_LEVEL]
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: rng.pareto(1.5, 1000),
+        lambda rng: rng.lognormal(0, 1.5, 1000),
+        lambda rng: rng.poisson(0.3, 1000) * 1.0,
+        lambda rng: (rng.random(1000) < 0.03) * 1.0,
+        lambda rng: np.minimum(rng.integers(0, 95, 1000), 80) * 1.0,
+        lambda rng: (rng.random(1000) < 0.1) * (50 + rng.lognormal(4, 1, 1000)),
+    ],
+    ids=["power law", "lognormal", "counts", "rare dummy", "top code", "mostly zero"],
+)
+def test_a_long_or_coarse_tail_is_not_a_group(draw):
+    rng = np.random.default_rng(0)
+    # The level is 1% for each of two tests, and only a power law is at the null's edge.
+    assert sum(bool(clear_groups(draw(rng))) for _ in range(200)) <= 10
+
+
+def test_groups_behind_groups_are_all_found():
+    values = np.random.default_rng(0).normal(size=1000)
+    values[:37], values[37:45] = 1e6, 12
+    assert clear_groups(values) == [37, 45]
+    assert clear_groups(np.repeat([1.0, 2, 9], [490, 490, 20])) == [20]

@@ -1,0 +1,288 @@
+"""The flows against one real Prefect server on this machine."""
+
+import json
+import os
+import runpy
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+
+import httpx
+import pandas as pd
+import pytest
+from prefect import flow
+from prefect.settings import PREFECT_API_URL, temporary_settings
+
+from prefect_survdiag import tasks
+from prefect_survdiag.flows import ReleaseBlockedError, gate_back_waves, gate_new_wave, release_gate, run_gate
+from prefect_survdiag.flows.server import await_task_history
+from prefect_survdiag.schemas.block import SurveySpec
+from prefect_survdiag.tasks import steps
+from support import ROOT, project, schools
+from survdiag.io import opening
+from survdiag.io.store import RunStore
+
+BIN = Path(sys.executable).parent
+SECRET = "school-zq1622"
+INBOX = "[inbox]\npath = 'inbox'\npoll_seconds = 20\nsettle_seconds = 0.2\n"
+
+
+def wait_for(condition, seconds=240):
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with suppress(httpx.TransportError):
+            if result := condition():
+                return result
+        time.sleep(0.5)
+    pytest.fail("Timed out")
+
+
+@contextmanager
+def background(command, environment, **options):
+    process = subprocess.Popen(command, env=environment, start_new_session=True, **options)
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+class Server:
+    def __init__(self, port, home):
+        self.url = f"http://127.0.0.1:{port}/api"
+        self.environment = os.environ | {
+            "PREFECT_API_URL": self.url,
+            "PREFECT_HOME": str(home),
+            "PREFECT_SERVER_UI_ENABLED": "false",
+            "PREFECT_RUNNER_POLL_FREQUENCY": "1",
+        }
+
+    def find(self, what, **filters):
+        return httpx.post(f"{self.url}/{what}/filter", json=filters, timeout=60).raise_for_status().json()
+
+    def of_run(self, what, run_id):
+        scope = (
+            {"logs": {"flow_run_id": {"any_": [str(run_id)]}}}
+            if what == "logs"
+            else {"flow_runs": {"id": {"any_": [str(run_id)]}}}
+        )
+        return self.find(what, **scope)
+
+    def everything_about(self, state):
+        run_id = state.state_details.flow_run_id
+        await_task_history(run_id, 1)
+        return {what: self.of_run(what, run_id) for what in ("flow_runs", "task_runs", "artifacts", "logs")}
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    started = Server(port, tmp_path_factory.mktemp("server"))
+    command = [BIN / "prefect", "server", "start", "--host", "127.0.0.1", "--port", str(port)]
+    with background(command, started.environment, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL):
+        wait_for(lambda: httpx.get(f"{started.url}/health").is_success)
+        with temporary_settings({PREFECT_API_URL: started.url}):
+            yield started
+
+
+def confidential_wave():
+    return schools(miskeyed=True).assign(snum=lambda d: d.snum.astype(str).replace("1622", SECRET))
+
+
+def assert_identical(a, b):
+    assert a.summary["models"] == b.summary["models"]
+    assert (a.folder / "flagged_units.csv").read_bytes() == (b.folder / "flagged_units.csv").read_bytes()
+    for model in a.summary["models"]:
+        pd.testing.assert_frame_equal(
+            *(pd.read_parquet(run.folder / model["units_file"]) for run in (a, b)), check_exact=True
+        )
+
+
+def test_the_flow_has_a_task_a_step_and_equals_the_in_process_run(server, tmp_path):
+    spec = project(tmp_path, "[[expectations.checks]]\ntype = 'expect_column_to_exist'\ncolumn = 'ell'")
+    state = release_gate(spec, return_state=True)
+    assert (state.name, state.is_completed()) == ("Passed", True)
+    assert_identical(state.result(), run_gate(spec))
+    stored = server.everything_about(state)
+    names = {run["name"].rsplit("-", 1)[0] for run in stored["task_runs"]}
+    families = {name.replace("_", " ") for name in tasks.family_tasks}
+    assert names == {
+        "validate",
+        "expectations",
+        "score",
+        "fit",
+        *families,
+        "forward search",
+        "gate",
+        "publish",
+        "artifacts",
+    }
+    assert {artifact["type"] for artifact in stored["artifacts"]} == {"markdown", "table"}
+
+
+def test_a_blocked_frame_leaves_no_unit_data_on_the_server_unless_the_spec_shares_it(server, tmp_path):
+    spec = project(tmp_path)
+    state = release_gate.with_options(description="Changed")(spec, confidential_wave(), return_state=True)
+    assert (state.name, state.is_failed()) == ("Blocked", True)
+    stored = server.everything_about(state)
+    assert stored["flow_runs"][0]["run_count"] == 1
+    assert "Without one unit" in json.dumps(stored["artifacts"])
+    assert not [word for word in (SECRET, "51,600") if word in json.dumps(stored)]
+    assert not list(Path(os.environ["PREFECT_HOME"]).glob("storage/*"))
+    spec.write_text(spec.read_text() + "[output]\nshare_units = true")
+    assert SECRET in json.dumps(
+        server.everything_about(release_gate(spec, confidential_wave(), return_state=True))["artifacts"]
+    )
+
+
+def test_refusals_and_faults_are_not_retried_and_quote_no_data(server, tmp_path, monkeypatch):
+    spec = project(tmp_path, frame=pd.concat([confidential_wave()] * 2).query(f"snum == '{SECRET}'"))
+    refused = release_gate(spec, return_state=True)
+    monkeypatch.setattr(steps, "conclude", lambda *arguments: {}[SECRET])
+    broken = release_gate(spec, schools(), return_state=True)
+    assert [(state.name, state.is_failed()) for state in (refused, broken)] == [("Refused", True), ("Failed", True)]
+    for state in (refused, broken):
+        stored = server.everything_about(state)
+        assert SECRET not in json.dumps(stored)
+        assert {run["run_count"] for run in stored["task_runs"]} == {1}
+        assert SECRET in (state.result(raise_on_failure=False).runs[0].folder / "report.html").read_text(
+            encoding="utf-8"
+        )
+
+
+def test_passing_read_and_write_errors_are_retried(server, tmp_path, monkeypatch):
+    spec, failed = project(tmp_path, "[gate]\nwarn_shift = 0.3"), set()
+
+    def flaky(name, real):
+        def call(path, *arguments):
+            if "wave1" in str([path, arguments]) and name not in failed:
+                failed.add(name)
+                raise OSError(5, "Input/output error")
+            return real(path, *arguments)
+
+        return call
+
+    for name in ("read_bytes", "rename"):
+        monkeypatch.setattr(opening.Path, name, flaky(name, getattr(Path, name)))
+    assert release_gate(spec, return_state=True).name == "Warned"
+    assert failed == {"read_bytes", "rename"}
+    assert len(RunStore(tmp_path / "survdiag-runs").runs()) == 1
+
+
+def test_the_etl_example_publishes_only_what_the_gate_lets_through(server, tmp_path):
+    pipeline = runpy.run_path(str(ROOT / "deployments/examples/etl.py"))["quarterly_release"]
+    spec, target = project(tmp_path, frame=schools(miskeyed=True)), tmp_path / "released.parquet"
+    with pytest.raises(ReleaseBlockedError):
+        pipeline(str(tmp_path / "wave1.csv"), str(spec), str(target))
+    assert not target.exists()
+    pipeline(str(project(tmp_path).with_name("wave1.csv")), str(spec), str(target))
+    assert len(pd.read_parquet(target)) == 200
+
+
+def test_each_task_works_on_its_own(server, tmp_path):
+    @flow
+    def own_pipeline(spec):
+        survey = tasks.validate_survey(spec, schools(miskeyed=True))
+        work = tasks.family_tasks["influence"](tasks.fit_model(survey))
+        assert "modified_cook" in work.families["influence"].units
+        with pytest.raises(tasks.StepError):
+            tasks.publish_run(survey, [])
+        return tasks.publish_run(
+            survey, [tasks.gate_model(tasks.search_forward(work))], tasks.check_expectations(survey)
+        )
+
+    assert own_pipeline(project(tmp_path)).verdict == "fail"
+
+
+def test_a_spec_in_a_block_gates_back_waves(server, tmp_path):
+    SurveySpec.from_file(project(tmp_path)).save("schools")
+    schools(miskeyed=True).to_csv(tmp_path / "wave2.csv", index=False)
+    with pytest.raises(ReleaseBlockedError) as caught:
+        gate_back_waves("block:schools", [str(tmp_path / f"wave{k}.csv") for k in (1, 2)])
+    assert [run.verdict for run in caught.value.runs] == ["pass", "fail"]
+    assert release_gate("block:nothing", return_state=True).name == "Refused"
+
+
+def test_dask_gives_identical_results_even_if_a_worker_is_lost(server, tmp_path):
+    from distributed import Client, LocalCluster
+
+    spec = project(tmp_path, "by = 'part'\n", frame=schools(miskeyed=True).assign(part=lambda d: d.index % 4))
+    expected = run_gate(spec)
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        spec.write_text(spec.read_text() + f"[execution]\nrunner = 'dask'\naddress = '{cluster.scheduler_address}'")
+        pids, killed = client.run(os.getpid), []
+
+        def kill_a_busy_worker():
+            busy = wait_for(lambda: [worker for worker, work in client.processing().items() if work])
+            os.kill(pids[busy[0]], signal.SIGKILL)
+            killed.append(busy[0])
+
+        threading.Thread(target=kill_a_busy_worker, daemon=True).start()
+        state = release_gate(spec, return_state=True)
+        assert (state.name, len(killed), client.list_datasets()) == ("Blocked", 1, ())
+    assert_identical(state.result(raise_on_failure=False).runs[0], expected)
+
+
+def test_an_event_cannot_lead_outside_the_inbox_or_gate_a_wave_twice(server, tmp_path):
+    spec, inbox = project(tmp_path, INBOX.replace("0.2", "0")), tmp_path / "inbox"
+    inbox.mkdir()
+    (inbox / "link.csv").symlink_to(tmp_path / "wave1.csv")
+    for name in ("../wave1.csv", str(tmp_path / "wave1.csv"), "link.csv", "", "memory://wave1.csv"):
+        assert gate_new_wave(spec, name, return_state=True).name == "Refused"
+    assert not (tmp_path / "survdiag-runs").exists()
+    schools().to_csv(inbox / "q1.csv", index=False)
+    assert [gate_new_wave(spec, "q1.csv", return_state=True).name for _ in range(2)] == ["Passed", "Skipped"]
+
+
+def test_serve_blocks_a_bad_wave_notifies_and_passes_the_corrected_one(server, tmp_path):
+    from prefect.blocks.notifications import CustomWebhookNotificationBlock
+
+    messages = []
+
+    class Listener(BaseHTTPRequestHandler):
+        def do_POST(self):
+            messages.append(self.rfile.read(int(self.headers["Content-Length"])).decode())
+            self.send_response(200)
+            self.end_headers()
+
+    listener = HTTPServer(("127.0.0.1", 0), Listener)
+    threading.Thread(target=listener.serve_forever, daemon=True).start()
+    url = f"http://127.0.0.1:{listener.server_port}/"
+    CustomWebhookNotificationBlock(name="desk", url=url, json_data={"text": "{{body}}"}).save("desk")
+    spec, inbox = project(tmp_path, INBOX), tmp_path / "inbox"
+    inbox.mkdir()
+
+    def ended(name):
+        runs = server.find(
+            "flow_runs", deployments={"name": {"any_": ["spec"]}}, flow_runs={"state": {"name": {"any_": [name]}}}
+        )
+        return runs and {artifact["type"]: artifact["data"] for artifact in server.of_run("artifacts", runs[0]["id"])}
+
+    confidential_wave().to_csv(inbox / "2026q3.csv", index=False)
+    command = [BIN / "survdiag", "serve", spec, "--cron", "0 6 1 1 *", "--notify", "custom-webhook/desk"]
+    with background(command, server.environment, cwd=tmp_path):
+        blocked = wait_for(lambda: ended("Blocked"))
+        schools().to_csv(inbox / "2026q3.csv", index=False)
+        passed = wait_for(lambda: ended("Passed"))
+        schedules = [schedule["schedule"] for found in server.find("deployments") for schedule in found["schedules"]]
+    listener.shutdown()
+    assert blocked["markdown"].startswith("# Blocked")
+    assert passed["markdown"].startswith("# Passed")
+    assert "mobility" in passed["table"]
+    assert [run.summary["verdict"] for run in RunStore(tmp_path / "survdiag-runs").runs()] == ["fail", "pass"]
+    assert any(schedule.get("cron") == "0 6 1 1 *" for schedule in schedules)
+    (message,) = messages
+    assert "Blocked. 2026q3: Without one unit" in message
+    assert SECRET not in message
