@@ -35,6 +35,12 @@ def row_dots(left: Floats, right: Floats) -> Floats:
     return dots
 
 
+def weighted_gram(matrix: Floats, weight: Floats) -> Floats:
+    """Return `matrix.T @ diag(weight) @ matrix`, with no temporary as large as the matrix."""
+    gram: Floats = np.sum([(matrix[rows].T * weight[rows]) @ matrix[rows] for rows in blocks(len(weight))], axis=0)
+    return gram
+
+
 def group_sums(groups: Ints, values: Floats, count: int) -> Floats:
     """Add up the rows of `values` (n, k) by group, giving (count, k)."""
     return np.array([np.bincount(groups, column, count) for column in values.T], dtype=np.float64).T

@@ -14,7 +14,7 @@ from .design.sample import bind
 from .diagnostics.family import DiagnosticOptions, FamilyResult
 from .diagnostics.joint_influence import effect_table
 from .diagnostics.registry import FORWARD_SEARCH, enabled
-from .forward.search import ForwardSearch, forward_search
+from .forward.search import ForwardSearch, routine_search
 from .gate.assessment import FINDING_COLUMNS, Assessment, assess
 from .gate.fragility import fragility
 from .gate.review_list import empty_list
@@ -178,7 +178,7 @@ def diagnose_model(
     except NotAssessedError as error:
         return Diagnosis(model, (error.outcome,))
     results = {family.name: family.compute(fit, options, seed) for family in families}
-    search = None if FORWARD_SEARCH in options.skip else forward_search(fit, seed=seed)
+    search = None if FORWARD_SEARCH in options.skip else routine_search(fit, seed)
     return conclude(fit, results, search, rules, accepted, seed)
 
 

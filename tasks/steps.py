@@ -18,7 +18,7 @@ from survdiag.design.sample import bind
 from survdiag.diagnosis import Diagnosis, conclude
 from survdiag.diagnostics.family import Family, FamilyResult
 from survdiag.errors import InputError, Problem, SurvdiagError, nearest, refuse
-from survdiag.forward.search import ForwardSearch, forward_search
+from survdiag.forward.search import ForwardSearch, routine_search
 from survdiag.gate.impact import in_formula
 from survdiag.gate.reviews import Decision, in_force
 from survdiag.gate.rules import GateRules, Verdict
@@ -178,7 +178,7 @@ def search(work: Work) -> Work:
     done = copy.copy(work)
     if work.fit is not None:
         alone = len(work.survey.plans) == 1
-        done.search = forward_search(work.fit, seed=work.survey.spec.seed, progress=None if alone else False)
+        done.search = routine_search(work.fit, work.survey.spec.seed, progress=None if alone else False)
     return done
 
 

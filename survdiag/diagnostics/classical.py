@@ -83,7 +83,8 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
     studentized = divide(d.residual, deleted_sigma * np.sqrt(d.slack))
     odds = d.hat / d.slack
     dffits = studentized * np.sqrt(odds)
-    dfbetas = divide(ols.dfbeta, deleted_sigma[:, np.newaxis]) / np.linalg.norm(ols.whitener, axis=1)
+    dfbetas = divide(ols.deletion_changes(), deleted_sigma[:, np.newaxis])
+    dfbetas /= np.linalg.norm(ols.whitener, axis=1)
     columns = {
         "hat_value": d.hat,
         "internal_residual": d.internal,

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints, blocks, renumber
-from ..regression.fitting import Fit, without_variance
+from ..regression.fitting import Fit
 from ..regression.least_squares import least_squares
 from ..regression.solution import Solution
 from .family import DiagnosticOptions, Family, FamilyResult, Table, by_term
@@ -55,7 +55,7 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
 
 def _table(fit: Fit, kind: str, groups: Ints, labels: list[str]) -> Table:
     changes = -group_changes(fit, groups)
-    shifts = np.abs(changes) / np.where(without_variance(fit), fit.model_std_error, fit.std_error)
+    shifts = np.abs(changes) / fit.usable_std_error
     worst = np.where(np.isnan(shifts), np.inf, shifts).argmax(axis=1)
     table = {
         "units": np.bincount(groups),

@@ -11,7 +11,7 @@ from scipy import special
 
 from ..arrays import Floats, Ints, blocks, divide, product, row_dots
 from ..errors import counted
-from ..regression.fitting import Fit, without_variance
+from ..regression.fitting import Fit
 from ..regression.solution import Solution
 from .family import Check, Cutoff, DiagnosticOptions, Family, FamilyResult, Table, by_term, largest_size
 from .joint_influence import OPTIMISTIC, effect_table
@@ -101,7 +101,8 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
         notes.append("The weights average less than 1, so they are scaled to average 1 for sigma.")
 
     deleted = fit.deleted_residual * fit.root_weight
-    dfbetas = fit.dfbeta / np.where(without_variance(fit), fit.model_std_error, fit.std_error)
+    dfbeta = fit.deletion_changes()
+    dfbetas = dfbeta / fit.usable_std_error
     dffit = fit.leverage * fit.deleted_residual
     fitted_error = np.sqrt(quadratic_forms(fit.basis, covariance)) / fit.root_weight
     dffits = np.where(fit.leverage > 0, divide(dffit, fitted_error), 0)
@@ -109,14 +110,14 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
     modified = np.sqrt(effective_n * extended / p)
     weight_ratio = fit.root_weight**2 / np.mean(fit.root_weight**2)
     columns = {
-        "weight": fit.weight,
+        "weight": fit.weight.copy(),
         "fitted": fit.y - fit.residual,
-        "residual": fit.residual,
+        "residual": fit.residual.copy(),
         "std_residual": scaled_residual / sigma,
-        "leverage": fit.leverage,
+        "leverage": fit.leverage.copy(),
         "leverage_weight": weight_ratio / n,
         "leverage_position": fit.leverage * n / weight_ratio,
-        **by_term("dfbeta", fit, fit.dfbeta),
+        **by_term("dfbeta", fit, dfbeta),
         **by_term("dfbetas", fit, dfbetas),
         "dffit": dffit,
         "dffits": dffits,

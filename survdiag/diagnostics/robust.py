@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, take_rows
-from ..forward.start import Start, robust_start
+from ..arrays import Floats, product, weighted_gram
+from ..forward.start import robust_start, trimmed_fit
 from ..regression.fitting import Fit
 from ..regression.least_squares import least_squares
 from .family import Check, DiagnosticOptions, Family, FamilyResult, Table
 
 _MAD = 1.4826
-_CONCENTRATION_STEPS = 8
 _MOST_ITERATIONS = 200
 LOW_WEIGHT = 0.25
 
@@ -36,19 +35,6 @@ PSI = {
 }
 
 
-def trimmed_fit(start: Start) -> Floats:
-    """Sharpen the start by refitting, a few times, the half of its pool with the least residuals."""
-    rows = start.rows
-    beta = least_squares(take_rows(rows.x, start.subset), rows.y[start.subset], np.ones(len(start.subset))).beta
-    x, y = take_rows(rows.x, start.pool), rows.y[start.pool]
-    half = (len(y) + len(beta) + 1) // 2
-    for _ in range(_CONCENTRATION_STEPS):
-        residual = y - x @ beta
-        near = np.abs(residual) <= np.partition(np.abs(residual), half - 1)[half - 1] + rows.tolerance
-        beta = beta + least_squares(x, residual, near.astype(np.float64)).beta
-    return beta
-
-
 def robust_scale(residual: Floats, weight: Floats, p: int) -> float:
     """Return the weighted median of |residual| as a normal sigma, less the p residuals that a fit can zero."""
     share = 0.5 + 0.5 * min(p / len(residual), 0.5)
@@ -60,9 +46,13 @@ def m_estimate(
 ) -> tuple[Floats, bool]:
     """Solve sum w psi(e / scale) x = 0 by reweighting. Return the coefficients, and whether they converged."""
     residual = y - x @ beta
+    # The first weights have already put gross values down, so their whitening suits all the later ones.
+    whitener = least_squares(x, residual, np.sqrt(weight * psi.weight(residual / scale))).whitener
+    whitened = product(x, whitener)
     for _ in range(_MOST_ITERATIONS):
+        current = weight * psi.weight(residual / scale)
         # Solving for the step leaves a term where it is when none of its units has any weight.
-        beta = beta + least_squares(x, residual, np.sqrt(weight * psi.weight(residual / scale))).beta
+        beta = beta + whitener @ np.linalg.lstsq(weighted_gram(whitened, current), (current * residual) @ whitened)[0]
         before, residual = residual, y - x @ beta
         if (np.abs(residual - before) <= precision * (scale + np.abs(residual))).all():
             return beta, True
@@ -92,7 +82,7 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
 
 def _table(fit: Fit, beta: Floats, u: Floats, scale: float, psi: Psi) -> dict[str, Table]:
     """Linearize the estimating equations for the standard errors, treating the scale as known."""
-    bread = np.linalg.pinv((fit.basis.T * psi.slope(u)) @ fit.basis, hermitian=True)
+    bread = np.linalg.pinv(weighted_gram(fit.basis, psi.slope(u)), hermitian=True)
     scores = fit.basis * (scale * u * psi.weight(u) * np.sqrt(fit.weight))[:, np.newaxis]
     transform = fit.whitener @ bread
     variance = ((transform @ fit.estimator.of_totals(scores)) * transform).sum(axis=1)

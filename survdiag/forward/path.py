@@ -112,7 +112,7 @@ class _Search:
         distance = np.abs(residual)[self.pattern]
         if exact:
             distance[self.inside | (distance <= tolerance)] = 0
-        following = _next_subset(distance, m + 1, self.rows)
+        following = next_subset(distance, m + 1, self.rows)
         moved = np.flatnonzero(following != self.inside)
         self.moves.append((np.full(len(moved), m + 1), np.where(following[moved], moved, ~moved)))
         self.inside, self.m = following, m + 1
@@ -158,7 +158,8 @@ class _Search:
         return status
 
 
-def _next_subset(distance: Floats, size: int, rows: Rows) -> Bools:
+def next_subset(distance: Floats, size: int, rows: Rows) -> Bools:
+    """Mark the subset of this size that the definition chooses, given each unit's |residual|."""
     threshold = np.partition(distance, size - 1)[size - 1]
     distance = np.where(np.abs(distance - threshold) <= rows.tolerance, threshold, distance)
     chosen: Bools = distance < threshold

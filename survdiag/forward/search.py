@@ -13,11 +13,12 @@ from ..arrays import Floats, Ints, divide, largest
 from ..errors import refuse
 from ..regression.fitting import Fit
 from .monitor import MOST_CHECKPOINTS, monitor, spaced_steps
-from .path import Path, search_path
+from .path import Path, next_subset, search_path
 from .signals import Signals, read_signals
-from .start import Rows, first_independent, robust_start
+from .start import Rows, first_independent, robust_start, trimmed_fit
 
 PATHS_SHOWN = 30
+HALF_START_ABOVE = 50_000
 _LONG_SEARCH = 200_000
 
 
@@ -152,6 +153,19 @@ def forward_search(
     else:
         rows = Rows.of(fit)
         subset = _positions(fit, rows, np.asarray(start))
+    return _run(fit, rows, subset, progress)
+
+
+def routine_search(fit: Fit, seed: int, *, progress: bool | None = None) -> ForwardSearch:
+    """Run the search that `diagnose` uses. In a large sample it skips the first half, where no signal is read."""
+    if fit.n <= HALF_START_ABOVE:
+        return forward_search(fit, seed=seed, progress=progress)
+    start = robust_start(fit, seed)
+    half = next_subset(np.abs(start.rows.y - start.rows.x @ trimmed_fit(start)), max(fit.n // 2, fit.p), start.rows)
+    return _run(fit, start.rows, np.flatnonzero(half), progress)
+
+
+def _run(fit: Fit, rows: Rows, subset: Ints, progress: bool | None) -> ForwardSearch:
     shown = fit.n >= _LONG_SEARCH and sys.stderr.isatty() if progress is None else progress
     with _progress_bar(fit.n, shown) as report:
         return ForwardSearch(fit, search_path(rows, subset, report))

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..arrays import Floats, Ints, product, row_dots
+from ..arrays import Floats, Ints, product, row_dots, take_rows
 from ..errors import refuse
 from ..regression.least_squares import least_squares
 from ..regression.solution import Solution
@@ -17,6 +17,7 @@ MOST_EXHAUSTIVE = 50_000
 TRIALS = 1_000
 POOL_SIZE = 1_000
 TIE_TOLERANCE = 2.0**-40
+_CONCENTRATION_STEPS = 8
 _INDEPENDENT = 1e-7
 
 
@@ -90,6 +91,19 @@ def _search(solution: Solution, seed: int) -> Start:
         draws = generator.integers(len(pool), size=(max(TRIALS * 100 // max(p * p, 100), 50), 3 * p), dtype=np.intp)
     best = _least_median(rows.spread[pool], rows.y[pool], draws, not exhaustive, rows.tolerance)
     return Start(rows, np.sort(pool[best] if len(best) else spanning), pool)
+
+
+def trimmed_fit(start: Start) -> Floats:
+    """Sharpen the start by refitting, a few times, the half of its pool with the least residuals."""
+    rows = start.rows
+    beta = least_squares(take_rows(rows.x, start.subset), rows.y[start.subset], np.ones(len(start.subset))).beta
+    x, y = take_rows(rows.x, start.pool), rows.y[start.pool]
+    half = (len(y) + len(beta) + 1) // 2
+    for _ in range(_CONCENTRATION_STEPS):
+        residual = y - x @ beta
+        near = np.abs(residual) <= np.partition(np.abs(residual), half - 1)[half - 1] + rows.tolerance
+        beta = beta + least_squares(x, residual, near.astype(np.float64)).beta
+    return beta
 
 
 def _typical(values: Floats) -> float:

@@ -12,7 +12,7 @@ from scipy import special
 
 from ..arrays import Bools, Floats, Ints, divide, largest, renumber
 from ..diagnostics.clusters import group_changes
-from ..regression.fitting import is_perfect, without_variance
+from ..regression.fitting import is_perfect
 from .groups import Group
 from .impact import Impact, Judge, Part
 from .rules import Verdict
@@ -151,7 +151,7 @@ def _worth_refitting(judge: Judge, part: Part, changes: Floats) -> Ints:
     shift of t needs a change of t / (1 + sqrt(2) t) present standard errors. Half of that is tried.
     """
     solution, t = part.solution, judge.rules.warn_shift
-    error = np.where(without_variance(solution), solution.model_std_error, solution.std_error)
+    error = solution.usable_std_error
     sizes = np.nan_to_num(divide(np.abs(changes), error)[:, judge.watched], posinf=0.0)
     chosen = [np.array([sizes.max(axis=1).argmax()])] if sizes.any() else []
     for column in sizes.T:

@@ -10,10 +10,10 @@ from scipy import special
 
 from ..arrays import Bools, Floats, Ints, any_of, take_rows
 from ..columns import as_numbers, looks_like_missing_code
-from ..diagnostics.robust import PSI, m_estimate, robust_scale, trimmed_fit
+from ..diagnostics.robust import PSI, m_estimate, robust_scale
 from ..errors import require_columns
 from ..forward.search import ForwardSearch
-from ..forward.start import Start, robust_start
+from ..forward.start import Start, robust_start, trimmed_fit
 from ..regression.fitting import Fit
 from .rules import GateRules
 from .separation import CLEAR_LEVEL, LARGEST_OVERLAPPING_SHARE, LARGEST_SHARE, Grain, Score, separated_groups
@@ -51,7 +51,7 @@ def find_groups(fit: Fit, coded: dict[str, Bools], search: ForwardSearch | None,
     """Return the distinct groups that are separated on any score, or piled on a missing-value code."""
     found = list(_piles(fit, coded))
     for score in chain(_value_scores(fit, coded), _residual_scores(fit, coded, search, seed)):
-        found += [Group(np.sort(units), score.evidence, p <= CLEAR_LEVEL) for units, p in separated_groups(score)]
+        found += [Group(units, score.evidence, p <= CLEAR_LEVEL) for units, p in separated_groups(score)]
     distinct: dict[bytes, Group] = {}
     for group in sorted(found, key=lambda group: not group.clear):
         distinct.setdefault(group.units.tobytes(), group)

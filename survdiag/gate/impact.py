@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints, divide, group_sums, product, take_rows
 from ..errors import nearest, refuse
-from ..regression.fitting import Fit, is_perfect, without_variance
+from ..regression.fitting import Fit, is_perfect
 from ..regression.formula import Formula
 from ..regression.solution import Solution
 from .rules import GateRules, Verdict
@@ -102,7 +102,7 @@ class Judge:
             return np.zeros(len(change))
         if solution.design_df < 1 and not solution.model_based:
             return solution.model_std_error
-        error = np.where(without_variance(solution), solution.model_std_error, solution.std_error)
+        error = solution.usable_std_error
         doubtful = np.flatnonzero((error < solution.model_std_error) & (change > self.rules.warn_shift * error))
         if len(doubtful):
             thin = doubtful[self.rests_on_few(part, doubtful)]

@@ -1,5 +1,6 @@
 """A plain reason for each listed unit: what drives it, what was expected, and the likely slip."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
@@ -31,11 +32,11 @@ _INVERSES: dict[str, Callable[[Floats], Floats]] = {
 
 def number(value: float, digits: int = 3) -> str:
     """Write a number to a few significant digits, with no exponent at everyday sizes."""
-    if not np.isfinite(value):
-        return "" if np.isnan(value) else "infinite" if value > 0 else "-infinite"
-    if value == 0 or not 1e-4 <= abs(value) < 1e13:
-        return f"{value:.{digits}g}"
-    return f"{value:,.{max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)}f}"
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else "infinite" if value > 0 else "-infinite"
+    if not 1e-4 <= abs(value) < 1e13:
+        return f"{value + 0.0:.{digits}g}"
+    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
 
 
 def recorded(value: float) -> str:
@@ -86,15 +87,15 @@ def explain(fit: Fit, rest: Part, units: Ints, serious: Bools) -> pd.DataFrame:
     """
     outcome, sigmas = _outcome(fit, rest, units)
     own = fit.model.formula.outcome.value.uses
-    columns = {name: as_numbers(fit.model.variables[name]) for name in numeric_columns(fit)}
-    predictors = [_spread(name, values, rest, units) for name, values in columns.items() if name not in own]
+    spreads = {name: _spread(name, as_numbers(fit.model.variables[name]), rest, units) for name in numeric_columns(fit)}
+    predictors = [spread for name, spread in spreads.items() if name not in own]
     weight = _weight(fit, rest, units)
     variables = [outcome, *predictors, weight]
 
     # A wrong predictor makes the outcome look wrong too, so one far outside its range is blamed first.
     oddness = np.array([variable.oddness for variable in variables])
-    if outcome.name in columns:
-        oddness[0] = np.minimum(oddness[0], np.maximum(_spread("", columns[outcome.name], rest, units).oddness, 1.5))
+    if outcome.name in spreads:
+        oddness[0] = np.minimum(oddness[0], np.maximum(spreads[outcome.name].oddness, 1.5))
     driver, listed = np.where(oddness.max(axis=0) > _ODD, oddness.argmax(axis=0), 0), np.arange(len(units))
     table = pd.DataFrame(
         {
@@ -107,8 +108,7 @@ def explain(fit: Fit, rest: Part, units: Ints, serious: Bools) -> pd.DataFrame:
     for index, variable in enumerate(variables):
         blamed = serious & (driver == index) & (variable.oddness > _ODD)
         slips[blamed] = _slips(variable, blamed, is_weight=variable is weight)
-    swappable = [_spread(name, values, rest, units) for name, values in columns.items()][:_MOST_SWAPPED_COLUMNS]
-    for a, b in combinations(swappable, 2):
+    for a, b in combinations(list(spreads.values())[:_MOST_SWAPPED_COLUMNS], 2):
         swapped = serious & ~a.fits(a.values) & ~b.fits(b.values) & a.fits(b.values) & b.fits(a.values)
         slips[swapped] = f"{a.name} and {b.name} swapped"
     last = len(variables) - 1
@@ -120,7 +120,9 @@ def explain(fit: Fit, rest: Part, units: Ints, serious: Bools) -> pd.DataFrame:
             else f"against a typical {number(expected)}"
             + (" in its stratum" if index == last and fit.sample.design.strata else "")
         )
-        for (name, observed, expected), index, sigma in zip(table.to_numpy(), driver, sigmas, strict=True)
+        for (name, observed, expected), index, sigma in zip(
+            table.to_numpy(), driver.tolist(), sigmas.tolist(), strict=True
+        )
     ]
     return table.assign(likely_slip=pd.array(slips, dtype="str"), cause=pd.array(causes, dtype="str"))
 

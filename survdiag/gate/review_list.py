@@ -7,7 +7,6 @@ import pandas as pd
 
 from ..arrays import Bools, Floats, Ints, any_of, divide
 from ..errors import counted
-from ..regression.fitting import without_variance
 from .findings import Finding, Kind
 from .impact import Judge, Part
 from .reasons import describe_change, describe_impact, explain
@@ -107,7 +106,7 @@ def _note_rows(judge: Judge, rest: Part, flagged: Bools, alone: Bools) -> pd.Dat
     change, error = np.zeros((solution.n, judge.fit.p)), np.ones(judge.fit.p)
     if judge.can_judge_by(rest):
         change = np.nan_to_num(solution.dfbeta)
-        error = np.where(without_variance(solution), solution.model_std_error, solution.std_error)
+        error = solution.usable_std_error
     shifts: Floats = np.nan_to_num(divide(np.abs(change), error), posinf=0) * judge.watched
     term, shift = shifts.argmax(axis=1), shifts.max(axis=1)
     unmasked = (shift > 3 / np.sqrt(solution.n)) & (solution.n < judge.fit.n)

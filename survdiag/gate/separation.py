@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats, Ints, largest
+from ..arrays import Floats, Ints
 
 CLEAR_LEVEL = 0.01
 DOUBTFUL_LEVEL = 0.2
@@ -35,7 +35,8 @@ class Grain:
 
     @classmethod
     def of(cls, values: Floats) -> "Grain":
-        gaps = np.diff(np.unique(values))
+        gaps = np.diff(np.sort(values))
+        gaps = gaps[gaps > 0]
         return cls(float(np.quantile(gaps, 0.25, method="lower")) if len(gaps) else 0.0, len(gaps) < FEW_VALUES)
 
 
@@ -65,15 +66,15 @@ def separated_groups(score: Score) -> list[tuple[Ints, float]]:
     most, most_overlapping = int(score.share * n), int(LARGEST_OVERLAPPING_SHARE * n) * score.overlapping
     usable = np.count_nonzero(distance >= 0 if grain.few_values and grain.step else distance > 0)
     reference = int(np.clip(_REFERENCE_SHARE * n, _LEAST_REFERENCE, _MOST_REFERENCE))
-    order = largest(distance, min(int(usable), most + max(reference, most // 2) + 1))
+    top = np.sort(distance)[::-1][: min(int(usable), most + max(reference, most // 2) + 1)]
     groups: list[tuple[Ints, float]] = []
     taken = 0
     while len(groups) < _MOST_GROUPS:
-        size, p_value = _test(distance[order[taken:]], grain.step, most - taken, most_overlapping - taken, reference)
+        size, p_value = _test(top[taken:], grain.step, most - taken, most_overlapping - taken, reference)
         if p_value > DOUBTFUL_LEVEL:
             break
         taken += size
-        groups.append((order[:taken], p_value))
+        groups.append((np.flatnonzero(distance >= top[taken - 1]), p_value))
         if p_value > CLEAR_LEVEL:
             break
     return groups

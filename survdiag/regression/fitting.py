@@ -14,10 +14,9 @@ from ..errors import counted, listed
 from .formula import Factor
 from .model import Model, specify
 from .outcomes import Degeneracy, NotAssessedError, Outcome
-from .solution import Solution
+from .solution import NO_VARIANCE, Solution
 
 _PERFECT_FIT = 1e-12
-_NO_VARIANCE = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,7 +86,7 @@ class Fit(Solution):
                 "covariance is singular. Tests and intervals use the design's degrees of freedom."
             )
             found.append(Outcome(Degeneracy.NO_RESIDUAL_DF, message))
-        if (flat := without_variance(self)).any():
+        if (flat := self.without_variance).any():
             message = f"The design gives {self.named(flat)} no variance, so the model-based standard error stands in."
             found.append(Outcome(Degeneracy.ZERO_VARIANCE, message))
         if lost := self.basis_covariance.lost:
@@ -111,11 +110,6 @@ class Fit(Solution):
 
     def _repr_html_(self) -> str:
         return self.coefficients.to_html()
-
-
-def without_variance(solution: Solution) -> Bools:
-    """Mark the terms that have no design variance, as in a census."""
-    return solution.std_error <= _NO_VARIANCE * solution.model_std_error
 
 
 def fit(
@@ -201,8 +195,8 @@ def _require_variance(result: Fit) -> None:
     if result.design_df < 1:
         message = "The design has no degrees of freedom here: no stratum holds units from two PSUs. Widen the domain."
         raise NotAssessedError(Degeneracy.NO_DESIGN_DF, message)
-    if (result.covariance.diagonal() < -((_NO_VARIANCE * result.model_std_error) ** 2)).any():
+    if (result.covariance.diagonal() < -((NO_VARIANCE * result.model_std_error) ** 2)).any():
         message = 'The Horvitz-Thompson variance is negative. Use variance = "design".'
         raise NotAssessedError(Degeneracy.NO_VARIANCE, message)
-    if result.basis_covariance.lost and without_variance(result).all():
+    if result.basis_covariance.lost and result.without_variance.all():
         raise NotAssessedError(Degeneracy.NO_VARIANCE, "No replicate can estimate every term. Merge rare levels.")

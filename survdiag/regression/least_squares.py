@@ -43,8 +43,8 @@ def triangle(x: Floats, y: Floats, root_weight: Floats) -> Floats:
 def _upper(matrix: Floats) -> Floats:
     width = matrix.shape[1]
     upper = np.zeros((width, width))
-    if len(matrix):
-        upper[: len(matrix)] = np.triu(lapack.dgeqrf(matrix, lwork=64 * width, overwrite_a=True)[0][:width])
+    if panel := min(*matrix.shape, max(width // 6, 8)):
+        upper[: len(matrix)] = np.triu(lapack.dgeqrt(panel, matrix, overwrite_a=True)[0][:width])
     return upper
 
 

@@ -16,11 +16,11 @@ from pandas.api import types
 
 from ..arrays import Floats, Ints
 from ..columns import as_numbers, as_text, is_number, mostly_numbers, parse_numbers
-from ..errors import Problems, nearest, refuse
+from ..errors import InputError, Problems, nearest, refuse
 from .formula import MOST_COLUMNS, Factor, Formula, too_many_columns
 from .outcomes import Degeneracy, Outcome
 
-LARGEST_VALUE = 1e75
+LARGEST_VALUE, LARGEST_TERM = 1e75, 1e110
 
 
 @dataclass(frozen=True)
@@ -121,6 +121,22 @@ def _encode(factor: Factor, value: Any) -> Any:
 
 
 def _columns(formula: Formula, values: dict[str, Any], n: int) -> tuple[Floats, tuple[str, ...]]:
+    if any(factor.encoder or isinstance(values[factor.name], pd.Categorical) for factor in formula.factors):
+        x, names = _coded_columns(formula, values, n)
+    else:
+        # With nothing to code, writing each product straight into place spares two copies of the matrix.
+        x, names = np.ones((n, len(formula.terms)), order="F"), tuple(formula.term_names)
+        for column, term in zip(x.T, formula.terms, strict=True):
+            for factor in term:
+                column *= values[factor.name]
+    if len(set(names)) < len(names):
+        raise refuse(f"Two terms of {formula.text!r} have the same name", "Rename the column that looks like a term.")
+    if x.size and not -LARGEST_TERM < x.min() <= x.max() < LARGEST_TERM:
+        raise refuse(f"A term of {formula.text!r} is undefined or too large", "Lower its degree, or rescale it.")
+    return x, names
+
+
+def _coded_columns(formula: Formula, values: dict[str, Any], n: int) -> tuple[Floats, tuple[str, ...]]:
     # Every factor is a plain look-up of a finished value, so formulaic evaluates no code.
     one = ParsedFactor("1", eval_method="literal")
     terms = [Term([ParsedFactor(f.name, eval_method="lookup") for f in term] or [one]) for term in formula.terms]
@@ -128,16 +144,8 @@ def _columns(formula: Formula, values: dict[str, Any], n: int) -> tuple[Floats, 
         context = {factor.name: _encode(factor, values[factor.name]) for factor in formula.factors}
         spec = ModelSpec(formula=SimpleFormula(terms, _ordering="none"), output="pandas", na_action="ignore")
         matrix = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(n)), context=context)
-    except (FormulaicError, TypeError, np.linalg.LinAlgError) as error:
-        raise refuse(f"Cannot build the terms of {formula.text!r}: {error}", "Check the terms' options.") from None
-    except ValueError as error:
-        if hasattr(error, "problems"):
-            raise
-        raise refuse(f"Cannot build the terms of {formula.text!r}", "Check the options of poly and bs.") from None
-    names = tuple(matrix.model_spec.column_names)
-    if len(set(names)) < len(names):
-        raise refuse(f"Two terms of {formula.text!r} have the same name", "Rename the column that looks like a term.")
-    x = np.asfortranarray(matrix.to_numpy(dtype=np.float64))
-    if x.size and not (x.max() < LARGEST_VALUE**1.5 and x.min() > -(LARGEST_VALUE**1.5)):
-        raise refuse(f"A term of {formula.text!r} is undefined or too large", "Lower its degree, or rescale it.")
-    return x, names
+    except InputError:
+        raise
+    except (FormulaicError, TypeError, ValueError):
+        raise refuse(f"Cannot build the terms of {formula.text!r}", "Check the options of C, poly and bs.") from None
+    return np.asfortranarray(matrix.to_numpy(dtype=np.float64)), tuple(matrix.model_spec.column_names)

@@ -45,7 +45,7 @@ class Model:
     @cached_property
     def variables(self) -> pd.DataFrame:
         """The assessed units' values of the formula's columns."""
-        frame = self.sample.frame[self.formula.columns]
+        frame = _shared(self.sample.frame, self.formula.columns)
         return frame if len(self.rows) == len(frame) else frame.take(self.rows).reset_index(drop=True)
 
     def matrix(self) -> ModelMatrix:
@@ -62,7 +62,10 @@ class Model:
         return values
 
     def unit_table(self, columns: Mapping[str, Any]) -> pd.DataFrame:
-        """Spread values for the assessed units over all listed rows. The others hold a missing value."""
+        """Spread values for the assessed units over all listed rows. The others hold a missing value.
+
+        The table shares the arrays that it is given, so a fit's own must be copied first.
+        """
         ids, assessed = self._ids_of(self.listed), np.asarray(self.exclusion.codes == 0)
         status = pd.Categorical.from_codes((~assessed).astype(np.int8), pd.Index([ASSESSED, NOT_ASSESSED]))
         table = {"unit_id": ids.array, "row": self.listed + 1, "status": status, "exclusion": self.exclusion}
@@ -71,12 +74,17 @@ class Model:
             if values.dtype == bool:
                 values = pd.arrays.BooleanArray(values, np.zeros(len(values), dtype=bool))
             complete = len(values) == len(assessed)
-            table[name] = values.copy() if complete else pd.api.extensions.take(values, source, allow_fill=True)
+            table[name] = values if complete else pd.api.extensions.take(values, source, allow_fill=True)
         return pd.DataFrame(table, index=ids, copy=False)
 
     def _ids_of(self, rows: Ints) -> pd.Index:
         ids = self.sample.unit_ids
         return ids if len(rows) == len(ids) else ids.take(rows)
+
+
+def _shared(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Select columns without the copy that `frame[names]` can make."""
+    return pd.DataFrame({name: frame[name] for name in names}, copy=False)
 
 
 def specify(
@@ -87,7 +95,7 @@ def specify(
     needed = list(dict.fromkeys([*parsed.columns, *([variance] if variance else [])]))
     require_columns(needed, sample.frame.columns)
     listed = np.arange(len(sample.frame)) if group is None else group
-    frame = sample.frame[needed] if group is None else sample.frame[needed].take(group)
+    frame = sample.frame if group is None else _shared(sample.frame, needed).take(group)
     excluded = {}
     if domain is not None:
         excluded["outside the domain"] = ~holds(parse_condition(domain), sample.frame)[listed]

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ..arrays import Bools, Floats, Ints, divide, product, row_dots, take_rows
+from ..arrays import Bools, Floats, Ints, divide, product, row_dots, take_rows, weighted_gram
 from ..design.variance import Covariance, VarianceEstimator
 from .least_squares import Factorization, least_squares
 
+NO_VARIANCE = 1e-7
 _CANCELLATION = 1 - 1e-4
 
 
@@ -84,7 +85,7 @@ class Solution:
 
     @cached_property
     def model_basis_covariance(self) -> Floats:
-        return self.sigma2 * (self.basis.T * self.weight) @ self.basis
+        return self.sigma2 * weighted_gram(self.basis, self.weight)
 
     @cached_property
     def basis_covariance(self) -> Covariance:
@@ -109,6 +110,16 @@ class Solution:
     @property
     def model_std_error(self) -> Floats:
         return np.sqrt(np.maximum(self.model_covariance.diagonal(), 0))
+
+    @property
+    def without_variance(self) -> Bools:
+        """Mark the terms that have no design variance, as in a census."""
+        return self.std_error <= NO_VARIANCE * self.model_std_error
+
+    @property
+    def usable_std_error(self) -> Floats:
+        """Standard errors to divide by: the design's, or the model's where the design has none."""
+        return np.where(self.without_variance, self.model_std_error, self.std_error)
 
     @cached_property
     def design_df(self) -> int:
@@ -150,7 +161,10 @@ class Solution:
 
     @cached_property
     def dfbeta(self) -> Floats:
-        """The exact change beta - beta(i), as (n, p)."""
+        return self.deletion_changes()
+
+    def deletion_changes(self) -> Floats:
+        """Return the exact change beta - beta(i), as a new (n, p) array."""
         change = product(self.basis, self.whitener.T)
         change *= (self.deleted_residual * self.root_weight)[:, np.newaxis]
         for unit, beta in self._refits.items():

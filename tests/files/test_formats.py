@@ -291,10 +291,15 @@ def test_random_tables_in_random_dialects_come_back_as_written(seed, tmp_path):
             "w": rng.random(n) + 1,
         }
     )
-    written = table[list(rng.permutation(table.columns))].to_csv(
-        index=False, sep=str(rng.choice(list(",;\t|"))), decimal=str(rng.choice(list(".,"))), na_rep=str(rng.choice(["", "NA", "."])),
-        quoting=int(rng.choice([0, 1])), lineterminator=str(rng.choice(["\n", "\r\n"])),
-    )  # fmt: skip
+    choices = {
+        "sep": ",;\t|",
+        "decimal": ".,",
+        "na_rep": ["", "NA", "."],
+        "quoting": [0, 1],
+        "lineterminator": ["\n", "\r\n"],
+    }
+    dialect = {option: values[rng.integers(len(values))] for option, values in choices.items()}
+    written = table[list(rng.permutation(table.columns))].to_csv(index=False, **dialect)
     title = str(rng.choice(["", "Wave 3; final, really\n\n"]))
     (tmp_path / "wave.csv").write_bytes(
         (title + written).encode(str(rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])))

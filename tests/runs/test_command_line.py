@@ -190,7 +190,8 @@ def test_an_unreachable_server_is_an_error_and_no_pass(tmp_path):
 
 
 def test_a_run_opens_no_connection(tmp_path):
-    watch = "import sys, os; sys.addaudithook(lambda event, _: event in ('socket.connect', 'socket.getaddrinfo') and os._exit(9)); "
+    events = ("socket.connect", "socket.getaddrinfo")
+    watch = f"import sys, os; sys.addaudithook(lambda event, _: event in {events} and os._exit(9)); "
     spec = project(tmp_path, "[[expectations.checks]]\ntype = 'expect_column_to_exist'\ncolumn = 'ell'")
     environment = {
         name: value for name, value in os.environ.items() if name not in ("DO_NOT_TRACK", "GX_ANALYTICS_ENABLED")

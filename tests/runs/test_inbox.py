@@ -14,7 +14,8 @@ def watch(tmp_path):
     (tmp_path / "inbox").mkdir()
     spec = project(
         tmp_path,
-        "[diagnostics]\nskip = ['forward_search', 'influence', 'classical']\n[inbox]\npath = 'inbox'\nsettle_seconds = 0.05\n",
+        "[diagnostics]\nskip = ['forward_search', 'influence', 'classical']\n"
+        "[inbox]\npath = 'inbox'\nsettle_seconds = 0.05\n",
     )
     schools().to_csv(tmp_path / "inbox" / "q1.csv", index=False)
     return lambda: list(inbox.due_files(load_spec(spec)))

@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import openpyxl
@@ -104,8 +105,8 @@ def test_a_writer_that_died_costs_no_earlier_decision_and_damage_is_an_error(tmp
     ledger.path.write_bytes(whole + whole[:30])
     assert ledger.read() == [DECISION]
     ledger.append([other])
-    with monkeypatch.context() as patch, pytest.raises(StoreError, match="No decision was recorded"):
-        patch.setattr("os.fsync", lambda file: (_ for _ in ()).throw(OSError(28, "No space left on device")))
+    monkeypatch.setattr("os.fsync", Mock(side_effect=OSError(28, "No space left on device")))
+    with pytest.raises(StoreError, match="No decision was recorded"):
         ledger.append([other])
     assert ledger.read() == [DECISION, other]
     for content, message in (
