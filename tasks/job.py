@@ -14,7 +14,7 @@ from survdiag.errors import InputError, refuse
 from survdiag.gate.reviews import Decision
 from survdiag.io.ledger import Ledger
 from survdiag.io.opening import SUFFIXES, fetch, file_name, is_url
-from survdiag.io.store import LEDGER, RunStore
+from survdiag.io.store import LEDGER, RunStore, StoredRun
 
 from ..schemas.loading import load_spec, parse_spec, resolve
 from ..schemas.spec import Spec
@@ -77,6 +77,11 @@ class Job:
         decided = [(decision.time, decision.unit_id, decision.decision) for decision in self.decisions]
         content = [settings, [file_sha256(path) for path in others if path], decided]
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+    def baseline(self, sha256: str) -> StoredRun | None:
+        """Return the run to compare this file with."""
+        formulas = [model.formula for model in self.spec.models]
+        return self.store.baseline(self.spec.name, self.wave, sha256, self.spec.waves.baseline, formulas)
 
     def resolved_spec(self) -> dict[str, Any]:
         """Return the spec with every default, and without the credentials that a URL can carry."""

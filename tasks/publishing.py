@@ -56,7 +56,7 @@ def publish(survey: Survey, models: Sequence[ModelResult], expectations: Sequenc
     summaries, files = _unit_files(models)
     values = survey.sample.frame[job.spec.value_columns].set_axis(survey.sample.unit_ids)
     described = profile(survey.sample.frame[_columns(survey)], survey.sample.weight, _factors(survey))
-    baseline = job.store.baseline(job.spec.name, job.wave, table.digests[0][1], job.spec.waves.baseline)
+    baseline = job.baseline(table.digests[0][1])
     lists = {model.name: model.flagged[["unit_id", "severity"]] for model in models}
     comparison = _compare(survey, Wave(described, summaries, values, lists), baseline) if baseline else None
     warnings = _undeclared(survey)
@@ -167,7 +167,7 @@ def _reasons(
         if item.severity != Verdict.PASS:
             yield item.severity, f"The release expectation {item.description} is broken. {item.detail}"
     if warnings:
-        yield Verdict.WARN, f"Undeclared missing-value codes seem to stand in {listed(list(warnings))}."
+        yield Verdict.WARN, f"Some values of {listed(list(warnings))} look like undeclared missing-value codes."
     for change in comparison.changes if comparison else ():
         if change.severity != Verdict.PASS:
             yield change.severity, f"Since the last wave: {change.message}"

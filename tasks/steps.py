@@ -134,7 +134,7 @@ def validate(job: Job) -> Survey:
     if unmatched:
         raise InputError(*unmatched)
     if spec.waves.baseline is not None:
-        job.store.baseline(spec.name, job.wave, table.digests[0][1], spec.waves.baseline)  # Refuses an unknown one.
+        job.baseline(table.digests[0][1])  # An unknown one is refused now, before any work is done.
     return Survey(job, table, replicates, expectations, checks)
 
 

@@ -18,6 +18,7 @@ from .impact import Impact, Part
 WEIGHT = "weight"
 _USUAL = 0.01, 0.99
 _ODD = 1.0
+_WELL_BEYOND = 1.25
 _PLAUSIBLE_SIGMAS = 3.0
 _EXTREME_WEIGHT = 3.0
 _MOST_SWAPPED_COLUMNS = 15
@@ -41,7 +42,7 @@ def number(value: float, digits: int = 3) -> str:
 
 def recorded(value: float) -> str:
     """Write a value as the file holds it."""
-    return f"{value:,.10g}" if abs(value) < 1e10 else f"{value:,.0f}" if abs(value) < 1e16 else f"{value:.10g}"
+    return f"{value:,.0f}" if 1e7 <= abs(value) < 1e16 else f"{value:,.7g}"
 
 
 def describe_change(fit: Fit, term: int, before: float, after: float, shift: float) -> str:
@@ -62,13 +63,17 @@ def describe_impact(fit: Fit, impact: Impact) -> str:
 
 @dataclass(frozen=True)
 class _Variable:
-    """One column's values for the listed units, what was expected of each, and the range that would not surprise."""
+    """One column's values for the listed units, what was expected of each, and the range that would not surprise.
+
+    A value is `unheard_of` if it lies well beyond every unit that is not a finding.
+    """
 
     name: str
     values: Floats
     expected: Floats
     low: Floats
     high: Floats
+    unheard_of: Bools
 
     def fits(self, values: Floats) -> Bools:
         return (values >= self.low) & (values <= self.high)
@@ -115,7 +120,7 @@ def explain(fit: Fit, rest: Part, units: Ints, serious: Bools) -> pd.DataFrame:
     causes = [
         f"{name} is {recorded(observed)}, "
         + (
-            f"where the model expects about {number(expected)} ({sigma:,.1f} residual SDs away)"
+            f"where the model expects about {number(expected)} ({number(sigma, 2)} residual SDs away)"
             if index == 0
             else f"against a typical {number(expected)}"
             + (" in its stratum" if index == last and fit.sample.design.strata else "")
@@ -139,7 +144,9 @@ def _outcome(fit: Fit, rest: Part, units: Ints) -> tuple[_Variable, Floats]:
     if inverse and (column := expression.names.column(getattr(expression.node, "args")[0])):  # noqa: B009
         with np.errstate(over="ignore"):
             name, values, bounds = column, as_numbers(fit.model.variables[column])[units], list(map(inverse, bounds))
-    return _Variable(name, values, *bounds), sigmas
+    widest = np.abs(solution.residual / np.sqrt(solution.sigma2 * solution.relative_variance + 1e-300)).max()
+    expected, low, high = bounds
+    return _Variable(name, values, expected, low, high, sigmas > _WELL_BEYOND * widest), sigmas
 
 
 def _spread(name: str, values: Floats, rest: Part, units: Ints) -> _Variable:
@@ -147,14 +154,19 @@ def _spread(name: str, values: Floats, rest: Part, units: Ints) -> _Variable:
     low, centre, high = np.quantile(kept, [_USUAL[0], 0.5, _USUAL[1]])
     # A dummy or a count sits at its median for most units, and any other value would look infinitely odd.
     least = max(high - low, np.ptp(kept) * (high == low)) * (1.0 if len(np.unique(kept[:1000])) <= 2 else 0.25)
-    bounds = centre, min(low, centre - least), max(high, centre + least)
-    return _Variable(name, values[units], *(np.full(len(units), bound) for bound in bounds))
+    expected, low, high = np.outer([centre, min(low, centre - least), max(high, centre + least)], np.ones(len(units)))
+    listed, reach = values[units], _WELL_BEYOND * (np.array([kept.min(), kept.max()]) - centre)
+    tiny = (listed > 0) & (_WELL_BEYOND * listed < kept.min())
+    return _Variable(
+        name, listed, expected, low, high, (listed < centre + reach[0]) | (listed > centre + reach[1]) | tiny
+    )
 
 
 def _weight(fit: Fit, rest: Part, units: Ints) -> _Variable:
     typical = typical_weight(fit)
     limit = max(np.quantile((fit.weight / typical)[rest.kept], _USUAL[1]), _EXTREME_WEIGHT)
-    return _Variable(WEIGHT, fit.weight[units], typical[units], np.full(len(units), -np.inf), limit * typical[units])
+    weight, high = fit.weight[units], limit * typical[units]
+    return _Variable(WEIGHT, weight, typical[units], np.full(len(units), -np.inf), high, weight > high)
 
 
 def _slips(variable: _Variable, blamed: Bools, *, is_weight: bool) -> list[str]:
@@ -166,6 +178,8 @@ def _slips(variable: _Variable, blamed: Bools, *, is_weight: bool) -> list[str]:
         shifted = (
             (power != 0) & (np.abs(size - power) < 0.4) & (values * expected > 0) & variable.fits(values / 10**power)
         )
+    # Where the usual values straddle zero, their centre says nothing about a value's order of magnitude.
+    shifted &= variable.unheard_of & (np.abs(expected) > 0.05 * (variable.high - variable.low))
     flipped = (values * expected < 0) & variable.fits(-values)
     slips = []
     for unit in np.flatnonzero(blamed):

@@ -103,8 +103,18 @@ def _test(top: Floats, step: float, most: int, most_overlapping: int, reference:
     log_p = np.minimum(log_p, -(end - k) * np.log1p(gap / (end - k)))
     # Many sizes were tried. Weights of 1/k allow for that, and small groups are the likelier error.
     log_p += np.log(k)
-    best = int(log_p.argmin())
+    # A p-value rewards the longer reference of a larger size. So the size is chosen among the clear ones by
+    # likelihood, with one tail index for all.
+    clear, common = log_p <= max(log_p.min(), np.log(CLEAR_LEVEL)), tail_index / tail_index[log_p.argmin()]
+    likelihood = np.maximum(_log_ratio(gap * common), k * _log_ratio(contrast * common) * (k <= most_overlapping))
+    best = int(np.where(clear, likelihood, -1).argmax())
     return best + 1, float(np.exp(log_p[best]))
+
+
+def _log_ratio(mean: Floats) -> Floats:
+    """Return the log-likelihood ratio, for one exponential, of this mean against a mean of 1."""
+    above = np.maximum(mean, 1)
+    return np.asarray(above - 1 - np.log(above))
 
 
 def _log_f_tail(ratio: Floats, above: Ints, below: Ints) -> Floats:

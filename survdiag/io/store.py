@@ -9,7 +9,7 @@ import re
 import secrets
 import shutil
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -121,12 +121,15 @@ class RunStore:
         runs = [StoredRun(folder) for folder in sorted(folders, key=lambda folder: folder.name)]
         return [run for run in runs if spec is None or run.summary["name"] == spec]
 
-    def baseline(self, spec: str, wave: str, sha256: str, named: str | None) -> StoredRun | None:
+    def baseline(
+        self, spec: str, wave: str, sha256: str, named: str | None, formulas: Collection[str]
+    ) -> StoredRun | None:
         """Choose the run to compare with: the last released run of the named wave, or of the wave before.
 
         Waves are ordered by their first runs. With no earlier wave, an earlier file of this one serves.
+        A run that shares no formula with this one is of another survey, and does not count.
         """
-        runs = [run for run in self.runs(spec) if run.summary["profile"]]
+        runs = [run for run in self.runs(spec) if any(model["formula"] in formulas for model in run.summary["models"])]
         waves = list(dict.fromkeys([*(run.summary["wave"] for run in runs), wave]))
         if named is not None and named not in waves:
             raise refuse(f"The baseline wave {named!r} has no run in {self.root}", nearest(named, waves))

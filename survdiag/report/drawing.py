@@ -92,11 +92,14 @@ def scatter(axes: Axes, x: Floats, y: Floats, marked: Ints, ids: Sequence[str], 
     if size is not None:
         known = np.nan_to_num(size, posinf=0)
         area = np.clip(40 * known / (np.quantile(known, 0.9) or 1), 3, 350)
-    for units, style in ((np.flatnonzero(bulk), {"color": BULK, "alpha": 0.4, "linewidths": 0}), (marked, None)):
-        shown = _thinned(drawn_x, drawn_y, units)
-        outline = {"marker": "D", "facecolors": "none", "edgecolors": MARKED, "linewidths": 1.1}
-        sizes = area[shown] if style else np.clip(area[shown], 22, 120)
-        axes.scatter(x[shown], y[shown], s=sizes, rasterized=len(shown) > 12, **(style or outline))  # type: ignore[arg-type]
+    shown = _thinned(drawn_x, drawn_y, np.flatnonzero(bulk))
+    crowding = 0.2 if len(x) > MOST_POINTS and size is not None else 1.0
+    axes.scatter(x[shown], y[shown], s=area[shown] * crowding, color=BULK, alpha=0.4, linewidths=0, rasterized=True)
+    shown, few = _thinned(drawn_x, drawn_y, marked), len(marked) <= 100
+    axes.scatter(
+        x[shown], y[shown], s=np.clip(area[shown], 22, 120) if few else 6, marker="D", facecolors="none",
+        edgecolors=MARKED, linewidths=1.1 if few else 0.4, rasterized=len(shown) > 12,
+    )  # fmt: skip
     axes.margins(0.07)
     candidates = marked[:12] if len(marked) else largest(np.where(finite, np.abs(y), -1), 6)
     _label(
@@ -131,6 +134,7 @@ def _label(
             axes.annotate(
                 short(ids[unit], 18), (x[unit], y[unit]), xytext=(8 * side, 0), textcoords="offset points",
                 ha="left" if side > 0 else "right", va="center", fontsize=8, parse_math=False,
+                bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.5},
             )  # fmt: skip
 
 

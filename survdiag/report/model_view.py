@@ -127,7 +127,11 @@ def _details(
     names = dict.fromkeys([*model.formula.columns, *filter(None, [model.variance_column]), *design.columns])
     values = recorded_values(model.sample.frame[list(names)].iloc[rows])
     table = result.units.iloc[np.searchsorted(model.listed, rows)]
-    statistics = table[[name for name in _DETAILED if name in table]].astype(float).to_dict("records")
+    statistics = (
+        table[[name for name in _DETAILED if name in table and table[name].notna().any()]]
+        .astype(float)
+        .to_dict("records")
+    )
     for unit, cells, numbers in zip(shown.to_dict("records"), values, statistics, strict=True):
         detail = {
             "Values": [

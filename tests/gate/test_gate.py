@@ -242,6 +242,14 @@ def test_a_long_or_coarse_tail_is_not_a_group(draw):
 
 def test_groups_behind_groups_are_all_found():
     values = np.random.default_rng(0).normal(size=1000)
-    values[:37], values[37:45] = 1e6, 12
-    assert clear_groups(values) == [37, 45]
+    values[:100], values[100:130] = 1e6, 12
+    assert clear_groups(values) == [100, 130]
     assert clear_groups(np.repeat([1.0, 2, 9], [490, 490, 20])) == [20]
+
+
+def test_a_large_file_does_not_sweep_honest_units_into_a_group():
+    values = np.random.default_rng(0).normal(size=200_000)
+    values[:1000] *= 100
+    (size,) = clear_groups(values)
+    planted = (values[:1000] > 4).sum()
+    assert planted <= size < 1.25 * planted

@@ -1,5 +1,5 @@
 "use strict";
-const FIRST_NOTES = 5, FIRST_ROWS = 25;
+const FIRST_NOTES = 5, FIRST_ROWS = 12;
 
 for (const list of document.querySelectorAll(".review")) {
   const body = list.querySelector("tbody"), cut = body.querySelector(".cut"), more = list.querySelector(".more");
