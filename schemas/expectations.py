@@ -60,7 +60,7 @@ def load_expectations(section: ExpectationsSection) -> list[Expectation]:
     if section.suite is not None:
         name = file_name(section.suite)
         try:
-            entries += json.loads(decode(fetch(section.suite), name, None, [])[0])["expectations"]
+            entries += json.loads(decode(fetch(section.suite), name, None, []))["expectations"]
         except (json.JSONDecodeError, KeyError, TypeError, RecursionError):
             raise refuse(f"{name!r} is not an expectation suite", 'Give JSON with a list of "expectations".') from None
     for check in section.checks:

@@ -19,7 +19,7 @@ from .spec import Spec
 def load_spec(path: str | Path) -> Spec:
     """Read a spec file. Its paths are relative to its folder, and its name defaults to the file's."""
     path = Path(path).expanduser().absolute()
-    text = decode(fetch(str(path)), path.name, None, [])[0].decode()
+    text = decode(fetch(str(path)), path.name, None, []).decode()
     return parse_spec(text, folder=path.parent, name=path.stem)
 
 

@@ -9,9 +9,7 @@ BLOCKED, REFUSED, INTERNAL_ERROR = 1, 2, 3
 
 
 def say(text: str) -> None:
-    """Print a line, whatever the terminal's encoding."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    print(printable(text), flush=True)
 
 
 def complain(text: str) -> None:

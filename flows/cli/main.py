@@ -1,5 +1,6 @@
 """The `survdiag` command."""
 
+import io
 import sys
 import traceback
 from collections.abc import Callable, Sequence
@@ -38,6 +39,8 @@ for command in _COMMANDS:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     switch_off_telemetry()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A scheduler's locale may be plain ASCII.
     try:
         return int(app(arguments, exit_on_error=False) or 0)
     except CycloptsError:

@@ -1,6 +1,7 @@
 """From a text file's bytes to UTF-8 with one kind of line ending."""
 
 import codecs
+import re
 
 from ..errors import refuse
 
@@ -12,12 +13,16 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 ASSUMED_CODE_PAGE = "cp1252"
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
-def decode(content: bytes, name: str, encoding: str | None, notes: list[str]) -> tuple[bytes, str]:
-    """Return the text as UTF-8 with "\\n" line endings, and the encoding that it was in."""
+def decode(content: bytes, name: str, encoding: str | None, notes: list[str]) -> bytes:
+    """Return the text as UTF-8 with "\\n" line endings."""
     marked = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
     chosen = marked or encoding or _unmarked(content)
+    if encoding is None and chosen == ASSUMED_CODE_PAGE and (mended := _mostly_utf8(content)) is not None:
+        notes.append("The text is UTF-8 with a few bytes that are not, which were read as Windows-1252.")
+        content, chosen = mended, "utf-8"
     try:
         if not (content.isascii() and codecs.lookup(chosen).name == "utf-8"):
             content = content.decode(chosen).lstrip("\ufeff").encode()
@@ -34,7 +39,16 @@ def decode(content: bytes, name: str, encoding: str | None, notes: list[str]) ->
         notes.append(f"The text is {chosen.upper()}.")
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return content.removesuffix(b"\x1a"), chosen
+    return content.removesuffix(b"\x1a")
+
+
+def _mostly_utf8(content: bytes) -> bytes | None:
+    """Mend a UTF-8 file with stray bytes. Text in a code page almost never forms valid UTF-8 sequences."""
+    text = content.decode(errors="surrogateescape")
+    mended, stray = _STRAY_BYTE.subn(
+        lambda match: bytes([ord(match[0]) & 0xFF]).decode(ASSUMED_CODE_PAGE, "replace"), text
+    )
+    return mended.encode() if len(content) - len(text) >= stray else None
 
 
 def _unmarked(content: bytes) -> str:

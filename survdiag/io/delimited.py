@@ -23,7 +23,7 @@ _PREVIEW_BYTES = 2**22
 
 def open_delimited(opened: Opened, options: FileOptions, wanted: Collection[str]) -> RawTable:
     notes: list[str] = []
-    content, _ = decode(opened.content, opened.name, options.encoding, notes)
+    content = decode(opened.content, opened.name, options.encoding, notes)
     lines = content[:_PREVIEW_BYTES].decode(errors="ignore").split("\n")[: PREVIEW_ROWS + (options.header_row or 0)]
     previews = {delimiter: _preview(lines, delimiter) for delimiter in options.delimiter or DELIMITERS}
     found = {delimiter: find_header([row for row, _ in rows], wanted, options) for delimiter, rows in previews.items()}
@@ -112,7 +112,7 @@ class _Body:
             for chunk, place in zip(chunks, places, strict=True):
                 chunk.append(pa.array([row[place] for row in kept], pa.large_string()))
         if ragged:
-            cause = f"{counted(len(ragged), 'line')} of {self.name!r} do not have the header's {width} fields"
+            cause = f"{counted(len(ragged), 'line')} of {self.name!r} cannot be cut into the header's {width} fields"
             where = ", ".join(f"line {line:,} has {count}" for line, count in ragged[:5])
             remedy = "The file may be cut short, or a value with the delimiter may need quotes. For notes under the "
             raise InputError(Problem(f"{cause}: {where}", remedy + "table, set footer_rows."))

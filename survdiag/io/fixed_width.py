@@ -14,7 +14,7 @@ from .source import FileOptions, FixedField, RawTable
 
 def open_fixed_width(opened: Opened, options: FileOptions) -> RawTable:
     notes: list[str] = []
-    text = decode(opened.content, opened.name, options.encoding, notes)[0].decode()
+    text = decode(opened.content, opened.name, options.encoding, notes).decode()
     kept = [line for line in text.split("\n")[options.header_row or 0 :] if line.strip()]
     lines = pd.Series(kept[: len(kept) - options.footer_rows], dtype="str")
     if lines.empty:

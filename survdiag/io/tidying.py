@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -91,12 +92,12 @@ class Tidier:
             return text
         counts = text.value_counts().sort_index().sort_values(ascending=False, kind="stable")
         usual: dict[str, str] = {}
-        spelling = {level: usual.setdefault(header_key(level), level) for level in counts.index}
-        if len(usual) == len(counts):
+        spelling = {level: usual.setdefault(header_key(level), normalize("NFC", level)) for level in counts.index}
+        if list(spelling) == list(spelling.values()):
             return text
         changed = int(sum(counts[level] for level, chosen in spelling.items() if level != chosen))
         self.notes.append(
-            f"{name}: {counted(changed, 'value')} differed from others only in case or spacing, and joined them. "
+            f"{name}: {counted(changed, 'value')} respelt to match others that differ only in case, spacing or encoding. "
             "If they are distinct codes, set fold_case = false."
         )
         return text.map(spelling).astype("str")

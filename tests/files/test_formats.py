@@ -69,6 +69,8 @@ FORMS = {
     "utf16.csv": text(sep="\t").encode("utf-16"),
     "utf16-unmarked.csv": text().encode("utf-16-be"),
     "windows.csv": text().replace("\n", "\r\n").encode("cp1252"),
+    "decomposed-accents.csv": text().replace("ü", "u\u0308").encode(),
+    "stray-byte.csv": text().encode().replace(b"a; b", b"a\xe9 b", 1),
     "old-mac.csv": text().replace("\n", "\r").encode(),
     "no-last-newline.csv": text().rstrip().encode(),
     "tabs.tsv": text(sep="\t").encode(),

@@ -19,6 +19,7 @@ import pytest
 from prefect import flow
 from prefect.settings import PREFECT_API_URL, temporary_settings
 
+from manual import run_page
 from prefect_survdiag import tasks
 from prefect_survdiag.flows import ReleaseBlockedError, gate_back_waves, gate_new_wave, release_gate, run_gate
 from prefect_survdiag.flows.server import await_task_history
@@ -188,6 +189,12 @@ def test_the_etl_example_publishes_only_what_the_gate_lets_through(server, tmp_p
     assert len(pd.read_parquet(target)) == 200
 
 
+def test_the_examples_in_the_operations_page_run(server, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_page(ROOT / "docs" / "operations.md", cli)
+    assert (tmp_path / "released.parquet").exists()
+
+
 def test_each_task_works_on_its_own(server, tmp_path):
     @flow
     def own_pipeline(spec):
@@ -204,10 +211,10 @@ def test_each_task_works_on_its_own(server, tmp_path):
 
 
 def test_a_spec_in_a_block_gates_back_waves(server, tmp_path):
-    SurveySpec.from_file(project(tmp_path)).save("schools")
+    SurveySpec.from_file(project(tmp_path)).save("back")
     schools(miskeyed=True).to_csv(tmp_path / "wave2.csv", index=False)
     with pytest.raises(ReleaseBlockedError) as caught:
-        gate_back_waves("block:schools", [str(tmp_path / f"wave{k}.csv") for k in (1, 2)])
+        gate_back_waves("block:back", [str(tmp_path / f"wave{k}.csv") for k in (1, 2)])
     assert [run.verdict for run in caught.value.runs] == ["pass", "fail"]
     assert release_gate("block:nothing", return_state=True).name == "Refused"
 
