@@ -61,7 +61,9 @@ def load_expectations(section: ExpectationsSection) -> list[Expectation]:
         name = file_name(section.suite)
         try:
             entries += json.loads(decode(fetch(section.suite), name, None, []))["expectations"]
-        except (json.JSONDecodeError, KeyError, TypeError, RecursionError):
+        except json.JSONDecodeError as error:
+            raise refuse(f"{name!r} is not valid JSON at line {error.lineno}", f"{error.msg}.") from None
+        except (KeyError, TypeError, RecursionError):
             raise refuse(f"{name!r} is not an expectation suite", 'Give JSON with a list of "expectations".') from None
     for check in section.checks:
         entries.append({"type": check.get("type"), "kwargs": {key: check[key] for key in check if key != "type"}})

@@ -87,7 +87,7 @@ def create_artifacts(run: Run) -> None:
     """Show a run in Prefect: counts and coefficients, and units only if the spec shares them."""
     key = "-".join(["survdiag", *re.findall(r"[a-z0-9]+", run.summary["name"].lower())])
     shared = run.flagged if run.summary["spec"]["output"]["share_units"] else None
-    create_markdown_artifact(run_markdown(run.summary, shared), key=f"{key}-verdict", description=run.state)
+    create_markdown_artifact(run_markdown(run.summary, shared), key=f"{key}-verdict", description="The gate's verdict")
     if rows := coefficient_rows(run.summary):
         create_table_artifact(
             rows, key=f"{key}-coefficients", description="Coefficients, with and without the findings"

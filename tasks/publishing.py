@@ -220,7 +220,7 @@ def _undeclared(survey: Survey) -> dict[str, list[str]]:
 
 def _variables(survey: Survey) -> pd.DataFrame:
     frame, labels, rows = survey.sample.frame, survey.table.labels, {}
-    factors = _factors(survey)
+    factors = [*_factors(survey), *survey.sample.design.code_columns]
     for name in _columns(survey):
         codes = [f"{code} = {label}" for code, label in labels.values.get(name, {}).items()]
         rows[name] = {

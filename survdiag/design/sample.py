@@ -56,12 +56,12 @@ class Sample:
 
     def describe(self) -> list[str]:
         """State the design and every choice made about it, in counts and column names alone."""
-        design, first = self.design, self.stages[0]
+        design, first, total = self.design, self.stages[0], self.weight.sum()
         source = design.weight or (design.probability and f"1/{design.probability}") or (design.fpc and "from the fpc")
         lines = [
             f"{counted(len(self.frame), 'row')}, {counted(len(first.sampled), 'stratum', 'strata')}, "
             f"{counted(len(first.stratum), 'PSU')}, {counted(len(self.stages), 'stage')}.",
-            f"Weights: {source}, adding up to {self.weight.sum():,.6g}."
+            f"Weights: {source}, adding up to {total:,.{0 if total >= 1000 else 2}f}."
             if source
             else "No weights: each unit counts 1.",
             f"Variance: {self._method()}.",

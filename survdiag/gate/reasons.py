@@ -15,7 +15,7 @@ from ..regression.fitting import Fit
 from .groups import numeric_columns, typical_weight
 from .impact import Impact, Part
 
-WEIGHT = "weight"
+WEIGHT = "survey weight"
 _USUAL = 0.01, 0.99
 _ODD = 1.0
 _WELL_BEYOND = 1.25

@@ -83,8 +83,10 @@ def _finding_rows(judge: Judge, number: int, finding: Finding, rest: Part) -> pd
     whom = {
         Kind.UNIT: "it",
         Kind.GROUP: f"its group of {counted(len(units), 'unit')} with {finding.evidence}",
-        Kind.PSU: f"its PSU of {counted(len(units), 'unit')}",
     }
+    if finding.kind == Kind.PSU:
+        (label,) = judge.fit.sample.psu_labels(judge.fit.model.rows[units[:1]])
+        whom[Kind.PSU] = f"the {counted(len(units), 'unit')} of its PSU, {label}"
     context = ", once other findings are set aside" if len(finding.aside) else ""
     columns = {
         "unit": units[np.argsort(-damage.max(axis=1), kind="stable")],

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from ..errors import InputError, Problem
@@ -34,16 +33,14 @@ def open_fixed_width(opened: Opened, options: FileOptions) -> RawTable:
             if lengths.max() < fields[place].start:
                 cause = f"it starts at {fields[place].start}, past the end of every line"
                 raise InputError(Problem(cause, "Check the layout.", list(options.layout)[place]))
-        return [_cut(lines, fields[place], options.decimal or ".") for place in places]
+        return [_cut(lines, fields[place]) for place in places]
 
     return RawTable(list(options.layout), load, notes)
 
 
-def _cut(lines: pd.Series, field: FixedField, decimal: str) -> pd.Series:
+def _cut(lines: pd.Series, field: FixedField) -> pd.Series:
     """Cut out a field. As in SAS and SPSS, implied decimals apply only where no decimal mark is written."""
     cells = lines.str.slice(field.start - 1, field.end).str.strip()
     if not field.decimals:
         return cells
-    whole = np.asarray(cells.str.fullmatch(r"[+-]?[0-9]+"))
-    sign, digits = cells.str.replace(r"[^-]", "", regex=True), cells.str.lstrip("+-").str.zfill(field.decimals + 1)
-    return cells.mask(whole, sign + digits.str[: -field.decimals] + decimal + digits.str[-field.decimals :])
+    return cells.mask(cells.str.fullmatch(r"[+-]?[0-9]+"), cells + f"e-{field.decimals}")

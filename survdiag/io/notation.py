@@ -13,9 +13,9 @@ _SPACES = " '’\u00a0\u202f"  # noqa: RUF001
 _EVIDENCE_CELLS = 20_000
 
 
-def _pattern(decimal: str, *, grouped: bool = True) -> str:
+def _pattern(decimal: str) -> str:
     mark, other = (r"\.", ",") if decimal == "." else (",", ".")
-    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{other * grouped}{_SPACES}][0-9]{{3}})+"
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_SPACES}][0-9]{{3}})+"
     return (
         rf"[-+\u2212]?(?:(?:(?:{whole})(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))".replace(
             r"\u2212", "\u2212"
@@ -52,14 +52,14 @@ def _with_marks(column: pd.Series) -> pd.Series:
     return column[column.str.contains("[.,]").to_numpy(dtype=bool, na_value=False)].iloc[:_EVIDENCE_CELLS]
 
 
-def parse(column: pd.Series, decimal: str, *, grouped: bool) -> Floats:
+def parse(column: pd.Series, decimal: str) -> Floats:
     """Return the numbers in trimmed text, with NaN for every cell that is not one."""
     if decimal == ".":
         try:
             return _cast(column)
         except pa.ArrowInvalid:
             pass
-    column = column.where(column.str.fullmatch(_pattern(decimal, grouped=grouped)))
+    column = column.where(column.str.fullmatch(_pattern(decimal)))
     plain = column.str.replace(f"[+{',' if decimal == '.' else '.'}{_SPACES}]", "", regex=True)
     return _cast(plain.str.replace(",", ".").str.replace("\u2212", "-"))
 

@@ -120,12 +120,10 @@ def _load(
         raise no_rows(file.name)
     if renamed := [f"{raw.header[place]!r} as {name!r}" for name, place in places.items() if raw.header[place] != name]:
         raw.notes.append(f"Read {listed(renamed)}.")
-    decimal: str | None = file.options.decimal
-    if decimal is None and raw.delimiter:
-        numeric = {name: trimmed(c) for name, c in columns.items() if roles[name] in (Role.NUMBER, Role.EITHER)}
-        decimal = infer_decimal(numeric, raw.preview, raw.delimiter, raw.notes)
-    # Among typed cells, text such as "1,234" has no context, and is refused unless the spec settles it.
-    tidier = Tidier(decimal or ".", decimal is not None, request.missing_text, request.fold_case, raw.notes)
+    numeric = [name for name in columns if roles[name] in (Role.NUMBER, Role.EITHER) and not is_number(columns[name])]
+    written = {name: trimmed(columns[name]) for name in numeric}
+    decimal = file.options.decimal or infer_decimal(written, raw.preview, raw.delimiter or ",", raw.notes)
+    tidier = Tidier(decimal, request.missing_text, request.fold_case, raw.notes)
     problems, tidied = Problems(), {}
     for name, column in columns.items():
         with problems.collect():

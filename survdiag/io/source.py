@@ -67,8 +67,8 @@ class RawTable:
     Attributes:
         load: Takes places in `header`, and returns those columns as the file types them.
         notes: What was inferred. `load` may add to them.
-        delimiter: The delimiter, if this is delimited text, where the numbers' notation has to be inferred.
-        preview: Cells from the first rows of all columns, as evidence of that notation.
+        delimiter: The delimiter, if this is delimited text. It bears on the numbers' notation.
+        preview: Cells from the first rows of all columns, as evidence of it.
     """
 
     header: list[str]

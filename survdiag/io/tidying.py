@@ -17,6 +17,8 @@ from .source import header_key
 
 MISSING_TEXT = ("", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "#null!", "<na>")
 _MISSING_NUMBER = r"\.[a-z_]|\.\.\.?|-|–|—|none|\\n"  # noqa: RUF001
+# A number, perhaps dressed as money, a percentage or an accountant's negative.
+_NUMBER_LIKE = r"[-+−($€£¥ ]*[.,]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?[ %$€£)]*"  # noqa: RUF001
 _CANONICAL_WHOLE = r"0|-?[1-9][0-9]{0,14}"
 _NO_ANSWER = re.compile(
     r"don.?t know|do not know|\bdk\b|refus|no answer|unknown|missing"
@@ -42,7 +44,6 @@ class Tidier:
     """How one file's columns are typed. `notes` gathers what was inferred, in counts and never in values."""
 
     decimal: str
-    grouped: bool
     missing_text: Sequence[str]
     fold_case: bool
     notes: list[str]
@@ -74,13 +75,15 @@ class Tidier:
             and present.str.lower().isin(["true", "false"]).all()
         ):
             return (text.str.lower() == "true").astype("boolean").mask(text.isna())
-        numbers = notation.parse(text, self.decimal, grouped=self.grouped)
+        numbers = notation.parse(text, self.decimal)
         words = text[np.isnan(numbers)].dropna()
         words = words[~words.str.lower().str.fullmatch(_MISSING_NUMBER)]
         as_written = role == Role.CATEGORY and present.str.match(r"0[0-9]|[0-9]{16}").any()
         if words.empty and not as_written and (role == Role.NUMBER or not np.isnan(numbers).all()):
             return pd.Series(numbers)
-        if role == Role.NUMBER or (role == Role.EITHER and mostly_numbers(text, ~np.isnan(numbers))):
+        if role == Role.NUMBER or (
+            role == Role.EITHER and mostly_numbers(text, np.asarray(text.str.fullmatch(_NUMBER_LIKE)))
+        ):
             mixed = pd.Series(numbers, dtype=object)
             mixed[words.index] = words
             return mixed
@@ -97,7 +100,7 @@ class Tidier:
             return text
         changed = int(sum(counts[level] for level, chosen in spelling.items() if level != chosen))
         self.notes.append(
-            f"{name}: {counted(changed, 'value')} respelt to match others that differ only in case, spacing or encoding. "
+            f"{name}: {counted(changed, 'value')} respelt to match others but for case, spacing or encoding. "
             "If they are distinct codes, set fold_case = false."
         )
         return text.map(spelling).astype("str")

@@ -1,7 +1,9 @@
 """Files whose columns carry their own types: Parquet, Excel, and a frame that is already in memory."""
 
 import io
+import re
 from collections.abc import Collection, Sequence
+from decimal import Decimal
 from typing import Any
 
 import pandas as pd
@@ -11,6 +13,8 @@ from ..errors import counted, listed, nearest, refuse
 from .headers import PREVIEW_ROWS, check_last_row, filled_width, find_header, no_rows
 from .opening import Opened, damaged
 from .source import FileOptions, RawTable
+
+_COMMA = re.compile(r"[0-9],[0-9]")
 
 
 def open_frame(frame: pd.DataFrame) -> RawTable:
@@ -75,7 +79,8 @@ def open_workbook(opened: Opened, options: FileOptions, wanted: Collection[str])
         cells = [row[at] for row in body]
         if all(cell == "" or type(cell) in (int, float) for cell in cells):
             return pd.Series([None if cell == "" else cell for cell in cells], dtype="float64")
-        return pd.Series([cell_text(cell, options.decimal or ".") for cell in cells], dtype="str")
+        commas = options.decimal == "," or any(isinstance(cell, str) and _COMMA.search(cell) for cell in cells)
+        return pd.Series([_unmarked(cell) if commas else cell_text(cell) for cell in cells], dtype="str")
 
     return RawTable([cell.strip() for cell in header[: filled_width(header)]], lambda at: list(map(column, at)), notes)
 
@@ -94,7 +99,13 @@ def read_sheets(content: bytes, name: str, only: str | None = None) -> dict[str,
         raise damaged(name, "Excel") from None
 
 
-def cell_text(cell: object, decimal: str = ".") -> str:
-    if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() else repr(cell).replace(".", decimal)
-    return str(cell)
+def cell_text(cell: object) -> str:
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+
+def _unmarked(cell: object) -> str:
+    """Write a true number with no decimal mark, so that it reads the same whichever mark the text cells use."""
+    if not isinstance(cell, float) or cell.is_integer():
+        return cell_text(cell)
+    sign, digits, exponent = Decimal(repr(cell)).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"

@@ -24,8 +24,16 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {"cell": cell, "heading": heading, "state": state_name, "counted": counted, "listed": listed}
-    environment.tests["numeric"] = pd.api.types.is_numeric_dtype
+    environment.filters["alignments"] = _alignments
     return environment
+
+
+def _alignments(frame: pd.DataFrame) -> list[str]:
+    """Align a column to the right if it holds numbers, even ones that have been put into words."""
+    worded = ("p_value", "share_explained", "to_flip_sign", "to_flip_significance")
+    return [
+        "number" if pd.api.types.is_numeric_dtype(kind) or name in worded else "" for name, kind in frame.dtypes.items()
+    ]
 
 
 def render_report(content: RunContent) -> str:

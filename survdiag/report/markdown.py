@@ -42,7 +42,11 @@ def coefficient_rows(summary: Mapping[str, Any]) -> list[dict[str, Any]]:
     """List every model's coefficients. Prefect shows a table's cells as Markdown, so names are escaped."""
     numbers = ("estimate", "std_error", "p_value", "estimate_without")
     return [
-        {"model": escape(model["name"]), "term": escape(row["term"]), **{name: row[name] for name in numbers}}
+        {
+            "model": escape(model["name"]),
+            "term": escape(row["term"]),
+            **{name: row[name] and float(f"{row[name]:.6g}") for name in numbers},
+        }
         for model in summary["models"]
         for row in model["coefficients"]
     ]

@@ -108,6 +108,10 @@ def write_workbook(path):
 WRITERS = {
     "wave.parquet": TABLE.to_parquet,
     "wave.xlsx": write_workbook,
+    "text-numbers.xlsx": lambda path: grouped(",", ".").to_excel(path, index=False),
+    "mixed-numbers.xlsx": lambda path: TABLE.assign(
+        w=[10.5, 0, *(f"{w}".replace(".", ",") for w in TABLE.w[2:])]
+    ).to_excel(path, index=False),
     "wave.dta": lambda path: pyreadstat.write_dta(TABLE, path),
     "old.dta": lambda path: TABLE.to_stata(path, version=114, write_index=False),
     "wave.sav": lambda path: pyreadstat.write_sav(TABLE, path),
@@ -176,6 +180,7 @@ WHOLE = TABLE.assign(w=10, age=30, income=TABLE.income.round().astype(int))
         ("wave.csv", TABLE.to_parquet(), 'format = "parquet"'),
         ("wave.csv.gz", text().encode(), "not a complete compressed file"),
         ("wave.csv", bytes(range(256)) * 9, "binary data|not valid"),
+        ("wave.csv", text(TABLE.assign(age=TABLE.w.map("${}".format))).encode(), "'age': text stands among numbers"),
         ("wave.csv", text(TABLE[:0]).encode(), "no rows"),
         ("wave.zip", zipped(text(), ("a.csv", "b.csv")), "Name one with member"),
         (

@@ -79,7 +79,7 @@ def test_the_thresholds_are_the_specs():
         (30, lambda d: {"age": 999}, "age", "an undeclared missing-value code"),
         (30, lambda d: {"age": -9}, "age", "an undeclared missing-value code"),
         (10, lambda d: {"age": d.height, "height": d.age}, None, "age and height swapped"),
-        (1, lambda d: {"w": d.w * 3000}, "weight", "an extreme weight"),
+        (1, lambda d: {"w": d.w * 3000}, "survey weight", "an extreme weight"),
         (150, lambda d: {"y": d.y * 1000}, "y", "a power of ten, 1,000 times too large"),
     ],
 )
