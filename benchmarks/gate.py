@@ -1,6 +1,6 @@
 """Measure the gate on samples with planted errors. docs/gate.md defines the measures and holds the results.
 
-python benchmarks/gate.py [--field FOLDER] [--sizes 200 1000 100000] [--draws 40]
+python benchmarks/gate.py [--field FOLDER] [--sizes 200 1000 100000] [--draws 30]
 """
 
 import argparse
@@ -37,6 +37,8 @@ ERRORS: dict[str, tuple[float | str, Slip]] = {
     "3% predictors coded -9": (0.03, lambda d: {"x1": -9.0}),
     "3% outcomes /100": (0.03, lambda d: {"y": d.y / 100}),
     "3% outcomes zeroed": (0.03, lambda d: {"y": 0.0}),
+    "10% outcomes x10": (0.1, lambda d: {"y": d.y * 10}),
+    "30% predictors x1000": (0.3, lambda d: {"x1": d.x1 * 1000}),
     "10% outcomes x1000": (0.1, lambda d: {"y": d.y * 1000}),
     "one PSU's outcomes x2.2": ("psu", lambda d: {"y": d.y * 2.2}),
 }
@@ -104,16 +106,16 @@ def main() -> None:
     parser.add_argument("--field", type=Path, help="the folder of public-use files; without it, simulated data only")
     parser.add_argument("--sizes", type=int, nargs="+", default=[200, 1000, 100_000])
     parser.add_argument(
-        "--draws", type=int, default=40, help="samples a population; a twentieth of it above n = 10,000"
+        "--draws", type=int, default=30, help="samples a population; a fifteenth of it above n = 10,000"
     )
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--save", type=Path, help="write every trial to this CSV file")
     arguments = parser.parse_args()
     jobs = [
         (arguments.field, number, n, draw, arguments.seed)
         for n in arguments.sizes
         for number, source in enumerate(sources(arguments.field))
-        for draw in range(arguments.draws if n <= 10_000 else max(arguments.draws // 20, 1))
+        for draw in range(arguments.draws if n <= 10_000 else max(arguments.draws // 15, 1))
         if n < source.size
     ]
     with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:

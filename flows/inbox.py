@@ -108,7 +108,7 @@ def _finished(path: Path, inbox: InboxSection) -> bool:
     status = path.stat()
     if inbox.marker:
         marker = path.with_name(path.name + inbox.marker)
-        return marker.exists() and marker.stat().st_ctime_ns >= status.st_mtime_ns
+        return marker.exists() and marker.stat().st_ctime_ns >= status.st_ctime_ns
     return time.time() - max(status.st_mtime, status.st_ctime) >= inbox.settle_seconds or status.st_ctime > time.time()
 
 

@@ -75,7 +75,7 @@ _GENERIC = Convention(
         r".*(wgt|_wt)",
     ],
     [
-        ["id"],
+        ["id|seqn"],
         [r"(unit|case|person|resp|record|hh)_?(id|no)"],
         [".*id"],
         ["case|subject|sampl|seqno|serial.*"],
@@ -89,7 +89,7 @@ _GENERIC = Convention(
 def draft_spec(path: str, written_as: str) -> str:
     """Draft a commented spec for a file. `written_as` is the path as the spec should give it."""
     table = read_survey(
-        FileOptions(path=path), Request({}, lambda header: dict.fromkeys(filter(None, header), Role.CATEGORY))
+        FileOptions(path=path), Request({}, lambda header: dict.fromkeys(filter(None, header), Role.OTHER))
     )
     frame = table.frame
     amounts = [

@@ -12,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 
+from survdiag.columns import is_number
 from survdiag.errors import Problem, Problems, examples, nearest, refuse
 from survdiag.gate.rules import Verdict
 from survdiag.io.decoding import decode
@@ -82,11 +83,15 @@ def _expectation(entry: Any) -> Expectation:
             entry.get("severity") or arguments.get("severity") or (entry.get("meta") or {}).get("severity", "fail")
         )
         condition = _condition(arguments["row_condition"]) if arguments.get("row_condition") else None
+        if "column_list" in arguments:
+            arguments["column_list"] = list(arguments["column_list"])
     except (AttributeError, KeyError, TypeError):
         remedy = 'Give each a type, such as "expect_column_values_to_be_between", and its arguments.'
         raise refuse("An expectation is malformed", remedy) from None
     if str(severity).lower() not in _SEVERITIES:
         raise refuse(f"The severity of {kind} cannot be {severity!r}", nearest(str(severity), _SEVERITIES))
+    if any(isinstance(value, dict) and "$PARAMETER" in value for value in arguments.values()):
+        raise refuse(f"{kind} takes a value from a suite parameter", "Write the value itself into the suite.")
     kept = {key: value for key, value in arguments.items() if key not in _NOT_ARGUMENTS}
     return Expectation(
         str(kind), kept, _SEVERITIES[severity.lower()], parse_condition(condition) if condition else None
@@ -124,7 +129,7 @@ def run_expectations(expectations: Sequence[Expectation], frame: pd.DataFrame) -
 
         # Its messages can quote the data.
         logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
-        built = list(_build(expectations))
+        built = list(_build(expectations, frame))
         configuration = DataContextConfig(
             store_backend_defaults=InMemoryStoreBackendDefaults(),
             progress_bars=ProgressBarsConfig(globally=False),
@@ -141,7 +146,7 @@ def run_expectations(expectations: Sequence[Expectation], frame: pd.DataFrame) -
         ]
 
 
-def _build(expectations: Sequence[Expectation]) -> Iterator[Any]:
+def _build(expectations: Sequence[Expectation], frame: pd.DataFrame) -> Iterator[Any]:
     from great_expectations.expectations import registry
 
     known = [name for name in registry.list_registered_expectation_implementations() if name.startswith("expect_")]
@@ -155,12 +160,25 @@ def _build(expectations: Sequence[Expectation]) -> Iterator[Any]:
         for key in expectation.arguments.keys() - native.__fields__.keys():
             problems.add(Problem(f"{expectation.kind} has no argument {key!r}", nearest(key, native.__fields__)))
         try:
-            yield native(**{key: value for key, value in expectation.arguments.items() if key in native.__fields__})
+            yield native(
+                **{key: value for key, value in _typed(expectation, frame).items() if key in native.__fields__}
+            )
         except (ValueError, TypeError) as error:
             problems.add(
                 Problem(f"{expectation.kind} is set up wrongly: {' '.join(str(error).split())}", "Correct it.")
             )
     problems.raise_any()
+
+
+def _typed(expectation: Expectation, frame: pd.DataFrame) -> dict[str, Any]:
+    """Give a set of codes its column's type. A code is read as a number where it can be, and a suite may quote it."""
+    arguments, column = expectation.arguments, frame.get(str(expectation.arguments.get("column")))
+    if column is None or not isinstance(codes := arguments.get("value_set"), list):
+        return arguments
+    if not is_number(column):
+        return arguments | {"value_set": list(map(str, codes))}
+    numbers = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").tolist()
+    return arguments | {"value_set": [code if pd.isna(n) else n for code, n in zip(codes, numbers, strict=True)]}
 
 
 def _run(expectation: Expectation, native: Any, batches: Any, frame: pd.DataFrame) -> ExpectationResult:
@@ -171,6 +189,9 @@ def _run(expectation: Expectation, native: Any, batches: Any, frame: pd.DataFram
     if absent := [name for name in expectation.columns or () if name not in frame]:
         return ExpectationResult(description, False, unmet, f"The column {absent[0]!r} is not in the file.")
     part = frame[holds(expectation.condition, frame)] if expectation.condition else frame
+    if part.empty:
+        mild = min(expectation.severity, Verdict.WARN, key=lambda verdict: verdict.level)
+        return ExpectationResult(description, False, mild, "No row meets its condition, so it checks nothing.")
     outcome = batches.get_batch(batch_parameters={"dataframe": part}).validate(native, result_format="SUMMARY")
     if _raised(outcome.exception_info):
         return ExpectationResult(description, False, unmet, "It could not be evaluated. Check the column's type.")

@@ -145,13 +145,13 @@ class Spec(Section):
         """Say how each column that the spec names is to be read. Later lines take precedence."""
         design, formulas = self.declared_design(), [parse_formula(model.formula) for model in self.models]
         domains = [parse_condition(model.domain).uses for model in self.models if model.domain is not None]
-        mentioned = [*self.data.missing_codes, *self.gate.top_codes, *(name for uses in domains for name in uses)]
-        categories = [*mentioned, *(name for formula in formulas for name in formula.columns)]
+        categories = [name for names in (*domains, *(formula.columns for formula in formulas)) for name in names]
         categories += [name for model in self.models for name in as_names(model.by)]
         numbers = [*design.number_columns, *(name for formula in formulas for name in formula.number_columns)]
         numbers += [name for uses in domains for name, numeric in uses.items() if numeric]
         numbers += [name for model in self.models for name in as_names(model.variance)]
         return {
+            **dict.fromkeys([*self.data.missing_codes, *self.gate.top_codes], Role.OTHER),
             **dict.fromkeys(categories, Role.CATEGORY),
             **{name: Role.EITHER for formula in formulas for name in formula.bare_columns},
             **dict.fromkeys(as_names(design.strata), Role.CATEGORY),

@@ -53,13 +53,15 @@ def validate_frame(
     """Refuse a frame that breaks the schema, with every problem at once. Return the number of checks passed."""
     frame, problems = with_id_column(design, frame), Problems()
     rules = file_rules(design, replicates, roles, frame)
+    # If no name matched, the header may be a unit's record, and must not be quoted.
+    no_header = "" if len(frame.columns) else "No column of the spec was found. Check that the file has a header row."
     try:
         survey_schema(rules, list(roles)).validate(frame, lazy=True, inplace=True)
     except pandera.errors.SchemaErrors as errors:
         for error in errors.schema_errors:
             if error.reason_code.name == "COLUMN_NOT_IN_DATAFRAME":
                 name = str(error.failure_cases)
-                problems.add(Problem("it is not in the file", nearest(name, header), name))
+                problems.add(Problem("it is not in the file", nearest(name, header, no_header), name))
             elif error.reason_code.name == "DATAFRAME_CHECK":
                 rule = rules[int(error.check.name)]
                 problems.add(rule.problem(frame[rule.column], ~np.asarray(error.check_output)))

@@ -129,12 +129,12 @@ def listed(names: Sequence[str], limit: int = EXAMPLES_SHOWN) -> str:
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
-def nearest(name: str, choices: Iterable[object]) -> str:
+def nearest(name: str, choices: Iterable[object], otherwise: str = "") -> str:
     """Return a remedy that suggests the choice closest to a misspelt name, or else lists the choices."""
     by_key = {str(choice).casefold(): str(choice) for choice in choices}
     if close := difflib.get_close_matches(name.casefold(), by_key, n=1):
         return f"Did you mean {by_key[close[0]]!r}?"
-    return f"Choose from {listed([repr(choice) for choice in by_key.values()], 20)}."
+    return otherwise or f"Choose from {listed([repr(choice) for choice in by_key.values()], 20)}."
 
 
 def require_choice(setting: str, value: object, choices: Sequence[object]) -> None:

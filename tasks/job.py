@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from survdiag.errors import InputError, refuse
+from survdiag.errors import InputError, printable, refuse
 from survdiag.gate.reviews import Decision
 from survdiag.io.ledger import Ledger
 from survdiag.io.opening import SUFFIXES, fetch, file_name, is_url
@@ -50,6 +50,8 @@ class Job:
         self.frame = data if isinstance(data, pd.DataFrame) else None
         if not isinstance(data, str | Path | pd.DataFrame | None):
             raise refuse(f"The data are a {type(data).__name__}", "Give a path, a URL or a pandas DataFrame.")
+        if isinstance(data, str) and not data.strip():
+            raise refuse("The path of the data is empty", "Name a file, or leave it out to use the spec's.")
         path = "" if isinstance(data, pd.DataFrame) else resolve(data, Path()) if data else loaded.data.path
         if not path and self.frame is None:
             raise refuse("No data file is named", "Set path under [data], or pass one.")
@@ -59,7 +61,7 @@ class Job:
                 "The output folder is a URL", "Give a local or mounted folder: runs are moved into place there."
             )
         self.spec = loaded.model_copy(update={"data": dataclasses.replace(loaded.data, path=path), "output": output})
-        self.wave = wave or (wave_of(path) if path else "frame")
+        self.wave = printable(wave or (wave_of(path) if path else "frame"))
         self.store = RunStore(Path(output.dir))
 
     @cached_property
@@ -80,12 +82,11 @@ class Job:
 
     def baseline(self, sha256: str) -> StoredRun | None:
         """Return the run to compare this file with."""
-        formulas = [model.formula for model in self.spec.models]
-        return self.store.baseline(self.spec.name, self.wave, sha256, self.spec.waves.baseline, formulas)
+        return self.store.baseline(self.spec.name, self.wave, sha256, self.spec.waves.baseline)
 
     def resolved_spec(self) -> dict[str, Any]:
         """Return the spec with every default, and without the credentials that a URL can carry."""
-        text = self.spec.model_dump_json()
+        text = json.dumps(self.spec.model_dump(mode="json"))
         return dict(json.loads(re.sub(r'(?<=://)(?:[^/"@]*@)?([^"?]*)(?:\?[^"]*)?', r"\1", text)))
 
 

@@ -134,7 +134,7 @@ def _summary(
 def _store(job: Job, content: RunContent, files: dict[str, bytes]) -> Run:
     flagged, summary = content.flagged, content.summary
     files |= {
-        "report.html": render_report(content).encode(),
+        "report.html": render_report(content).encode(errors="backslashreplace"),
         "flagged_units.csv": flagged_csv(flagged),
         "flagged_units.xlsx": flagged_workbook(flagged, summary),
         SUMMARY: json.dumps(summary, indent=2, allow_nan=False).encode(),
@@ -175,12 +175,7 @@ def _reasons(
 
 def _compare(survey: Survey, now: Wave, baseline: StoredRun) -> Comparison:
     old = baseline.summary
-    names = {model["name"] for model in now.models}
-    files = {
-        model["name"]: model["units_file"]
-        for model in old["models"]
-        if model["coefficients"] and model["name"] in names
-    }
+    files = {model["name"]: model["units_file"] for model in old["models"] if model["coefficients"]}
     same_ids = (
         survey.spec.data.unit_id is not None and plain(survey.spec.data.unit_id) == old["spec"]["data"]["unit_id"]
     )

@@ -121,7 +121,7 @@ def validate(job: Job) -> Survey:
             except InputError as error:
                 unmatched.extend(error.problems)
         extra = header if None in expected else [name for names in expected for name in names or ()]
-        return dict.fromkeys(filter(None, extra), Role.CATEGORY) | dict.fromkeys(replicates, Role.NUMBER)
+        return dict.fromkeys(filter(None, extra), Role.OTHER) | dict.fromkeys(replicates, Role.NUMBER)
 
     request = Request(roles, more, data.missing_codes, data.missing_text, data.fold_case)
     table = read_survey(

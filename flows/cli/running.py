@@ -73,7 +73,9 @@ def run(
     else:
         from ...schemas.loading import build_spec
 
-        spec = build_spec({"data": {"path": target, **ids}, "design": design, "models": [model]}, Path())
+        spec = build_spec(
+            {"name": formula, "data": {"path": target, **ids}, "design": design, "models": [model]}, Path()
+        )
     if wave and len(data or ()) > 1:
         raise refuse(
             "--wave names one wave, and there are several files", "Leave it out: each is named after its file."

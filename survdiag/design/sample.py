@@ -1,6 +1,6 @@
 """A design bound to all rows of a frame. Models and domains share one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +48,13 @@ class Sample:
         if isinstance(self.estimator, HorvitzThompson):
             return self.estimator.joint
         return joint_probabilities(self.design, self.stages, self.weight)
+
+    def without_fpc(self, least_correction: float) -> Linearization | None:
+        """Return the estimator for PSUs drawn with replacement, if some stratum's fpc is below the given factor."""
+        first = self.stages[0]
+        if self.design.variance == "model" or np.sqrt(1 - first.fraction.max()) >= least_correction:
+            return None
+        return Linearization.of([replace(first, fraction=np.zeros(len(first.sampled)))], "adjust")
 
     def psu_labels(self, rows: Ints) -> list[str]:
         """Name the PSUs of the given rows, with their strata if there are any."""

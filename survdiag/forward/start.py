@@ -17,6 +17,7 @@ MOST_EXHAUSTIVE = 50_000
 TRIALS = 1_000
 POOL_SIZE = 1_000
 TIE_TOLERANCE = 2.0**-40
+_ROUNDING = 2.0**-48
 _CONCENTRATION_STEPS = 8
 _INDEPENDENT = 1e-7
 
@@ -47,7 +48,8 @@ class Rows:
         lengths = np.sqrt(row_dots(scaled, scaled))
         whitener = least_squares(scaled, y, 1 / np.where(lengths > 0, lengths, 1)).whitener
         spread = scaled @ whitener if whitener.shape[1] == x.shape[1] else product(x, solution.whitener)
-        return cls(x, y, solution.weight, np.ascontiguousarray(spread), TIE_TOLERANCE * _typical(y))
+        tolerance = max(TIE_TOLERANCE * _typical(y - np.median(y)), _ROUNDING * _typical(y))
+        return cls(x, y, solution.weight, np.ascontiguousarray(spread), tolerance)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ..forward.search import ForwardSearch
 from ..regression.fitting import Fit
 from ..regression.outcomes import Degeneracy, Outcome
 from .findings import MOST_FINDINGS, Finding, Kind, Survey, survey_findings
-from .groups import find_groups, top_coded
+from .groups import excused_piles, find_groups, top_coded
 from .impact import Impact, Judge
 from .reasons import describe_impact
 from .review_list import ACCEPTED, OPEN, review_list
@@ -57,7 +57,7 @@ def assess(
     judge, coded = Judge(fit, rules), top_coded(fit, rules)
     accepted = np.asarray(fit.unit_ids.isin(list(accepted_ids))) if len(accepted_ids) else np.zeros(fit.n, dtype=bool)
     survey = survey_findings(
-        judge, find_groups(fit, coded, search, seed), any_of(list(coded.values()), fit.n), accepted
+        judge, find_groups(fit, coded, search, seed), any_of(excused_piles(fit, coded), fit.n), accepted
     )
     outcomes = fit.outcomes
     if not survey.finished:
@@ -103,7 +103,7 @@ def _open_impact(judge: Judge, finding: Finding, accepted: Bools) -> Impact | No
     if done.all() or not done.any():
         return None if done.any() else finding.impact
     larger = judge.without(judge.whole, np.concatenate([finding.aside, finding.units[done]]))
-    impact = judge.impact(larger, judge.without(larger, finding.units))
+    impact = judge.impact(larger, judge.without(larger, finding.units), separated=finding.separated)
     return min(impact, finding.impact, key=lambda candidate: candidate.severity.level)
 
 
@@ -116,4 +116,4 @@ def _summary(fit: Fit, finding: Finding, impact: Impact, count: int) -> str:
     spared = " That is within the tolerance." if impact.spared else ""
     if finding.doubtful:
         spared += " Honest data can do that, so it does not block."
-    return f"Without {whom[finding.kind]}, {describe_impact(fit, impact)}.{spared}"
+    return f"Without {whom[finding.kind]}, {describe_impact(fit, impact)}{finding.context}.{spared}"

@@ -47,6 +47,15 @@ class Finding:
     aside: Ints
     doubtful: bool = False
 
+    @property
+    def separated(self) -> bool:
+        """Whether its units stand apart, even if there is only one."""
+        return bool(self.evidence) and self.kind != Kind.PSU
+
+    @property
+    def context(self) -> str:
+        return ", once other findings are set aside" if len(self.aside) else ""
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -90,7 +99,7 @@ def _choose(tried: list[Finding]) -> Finding | None:
     if top[0] > Verdict.PASS.level:
         rivals = [finding for finding in tried if finding.impact.rank >= (top[0], _NEARLY_AS_LARGE * top[1])]
         return min(rivals, key=lambda finding: (len(finding.units), -finding.impact.shift))
-    separated = [finding for finding in tried if finding.evidence and finding.kind != Kind.PSU and not finding.doubtful]
+    separated = [finding for finding in tried if finding.separated and not finding.doubtful]
     return max(separated, key=lambda finding: finding.impact.shift, default=None)
 
 
@@ -102,7 +111,7 @@ def _conclude(judge: Judge, found: list[Finding], remaining: float, *, finished:
         if later and not finding.doubtful:
             aside = np.concatenate([finding.aside, *later])
             larger = judge.without(judge.whole, aside)
-            impact = judge.impact(larger, judge.without(larger, finding.units))
+            impact = judge.impact(larger, judge.without(larger, finding.units), separated=finding.separated)
             if impact.rank > finding.impact.rank:
                 finding = replace(finding, impact=impact, aside=aside)
         if finding.impact.severity == Verdict.PASS:
@@ -122,7 +131,7 @@ def _candidates(judge: Judge, part: Part, groups: list[Group], exempt: Bools) ->
             seen.add(units.tobytes())
             smaller = judge.without(part, units)
             if smaller.solution.p:
-                impact = judge.impact(part, smaller)
+                impact = judge.impact(part, smaller, separated=kind == Kind.GROUP)
                 yield Finding(kind if len(units) > 1 else Kind.UNIT, units, evidence, impact, aside), smaller
 
     for group in (group for group in groups if group.clear):
@@ -130,7 +139,8 @@ def _candidates(judge: Judge, part: Part, groups: list[Group], exempt: Bools) ->
     positions = np.flatnonzero(part.kept)
     for unit in _worth_refitting(judge, part, np.where(exempt[part.kept, np.newaxis], 0, part.solution.dfbeta)):
         for finding, smaller in attempt(Kind.UNIT, positions[[unit]], ""):
-            yield _lowered(finding) if _is_ordinary_among_few(judge, smaller, finding) else finding
+            honest = judge.has_few_events or _is_ordinary_among_few(judge, smaller, finding)
+            yield _lowered(finding) if honest else finding
     if judge.fit.psu is not None:
         psu, present = renumber(judge.fit.psu[part.kept])
         changes = group_changes(part.solution, psu) if len(present) > 1 else np.zeros((1, judge.fit.p))
@@ -183,9 +193,10 @@ def _is_chance(judge: Judge, part: Part, finding: Finding, psu: int, count: int)
     about t sqrt(h / (1 - h)) standard errors, for Student's t on the design's degrees of freedom.
     """
     terms = _deciding_terms(judge, finding.impact)
-    if not len(terms) or finding.kind != Kind.PSU:
-        return False
-    share = judge.variance_shares(part, terms)[psu]
+    if not len(terms) or finding.kind != Kind.PSU or judge.has_few_events:
+        return judge.has_few_events
+    # Wrong weights would claim any share, so it counts for at most three times the PSU's share of the units.
+    share = np.minimum(judge.variance_shares(part, terms)[psu], 3 * len(finding.units) / part.solution.n)
     t = -special.stdtrit(max(part.solution.design_df - 1, 1), PSU_LEVEL / (2 * count * judge.watched.sum()))
     return bool((finding.impact.shifts[terms] <= t * np.sqrt(divide(share, np.maximum(1 - share, 0)))).all())
 

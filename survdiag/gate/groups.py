@@ -19,6 +19,7 @@ from .rules import GateRules
 from .separation import CLEAR_LEVEL, LARGEST_OVERLAPPING_SHARE, LARGEST_SHARE, Grain, Score, separated_groups
 
 LARGEST_WEIGHT_SHARE = 0.05
+_DETACHED = 0.1
 _TIGHTER_RATIO = 0.7
 _PILE_LEVEL = 1e-6
 _PILE_HEIGHT = 4
@@ -40,6 +41,17 @@ def top_coded(fit: Fit, rules: GateRules) -> dict[str, Bools]:
     require_columns(rules.top_codes, fit.sample.frame.columns)
     variables = fit.model.variables
     return {name: as_numbers(variables[name]) == code for name, code in rules.top_codes.items() if name in variables}
+
+
+def excused_piles(fit: Fit, coded: dict[str, Bools]) -> list[Bools]:
+    """Return the top-coded piles that can move the fit by being coded: the outcome's, and any far above the rest."""
+    piles = []
+    for name, pile in coded.items():
+        values = as_numbers(fit.model.variables[name])
+        if pile.any() and not pile.all():
+            detached = values[pile][0] - values[~pile].max() > _DETACHED * np.ptp(values[~pile])
+            piles += [pile] if detached or name in fit.model.formula.outcome.value.uses else []
+    return piles
 
 
 def typical_weight(fit: Fit) -> Floats:
@@ -69,16 +81,22 @@ def _value_scores(fit: Fit, coded: dict[str, Bools]) -> Iterator[Score]:
             # A slip that shrinks a value leaves it near zero, which only a ratio shows to be far away.
             ratio = centre / np.where((values > 0) & ~exempt, values + 3 * grain.step, np.inf)
             yield Score(f"very low {name}", ratio, overlapping=False)
-    yield Score("very large weights", np.round(fit.weight / typical_weight(fit), 9), share=LARGEST_WEIGHT_SHARE)
+    relative = np.round(fit.weight / typical_weight(fit), 9)
+    yield Score("very large weights", relative, share=LARGEST_WEIGHT_SHARE, may_be_designed=True)
 
 
 def _residual_scores(fit: Fit, coded: dict[str, Bools], search: ForwardSearch | None, seed: int) -> Iterator[Score]:
-    start, exempt = robust_start(fit, seed), any_of(list(coded.values()), fit.n)
+    start, excused = robust_start(fit, seed), excused_piles(fit, coded)
     name, grain = fit.model.formula.outcome.name, Grain.of(fit.y) if fit.model.variance_column is None else Grain()
+    censored = any_of([coded[column] for column in fit.model.formula.outcome.value.uses if column in coded], fit.n)
+    exempt = any_of(excused, fit.n)
 
     def residuals(beta: Floats) -> Floats:
         residual = start.rows.y - start.rows.x @ beta
-        return np.where(exempt | (np.abs(residual) <= 16 * start.rows.tolerance), 0, residual)
+        # A top code excuses what its units have in common, and not what sets one of them apart.
+        for pile in excused:
+            residual[pile] -= np.median(residual[pile])
+        return np.where(censored | (np.abs(residual) <= 16 * start.rows.tolerance), 0, residual)
 
     residual = residuals(_resistant_fit(fit, start))
     yield Score(f"{name} far above a robust fit", residual, grain)
@@ -124,14 +142,16 @@ def _piles(fit: Fit, coded: dict[str, Bools]) -> Iterator[Group]:
             continue
         below_zero = distinct[distinct < 0]
         only_codes_below_zero = len(below_zero) <= 3 and all(map(looks_like_missing_code, below_zero))
-        for place in np.flatnonzero((counts >= 3) & (counts <= LARGEST_SHARE * fit.n)):
+        for place in np.flatnonzero(counts >= 3):
             if not looks_like_missing_code(distinct[place]):
                 continue
             around = np.delete(counts, place)[max(place - _NEIGHBOURS, 0) : place + _NEIGHBOURS]
             p_value = float(special.pdtrc(counts[place] - 1, around.mean()))
             units = np.flatnonzero(values == distinct[place])
             declared = name in coded and coded[name][units[0]]
-            towers = p_value < _PILE_LEVEL and counts[place] > _PILE_HEIGHT * np.median(around)
+            towers = bool(p_value < _PILE_LEVEL and counts[place] > _PILE_HEIGHT * np.median(around))
+            # A very large pile may be a real value, such as 99 per cent, unless it lies far above the others.
+            towers &= counts[place] <= LARGEST_SHARE * fit.n or distinct[place] > 2 * np.delete(distinct, place)[-3]
             if (towers or (distinct[place] < 0 and only_codes_below_zero)) and not declared:
                 yield Group(units, f"one value of {name} that looks like a missing-value code", clear=True)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, divide, group_sums, product, take_rows
+from ..arrays import Bools, Floats, Ints, divide, group_sums, product, row_dots, take_rows
 from ..errors import nearest, refuse
 from ..regression.fitting import Fit, is_perfect
 from ..regression.formula import Formula
@@ -13,6 +13,8 @@ from ..regression.solution import Solution
 from .rules import GateRules, Verdict
 
 FEW_DEGREES = 10
+FEW_EVENTS = 20
+LEAST_CORRECTION = 0.8
 ORDINARY_SAMPLE = 10_000
 UNNOTICED = 0.01
 _ROUNDING = 1e-9
@@ -61,6 +63,11 @@ class Judge:
         self.fit, self.rules = fit, rules
         self.watched = watched_terms(fit, rules)
         self.whole = Part(np.ones(fit.n, dtype=bool), fit)
+        self.uncorrected = fit.sample.without_fpc(LEAST_CORRECTION)
+        # Where nearly every outcome is one value, each of the others is a large part of any estimate.
+        self.has_few_events = np.count_nonzero(fit.y != np.quantile(fit.y, 0.5, method="lower")) < min(
+            FEW_EVENTS, fit.n / 4
+        )
 
     def without(self, part: Part, units: Ints) -> Part:
         kept = part.kept.copy()
@@ -70,12 +77,15 @@ class Judge:
     def can_judge_by(self, part: Part) -> bool:
         return part.solution.n > self.fit.p and part.solution.p > 0
 
-    def impact(self, larger: Part, smaller: Part) -> Impact:
+    def impact(self, larger: Part, smaller: Part, *, separated: bool) -> Impact:
+        """Compare two parts. The units between them are `separated` if there is other evidence against them."""
         before, after = larger.solution, smaller.solution
         comparable = self.watched & after.factorization.estimable & before.factorization.estimable
         change = np.where(comparable, np.abs(before.beta - after.beta), 0)
         change[change <= _ROUNDING * self.fit.model_std_error] = 0
         error = self._std_error(smaller, change) if self.can_judge_by(smaller) else before.model_std_error
+        if not separated and self.uncorrected is not None and self.can_judge_by(smaller):
+            error = np.maximum(error, LEAST_CORRECTION * self._uncorrected_std_error(smaller))
         shifts = np.where(change > 0, divide(change, error), 0)
         failing = shifts > self.rules.fail_shift
         noticed = failing & (change > self._tolerance(after, error))
@@ -99,7 +109,7 @@ class Judge:
         """
         solution = part.solution
         if is_perfect(solution):
-            return np.zeros(len(change))
+            return self.fit.model_std_error if self.has_few_events else np.zeros(len(change))
         if solution.design_df < 1 and not solution.model_based:
             return solution.model_std_error
         error = solution.usable_std_error
@@ -108,6 +118,13 @@ class Judge:
             thin = doubtful[self.rests_on_few(part, doubtful)]
             error[thin] = solution.model_std_error[thin]
         return error
+
+    def _uncorrected_std_error(self, part: Part) -> Floats:
+        """Return standard errors with no fpc. Near a census the true ones vanish, but no unit's effect does."""
+        assert self.uncorrected is not None
+        solution, estimator = part.solution, self.uncorrected.restrict(self.fit.model.rows[part.kept])
+        covariance = estimator.of_coefficients(solution.basis, solution.weighted_residual).matrix
+        return np.sqrt(np.maximum(row_dots(solution.whitener @ covariance, solution.whitener), 0))
 
     def rests_on_few(self, part: Part, terms: Ints) -> Bools:
         """Say of each term whether its variance has under ten degrees of freedom, by Satterthwaite's count."""

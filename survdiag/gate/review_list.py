@@ -87,14 +87,13 @@ def _finding_rows(judge: Judge, number: int, finding: Finding, rest: Part) -> pd
     if finding.kind == Kind.PSU:
         (label,) = judge.fit.sample.psu_labels(judge.fit.model.rows[units[:1]])
         whom[Kind.PSU] = f"the {counted(len(units), 'unit')} of its PSU, {label}"
-    context = ", once other findings are set aside" if len(finding.aside) else ""
     columns = {
         "unit": units[np.argsort(-damage.max(axis=1), kind="stable")],
         "severity": impact.severity.value,
         "finding": number,
         "term": judge.fit.terms[impact.term],
         "shift": impact.shift,
-        "effect": f"without {whom[finding.kind]}, {describe_impact(judge.fit, impact)}{context}",
+        "effect": f"without {whom[finding.kind]}, {describe_impact(judge.fit, impact)}{finding.context}",
     }
     return pd.DataFrame(columns)
 
@@ -105,7 +104,8 @@ def _note_rows(judge: Judge, rest: Part, flagged: Bools, alone: Bools) -> pd.Dat
     A gross error hides others from the papers' cutoffs, so whatever passes the DFBETAS cutoff in that fit is added.
     """
     solution, positions = rest.solution, np.flatnonzero(rest.kept)
-    change, error = np.zeros((solution.n, judge.fit.p)), np.ones(judge.fit.p)
+    change: Floats = np.zeros((solution.n, judge.fit.p))
+    error: Floats = np.ones(judge.fit.p)
     if judge.can_judge_by(rest):
         change = np.nan_to_num(solution.dfbeta)
         error = solution.usable_std_error

@@ -20,7 +20,9 @@ LARGEST_OVERLAPPING_SHARE = 0.05
 LEAST_GAP = 1.3
 LEAST_CONTRAST = 1.5
 LEAST_TAIL_INDEX = 0.2
+CHASM = 10
 FEW_VALUES = 12
+_LEAST_VALLEY_SIZE = 16
 _REFERENCE_SHARE, _LEAST_REFERENCE, _MOST_REFERENCE = 0.12, 10, 150
 _MOST_GROUPS = 4
 _TINY = 1e-300
@@ -48,6 +50,7 @@ class Score:
         evidence: What a large distance means, in words.
         share: The largest share of the units that a group behind a gap may hold.
         overlapping: Whether a group may also overlap the tail, with no gap.
+        may_be_designed: Whether a group above `share` could be a stratum, and so is never clear.
     """
 
     evidence: str
@@ -55,6 +58,7 @@ class Score:
     grain: Grain = Grain()
     share: float = LARGEST_SHARE
     overlapping: bool = True
+    may_be_designed: bool = False
 
 
 def separated_groups(score: Score) -> list[tuple[Ints, float]]:
@@ -66,7 +70,8 @@ def separated_groups(score: Score) -> list[tuple[Ints, float]]:
     most, most_overlapping = int(score.share * n), int(LARGEST_OVERLAPPING_SHARE * n) * score.overlapping
     usable = np.count_nonzero(distance >= 0 if grain.few_values and grain.step else distance > 0)
     reference = int(np.clip(_REFERENCE_SHARE * n, _LEAST_REFERENCE, _MOST_REFERENCE))
-    top = np.sort(distance)[::-1][: min(int(usable), most + max(reference, most // 2) + 1)]
+    ordered = np.sort(distance)[::-1]
+    top = ordered[: min(int(usable), most + max(reference, most // 2) + 1)]
     groups: list[tuple[Ints, float]] = []
     taken = 0
     while len(groups) < _MOST_GROUPS:
@@ -77,7 +82,42 @@ def separated_groups(score: Score) -> list[tuple[Ints, float]]:
         groups.append((np.flatnonzero(distance >= top[taken - 1]), p_value))
         if p_value > CLEAR_LEVEL:
             break
+    clear = max((len(units) for units, p_value in groups if p_value <= CLEAR_LEVEL), default=0)
+    if score.overlapping and (size := _behind_valley(top, grain.step, most)) > 2 * clear:
+        groups.append((np.flatnonzero(distance >= ordered[size - 1]), CLEAR_LEVEL))
+    if size := _behind_chasm(ordered, grain.step, most):
+        level = DOUBTFUL_LEVEL if score.may_be_designed else CLEAR_LEVEL
+        groups.append((np.flatnonzero(distance >= ordered[size - 1]), level))
     return groups
+
+
+def _behind_chasm(ordered: Floats, step: float, least: int) -> int:
+    """Return the size of a group of up to half the units that lies ten times as far out as all others, or 0."""
+    above, below = ordered[least : len(ordered) // 2], ordered[least + 1 : len(ordered) // 2 + 1]
+    for size in np.flatnonzero((below > 0) & (above > CHASM * (np.maximum(below, -ordered[-1]) + step))) + least + 1:
+        # Beside a pile at the centre, as in a variable that is mostly zero, any value is relatively far out.
+        if np.count_nonzero(ordered[size:]) > (len(ordered) - size) / 2:
+            return int(size)
+    return 0
+
+
+def _behind_valley(top: Floats, step: float, most: int) -> int:
+    """Return the size of a large group that is a second mode, or 0.
+
+    The last quarter of its ranks must span a factor of two, and have Z twice those of the ranks that follow.
+    """
+    k = np.arange(_LEAST_VALLEY_SIZE, min(most, 2 * (len(top) - 1) // 3) + 1)
+    if not len(k):
+        return 0
+    logs = np.log(top + step)
+    total = np.concatenate([[0], np.cumsum(np.arange(1, len(top)) * -np.diff(logs))])
+    start, end = k - k // 4, k + k // 2
+    valley, after = ((total[b] - total[a]) / (b - a) for a, b in ((start, k), (k, end)))
+    depth = valley / np.maximum(after, LEAST_TAIL_INDEX)
+    found = (top[start] > 2 * (top[k] + step)) & (depth > 2) & (top[k - 1] > top[k])
+    log_p = _log_f_tail(depth[found], (k - start)[found], (end - k)[found]) + np.log(k[found])
+    found[found] = log_p < np.log(CLEAR_LEVEL)
+    return int(k[np.where(found, depth, 0).argmax()]) if found.any() else 0
 
 
 def _test(top: Floats, step: float, most: int, most_overlapping: int, reference: int) -> tuple[int, float]:

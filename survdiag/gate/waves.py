@@ -10,6 +10,7 @@ import pandas as pd
 from ..arrays import Floats, divide
 from ..columns import as_numbers, as_text, is_number
 from ..errors import counted, listed, refuse
+from ..regression.formula import parse_formula
 from .reasons import number
 from .review_list import NOTE
 from .rules import Verdict
@@ -30,6 +31,11 @@ class Limits:
         given = [limit for limit in (self.warn, self.fail) if limit is not None]
         if not all(limit >= 0 for limit in given) or given != sorted(given):
             raise refuse("A change's limits do not fit together", "Keep 0 <= warn <= fail.")
+
+    @property
+    def unchecked(self) -> Verdict:
+        """The severity of a change that could not be measured. A limit that was not applied has not been met."""
+        return Verdict.PASS if self.warn is None and self.fail is None else Verdict.WARN
 
     def severity(self, size: float) -> Verdict:
         for limit, verdict in ((self.fail, Verdict.FAIL), (self.warn, Verdict.WARN)):
@@ -106,11 +112,15 @@ def profile(frame: pd.DataFrame, weight: Floats, factors: Sequence[str]) -> dict
 
 
 def compare(now: Wave, before: Wave, rules: WaveRules) -> Comparison:
-    earlier = {(model["name"], model["formula"], model["domain"]): model for model in before.models}
+    earlier = {_question(model): model for model in before.models if model["coefficients"]}
     changes, coefficients, turnover = list(_profile_changes(now.profile, before.profile, rules)), {}, {}
     for model in now.models:
-        name, old = model["name"], earlier.get((model["name"], model["formula"], model["domain"]))
-        if not (old and model["coefficients"] and old["coefficients"]):
+        name, old = model["name"], earlier.get(_question(model))
+        if not model["coefficients"]:
+            continue
+        if old is None:
+            message = f"{name}: the earlier wave has no such model to compare with."
+            changes.append(Change("coefficient_shift", np.nan, rules.coefficient_shift.unchecked, message))
             continue
         if len(table := _coefficient_shifts(model, old)):
             coefficients[name], term = table, table["shift"].abs().fillna(0).idxmax()
@@ -119,13 +129,21 @@ def compare(now: Wave, before: Wave, rules: WaveRules) -> Comparison:
             message = f"{name}: the largest shift is in {term}, {move}."
             changes.append(Change("coefficient_shift", shift, rules.coefficient_shift.severity(shift), message))
         if len(now.values) and len(before.values):
-            turnover[name] = _turnover(now.listed[name], before.listed[name])
+            turnover[name] = _turnover(now.listed[name], before.listed[old["name"]])
     jumps, panel = _panel_jumps(now.values, before.values, rules.jump_width)
     if panel >= FEWEST_PANEL_UNITS:
         count = jumps["unit_id"].nunique()
         message = f"Of {counted(panel, 'unit')} in both waves, {count:,} jumped by Hidiroglou and Berthelot's rule."
         changes.append(Change("panel_jumps", count, rules.panel_jumps.severity(count), message))
+    elif rules.panel_jumps.unchecked != Verdict.PASS:
+        changes.append(Change("panel_jumps", np.nan, Verdict.WARN, "Too few unit ids are in both waves to find jumps."))
     return Comparison(changes, coefficients, turnover, jumps)
+
+
+def _question(model: Mapping[str, Any]) -> tuple[object, ...]:
+    """Identify a model by what it estimates, whatever its name and however its formula is laid out."""
+    formula, domain = parse_formula(model["formula"]), "".join((model["domain"] or "").split())
+    return formula.outcome.name, frozenset(formula.term_names), domain, model["by"], model["group"], model["variance"]
 
 
 def _profile_changes(now: Mapping[str, Any], before: Mapping[str, Any], rules: WaveRules) -> Iterator[Change]:

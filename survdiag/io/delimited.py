@@ -47,7 +47,9 @@ def open_delimited(opened: Opened, options: FileOptions, wanted: Collection[str]
         check_last_row(last, rows[:-2], opened.name)
     table = _Body(body + b"\n", delimiter, header, skipped, opened.name, notes)
     names = [cell.strip() for cell in header[: filled_width(header)]]
-    return RawTable(names, table.load, notes, delimiter=delimiter, preview=[cell for row in rows for cell in row])
+    return RawTable(
+        names, table.load, notes, point_by_default=delimiter == ",", preview=[cell for row in rows for cell in row]
+    )
 
 
 def _preview(lines: list[str], delimiter: str) -> list[tuple[list[str], int]]:

@@ -34,7 +34,7 @@ class Ledger:
     def append(self, decisions: Sequence[Decision]) -> None:
         """Add decisions under a lock, and flush them to disk. If that fails, none of them is added."""
         records = ({"format_version": FORMAT_VERSION, **asdict(decision)} for decision in decisions)
-        addition = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in records).encode()
+        addition = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in records).encode(errors="replace")
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with FileLock(f"{self.path}.lock", timeout=_LOCK_SECONDS), self.path.open("a+b", buffering=0) as file:

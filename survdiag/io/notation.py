@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..arrays import Floats
-from ..errors import InputError, Problem
+from ..errors import InputError, Problem, listed
 
 _SPACES = " '’\u00a0\u202f"  # noqa: RUF001
 _EVIDENCE_CELLS = 20_000
@@ -23,7 +23,9 @@ def _pattern(decimal: str) -> str:
     )
 
 
-def infer_decimal(columns: Mapping[str, pd.Series], preview: Sequence[str], delimiter: str, notes: list[str]) -> str:
+def infer_decimal(
+    columns: Mapping[str, pd.Series], preview: Sequence[str], point_by_default: bool, notes: list[str]
+) -> str:
     """Decide between "1,234.5" and "1.234,5" from the cells that only one of them can read.
 
     The columns in use are asked first, and then the first rows of all the others.
@@ -36,16 +38,23 @@ def infer_decimal(columns: Mapping[str, pd.Series], preview: Sequence[str], deli
         if lead := int((point & ~comma).sum() - (comma & ~point).sum()):
             if lead < 0:
                 notes.append("Numbers have decimal commas.")
-            elif cells[cells.str.fullmatch(_pattern("."))].str.contains(",").any():
-                notes.append("Commas in numbers separate thousands.")
+            grouping = "," if lead > 0 else "."
+            if grouped := [name for name, cells in marked.items() if _grouped(cells, grouping)]:
+                notes.append(f"In {listed(grouped)}, {grouping!r} was read as separating thousands.")
             return "." if lead > 0 else ","
         if not either.any():
             return "."
-    if delimiter == "," and not cells[either].str.contains(",").any():
+    if point_by_default and not cells[either].str.contains(",").any():
         return "."
     name, doubtful = next((n, hits) for n, c in marked.items() if len(hits := c[c.str.fullmatch(_pattern("."))]))
     cause = "its separators could mark thousands or decimals, and nothing in the file says which"
     raise InputError(Problem.at(doubtful.index, cause, 'Set decimal = "." or decimal = ",".', name, doubtful))
+
+
+def _grouped(cells: pd.Series, mark: str) -> bool:
+    return bool(
+        (cells.str.fullmatch(_pattern("." if mark == "," else ",")) & cells.str.contains(mark, regex=False)).any()
+    )
 
 
 def _with_marks(column: pd.Series) -> pd.Series:

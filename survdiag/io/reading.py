@@ -1,14 +1,16 @@
 """Reading the columns that a spec needs from one or several files, into one tidy frame."""
 
 import hashlib
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Ints
 from ..columns import as_text, is_number, unit_ids
-from ..errors import InputError, Problem, Problems, counted, listed, nearest, refuse
+from ..errors import InputError, Problem, Problems, counted, listed, refuse
 from .delimited import open_delimited
 from .fixed_width import open_fixed_width
 from .headers import no_rows
@@ -66,27 +68,40 @@ class _File:
             raise refuse(f"{len(places)} columns of {self.name!r} have this name", "Rename all but one.", name)
         return places[0] if places else None
 
+    def places(self, names: Iterable[str]) -> dict[str, int]:
+        found = {name: place for name in names if (place := self.place(name)) is not None}
+        for place, count in Counter(found.values()).items():
+            if count > 1:
+                spellings = listed([repr(name) for name in found if found[name] == place])
+                raise refuse(f"The spec spells one column as {spellings}", "Spell it one way throughout.")
+        return found
+
 
 def read_survey(
     source: FileOptions | pd.DataFrame, request: Request, joins: Sequence[tuple[FileOptions, Sequence[str]]] = ()
 ) -> SurveyTable:
     """Read a survey, and join further files to its rows. Columns that are not found are left for validation."""
-    keys = {name: Role.ID for _, on in joins for name in on}
+    keys = [name for _, on in joins for name in on]
     wanted = [*request.roles, *keys]
     files = [_open(source, wanted), *(_open(options, wanted) for options, _ in joins)]
     header = list(dict.fromkeys(name for file in files for name in file.raw.header))
     taken = {file.raw.header[place] for name in wanted for file in files if (place := file.place(name)) is not None}
-    roles = {**request.more([name for name in header if name not in taken]), **request.roles, **keys}
+    roles = {**request.more([name for name in header if name not in taken]), **request.roles}
 
-    labels, notes, frame = Labels(), [], pd.DataFrame()
+    labels, notes, frame, links = Labels(), [], pd.DataFrame(), pd.DataFrame()
     for file, on in zip(files, [(), *(on for _, on in joins)], strict=True):
-        places = {name: place for name in roles if (place := file.place(name)) is not None}
+        places = file.places(roles)
         if shadowed := [name for name in places if name in frame and name not in keys]:
             file.raw.notes.append(f"Taken from an earlier file, not this one: {listed(shadowed)}.")
-        places = {name: place for name, place in places.items() if name in on or name not in frame}
-        part = _load(file, places, roles, request, labels)
-        frame = _join(frame, part, on, file) if file is not files[0] else part
-        notes += [f"{file.name}: {note}" if joins else note for note in file.raw.notes]
+        part = _load(file, {name: place for name, place in places.items() if name not in frame}, roles, request, labels)
+        # Keys are matched exactly as written, whatever else their columns are used for.
+        own = _load(file, file.places(keys), dict.fromkeys(keys, Role.ID), Request({}), Labels())
+        if file is files[0]:
+            frame, links = part, own
+        else:
+            matched = _match(links, own, on, file)
+            frame, links = _extend(frame, part, matched), _extend(links, own, matched)
+        notes += [f"{file.name}: {note}" if joins else note for note in dict.fromkeys(file.raw.notes)]
     return SurveyTable(frame, header, [(file.name, file.sha256 or _digest(frame)) for file in files], labels, notes)
 
 
@@ -115,19 +130,19 @@ def _load(
     if not places:
         return pd.DataFrame()
     loaded = dict(zip(distinct, raw.load(distinct), strict=True))
-    columns = {name: loaded[places[name]] for name in sorted(places, key=lambda name: places[name])}
+    columns = {name: _decoded(name, loaded[places[name]]) for name in sorted(places, key=lambda name: places[name])}
     if not len(loaded[distinct[0]]):
         raise no_rows(file.name)
     if renamed := [f"{raw.header[place]!r} as {name!r}" for name, place in places.items() if raw.header[place] != name]:
         raw.notes.append(f"Read {listed(renamed)}.")
     numeric = [name for name in columns if roles[name] in (Role.NUMBER, Role.EITHER) and not is_number(columns[name])]
     written = {name: trimmed(columns[name]) for name in numeric}
-    decimal = file.options.decimal or infer_decimal(written, raw.preview, raw.delimiter or ",", raw.notes)
+    decimal = file.options.decimal or infer_decimal(written, raw.preview, raw.point_by_default, raw.notes)
     tidier = Tidier(decimal, request.missing_text, request.fold_case, raw.notes)
     problems, tidied = Problems(), {}
     for name, column in columns.items():
         with problems.collect():
-            tidied[name] = tidier.tidy(name, column, roles[name], request.missing_codes.get(name, ()))
+            tidied[name] = tidier.tidy(name, column, roles[name], _codes(name, request, file.options))
         if (original := raw.header[places[name]]) in raw.labels.variables:
             labels.variables[name] = raw.labels.variables[original]
         if original in raw.labels.values:
@@ -136,13 +151,32 @@ def _load(
     return pd.DataFrame(tidied)
 
 
-def _join(frame: pd.DataFrame, part: pd.DataFrame, on: Sequence[str], file: _File) -> pd.DataFrame:
-    """Add a file's columns to the rows so far. Rows are never added, dropped or repeated."""
+def _decoded(name: str, column: pd.Series) -> pd.Series:
+    """Turn a column of bytes, as old Parquet writers store text, into text."""
+    if column.dtype != object or pd.api.types.infer_dtype(column) != "bytes":
+        return column
+    try:
+        return column.str.decode("utf-8")
+    except UnicodeDecodeError:
+        raise refuse("it holds binary data", "Store it as UTF-8 text.", name) from None
+
+
+def _codes(name: str, request: Request, options: FileOptions) -> list[float | str]:
+    """Return a column's missing codes. A codebook gives those of a fixed-width field without its implied decimals."""
+    codes = list(request.missing_codes.get(name, ()))
+    places = options.layout[name].decimals if name in options.layout else 0
+    return codes + [code / 10**places for code in codes if places and not isinstance(code, str)]
+
+
+def _match(links: pd.DataFrame, own: pd.DataFrame, on: Sequence[str], file: _File) -> Ints:
+    """Return, for each row of the main file, the place of its row in a joined file, or -1."""
+    if not on:
+        raise refuse(f"The join of {file.name!r} has no key", "Name its column under on.")
     for name in on:
-        if name not in part or name not in frame:
-            where, names = (repr(file.name), file.raw.header) if name not in part else ("the main file", list(frame))
-            raise refuse(f"this join key is not in {where}", nearest(name, names), name)
-    ours, theirs = unit_ids(frame, on), unit_ids(part, on)
+        if name not in own or name not in links:
+            where = repr(file.name) if name not in own else "the main file"
+            raise refuse(f"this join key is not in {where}", "Both files need it, under one name.", name)
+    ours, theirs = unit_ids(links, on), unit_ids(own, on)
     if len(repeated := np.flatnonzero(theirs.duplicated(keep=False) | (theirs == ""))):
         cause = f"the join key is blank or duplicated in {file.name!r}"
         remedy = "A joined file needs one row a key. Make the file with the most rows the main one."
@@ -155,10 +189,15 @@ def _join(frame: pd.DataFrame, part: pd.DataFrame, on: Sequence[str], file: _Fil
         f"Joined on {listed(on)}. Unmatched: {counted(int((places < 0).sum()), 'row')} of the main file, which get "
         f"missing values, and {counted(unused, 'row')} of this one, which are left out."
     )
+    return places
+
+
+def _extend(frame: pd.DataFrame, part: pd.DataFrame, matched: Ints) -> pd.DataFrame:
+    """Add a joined file's new columns. Rows are never added, dropped or repeated."""
     # Unmatched rows are missing, which NumPy's integers and truth values cannot be.
     nullable = {name: {"int64": "Int64", "bool": "boolean"}.get(str(kind), kind) for name, kind in part.dtypes.items()}
-    added = part.astype(nullable).drop(columns=list(on))
-    return pd.concat([frame, added.reindex(places).reset_index(drop=True)], axis=1)
+    added = part.astype(nullable).drop(columns=frame.columns, errors="ignore")
+    return pd.concat([frame, added.reindex(matched).reset_index(drop=True)], axis=1)
 
 
 def _digest(frame: pd.DataFrame) -> str:

@@ -67,13 +67,13 @@ class RawTable:
     Attributes:
         load: Takes places in `header`, and returns those columns as the file types them.
         notes: What was inferred. `load` may add to them.
-        delimiter: The delimiter, if this is delimited text. It bears on the numbers' notation.
-        preview: Cells from the first rows of all columns, as evidence of it.
+        point_by_default: Whether "1.234" is a decimal when nothing in the file says otherwise.
+        preview: Cells from the first rows of all columns, as evidence of the numbers' notation.
     """
 
     header: list[str]
     load: Callable[[Sequence[int]], list[pd.Series]]
     notes: list[str] = field(default_factory=list)
     labels: Labels = field(default_factory=Labels)
-    delimiter: str | None = None
+    point_by_default: bool = True
     preview: Sequence[str] = ()

@@ -9,7 +9,7 @@ import re
 import secrets
 import shutil
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -121,21 +121,19 @@ class RunStore:
         runs = [StoredRun(folder) for folder in sorted(folders, key=lambda folder: folder.name)]
         return [run for run in runs if spec is None or run.summary["name"] == spec]
 
-    def baseline(
-        self, spec: str, wave: str, sha256: str, named: str | None, formulas: Collection[str]
-    ) -> StoredRun | None:
-        """Choose the run to compare with: the last released run of the named wave, or of the wave before.
+    def baseline(self, spec: str, wave: str, sha256: str, named: str | None) -> StoredRun | None:
+        """Choose the run to compare with: the last one released, of the named wave or of the latest earlier one.
 
-        Waves are ordered by their first runs. With no earlier wave, an earlier file of this one serves.
-        A run that shares no formula with this one is of another survey, and does not count.
+        Waves are ordered by their first runs. A blocked wave serves only if none was released, or sending a blocked
+        file twice would make it its own standard. With no earlier wave, an earlier file of this one serves.
         """
-        runs = [run for run in self.runs(spec) if any(model["formula"] in formulas for model in run.summary["models"])]
+        runs = [run for run in self.runs(spec) if run.summary["profile"]]
         waves = list(dict.fromkeys([*(run.summary["wave"] for run in runs), wave]))
         if named is not None and named not in waves:
             raise refuse(f"The baseline wave {named!r} has no run in {self.root}", nearest(named, waves))
-        chosen = named or waves[max(waves.index(wave) - 1, 0)]
-        candidates = [run for run in runs if run.summary["wave"] == chosen]
+        chosen = [named] if named else waves[: waves.index(wave)] or [wave]
+        candidates = [run for name in chosen for run in runs if run.summary["wave"] == name]
         released = [run for run in candidates if run.summary["verdict"] != "fail"]
-        if chosen == wave:
+        if chosen == [wave]:
             return released[-1] if released and released[-1].summary["input_sha256"] != sha256 else None
         return (released or candidates)[-1]

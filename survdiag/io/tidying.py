@@ -34,6 +34,8 @@ class Role(Enum):
     """A PSU: exactly as written, but it can be missing."""
     CATEGORY = auto()
     """A stratum, group or factor: spellings that differ in case are one."""
+    OTHER = auto()
+    """A column that no model uses: numbers if all its cells are, and text otherwise."""
     EITHER = auto()
     """Numbers or a factor, as its content decides."""
     NUMBER = auto()
@@ -78,7 +80,11 @@ class Tidier:
         numbers = notation.parse(text, self.decimal)
         words = text[np.isnan(numbers)].dropna()
         words = words[~words.str.lower().str.fullmatch(_MISSING_NUMBER)]
-        as_written = role == Role.CATEGORY and present.str.match(r"0[0-9]|[0-9]{16}").any()
+        # Codes stay text if numbers would lose something: a leading zero, a digit, or what tells 1.1 from 1.10.
+        as_written = role in (Role.CATEGORY, Role.OTHER) and bool(present.str.match(r"0[0-9]|[0-9]{16}").any())
+        if role == Role.CATEGORY and words.empty and text[~np.isnan(numbers)].nunique() > pd.Series(numbers).nunique():
+            self.notes.append(f"{name}: some codes are equal as numbers but written differently, and were kept apart.")
+            as_written = True
         if words.empty and not as_written and (role == Role.NUMBER or not np.isnan(numbers).all()):
             return pd.Series(numbers)
         if role == Role.NUMBER or (

@@ -69,7 +69,7 @@ def open_workbook(opened: Opened, options: FileOptions, wanted: Collection[str])
     notes = [f"Read the sheet {sheet!r}, with its header in row {place + 1}."]
     if len(body) < len(below):
         notes.append(f"Skipped {counted(len(below) - len(body), 'blank row')}, which row numbers do not count.")
-    body = body[: len(body) - options.footer_rows]
+    body = body[: max(len(body) - options.footer_rows, 0)]
     if matches < 0 or not body:
         raise no_rows(opened.name)
     check_last_row([cell_text(cell) for cell in body[-1]], previews[sheet][place + 1 : -1], opened.name)
@@ -82,7 +82,12 @@ def open_workbook(opened: Opened, options: FileOptions, wanted: Collection[str])
         commas = options.decimal == "," or any(isinstance(cell, str) and _COMMA.search(cell) for cell in cells)
         return pd.Series([_unmarked(cell) if commas else cell_text(cell) for cell in cells], dtype="str")
 
-    return RawTable([cell.strip() for cell in header[: filled_width(header)]], lambda at: list(map(column, at)), notes)
+    return RawTable(
+        [cell.strip() for cell in header[: filled_width(header)]],
+        lambda at: list(map(column, at)),
+        notes,
+        point_by_default=False,
+    )
 
 
 def read_sheets(content: bytes, name: str, only: str | None = None) -> dict[str, list[list[Any]]]:

@@ -192,6 +192,14 @@ def _is_text(node: ast.AST) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str) and node.value.startswith("_t")
 
 
+def _as_spelt(text: Any, other: Any) -> Any:
+    """Respell a literal that a column holds only in another case, as it may once its spellings have been merged."""
+    if not isinstance(text, str) or isinstance(other, str):
+        return text
+    alike = [level for level in other.dropna().unique() if level.casefold().split() == text.casefold().split()]
+    return alike[0] if len(alike) == 1 else text
+
+
 def _both(left: Any, right: Any) -> Any:
     return np.where((left == 0) | (right == 0), 0.0, np.minimum(left, right))
 
@@ -235,7 +243,7 @@ class _Evaluator:
         compare, texts = _COMPARISONS[type(op)], [self._text(side) for side in (left, right)]
         if texts[0] is not None and texts[1] is not None:
             unknown = np.any([blanks(side) for side in texts if isinstance(side, pd.Series)], axis=0)
-            return np.where(unknown, np.nan, compare(*texts))
+            return np.where(unknown, np.nan, compare(_as_spelt(*texts), _as_spelt(*texts[::-1])))
         a, b = (self._comparable(side) for side in (left, right))
         return np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
 

@@ -59,6 +59,8 @@ def _numbers(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Floats:
     numbers = factor.value.numbers(frame, rows)
     if (broken := ~(np.abs(numbers) < LARGEST_VALUE)).any():
         raise factor.value.undefined(frame, broken, rows)
+    if 0 < np.abs(numbers).max() < 1 / LARGEST_VALUE:
+        raise refuse(f"{factor.value.text} is too small throughout to be squared", "Rescale it.")
     return numbers
 
 

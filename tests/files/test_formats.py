@@ -312,3 +312,54 @@ def test_random_tables_in_random_dialects_come_back_as_written(seed, tmp_path):
         (title + written).encode(str(rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])))
     )
     pd.testing.assert_frame_equal(survey(tmp_path / "wave.csv").sample.frame[list(table)], table, check_exact=True)
+
+
+def test_a_file_without_a_header_is_not_quoted(tmp_path):
+    (tmp_path / "wave.csv").write_text(text(header=False), encoding="utf-8")
+    with pytest.raises(InputError, match="has a header row") as caught:
+        survey(tmp_path / "wave.csv")
+    assert "Nord" not in str(caught.value)
+
+
+def test_codes_that_are_equal_as_numbers_stay_apart(tmp_path):
+    TABLE.assign(region=np.array(["1.1", "1.10", "2"])[TABLE.index % 3]).to_csv(tmp_path / "wave.csv", index=False)
+    assert steps.fit(survey(tmp_path / "wave.csv", "income ~ C(region)")).fit.terms[1:] == (
+        "C(region)[T.1.10]",
+        "C(region)[T.2]",
+    )
+
+
+def test_one_column_cannot_be_spelt_two_ways(tmp_path):
+    TABLE.to_csv(tmp_path / "wave.csv", index=False)
+    with pytest.raises(InputError, match="spells one column as 'AGE' and 'age'"):
+        survey(tmp_path / "wave.csv", missing_codes={"AGE": [-9]})
+
+
+def test_a_workbook_is_as_careful_as_text(tmp_path):
+    WHOLE.assign(income=(WHOLE.income / 1000).map("{:.3f}".format)).to_excel(tmp_path / "wave.xlsx", index=False)
+    with pytest.raises(InputError, match="Set decimal"):
+        survey(tmp_path / "wave.xlsx")
+    with pytest.raises(InputError, match="no rows"):
+        survey(tmp_path / "wave.xlsx", decimal=",", footer_rows=40)
+
+
+def test_fixed_width_codes_are_as_written_and_a_cut_number_is_refused(tmp_path):
+    layout = {
+        "id": {"start": 1, "end": 1},
+        "w": {"start": 2, "end": 2},
+        "income": {"start": 3, "end": 5, "decimals": 1},
+    }
+    (tmp_path / "wave.dat").write_text("a1999\nb1 25\nc1131\nd1\n")
+    found = survey(tmp_path / "wave.dat", "income ~ 1", layout=layout, missing_codes={"income": [999]})
+    close(found.sample.frame.income, [np.nan, 2.5, 13.1, np.nan])
+    (tmp_path / "wave.dat").write_text("a199\nb1 25\nc1131\n")
+    with pytest.raises(InputError, match=r"ends inside this number \(row 1\)"):
+        survey(tmp_path / "wave.dat", "income ~ 1", layout=layout)
+
+
+def test_a_join_key_is_tidied_like_any_other_model_variable(tmp_path):
+    TABLE.drop(columns="age").replace({"Nord": "NA"}).to_csv(tmp_path / "main.csv", index=False)
+    pd.DataFrame({"region": ["NA", "Süd"], "age": [1, 2]}).to_csv(tmp_path / "lookup.csv", index=False)
+    frame = survey(tmp_path / "main.csv", join=[{"path": "lookup.csv", "on": "region"}]).sample.frame
+    assert list(frame.region.isna()[:3]) == [True, False, False]
+    assert list(frame.age.fillna(0)[:3]) == [1, 2, 0]

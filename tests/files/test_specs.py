@@ -137,6 +137,8 @@ def test_an_expectation_that_cannot_be_evaluated_is_never_met():
         ({"mostly": 7}, "set up wrongly"),
         ({"row_condition": "@pd.io.common.os.getcwd()"}, "Cannot read"),
         ({"type": None}, "malformed"),
+        ({"column_list": 5}, "malformed"),
+        ({"max_value": {"$PARAMETER": "top"}}, "suite parameter"),
     ],
 )
 def test_a_bad_expectation_is_refused(arguments, message):
@@ -211,3 +213,12 @@ def test_fays_coefficient_is_guessed_from_the_weights():
         "weight": "NWEIGHT",
         "replicates": {"columns": r"BRRWT\d+", "method": "fay", "rho": 0.5},
     }
+
+
+def test_quoted_codes_match_a_numeric_column_and_an_empty_condition_warns():
+    frame = schools().assign(code=lambda d: 1 + d.index % 2)
+    kinds = ("expect_column_values_to_be_in_set", "expect_column_values_to_not_be_in_set")
+    found = results(*({"type": kind, "column": "code", "value_set": ["1", "2"]} for kind in kinds), frame=frame)
+    assert [item.met for item in found] == [True, False]
+    found = results(check(row_condition="stype == 'h'"), check(row_condition="stype == 'X'"))
+    assert [item.severity for item in found] == ["fail", "warn"]

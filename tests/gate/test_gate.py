@@ -253,3 +253,56 @@ def test_a_large_file_does_not_sweep_honest_units_into_a_group():
     (size,) = clear_groups(values)
     planted = (values[:1000] > 4).sum()
     assert planted <= size < 1.25 * planted
+
+
+def test_a_top_code_excuses_its_own_column_and_no_other():
+    for code in (70, 700):
+        frame = people()
+        frame.loc[frame.age >= 70, "age"] = code
+        rules, hit = GateRules(top_codes={"age": code}), frame.index[frame.age == code][:5]
+        assert diagnose(frame, rules=rules).verdict == "pass"
+        frame.loc[hit, "height"] += 5
+        frame.loc[hit, "y"] = frame.y.max() * 3
+        result = diagnose(frame, rules=rules)
+        assert (result.verdict, set(result.flagged["row"][:5] - 1)) == ("fail", set(hit))
+
+
+@pytest.mark.parametrize(
+    ("count", "column", "change"),
+    [
+        (300, "age", lambda v: 9999),
+        (700, "age", lambda v: 9999),
+        (400, "age", lambda v: v * 1000),
+        (600, "age", lambda v: v * 1000),
+    ],
+)
+def test_an_error_in_much_of_the_file_blocks(count, column, change):
+    frame = people()
+    frame.loc[: count - 1, column] = change(frame[column][:count])
+    assert diagnose(frame).verdict == "fail"
+
+
+def test_a_second_mode_that_overlaps_a_skewed_outcome_blocks():
+    frame = people().assign(y=lambda d: d.age * np.random.default_rng(1).lognormal(0, 0.5, 1000))
+    assert diagnose(frame).verdict == "pass"
+    frame.loc[:119, "y"] *= 10
+    assert diagnose(frame).verdict == "fail"
+
+
+def test_many_huge_weights_warn_since_they_could_be_a_stratum():
+    frame = people()
+    frame.loc[:79, "w"] *= 1000
+    assert diagnose(frame).verdict == "warn"
+
+
+@pytest.mark.parametrize("events", [1, 2, 4, 12])
+def test_a_rare_outcome_is_not_an_error(events):
+    frame = people(events).assign(y=lambda d: 1.0 * (d.id < events), w=lambda d: d.w**2)
+    assert diagnose(frame).verdict != "fail"
+
+
+def test_a_near_census_blocks_errors_and_not_ordinary_units():
+    frame, design = people(n=200).assign(share=0.99), Design(fpc="share")
+    assert diagnose(frame, design).verdict == "pass"
+    frame.loc[0, "y"] *= 10
+    assert diagnose(frame, design).verdict == "fail"

@@ -1,5 +1,6 @@
 """Which files the watcher announces. No server is needed for that."""
 
+import os
 import time
 
 import pytest
@@ -43,6 +44,10 @@ def test_a_marker_can_say_when_a_file_is_whole(watch, tmp_path):
     assert watch() == []
     (tmp_path / "inbox" / "q1.csv.done").touch()
     assert watch() == ["q1.csv"]
+    time.sleep(0.05)
+    (tmp_path / "inbox" / "q1.csv").write_text("half of a new file, with an old date")
+    os.utime(tmp_path / "inbox" / "q1.csv", (0, 0))
+    assert watch() == []
 
 
 def test_a_wave_is_announced_until_it_has_a_run_and_again_when_anything_changes(watch, tmp_path, monkeypatch, cli):

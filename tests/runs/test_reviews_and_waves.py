@@ -185,3 +185,23 @@ def test_hidiroglou_berthelot_by_hand():
     before, now = np.array([100.0, 100, 100, 100, 100]), np.array([25.0, 81, 100, 121, 400])
     effects = np.array([(1 - 4) * 10, (1 - 100 / 81) * 10, 0, 0.21 * 11, 3 * 20])
     close(hidiroglou_berthelot(before, now), effects / np.where(effects < 0, -effects[1], effects[3]))
+
+
+def test_a_blocked_file_cannot_get_past_a_limit_by_a_new_name_or_a_reworded_spec(tmp_path):
+    limits = "[waves]\nweight_total = { fail = 0.1 }\ncoefficient_shift = { fail = 3 }"
+    heavy, shifted = schools().assign(pw=lambda d: 2 * d.pw), schools().assign(api00=lambda d: d.api00 + 100)
+    assert second_wave(tmp_path, limits, heavy).verdict == "fail"
+    spec = tmp_path / "spec.toml"
+    assert run_gate(spec, heavy, wave="resent").verdict == "fail"
+    spec.write_text(spec.read_text().replace("awards + ell", "ell+awards").replace('"score"', '"renamed"'))
+    assert run_gate(spec, shifted, wave="wave2").verdict == "fail"
+    spec.write_text(spec.read_text().replace("+awards", ""))
+    assert "no such model to compare with" in run_gate(spec, shifted, wave="wave2").summary["headline"]
+
+
+def test_bytes_that_are_not_text_in_a_name_or_a_reason_are_survived(tmp_path, cli):
+    spec = project(tmp_path, QUICK, frame=schools(miskeyed=True))
+    named = (tmp_path / "wave1.csv").rename(tmp_path / "v\udce5r.csv")
+    assert cli("run", spec, "--data", named)[0] == 1
+    assert cli("review", "accept", spec, "1622", "--reason", "r\udce4tt")[0] == 0
+    assert cli("run", spec, "--data", named)[0] == 0
