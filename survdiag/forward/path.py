@@ -14,10 +14,10 @@ import pandas as pd
 from ..arrays import Bools, Floats, Ints, product, row_dots, take_rows
 from ..regression.least_squares import Factorization, least_squares
 from . import kernel
+from .bands import EMPTY, FULL, PADDING, PARTIAL, allocate_bands
+from .normal_equations import SCALARS, SQUARES, WEIGHT, Normal
+from .selection import Patterns, Scratch
 from .start import Rows, first_independent
-
-_BAND_RATIO = 7
-_SMALLEST_BAND = 200
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,10 @@ class _Search:
         counts = np.bincount(self.pattern)
         members = np.arange(n) if len(counts) == n else np.argsort(self.pattern, kind="stable")
         first = np.concatenate([[0], np.cumsum(counts)])
-        self.patterns = kernel.Patterns(first, members, rows.weight[members], counts)
+        self.patterns = Patterns(first, members, rows.weight[members], counts)
         self.x = rows.x if len(counts) == n else take_rows(rows.x, members[first[:-1]])
         self.y = rows.y[members[first[:-1]]]
-        self.bands = _allocate_bands(len(counts), p)
+        self.bands = allocate_bands(len(counts), p)
         moves = np.empty((2, 16 * n), dtype=np.int32)
         self.track = kernel.Track(np.empty((n + 1, p)), np.empty(n + 1), np.empty(n + 1), np.empty(n + 1), *moves)
         self.moves: list[tuple[Ints, Ints]] = [(np.empty(0, np.intp), np.empty(0, np.intp))]
@@ -135,14 +135,14 @@ class _Search:
         whitened = np.matmul(whitener.T, self.x.T, out=bands.x[:, :count])
         patterns.held[:] = np.bincount(self.pattern[self.inside], minlength=count)
         bands.y[:count], bands.length[:count] = residual, np.sqrt(row_dots(whitened.T, whitened.T))
-        bands.side[:count] = np.where(patterns.held == 0, kernel.EMPTY, kernel.PARTIAL)
-        bands.side[:count][patterns.held == np.diff(patterns.first)] = kernel.FULL
-        scalars = np.zeros(kernel.SCALARS)
-        scalars[kernel.SQUARES], scalars[kernel.WEIGHT] = self.track.rss[m], total
-        normal = kernel.Normal(np.eye(p) * total, np.zeros(p), np.eye(p), np.zeros(p), scalars, *np.zeros((2, p)))
-        room = 8 * (count // 8 + kernel.PADDING)
+        bands.side[:count] = np.where(patterns.held == 0, EMPTY, PARTIAL)
+        bands.side[:count][patterns.held == np.diff(patterns.first)] = FULL
+        scalars = np.zeros(SCALARS)
+        scalars[SQUARES], scalars[WEIGHT] = self.track.rss[m], total
+        normal = Normal(np.eye(p) * total, np.zeros(p), np.eye(p), np.zeros(p), scalars, *np.zeros((2, p)))
+        room = 8 * (count // 8 + PADDING)
         entries, ids, counts, order = np.empty((4, room), dtype=np.intp)
-        scratch = kernel.Scratch(entries, ids, counts, order, np.empty(room), np.empty(room, np.uint8))
+        scratch = Scratch(entries, ids, counts, order, np.empty(room), np.empty(room, np.uint8))
         # The kernel returns now and then, so that progress shows and Ctrl-C works.
         status, moves, level = kernel.PAUSED, 0, 0
         while status == kernel.PAUSED:
@@ -184,19 +184,3 @@ def _patterns(rows: Rows) -> Ints:
         levels, values = pd.factorize(column)
         codes, distinct = pd.factorize(codes * len(values) + levels)
     return codes
-
-
-def _allocate_bands(count: int, p: int) -> kernel.Bands:
-    target = [count]
-    smallest = _SMALLEST_BAND + 4 * p
-    levels = max(round(np.log(count / smallest) / np.log(_BAND_RATIO)), 0)
-    target += [int(count * (smallest / count) ** (level / levels)) for level in range(1, levels + 1)]
-    offset = np.concatenate([[0], np.cumsum([count, *(min(3 * size, count) for size in target[1:])])])
-    entries = int(offset[-1]) + kernel.PADDING
-    y, length, hat, distance = np.zeros((4, entries))
-    side, chosen, limits = np.zeros(entries, np.int8), np.empty(count + 1, np.intp), np.zeros((len(target), 6))
-    limits[:, kernel.LEAD] = 4
-    return kernel.Bands(
-        np.zeros((p, entries)), y, length, np.arange(entries), np.zeros(entries, np.intp), side, hat, distance, chosen,
-        offset, np.array(target), np.array(target), np.empty((len(target), p)), limits,
-    )  # fmt: skip

@@ -194,7 +194,7 @@ def _is_chance(judge: Judge, part: Part, finding: Finding, psu: int, count: int)
     """
     terms = _deciding_terms(judge, finding.impact)
     if not len(terms) or finding.kind != Kind.PSU or judge.has_few_events:
-        return judge.has_few_events
+        return bool(judge.has_few_events)
     # Wrong weights would claim any share, so it counts for at most three times the PSU's share of the units.
     share = np.minimum(judge.variance_shares(part, terms)[psu], 3 * len(finding.units) / part.solution.n)
     t = -special.stdtrit(max(part.solution.design_df - 1, 1), PSU_LEVEL / (2 * count * judge.watched.sum()))

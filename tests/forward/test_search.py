@@ -8,7 +8,7 @@ import oracles
 import survdiag
 from support import close, field, load, sample
 from survdiag import Design, InputError
-from survdiag.forward import kernel, path
+from survdiag.forward import bands, kernel
 from survdiag.forward.compilation import compiled
 from survdiag.forward.signals import envelope, envelope_curve
 from survdiag.forward.start import robust_start
@@ -73,8 +73,8 @@ def hold_to_the_plain_search(fit, start=None):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_kernel_gives_the_subsets_of_the_plain_search(kind, n, seed, monkeypatch):
     # Tiny bands make a small sample pass through every level of the scheme, many times over.
-    monkeypatch.setattr(path, "_SMALLEST_BAND", 0)
-    monkeypatch.setattr(path, "_BAND_RATIO", 2.5)
+    monkeypatch.setattr(bands, "_SMALLEST_BAND", 0)
+    monkeypatch.setattr(bands, "_BAND_RATIO", 2.5)
     hold_to_the_plain_search(problem(kind, n, seed))
 
 
