@@ -92,12 +92,21 @@ def separated_groups(score: Score) -> list[tuple[Ints, float]]:
 
 
 def _behind_chasm(ordered: Floats, step: float, least: int) -> int:
-    """Return the size of a group of up to half the units that lies ten times as far out as all others, or 0."""
-    above, below = ordered[least : len(ordered) // 2], ordered[least + 1 : len(ordered) // 2 + 1]
-    for size in np.flatnonzero((below > 0) & (above > CHASM * (np.maximum(below, -ordered[-1]) + step))) + least + 1:
+    """Return the size of a group of up to half the units that lies ten times as far out as the others, or 0.
+
+    A skewed variable in the wrong unit leaves stragglers in the chasm, so a tenth of the group's size is allowed
+    on each side of it. The group then ends at the widest gap among them.
+    """
+    k = np.arange(least + 1, len(ordered) // 2 + 1)
+    for stragglers in (np.zeros_like(k), k // 10):
+        above, below = ordered[k - 1 - stragglers], ordered[k + stragglers]
+        found = (below > 0) & (above > CHASM * (np.maximum(below, -ordered[-1]) + step))
         # Beside a pile at the centre, as in a variable that is mostly zero, any value is relatively far out.
-        if np.count_nonzero(ordered[size:]) > (len(ordered) - size) / 2:
-            return int(size)
+        found &= 2 * np.count_nonzero(ordered == 0) < len(ordered) - k
+        if found.any():
+            size, spare = k[found.argmax()], stragglers[found.argmax()]
+            edge = ordered[size - 1 - spare : size + spare + 1]
+            return int(size - spare + (edge[:-1] / edge[1:]).argmax())
     return 0
 
 

@@ -306,3 +306,17 @@ def test_a_near_census_blocks_errors_and_not_ordinary_units():
     assert diagnose(frame, design).verdict == "pass"
     frame.loc[0, "y"] *= 10
     assert diagnose(frame, design).verdict == "fail"
+
+
+def test_a_third_of_a_skewed_predictor_in_the_wrong_unit_blocks_though_the_two_overlap():
+    rng = np.random.default_rng(0)
+    income = rng.lognormal(10.5, 0.6, 1000)
+    income[::40] = np.geomspace(20, 20_000, 25)[rng.permutation(25)]
+    frame = pd.DataFrame({"rent": 600 + 0.01 * income + rng.normal(0, 150, 1000), "income": income})
+    assert survdiag.diagnose("rent ~ income", frame).verdict == "pass"
+    frame.loc[:332, "income"] *= 1000
+    assert frame.income[:333].min() < frame.income[333:].max()
+    result = survdiag.diagnose("rent ~ income", frame)
+    assert result.verdict == "fail"
+    assert (result.flagged["row"][:320] <= 333).all()
+    assert 320 <= max(clear_groups(frame.income.to_numpy())) <= 340
