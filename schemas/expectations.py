@@ -14,7 +14,7 @@ import pandas as pd
 
 from survdiag.columns import is_number
 from survdiag.errors import Problem, Problems, examples, nearest, refuse
-from survdiag.gate.rules import Verdict
+from survdiag.gate.rules import Verdict, worst
 from survdiag.io.decoding import decode
 from survdiag.io.opening import fetch, file_name
 from survdiag.regression.expressions import Expression, holds, parse_condition
@@ -185,7 +185,7 @@ def _run(expectation: Expectation, native: Any, batches: Any, frame: pd.DataFram
     arguments = ", ".join(f"{key} = {value!r:.60}" for key, value in expectation.arguments.items())
     where = f" where {expectation.condition.text}" if expectation.condition else ""
     description = f"{expectation.kind}({arguments}){where}"
-    unmet = max(expectation.severity, Verdict.WARN, key=lambda verdict: verdict.level)
+    unmet = worst([expectation.severity, Verdict.WARN])
     if absent := [name for name in expectation.columns or () if name not in frame]:
         return ExpectationResult(description, False, unmet, f"The column {absent[0]!r} is not in the file.")
     part = frame[holds(expectation.condition, frame)] if expectation.condition else frame

@@ -135,11 +135,10 @@ class Spec(Section):
         arguments: dict[str, Any] = {**dict(self.design), "unit_id": self.data.unit_id, "joint_probabilities": None}
         return Design(**arguments | changes)
 
-    @property
-    def value_columns(self) -> list[str]:
-        """The columns that review decisions are tied to: every model's variables, and the weight."""
+    def reviewed_columns(self, *models: ModelSection) -> list[str]:
+        """Return the columns that review decisions are tied to: these models' variables, and the weight."""
         weight = as_names(self.design.weight or self.design.probability)
-        return list(dict.fromkeys([*(name for model in self.models for name in model.value_columns), *weight]))
+        return list(dict.fromkeys([*(name for model in models for name in model.value_columns), *weight]))
 
     def roles(self) -> dict[str, Role]:
         """Say how each column that the spec names is to be read. Later lines take precedence."""

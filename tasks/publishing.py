@@ -54,7 +54,7 @@ def publish(survey: Survey, models: Sequence[ModelResult], expectations: Sequenc
     ):
         raise ValueError("publish needs the result of every model in survey.plans, and of every expectation.")
     summaries, files = _unit_files(models)
-    values = survey.sample.frame[job.spec.value_columns].set_axis(survey.sample.unit_ids)
+    values = survey.sample.frame[job.spec.reviewed_columns(*job.spec.models)].set_axis(survey.sample.unit_ids)
     described = profile(survey.sample.frame[_columns(survey)], survey.sample.weight, _factors(survey))
     baseline = job.baseline(table.digests[0][1])
     lists = {model.name: model.flagged[["unit_id", "severity"]] for model in models}

@@ -89,9 +89,7 @@ class Survey:
         return named[0]
 
     def accepted(self, model: ModelSection) -> dict[str, Decision]:
-        weight = as_names(self.spec.design.weight or self.spec.design.probability)
-        columns = list(dict.fromkeys([*model.value_columns, *weight]))
-        return in_force(self.decisions, self.sample.unit_ids, self.sample.frame[columns])
+        return in_force(self.decisions, self.sample.unit_ids, self.sample.frame[self.spec.reviewed_columns(model)])
 
 
 class Work:

@@ -14,6 +14,7 @@ from ..errors import refuse, require_choice
 from ..regression.fitting import Fit
 
 Cutoff = Literal[2, 3, "t", "bonferroni"]
+MAD_TO_SIGMA = 1.4826
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,4 +142,4 @@ def robust_cutoff(values: Floats, z: float) -> float:
     """Return the median plus z^2 normalized MADs. The statistics that use it are on a squared scale."""
     finite = values[np.isfinite(values)]
     centre = np.median(finite) if len(finite) else np.nan
-    return float(centre + z**2 * 1.4826 * np.median(np.abs(finite - centre))) if len(finite) else np.nan
+    return float(centre + z**2 * MAD_TO_SIGMA * np.median(np.abs(finite - centre))) if len(finite) else np.nan

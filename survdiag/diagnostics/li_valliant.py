@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Floats, Ints, blocks, divide, product, row_dots
+from ..arrays import Floats, Ints, any_of, blocks, divide, product, row_dots
 from ..errors import counted
 from ..regression.fitting import Fit
 from ..regression.solution import Solution
@@ -85,7 +85,8 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
     n, p, z, notes = fit.n, fit.p, options.z(fit), []
     scaled_residual = fit.residual / np.sqrt(fit.relative_variance)
     sigma, effective_n = np.sqrt(fit.sigma2), float(n)
-    if fit.psu is not None and (clusters := clustering(scaled_residual, fit.psu)):
+    clusters = None if fit.psu is None else clustering(scaled_residual, fit.psu)
+    if clusters:
         sigma, effective_n = clusters.sigma, n * clusters.inflation
         notes.append(
             f"The cutoffs allow for clustering: rho = {clusters.rho:.3f} and {clusters.mean_size:.1f} units a PSU make "
@@ -138,14 +139,14 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
         ),
         Check("modified_cook", "modified Cook's D", "z", z, modified),
     )  # fmt: skip
-    return FamilyResult(fit, columns, checks, tuple(notes), lambda: _tables(fit, checks))
+    return FamilyResult(fit, columns, checks, tuple(notes), lambda: _tables(fit, checks, clusters))
 
 
-def _tables(fit: Fit, checks: tuple[Check, ...]) -> dict[str, Table]:
-    flagged = np.flatnonzero(np.logical_or.reduce([check.flagged for check in checks]))
+def _tables(fit: Fit, checks: tuple[Check, ...], clusters: Clustering | None) -> dict[str, Table]:
+    flagged = np.flatnonzero(any_of((check.flagged for check in checks), fit.n))
     title = f"With and without the {counted(len(flagged), 'flagged unit')}"
     tables = {"before_and_after": Table(title, effect_table(fit, flagged), OPTIMISTIC)}
-    if fit.psu is not None and (clusters := clustering(fit.residual / np.sqrt(fit.relative_variance), fit.psu)):
+    if clusters:
         values = {"rho": clusters.rho, "sigma": clusters.sigma, "mean_cluster_size": clusters.mean_size}
         tables["clustering"] = Table("Clustering of the residuals", pd.DataFrame(values, index=["PSUs"]))
     return tables

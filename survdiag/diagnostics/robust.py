@@ -10,9 +10,8 @@ from ..arrays import Floats, product, weighted_gram
 from ..forward.start import robust_start, trimmed_fit
 from ..regression.fitting import Fit
 from ..regression.least_squares import least_squares
-from .family import Check, DiagnosticOptions, Family, FamilyResult, Table
+from .family import MAD_TO_SIGMA, Check, DiagnosticOptions, Family, FamilyResult, Table
 
-_MAD = 1.4826
 _MOST_ITERATIONS = 200
 LOW_WEIGHT = 0.25
 
@@ -38,7 +37,7 @@ PSI = {
 def robust_scale(residual: Floats, weight: Floats, p: int) -> float:
     """Return the weighted median of |residual| as a normal sigma, less the p residuals that a fit can zero."""
     share = 0.5 + 0.5 * min(p / len(residual), 0.5)
-    return _MAD * float(np.quantile(np.abs(residual), share, weights=weight, method="inverted_cdf"))
+    return MAD_TO_SIGMA * float(np.quantile(np.abs(residual), share, weights=weight, method="inverted_cdf"))
 
 
 def m_estimate(
@@ -64,7 +63,7 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
     x, y = start.rows.x, start.rows.y
     beta = trimmed_fit(start)
     scale = robust_scale(y - x @ beta, fit.weight, fit.p)
-    if scale <= _MAD * start.rows.tolerance:
+    if scale <= MAD_TO_SIGMA * start.rows.tolerance:
         reason = "Units with over half of the weight lie on an exact fit, so there is no robust scale."
         return FamilyResult(fit, not_applicable=reason)
     beta, converged = m_estimate(x, y, fit.weight, beta, scale, psi, 1e-7)

@@ -118,8 +118,7 @@ def _behind_valley(top: Floats, step: float, most: int) -> int:
     k = np.arange(_LEAST_VALLEY_SIZE, min(most, 2 * (len(top) - 1) // 3) + 1)
     if not len(k):
         return 0
-    logs = np.log(top + step)
-    total = np.concatenate([[0], np.cumsum(np.arange(1, len(top)) * -np.diff(logs))])
+    total = _summed_spacings(top, step)
     start, end = k - k // 4, k + k // 2
     valley, after = ((total[b] - total[a]) / (b - a) for a, b in ((start, k), (k, end)))
     depth = valley / np.maximum(after, LEAST_TAIL_INDEX)
@@ -134,10 +133,7 @@ def _test(top: Floats, step: float, most: int, most_overlapping: int, reference:
     most = min(most, len(top) - 1 - _LEAST_REFERENCE // 2, 2 * (len(top) - 1) // 3)
     if most < 1:
         return 0, 1.0
-    k = np.arange(1, len(top))
-    logs = np.log(top + step)
-    following = np.concatenate([[0], np.cumsum(k * -np.diff(logs))])
-    k = k[:most]
+    k, following = np.arange(1, most + 1), _summed_spacings(top, step)
     end = np.minimum(k + np.maximum(reference, k // 2), len(top) - 1)
     tail_index = np.maximum((following[end] - following[k]) / (end - k), LEAST_TAIL_INDEX)
     # Rounding is given the benefit of the doubt: a spacing counts only for what exceeds one step.
@@ -158,6 +154,11 @@ def _test(top: Floats, step: float, most: int, most_overlapping: int, reference:
     likelihood = np.maximum(_log_ratio(gap * common), k * _log_ratio(contrast * common) * (k <= most_overlapping))
     best = int(np.where(clear, likelihood, -1).argmax())
     return best + 1, float(np.exp(log_p[best]))
+
+
+def _summed_spacings(top: Floats, step: float) -> Floats:
+    """Return Z_1 + ... + Z_k for each k from 0."""
+    return np.concatenate([[0], np.cumsum(np.arange(1, len(top)) * -np.diff(np.log(top + step)))])
 
 
 def _log_ratio(mean: Floats) -> Floats:

@@ -12,6 +12,7 @@ from ..errors import counted, refuse
 from .decoding import ASSUMED_CODE_PAGE
 from .opening import Opened, damaged
 from .source import FileOptions, Labels, RawTable
+from .typed_files import cell_text
 
 _KINDS = {"stata": "Stata", "spss": "SPSS", "sas": "SAS", "xpt": "SAS transport"}
 _RECORD = 80
@@ -25,7 +26,7 @@ def open_statistical(opened: Opened, options: FileOptions) -> RawTable:
         {name: label for name, label in meta.column_names_to_labels.items() if label},
         {
             name: dict(
-                zip(as_text(pd.Series(list(codes), dtype=object).map(_plain)), map(str, codes.values()), strict=True)
+                zip(as_text(pd.Series(list(codes), dtype=object).map(cell_text)), map(str, codes.values()), strict=True)
             )
             for name, codes in meta.variable_value_labels.items()
         },
@@ -41,10 +42,6 @@ def open_statistical(opened: Opened, options: FileOptions) -> RawTable:
         return [_without_declared_missing(frame[name], full, notes) for name in names]
 
     return RawTable(header, load, notes, labels)
-
-
-def _plain(code: object) -> str:
-    return str(int(code)) if isinstance(code, float) and code.is_integer() else str(code)
 
 
 def _read(opened: Opened, options: FileOptions, notes: list[str], **arguments: Any) -> tuple[pd.DataFrame, Any]:

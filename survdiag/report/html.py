@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ..diagnostics.family import Table
 from ..errors import counted, listed
 from .content import RunContent
-from .wording import advice, cell, heading, state_name
+from .wording import advice, cell, failures_first, heading, state_name
 
 _MOST_JUMPS = 25
 
@@ -37,8 +37,7 @@ def _alignments(frame: pd.DataFrame) -> list[str]:
 
 
 def render_report(content: RunContent) -> str:
-    levels = ["fail", "warn", "pass"]
-    models = sorted(content.models, key=lambda model: levels.index(model.summary["verdict"]))
+    models = sorted(content.models, key=lambda model: failures_first(model.summary))
     return (
         _environment()
         .get_template("report.html")

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from .wording import advice, cell, state_name
+from .wording import advice, cell, failures_first, state_name
 
 MOST_ROWS = 50
 
@@ -27,7 +27,7 @@ def run_markdown(summary: Mapping[str, Any], units: pd.DataFrame | None = None) 
     lines = [f"# {state_name(summary)}: {escape(summary['name'])}, {escape(summary['wave'])}", "", advice(summary), ""]
     lines += [f"- **{reason['severity']}**: {escape(reason['message'])}" for reason in summary["reasons"][:MOST_ROWS]]
     lines += [] if summary["reasons"] else [escape(summary["headline"])]
-    models = sorted(summary["models"], key=lambda model: ["fail", "warn", "pass"].index(model["verdict"]))
+    models = sorted(summary["models"], key=failures_first)
     if models:
         rows = [(m["name"], state_name(m), m["n"], m["to_check"], m["flagged"]) for m in models[:MOST_ROWS]]
         lines += _table(["Model", "Verdict", "Units", "To check", "Listed"], rows)

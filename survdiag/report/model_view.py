@@ -106,17 +106,11 @@ def model_result(
     serious = int((bare.flagged["severity"] != NOTE).sum())
     most, notes = (_BRIEF_LISTED, _BRIEF_NOTES) if brief else (MOST_LISTED, MOST_NOTES)
     details = list(_details(result, bare.flagged.head(min(serious + notes, most)), labels, accepted))
+    short = replace(bare, details=details, tables=list(_tables(result)))
     if brief:
-        return replace(bare, details=details, tables=list(_tables(result)))
+        return short
     pictures = _pictures(result)
-    sections = list(_sections(result, pictures))
-    return replace(
-        bare,
-        details=details,
-        tables=list(_tables(result)),
-        pictures=pictures.get("coefficients", ()),
-        sections=sections,
-    )
+    return replace(short, pictures=pictures.get("coefficients", ()), sections=list(_sections(result, pictures)))
 
 
 def _details(

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..errors import counted, printable
-from .wording import advice, cell, p_value, state_name
+from .wording import advice, cell, failures_first, p_value, state_name
 
 MOST_ROWS = 10
 _STYLES = {"pass": "bold green", "warn": "bold yellow", "fail": "bold red"}
@@ -37,7 +37,7 @@ def print_run(console: Console, summary: Mapping[str, Any], folder: Path, units:
     if summary["status"] == "assessed":
         for line in [reason["message"] for reason in summary["reasons"][:MOST_ROWS]] or [summary["headline"]]:
             say(line)
-    models = sorted(summary["models"], key=lambda model: list(_STYLES).index(model["verdict"]), reverse=True)
+    models = sorted(summary["models"], key=failures_first)
     if len(models) > 1:
         rows = [(model["name"], state_name(model), model["n"], model["to_check"]) for model in models[: 2 * MOST_ROWS]]
         print_table(console, ["model", "verdict", "units", "to check"], rows)

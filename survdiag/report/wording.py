@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..gate.reasons import number
+from ..gate.rules import Verdict
 
 _STATES = {"pass": "Passed", "warn": "Warned", "fail": "Blocked"}
 _ADVICE = {
@@ -22,6 +23,11 @@ _HEADINGS = {"std_error": "SE", "ci": "CI", "ols": "OLS", "vif": "VIF", "psu": "
 def state_name(summary: Mapping[str, Any]) -> str:
     """Name the outcome of a run or of a model."""
     return {"refused": "Refused", "error": "Failed"}.get(summary["status"]) or _STATES[summary["verdict"]]
+
+
+def failures_first(summary: Mapping[str, Any]) -> int:
+    """The key by which models are listed."""
+    return -Verdict(summary["verdict"]).level
 
 
 def advice(summary: Mapping[str, Any]) -> str:
