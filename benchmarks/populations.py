@@ -1,7 +1,7 @@
 """Populations to draw trial samples from: real surveys where their files are at hand, and simulated ones."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,9 +19,15 @@ class Population:
     draw: Draw
     design: dict[str, object] = field(default_factory=dict)
     size: float = np.inf
+    formula: str = ""  # By default, y on every predictor.
+
+    def modelled_as(self, formula: str) -> "Population":
+        return replace(self, formula=formula)
 
 
-def _real(name: str, kind: str, frame: pd.DataFrame, columns: str, weight: str | None, factor: str = "") -> Population:
+def from_file(
+    name: str, kind: str, frame: pd.DataFrame, columns: str, weight: str | None, factor: str = ""
+) -> Population:
     outcome, *predictors = columns.split()
     names = {outcome: "y"} | {column: f"x{j}" for j, column in enumerate(predictors, 1)}
     table = frame[list(names)].rename(columns=names).astype(float).assign(w=frame[weight] * 1.0 if weight else 10.0)
@@ -39,20 +45,20 @@ def real(folder: Path) -> list[Population]:
     housing = pd.read_csv(folder / "acs2015_wa_housing.csv.gz", usecols=["NP", "GRNTP", "HINCP", "TEN", "WGTP"])
     clinics = pd.read_csv(folder / "smho98.csv")
     return [
-        _real("body weight", "household", diet, "BMXWT RIDAGEYR GENDER DR1TKCAL", "WTDRD1"),
-        _real("protein", "household", diet, "DR1TPROT DR1TKCAL DR1TTFAT", "WTDRD1"),
-        _real("blood pressure", "household", exam, "bpsystol age weight height", "finalwgt"),
-        _real("cholesterol", "household", exam, "tcresult bmi age female", "finalwgt"),
-        _real("electricity", "household", homes, "DOLLAREL TOTSQFT_EN CDD65", "NWEIGHT"),
-        _real("rent", "household", housing, "GRNTP HINCP NP", "WGTP"),
-        _real("caffeine", "skewed", diet, "DR1TCAFF RIDAGEYR GENDER", "WTDRD1"),
-        _real("alcohol", "skewed", diet, "DR1TALCO RIDAGEYR DR1TKCAL", "WTDRD1"),
-        _real("triglycerides", "skewed", exam, "tgresult weight age", "finalwgt"),
-        _real("income", "skewed", housing, "HINCP NP", "WGTP"),
-        _real("energy by division", "factors", homes, "TOTALDOL TOTSQFT_EN HDD65", "NWEIGHT", "Division"),
-        _real("income by tenure", "factors", housing, "HINCP NP", "WGTP", "TEN"),
-        _real("iron by race", "factors", exam, "iron age hgb", "finalwgt", "race"),
-        _real("clinic spending", "business", clinics, "EXPTOTAL BEDS SEENCNT", None),
+        from_file("body weight", "household", diet, "BMXWT RIDAGEYR GENDER DR1TKCAL", "WTDRD1"),
+        from_file("protein", "household", diet, "DR1TPROT DR1TKCAL DR1TTFAT", "WTDRD1"),
+        from_file("blood pressure", "household", exam, "bpsystol age weight height", "finalwgt"),
+        from_file("cholesterol", "household", exam, "tcresult bmi age female", "finalwgt"),
+        from_file("electricity", "household", homes, "DOLLAREL TOTSQFT_EN CDD65", "NWEIGHT"),
+        from_file("rent", "household", housing, "GRNTP HINCP NP", "WGTP"),
+        from_file("caffeine", "skewed", diet, "DR1TCAFF RIDAGEYR GENDER", "WTDRD1"),
+        from_file("alcohol", "skewed", diet, "DR1TALCO RIDAGEYR DR1TKCAL", "WTDRD1"),
+        from_file("triglycerides", "skewed", exam, "tgresult weight age", "finalwgt"),
+        from_file("income", "skewed", housing, "HINCP NP", "WGTP"),
+        from_file("energy by division", "factors", homes, "TOTALDOL TOTSQFT_EN HDD65", "NWEIGHT", "Division"),
+        from_file("income by tenure", "factors", housing, "HINCP NP", "WGTP", "TEN"),
+        from_file("iron by race", "factors", exam, "iron age hgb", "finalwgt", "race"),
+        from_file("clinic spending", "business", clinics, "EXPTOTAL BEDS SEENCNT", None),
     ]
 
 
