@@ -8,7 +8,7 @@ from prefect.schedules import Cron
 from prefect.types.entrypoint import EntrypointType
 
 from survdiag.errors import refuse
-from survdiag.io.store import safe_name
+from survdiag.store.runs import safe_name
 
 from ..flows.gate import release_gate
 from ..flows.inbox import EVENT, SPEC_LABEL, gate_new_wave, watch_inbox

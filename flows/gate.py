@@ -59,7 +59,7 @@ def release_gate(spec: Any, data: Any = None, out: Any = None, wave: str | None 
 
 @gate_flow("survdiag-back-waves")
 def gate_back_waves(spec: Any, files: list[Any], out: Any = None) -> Any:
-    """Gate several waves at once. The flow ends as the worst of them does, and returns the runs in order.
+    """Gate several waves in turn. The flow ends as the worst of them does, and returns the runs in order.
 
     Args:
         spec: The path of a spec, or `block:NAME`.
@@ -81,7 +81,7 @@ def gate(jobs: Callable[[], Sequence[Job]], *, single: bool) -> State[Any]:
     except SurvdiagError as error:
         return stopped(error)
     worst = max(runs, key=lambda run: _STATES.index(run.state))
-    message = printable(f"{worst.summary['wave']}: {worst.summary['headline']}")
+    message = printable(f"{worst.record.wave}: {worst.record.headline}")
     if worst.verdict == "fail":
         return Failed(name=worst.state, message=message, data=ReleaseBlockedError(message, runs))
     return Completed(name=worst.state, message=message, data=worst if single else runs)

@@ -20,7 +20,7 @@ from prefect.events import emit_event
 from prefect.states import Completed
 
 from survdiag.errors import SurvdiagError, counted, refuse
-from survdiag.io.store import safe_name
+from survdiag.store.runs import safe_name
 
 from ..schemas.spec import InboxSection, Spec
 from ..tasks.job import Job, get_spec
@@ -121,9 +121,9 @@ def _done(job: Job) -> dict[str, str]:
     """Return the verdict on each content that has been gated under this spec and these decisions."""
     summaries = (run.summary for run in job.store.runs(job.spec.name))
     return {
-        summary["input_sha256"]: summary["verdict"]
+        summary.input_sha256: summary.verdict
         for summary in summaries
-        if summary["settings_sha256"] == job.settings_sha256 and summary["status"] != "error"
+        if summary.settings_sha256 == job.settings_sha256 and summary.status != "error" and summary.input_sha256
     }
 
 

@@ -2,22 +2,18 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 
-from survdiag.diagnostics.registry import FAMILIES
-
-from ..tasks import publishing, steps
+from ..tasks import publishing, steps, validation
 from ..tasks.job import Data, Job, SpecSource
 from ..tasks.publishing import Run
 from .pipeline import Steps, assess_model, run_jobs
 
 PLAIN_STEPS = Steps(
-    steps.validate,
+    validation.validate,
     steps.expect,
     steps.fit,
-    {family.name: partial(steps.run_family, family) for family in FAMILIES},
-    steps.search,
+    steps.diagnose,
     steps.gate,
     publishing.publish,
     publishing.publish_refusal,

@@ -16,15 +16,14 @@ from survdiag.report.content import ModelResult
 
 from ..schemas.spec import ExecutionSection
 from ..tasks import definitions as tasks
-from ..tasks.steps import Plan, Survey
+from ..tasks.validation import Plan, ValidatedFile
 from .pipeline import Pending, Steps, Submit, assess_model
 
 TASK_STEPS = Steps(
     tasks.validate_survey,
     tasks.check_expectations,
     tasks.fit_model,
-    tasks.family_tasks,
-    tasks.search_forward,
+    lambda work, step: tasks.family_tasks.get(step, tasks.search_forward)(work),
     tasks.gate_model,
     lambda survey, models, expectations: tasks.publish_run(survey, quote(models), quote(expectations)),
     tasks.publish_refusal,
@@ -32,7 +31,7 @@ TASK_STEPS = Steps(
 _FETCHING = threading.Lock()
 
 
-def _assess(survey: Survey | str, name: str) -> ModelResult:
+def _assess(survey: ValidatedFile | str, name: str) -> ModelResult:
     """Assess one model, with its steps as child tasks. On Dask, `survey` is the name of a published dataset."""
     if isinstance(survey, str):
         with _FETCHING:
@@ -44,12 +43,12 @@ assess = tasks.step("assess model")(_assess).with_options(task_run_name="{name}"
 
 
 @lru_cache(maxsize=2)
-def _published(key: str) -> Survey:
+def _published(key: str) -> ValidatedFile:
     """Fetch a survey from the scheduler, once for each worker. There it outlives any worker that is lost."""
     from distributed import get_client
 
     threadpool_limits(1, "blas")
-    survey: Survey = pickle.loads(get_client().get_dataset(key))
+    survey: ValidatedFile = pickle.loads(get_client().get_dataset(key))
     return survey
 
 
@@ -62,7 +61,7 @@ def model_runner(execution: ExecutionSection) -> Iterator[Submit]:
         stack.enter_context(runner)
         published: set[str] = set()
 
-        def submit(survey: Survey, plan: Plan) -> Pending:
+        def submit(survey: ValidatedFile, plan: Plan) -> Pending:
             if dask and survey.key not in published:
                 published.add(survey.key)
                 runner.client.publish_dataset(pickle.dumps(survey), name=survey.key)

@@ -54,8 +54,10 @@ def build_spec(content: Mapping[str, Any], folder: Path) -> Spec:
 
     keys = {"design": "joint_probabilities", "expectations": "suite", "output": "dir", "inbox": "path"}
     data = dataclasses.replace(anchored(spec.data, "path"), join=tuple(anchored(f, "path") for f in spec.data.join))
+    controls = tuple(anchored(control, "path") for control in spec.controls)
     return spec.model_copy(
-        update={"data": data} | {name: anchored(getattr(spec, name), key) for name, key in keys.items()}
+        update={"data": data, "controls": controls}
+        | {name: anchored(getattr(spec, name), key) for name, key in keys.items()}
     )
 
 
@@ -80,7 +82,7 @@ def _problems(detail: Mapping[str, Any]) -> Iterator[Problem]:
         choices = detail["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         yield Problem(f"{where} cannot be {detail['input']!r}", nearest(str(detail["input"]), choices))
     elif detail["type"] != "too_short":
-        table = " Write [[models]], with two brackets." if where == "models" else ""
+        table = f" Write [[{where}]], with two brackets." if where in ("models", "controls") else ""
         yield Problem(f"{where} cannot be {detail['input']!r:.80}", f"{detail['msg']}.{table}")
 
 

@@ -9,13 +9,14 @@ from survdiag.design.declaration import Design, LonelyPsu, Replicates, Sampling,
 from survdiag.diagnostics.family import DiagnosticOptions
 from survdiag.diagnostics.registry import enabled
 from survdiag.errors import Problems, nearest, refuse
-from survdiag.gate.impact import in_formula
-from survdiag.gate.rules import GateRules
-from survdiag.gate.waves import WaveRules
+from survdiag.gate.rules import GateRules, WaveRules
+from survdiag.gate.watched import in_formula
 from survdiag.io.source import FileOptions
 from survdiag.io.tidying import MISSING_TEXT, Role
 from survdiag.regression.expressions import parse_condition
 from survdiag.regression.formula import parse_formula
+
+from .controls import ControlSection
 
 Names = str | tuple[str, ...]
 
@@ -36,6 +37,7 @@ class DataSection(FileOptions):
     missing_text: tuple[str, ...] = MISSING_TEXT
     fold_case: bool = True
     join: tuple[JoinedFile, ...] = ()
+    batches: Names = ()
 
 
 class DesignSection(Section):
@@ -97,6 +99,7 @@ class Spec(Section):
     data: DataSection = DataSection()
     design: DesignSection = DesignSection()
     models: tuple[ModelSection, ...] = Field(min_length=1)
+    controls: tuple[ControlSection, ...] = ()
     gate: GateRules = GateRules()
     diagnostics: DiagnosticOptions = DiagnosticOptions()
     expectations: ExpectationsSection = ExpectationsSection()
@@ -140,13 +143,22 @@ class Spec(Section):
         weight = as_names(self.design.weight or self.design.probability)
         return list(dict.fromkeys([*(name for model in models for name in model.value_columns), *weight]))
 
+    def context_columns(self) -> list[str]:
+        """Return the other columns that the checks of a later wave need from this one."""
+        design = [*as_names(self.design.strata), *as_names(self.design.psu)[:1]]
+        domains = [name for model in self.models if model.domain for name in parse_condition(model.domain).uses]
+        groups = [model.by for model in self.models if model.by]
+        return list(dict.fromkeys([*design, *domains, *groups, *as_names(self.data.batches), *self.gate.sizes]))
+
     def roles(self) -> dict[str, Role]:
         """Say how each column that the spec names is to be read. Later lines take precedence."""
         design, formulas = self.declared_design(), [parse_formula(model.formula) for model in self.models]
         domains = [parse_condition(model.domain).uses for model in self.models if model.domain is not None]
         categories = [name for names in (*domains, *(formula.columns for formula in formulas)) for name in names]
         categories += [name for model in self.models for name in as_names(model.by)]
-        numbers = [*design.number_columns, *(name for formula in formulas for name in formula.number_columns)]
+        categories += [*as_names(self.data.batches), *(name for c in self.controls for name in as_names(c.by))]
+        numbers = [*self.gate.auxiliary_columns, *self.gate.legitimate]
+        numbers += [*design.number_columns, *(name for formula in formulas for name in formula.number_columns)]
         numbers += [name for uses in domains for name, numeric in uses.items() if numeric]
         numbers += [name for model in self.models for name in as_names(model.variance)]
         return {

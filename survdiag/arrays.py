@@ -5,7 +5,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.intp]
@@ -70,7 +70,7 @@ def any_of(masks: Iterable[Bools], length: int) -> Bools:
     return reduce(np.logical_or, masks, np.zeros(length, dtype=bool))
 
 
-def divide(numerator: Floats | float, denominator: Floats | float) -> Floats:
+def divide(numerator: ArrayLike, denominator: ArrayLike) -> Floats:
     """Divide without warnings, where an infinite or undefined ratio is a legitimate result."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.asarray(np.divide(numerator, denominator))

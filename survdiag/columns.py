@@ -13,6 +13,7 @@ from .errors import InputError, Problem
 
 ID_SEPARATOR = "/"
 EXACT_WHOLE_NUMBERS = 2.0**53
+FEW_VALUES = 12
 STRAY_TEXT = (
     "text stands among numbers",
     "Correct the cells, declare them in missing_codes, or write C(...) around a predictor that holds codes.",
@@ -63,6 +64,13 @@ def mostly_numbers(column: pd.Series, numeric: Bools) -> bool:
 def looks_like_missing_code(value: float) -> bool:
     """Say whether a number is of the kind that codebooks use for "no answer", such as -9, 998 or 7777."""
     return float(value).is_integer() and abs(value) < 1e15 and bool(_MISSING_CODE.fullmatch(str(int(value))))
+
+
+def has_few_values(values: Floats) -> bool:
+    """Say whether numbers are codes, scores or small counts, and not measurements."""
+    known = values[~np.isnan(values)]
+    most = min(FEW_VALUES, max(len(known) // 3, 3))
+    return len(np.unique(known[:1000])) <= most and len(np.unique(known)) <= most
 
 
 def as_text(column: pd.Series) -> pd.Series:

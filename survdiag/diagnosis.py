@@ -1,67 +1,131 @@
 """Every step on one model: the fit, each family, the forward search and the gate."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from .arrays import Bools, any_of
-from .design.declaration import Design
-from .design.sample import bind
+from .design.declaration import Design, Names, as_names
+from .design.sample import Sample, bind
 from .diagnostics.family import DiagnosticOptions, FamilyResult
 from .diagnostics.joint_influence import effect_table
-from .diagnostics.registry import FORWARD_SEARCH, enabled
+from .diagnostics.registry import FORWARD_SEARCH, enabled, family_named
 from .forward.search import ForwardSearch, routine_search
-from .gate.assessment import FINDING_COLUMNS, Assessment, assess
+from .gate.assessment import Assessment, assess, without_a_fit
 from .gate.fragility import fragility
-from .gate.review_list import empty_list
+from .gate.inquiry import ByGroup, Inquiry
+from .gate.reviews import Acceptances
 from .gate.rules import GateRules, Verdict
+from .gate.rulings import findings_table
+from .gate.waves import Wave, watched_columns
 from .regression.fitting import Fit, estimate
+from .regression.formula import parse_formula
 from .regression.model import NOT_ASSESSED, Model, groups_of, specify
 from .regression.outcomes import NotAssessedError, Outcome
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Progress:
+    """One model on its way to a verdict. Each step returns a new one.
+
+    `outcome` says why there is nothing to diagnose, if the model has no fit or its domain has no events.
+    """
+
+    model: Model
+    fit: Fit | None = None
+    outcome: Outcome | None = None
+    families: Mapping[str, FamilyResult] = field(default_factory=dict)
+    search: ForwardSearch | None = None
+
+    @classmethod
+    def fitted(cls, model: Model) -> "Progress":
+        try:
+            fit = estimate(model)
+        except NotAssessedError as error:
+            return cls(model, outcome=error.outcome)
+        return cls(model, fit, None if fit.has_events else fit.outcomes[0])
+
+    def diagnosed(self, step: str, options: DiagnosticOptions, seed: int, *, quietly: bool = False) -> "Progress":
+        """Run one family, or the forward search."""
+        if self.fit is None or self.outcome is not None:
+            return self
+        if step == FORWARD_SEARCH:
+            return replace(self, search=routine_search(self.fit, seed, progress=False if quietly else None))
+        family = family_named(step)
+        return replace(self, families={**self.families, step: family.compute(self.fit, options, seed)})
+
+    def gated(
+        self, wave: Wave, rules: GateRules, group: ByGroup | None, acceptances: Acceptances, seed: int
+    ) -> "Diagnosis":
+        """Reach the verdict. The diagnostics add notes to the review list, and play no part in it."""
+        flags: dict[str, Bools] = {c.name: c.flagged for result in self.families.values() for c in result.checks}
+        if self.search is not None:
+            flags[FORWARD_SEARCH] = np.asarray(self.search.columns["flag:forward_search"])
+        if self.outcome is not None:
+            gate = without_a_fit(self.model, self.outcome, wave, group, acceptances)
+        else:
+            assert self.fit is not None
+            gate = assess(Inquiry(self.fit, wave, rules, seed, group), flags, acceptances)
+        return Diagnosis(self.model, gate, self.fit, self.families, self.search)
+
+
+def through_diagnostics(state: State, options: DiagnosticOptions, run: Callable[[State, str], State]) -> State:
+    """Take a fitted model through each diagnostic that is switched on, in their one order."""
+    steps = [family.name for family in enabled(options)]
+    if FORWARD_SEARCH not in options.skip:
+        steps.append(FORWARD_SEARCH)
+    for step in steps:
+        state = run(state, step)
+    return state
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
     """The result of `diagnose`. docs/python.md lists the public attributes.
 
-    `fit`, `search` and `gate` are None if the model could not be assessed, and `outcomes` then says why.
+    `fit` and `search` are None if the model could not be assessed, and `outcomes` then says why.
     """
 
     model: Model
-    outcomes: tuple[Outcome, ...]
-    fit: Fit | None = None
-    families: Mapping[str, FamilyResult] = field(default_factory=dict)
-    search: ForwardSearch | None = None
-    gate: Assessment | None = None
+    gate: Assessment
+    fit: Fit | None
+    families: Mapping[str, FamilyResult]
+    search: ForwardSearch | None
 
     @property
     def verdict(self) -> Verdict:
-        return self.gate.verdict if self.gate else Verdict.FAIL
+        return self.gate.verdict
 
     @property
     def headline(self) -> str:
         """The reason for the verdict, with no unit's id or values in it."""
-        return self.gate.headline if self.gate else f"Not assessed. {self.outcomes[0].message}"
+        return self.gate.headline
+
+    @property
+    def outcomes(self) -> tuple[Outcome, ...]:
+        return self.gate.outcomes
 
     @property
     def flagged(self) -> pd.DataFrame:
         """The review list, in rank order."""
-        return self.gate.flagged.copy() if self.gate else empty_list()
+        return self.gate.flagged.copy()
 
     @property
     def findings(self) -> pd.DataFrame:
-        """One row for each unit, group or PSU that moves a coefficient by more than `warn_shift`."""
-        return self.gate.findings.copy() if self.gate else pd.DataFrame(columns=list(FINDING_COLUMNS))
+        """One row for each finding whose impact is above `warn_shift`, or cannot be measured."""
+        return findings_table(self.gate.rulings)
 
     @cached_property
     def units(self) -> pd.DataFrame:
         """Every statistic of every unit, in the frame's order."""
-        if self.gate is None:
-            table = self.model.unit_table({})
+        if self.fit is None:
+            table = self.model.unit_table(self.unit_columns)
             reason = table["exclusion"].astype("str").replace("", f"model not assessed: {self.outcomes[0].kind}")
             return table.assign(status=NOT_ASSESSED, exclusion=reason)
         return self.model.unit_table(self.unit_columns)
@@ -72,10 +136,10 @@ class Diagnosis:
             name: values for result in self.families.values() for name, values in result.columns_and_flags.items()
         }
         columns |= self.search.columns if self.search else {}
-        listed = np.searchsorted(self.model.rows, self.flagged["row"] - 1)
+        flagged = self.gate.flagged.query("row > 0").astype({"rank": "Int64"})
+        listed = np.searchsorted(self.model.rows, flagged["row"] - 1)
         place = np.full(len(self.model.rows), -1)
         place[listed] = np.arange(len(listed))
-        flagged = self.flagged.astype({"rank": "Int64"})
         return columns | {
             name: flagged[name].array.take(place, allow_fill=True) for name in ("rank", "severity", "finding")
         }
@@ -83,9 +147,7 @@ class Diagnosis:
     @cached_property
     def before_and_after(self) -> pd.DataFrame:
         """The coefficients with and without all findings. The standard errors without them are optimistic."""
-        if self.fit is None or self.gate is None:
-            return pd.DataFrame()
-        return effect_table(self.fit, np.flatnonzero(~self.gate.survey.rest.kept))
+        return effect_table(self.fit, self.gate.aside) if self.fit else pd.DataFrame()
 
     @cached_property
     def fragility(self) -> pd.DataFrame:
@@ -104,8 +166,9 @@ class Diagnosis:
     def __repr__(self) -> str:
         shown = self.flagged.head(10)
         lines = [f"{row.rank:>3}  {row.unit_id!r}  {row.severity}  {row.reasons}" for row in shown.itertuples()]
-        more = [f"... and {len(self.flagged) - len(shown):,} more in .flagged"] * (len(self.flagged) > len(shown))
-        return "\n".join([f"{self.verdict.upper()}: {self.headline}", *lines, *more])
+        if more := len(self.flagged) - len(shown):
+            lines.append(f"... and {more:,} more in .flagged")
+        return "\n".join([f"{self.verdict.upper()}: {self.headline}", *lines])
 
     def _repr_html_(self) -> str:
         headline = pd.DataFrame({"verdict": [self.verdict.value], "why": [self.headline]})
@@ -123,6 +186,7 @@ def diagnose(
     variance: str | None = None,
     rules: GateRules | None = None,
     options: DiagnosticOptions | None = None,
+    batches: Names = (),
     accepted: Collection[str] = (),
     seed: int = 0,
 ) -> Diagnosis:
@@ -133,6 +197,7 @@ def diagnose(
     Args:
         rules: When a unit or a group matters.
         options: Cutoffs, and families to switch off.
+        batches: Columns that say how the file was put together, such as the interviewer.
         accepted: The ids of units confirmed as correct. They stay in the fit, and no longer block.
         seed: The seed of the robust start.
 
@@ -147,7 +212,7 @@ def diagnose(
         fail 5
     """
     model = specify(formula, bind(design or Design(), frame), domain, variance)
-    return diagnose_model(model, rules or GateRules(), options or DiagnosticOptions(), accepted, seed)
+    return _diagnose(model, _first_wave(formula, model.sample, rules, batches), None, options, accepted, seed)
 
 
 def diagnose_by(
@@ -160,41 +225,35 @@ def diagnose_by(
     variance: str | None = None,
     rules: GateRules | None = None,
     options: DiagnosticOptions | None = None,
+    batches: Names = (),
     accepted: Collection[str] = (),
     seed: int = 0,
 ) -> dict[str, Diagnosis]:
     """Diagnose each value of the column `by` as a domain of one design. The rest is as in `diagnose`."""
-    sample, settings = bind(design or Design(), frame), (rules or GateRules(), options or DiagnosticOptions())
-    models = {label: specify(formula, sample, domain, variance, rows) for label, rows in groups_of(sample, by).items()}
-    return {label: diagnose_model(model, *settings, accepted, seed) for label, model in models.items()}
+    sample = bind(design or Design(), frame)
+    groups = groups_of(sample, by)
+    models = {label: specify(formula, sample, domain, variance, rows) for label, rows in groups.items()}
+    wave = _first_wave(formula, sample, rules, batches)
+    return {
+        label: _diagnose(model, wave, ByGroup(by, label, len(groups)), options, accepted, seed)
+        for label, model in models.items()
+    }
 
 
-def diagnose_model(
-    model: Model, rules: GateRules, options: DiagnosticOptions, accepted: Collection[str], seed: int
-) -> Diagnosis:
-    families = enabled(options)
-    try:
-        fit = estimate(model)
-    except NotAssessedError as error:
-        return Diagnosis(model, (error.outcome,))
-    results = {family.name: family.compute(fit, options, seed) for family in families}
-    search = None if FORWARD_SEARCH in options.skip else routine_search(fit, seed)
-    return conclude(fit, results, search, rules, accepted, seed)
+def _first_wave(formula: str, sample: Sample, rules: GateRules | None, batches: Names) -> Wave:
+    columns = watched_columns(sample, [parse_formula(formula)])
+    return Wave(sample, columns, rules or GateRules(), batches=as_names(batches))
 
 
-def conclude(
-    fit: Fit,
-    families: Mapping[str, FamilyResult],
-    search: ForwardSearch | None,
-    rules: GateRules,
+def _diagnose(
+    model: Model,
+    wave: Wave,
+    group: ByGroup | None,
+    options: DiagnosticOptions | None,
     accepted: Collection[str],
     seed: int,
 ) -> Diagnosis:
-    """Gate a model whose diagnostics are done."""
-    flags: dict[str, Bools] = {check.name: check.flagged for result in families.values() for check in result.checks}
-    if search is not None:
-        flags[FORWARD_SEARCH] = np.asarray(search.columns["flag:forward_search"])
-    gate = assess(
-        fit, rules, flags, search, [accepted] if isinstance(accepted, str) else list(map(str, accepted)), seed
-    )
-    return Diagnosis(fit.model, gate.outcomes, fit, families, search, gate)
+    chosen = options or DiagnosticOptions()
+    done = through_diagnostics(Progress.fitted(model), chosen, lambda state, step: state.diagnosed(step, chosen, seed))
+    units = [accepted] if isinstance(accepted, str) else list(map(str, accepted))
+    return done.gated(wave, wave.rules, group, Acceptances(units), seed)

@@ -9,17 +9,18 @@ from prefect import State, Task
 from prefect.artifacts import create_markdown_artifact, create_table_artifact
 from prefect.cache_policies import NO_CACHE
 
-from survdiag.diagnostics.family import Family
-from survdiag.diagnostics.registry import FAMILIES
+from survdiag.diagnostics.registry import FAMILIES, FORWARD_SEARCH
 from survdiag.errors import InputError
-from survdiag.report.content import ExpectationResult, ModelResult
+from survdiag.gate.file_inquiry import ExpectationResult
+from survdiag.report.content import ModelResult
 from survdiag.report.markdown import coefficient_rows, run_markdown
 
 from . import publishing, steps
 from .confidential import StepError, confidential
 from .job import Job
 from .publishing import Run
-from .steps import Survey, Work
+from .steps import ModelInProgress
+from .validation import ValidatedFile, validate
 
 RETRY_SECONDS = [1.0, 5.0, 20.0]
 
@@ -49,30 +50,32 @@ def step(name: str, *, retry: bool = False) -> Callable[[Callable[Arguments, Res
 
 
 @step("validate", retry=True)
-def validate_survey(spec: Any, data: Any = None, out: str | Path | None = None, wave: str | None = None) -> Survey:
+def validate_survey(
+    spec: Any, data: Any = None, out: str | Path | None = None, wave: str | None = None
+) -> ValidatedFile:
     """Read and validate a spec's file, or another path, or a DataFrame."""
-    return steps.validate(spec if isinstance(spec, Job) else Job(spec, data, out, wave))
+    return validate(spec if isinstance(spec, Job) else Job(spec, data, out, wave))
+
+
+def _diagnostic_task(name: str) -> Task[[ModelInProgress], ModelInProgress]:
+    def compute(work: ModelInProgress) -> ModelInProgress:
+        return steps.diagnose(work, name)
+
+    compute.__qualname__ = compute.__name__ = name
+    return step(name.replace("_", " "))(compute)
 
 
 check_expectations = step("expectations")(steps.expect)
 fit_model = step("fit")(steps.fit)
-search_forward = step("forward search")(steps.search)
+family_tasks = {family.name: _diagnostic_task(family.name) for family in FAMILIES}
+search_forward = _diagnostic_task(FORWARD_SEARCH)
 gate_model = step("gate")(steps.gate)
 
 
-def _family_task(family: Family) -> Task[[Work], Work]:
-    def compute(work: Work) -> Work:
-        return steps.run_family(family, work)
-
-    compute.__qualname__ = compute.__name__ = family.name
-    return step(family.name.replace("_", " "))(compute)
-
-
-family_tasks = {family.name: _family_task(family) for family in FAMILIES}
-
-
 @step("publish", retry=True)
-def publish_run(survey: Survey, models: Sequence[ModelResult], expectations: Sequence[ExpectationResult] = ()) -> Run:
+def publish_run(
+    survey: ValidatedFile, models: Sequence[ModelResult], expectations: Sequence[ExpectationResult] = ()
+) -> Run:
     """Store the report, the tables and the summary."""
     return publishing.publish(survey, models, expectations)
 
@@ -85,10 +88,10 @@ def publish_refusal(job: Job, error: InputError) -> Run:
 @step("artifacts")
 def create_artifacts(run: Run) -> None:
     """Show a run in Prefect: counts and coefficients, and units only if the spec shares them."""
-    key = "-".join(["survdiag", *re.findall(r"[a-z0-9]+", run.summary["name"].lower())])
-    shared = run.flagged if run.summary["spec"]["output"]["share_units"] else None
-    create_markdown_artifact(run_markdown(run.summary, shared), key=f"{key}-verdict", description="The gate's verdict")
-    if rows := coefficient_rows(run.summary):
+    key = "-".join(["survdiag", *re.findall(r"[a-z0-9]+", run.record.name.lower())])
+    shared = run.flagged if run.record.shares_units else None
+    create_markdown_artifact(run_markdown(run.record, shared), key=f"{key}-verdict", description="The gate's verdict")
+    if rows := coefficient_rows(run.record):
         create_table_artifact(
             rows, key=f"{key}-coefficients", description="Coefficients, with and without the findings"
         )

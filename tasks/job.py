@@ -12,14 +12,22 @@ import pandas as pd
 
 from survdiag.errors import InputError, printable, refuse
 from survdiag.gate.reviews import Decision
-from survdiag.io.ledger import Ledger
 from survdiag.io.opening import SUFFIXES, fetch, file_name, is_url
-from survdiag.io.store import LEDGER, RunStore, StoredRun
+from survdiag.store.ledger import Ledger
+from survdiag.store.runs import LEDGER, RunStore, StoredRun
 
 from ..schemas.loading import load_spec, parse_spec, resolve
 from ..schemas.spec import Spec
 
 BLOCK_PREFIX = "block:"
+_LATER_KEYS: tuple[tuple[str, str, object], ...] = (
+    ("", "controls", []),
+    ("data", "batches", []),
+    ("gate", "legitimate", {}),
+    ("gate", "sizes", []),
+    ("gate", "previous", {}),
+    ("waves", "automatic", True),
+)
 
 SpecSource = str | Path | Spec
 Data = str | Path | pd.DataFrame | None
@@ -76,13 +84,18 @@ class Job:
             mode="json", exclude={"output": True, "execution": True, "inbox": True, "data": {"path"}}
         )
         others = [*(file.path for file in spec.data.join), spec.expectations.suite, spec.design.joint_probabilities]
+        others += [control.path for control in spec.controls]
+        # Keys that old specs lack count only once they are used, so that an upgrade does not gate every file again.
+        for section, key, default in _LATER_KEYS:
+            if (keys := settings[section] if section else settings)[key] == default:
+                del keys[key]
         decided = [(decision.time, decision.unit_id, decision.decision) for decision in self.decisions]
         content = [settings, [file_sha256(path) for path in others if path], decided]
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
-    def baseline(self, sha256: str) -> StoredRun | None:
-        """Return the run to compare this file with."""
-        return self.store.baseline(self.spec.name, self.wave, sha256, self.spec.waves.baseline)
+    def history(self, sha256: str) -> list[StoredRun]:
+        """Return the runs to compare this file with, oldest first."""
+        return self.store.history(self.spec.name, self.wave, sha256, self.spec.waves.baseline)
 
     def resolved_spec(self) -> dict[str, Any]:
         """Return the spec with every default, and without the credentials that a URL can carry."""

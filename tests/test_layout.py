@@ -20,6 +20,7 @@ LAYERS = [
     "survdiag.gate",
     "survdiag.diagnosis",
     "survdiag.io",
+    "survdiag.store",
     "survdiag.report",
     "prefect_survdiag.schemas",
     "prefect_survdiag.tasks",
@@ -58,6 +59,16 @@ EDGES = [edge for path in SOURCES for edge in imports(path) if edge[0] != "survd
 def test_imports_run_one_way():
     assert len(EDGES) > 500
     assert [(module, target) for module, target in EDGES if layer(target) > layer(module)] == []
+
+
+def test_reading_a_file_needs_no_gate():
+    assert [edge for edge in EDGES if edge[0].startswith("survdiag.io") and "survdiag.gate" in edge[1]] == []
+
+
+def test_no_check_decides_a_severity():
+    checks = [target for module, target in EDGES if module.startswith("survdiag.gate.checks")]
+    assert "survdiag.gate.finding.Finding" in checks
+    assert [target for target in checks if target.endswith(("policy.severity", "policy.by_impact", ".policy"))] == []
 
 
 def test_the_library_never_imports_prefect_and_the_mathematics_touches_no_file():

@@ -8,8 +8,8 @@ import pytest
 from prefect_survdiag.flows import run_gate
 from support import ROOT
 from survdiag import StoreError
-from survdiag.io.store import RunStore
 from survdiag.report.spreadsheets import read_decisions
+from survdiag.store.runs import RunStore
 
 
 @pytest.fixture(params=sorted((ROOT / "tests" / "stored").iterdir()), ids=lambda path: path.name)
@@ -20,12 +20,14 @@ def stored(request, tmp_path):
 def test_the_spec_the_run_and_the_ledger_still_serve(stored, cli):
     (old,) = RunStore(stored / "runs").runs()
     assert [run["verdict"] for run in json.loads(cli("history", stored / "runs", "--json")[1])] == ["fail"]
-    assert read_decisions(old.folder / "flagged_units.xlsx") == (old.summary["run"], [])
+    assert read_decisions(old.folder / "flagged_units.xlsx") == (old.summary.run, [])
     new = run_gate(stored / "spec.toml", out=stored / "runs", wave="wave2")
     assert (new.verdict, new.summary["models"][0]["accepted"]) == ("pass", 1)
     assert new.summary["waves"]["turnover"]["score"].keys() == {"recurring"}
-    assert old.summary.keys() <= new.summary.keys()
-    assert old.summary["models"][0].keys() <= new.summary["models"][0].keys()
+    written = json.loads((old.folder / "summary.json").read_text())
+    assert old.summary.model_dump(mode="json", exclude_unset=True) == written
+    assert written.keys() <= new.summary.keys()
+    assert written["models"][0].keys() <= new.summary["models"][0].keys()
     assert cli("review", "reopen", old.folder, "--finding", "1", "--reason", "Again")[0] == 0
     assert run_gate(stored / "spec.toml", out=stored / "runs", wave="wave2").verdict == "fail"
 

@@ -2,8 +2,9 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import App, Parameter
 
@@ -12,7 +13,10 @@ from survdiag.errors import counted, refuse
 from .console import say, write_new
 from .running import Flag
 
-review = App(name="review", help="Record that units are correct, or reopen them.")
+if TYPE_CHECKING:
+    from survdiag.gate.reviews import Decision
+
+review = App(name="review", help="Record that units or findings are right as they stand, or reopen them.")
 
 
 def _decide(decision: str) -> None:
@@ -21,7 +25,8 @@ def _decide(decision: str) -> None:
         /,
         *units: str,
         reason: str,
-        finding: int | None = None,
+        finding: str | None = None,
+        everything: Annotated[Flag, Parameter(name="--all")] = False,
         model: str | None = None,
         by: str | None = None,
         wave: str | None = None,
@@ -32,7 +37,8 @@ def _decide(decision: str) -> None:
             place: A run's folder. Or a spec or a folder of runs, for its latest run.
             units: Unit ids.
             reason: Why.
-            finding: Every unit of the finding with this number.
+            finding: The finding with this number, such as 2, or F1 for one about the whole file.
+            everything: Every finding of the run, those about the whole file too.
             model: The finding's model, if several have findings.
             by: Who decides. By default, the login name.
             wave: Use the latest run of this wave.
@@ -40,16 +46,20 @@ def _decide(decision: str) -> None:
         """
         from survdiag.report.spreadsheets import Entry
 
-        from ..reviewing import find_run, finding_units, record
+        from ..reviewing import all_entries, find_run, finding_entries, record
 
-        run = find_run(place, out, wave)
-        chosen = dict.fromkeys([*units, *(finding_units(run, finding, model) if finding is not None else ())])
-        if not chosen:
-            raise refuse("No unit is named", "Give unit ids, or --finding with its number.")
-        _confirm(len(record(run, [Entry(unit, decision, reason, "") for unit in chosen], by)), len(chosen))
+        if not (units or finding or everything):
+            raise refuse("No unit is named", "Give unit ids, --finding with its number, or --all.")
+        run, subjects = find_run(place, out, wave), [Entry(unit) for unit in units]
+        if finding is not None:
+            subjects += finding_entries(run, finding, model)
+        if everything:
+            subjects += all_entries(run, only_open=decision == "accept")
+        entries = [replace(subject, decision=decision, reason=reason) for subject in dict.fromkeys(subjects)]
+        _confirm(run.summary.wave, record(run, entries, by), len(entries))
 
     purposes = {
-        "accept": "Accept units as correct, for as long as their values stay the same.",
+        "accept": "Accept units or findings as correct.",
         "reopen": "Withdraw an acceptance.",
     }
     command.__doc__ = f"{purposes[decision]}\n{command.__doc__}"
@@ -60,9 +70,12 @@ _decide("accept")
 _decide("reopen")
 
 
-def _confirm(recorded: int, given: int) -> None:
-    same = f" {given - recorded:,} would have changed nothing." if given > recorded else ""
-    say(f"Recorded {counted(recorded, 'decision')}.{same} Run the gate again for a new verdict.")
+def _confirm(wave: str, recorded: Sequence["Decision"], given: int) -> None:
+    same = f" {given - len(recorded):,} would have changed nothing." if given > len(recorded) else ""
+    units = sum(bool(decision.unit_id) for decision in recorded)
+    say(f"Recorded {counted(len(recorded), 'decision')}.{same}")
+    subjects = f"{counted(units, 'unit')} and {counted(len(recorded) - units, 'other finding')}"
+    say(f"That is on {subjects} of the wave {wave}. Run the gate again for a new verdict.")
 
 
 @review.command(name="import")
@@ -85,7 +98,7 @@ def import_workbook(
     if not entries:
         raise refuse(f"{workbook.name!r} holds no decision", "Fill in the decision column, and save it.")
     run = find_run(place or str(out or workbook.parent), out, run_id=run_id)
-    _confirm(len(record(run, entries, by)), len(entries))
+    _confirm(run.summary.wave, record(run, entries, by), len(entries))
 
 
 @review.command(name="list")
@@ -96,17 +109,19 @@ def list_decisions(place: str, /, *, out: Path | None = None) -> None:
         place: A spec, or a folder of runs.
         out: The folder of runs, if it is not the spec's.
     """
-    from survdiag.io.ledger import Ledger
-    from survdiag.io.store import LEDGER
+    from survdiag.store.ledger import Ledger
+    from survdiag.store.runs import LEDGER
 
     from ..reviewing import open_store
 
     store, name = open_store(place, out)
     rows = [
-        (d.time[:16], d.reviewer, d.decision, d.unit_id, d.wave, d.reason)
+        (d.time[:16], d.reviewer, d.decision, d.unit_id or d.finding, d.wave, d.reason)
         for d in Ledger(store.root / LEDGER).read(name)
     ]
-    _table(["time (UTC)", "by", "decision", "unit", "wave", "reason"], rows, "No decision has been recorded.")
+    _table(
+        ["time (UTC)", "by", "decision", "unit or finding", "wave", "reason"], rows, "No decision has been recorded."
+    )
 
 
 def history(
@@ -131,15 +146,19 @@ def history(
     runs = store.runs(name)
     if as_json:
         keys = ("name", "wave", "run", "created", "verdict", "status", "headline")
-        print(json.dumps([{key: run.summary[key] for key in keys} | {"run_dir": str(run.folder)} for run in runs]))
+        print(
+            json.dumps(
+                [{key: getattr(run.summary, key) for key in keys} | {"run_dir": str(run.folder)} for run in runs]
+            )
+        )
         return
     rows = [
         (
-            about["name"],
-            about["wave"],
+            about.name,
+            about.wave,
             state_name(about),
-            sum(model["to_check"] for model in about["models"]),
-            about["run"],
+            sum(model.to_check for model in about.models),
+            about.run,
         )
         for about in (run.summary for run in runs)
     ]
@@ -159,9 +178,10 @@ def expect(place: str, suite: Path, /, *, wave: str | None = None, out: Path | N
     from ..reviewing import find_run
 
     run = find_run(place, out, wave)
-    if run.summary["verdict"] == "fail":
-        raise refuse(f"The wave {run.summary['wave']!r} was blocked", "Draft from one that passed, with --wave.")
-    drafted = draft_suite(run.summary["name"], run.values(), run.summary["profile"]["levels"])
+    if run.summary.verdict == "fail":
+        raise refuse(f"The wave {run.summary.wave!r} was blocked", "Draft from one that passed, with --wave.")
+    assert run.summary.profile is not None
+    drafted = draft_suite(run.summary.name, run.values(), run.summary.profile.levels)
     write_new(suite, json.dumps(drafted, indent=2).encode())
     say(f"Wrote {counted(len(drafted['expectations']), 'expectation')} to {suite}.")
     say("Edit them, then set suite under [expectations] in the spec.")

@@ -136,5 +136,5 @@ def show(finished: "Run", *, as_json: bool, show_units: bool) -> None:
     from survdiag.report.terminal import print_run
 
     # Output that is not a terminal is usually a log, and logs hold no unit's data.
-    shown = show_units or sys.stdout.isatty() or finished.summary["spec"]["output"]["share_units"]
-    print_run(Console(highlight=False), finished.summary, finished.folder, finished.flagged if shown else None)
+    shown = show_units or sys.stdout.isatty() or finished.record.shares_units
+    print_run(Console(highlight=False), finished.record, finished.folder, finished.flagged if shown else None)

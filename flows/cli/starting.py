@@ -35,7 +35,7 @@ def demo(*, out: Path = Path("survdiag-runs")) -> int:
     (run,) = execute(str(folder / "schools.toml"), [None], None, "demo", prefect=True)
     say("")
     show(run, as_json=False, show_units=True)
-    if run.summary["status"] != "assessed" or _PLANTED_UNIT not in list(run.flagged["unit_id"].head(1)):
+    if run.record.status != "assessed" or _PLANTED_UNIT not in list(run.flagged["unit_id"].head(1)):
         complain("The gate did not catch the planted value. That is a fault in survdiag.")
         return INTERNAL_ERROR
     say(f"The gate caught the planted value. The spec that it ran is {folder / 'schools.toml'}")

@@ -31,6 +31,7 @@ def influence(fit: Fit, *, cutoff: Cutoff = 3, alpha: float = 0.05) -> FamilyRes
     Returns:
         A result whose `units` hold leverage, residuals, DFBETA(S), DFFIT(S) and Cook's distances.
     """
+    fit.require_events()
     return compute(fit, DiagnosticOptions(cutoff=cutoff, alpha=alpha))
 
 

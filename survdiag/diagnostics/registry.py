@@ -23,3 +23,7 @@ def enabled(options: DiagnosticOptions) -> list[Family]:
     for name in options.skip:
         require_choice("A family to skip", name, [*(family.name for family in FAMILIES), FORWARD_SEARCH])
     return [family for family in FAMILIES if family.name not in options.skip]
+
+
+def family_named(name: str) -> Family:
+    return next(family for family in FAMILIES if family.name == name)

@@ -147,6 +147,7 @@ def forward_search(
     Reference:
         Valliant, Li and Liao, "Regression diagnostics for survey data".
     """
+    fit.require_events()
     if start is None:
         found = robust_start(fit, seed)
         rows, subset = found.rows, found.subset

@@ -1,166 +1,150 @@
-"""Impact: the exact change in the coefficients without some units, in standard errors of the fit without them."""
+"""Impact: the exact change in the watched estimates, in standard errors of the fit that lacks the suspect values."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, divide, group_sums, product, row_dots, take_rows
-from ..errors import nearest, refuse
+from ..arrays import Bools, Floats, Ints, divide, group_sums, largest, product, row_dots, take_rows
+from ..errors import InputError
 from ..regression.fitting import Fit, is_perfect
-from ..regression.formula import Formula
-from ..regression.solution import Solution
-from .rules import GateRules, Verdict
+from ..regression.matrix import build_matrix
+from ..regression.solution import NO_VARIANCE, Solution
+from .finding import Change, Impact
+from .rules import GateRules
+from .watched import Watched
 
 FEW_DEGREES = 10
-FEW_EVENTS = 20
 LEAST_CORRECTION = 0.8
-ORDINARY_SAMPLE = 10_000
-UNNOTICED = 0.01
+WITHOUT = "Without {}"
 _ROUNDING = 1e-9
-_LEVEL = re.compile(r"\[.*?\](?=:|$)")
 
 
 @dataclass(frozen=True)
-class Impact:
-    """The coefficients with some units (`before`) and without them (`after`).
-
-    Attributes:
-        shifts: The absolute changes over `error`; 0 for a term that is not watched or cannot be compared.
-        term: The term that decides the `severity`.
-        spared: Whether the tolerance kept it from failing.
-    """
-
-    before: Floats
-    after: Floats
-    error: Floats
-    shifts: Floats
-    term: int
-    severity: Verdict
-    spared: bool
-
-    @property
-    def shift(self) -> float:
-        return float(self.shifts[self.term])
-
-    @property
-    def rank(self) -> tuple[int, float]:
-        return self.severity.level, self.shift
-
-
-@dataclass(frozen=True)
-class Part:
+class Subset:
     """The fit on the units that are `kept`."""
 
     kept: Bools
     solution: Solution
 
 
-class Judge:
-    """Refits parts of one fit, and holds the changes between them to the rules."""
+class Refits:
+    """Refits one model without some units, or with other values, and measures what changes."""
 
     def __init__(self, fit: Fit, rules: GateRules) -> None:
         self.fit, self.rules = fit, rules
-        self.watched = watched_terms(fit, rules)
-        self.whole = Part(np.ones(fit.n, dtype=bool), fit)
+        self.watched = Watched.of(fit, rules)
+        self.whole = Subset(np.ones(fit.n, dtype=bool), fit)
         self.uncorrected = fit.sample.without_fpc(LEAST_CORRECTION)
-        # Where nearly every outcome is one value, each of the others is a large part of any estimate.
-        self.has_few_events = np.count_nonzero(fit.y != np.quantile(fit.y, 0.5, method="lower")) < min(
-            FEW_EVENTS, fit.n / 4
-        )
+        self._measured = np.vstack([self.watched.matrix, np.eye(fit.p)[self.watched.terms]])
+        self._rounding = _ROUNDING * _std_errors(self._measured @ fit.whitener, fit.model_basis_covariance)
 
-    def without(self, part: Part, units: Ints) -> Part:
-        kept = part.kept.copy()
+    def without(self, units: Ints, subset: Subset | None = None) -> Subset:
+        kept = (subset or self.whole).kept.copy()
         kept[units] = False
-        return Part(kept, self.fit.subset(np.flatnonzero(kept)))
+        return self.whole if kept.all() else Subset(kept, self.fit.subset(np.flatnonzero(kept)))
 
-    def can_judge_by(self, part: Part) -> bool:
-        return part.solution.n > self.fit.p and part.solution.p > 0
+    def has_std_errors(self, subset: Subset) -> bool:
+        return subset.solution.n > self.fit.p and subset.solution.p > 0
 
-    def impact(self, larger: Part, smaller: Part, *, separated: bool) -> Impact:
-        """Compare two parts. The units between them are `separated` if there is other evidence against them."""
-        before, after = larger.solution, smaller.solution
-        comparable = self.watched & after.factorization.estimable & before.factorization.estimable
-        change = np.where(comparable, np.abs(before.beta - after.beta), 0)
-        change[change <= _ROUNDING * self.fit.model_std_error] = 0
-        error = self._std_error(smaller, change) if self.can_judge_by(smaller) else before.model_std_error
-        if not separated and self.uncorrected is not None and self.can_judge_by(smaller):
-            error = np.maximum(error, LEAST_CORRECTION * self._uncorrected_std_error(smaller))
-        shifts = np.where(change > 0, divide(change, error), 0)
-        failing = shifts > self.rules.fail_shift
-        noticed = failing & (change > self._tolerance(after, error))
-        term = int(np.where(noticed | ~noticed.any(), shifts, -1).argmax())
-        severity = (
-            Verdict.FAIL if noticed.any() else Verdict.WARN if shifts[term] > self.rules.warn_shift else Verdict.PASS
-        )
-        return Impact(before.beta, after.beta, error, shifts, term, severity, bool(failing.any() and not noticed.any()))
+    def std_errors(self, subset: Subset) -> Floats:
+        """Return the watched estimates' standard errors: the design's, or the model's where the design has none."""
+        return _usable_std_errors(subset.solution, self.watched.matrix @ subset.solution.whitener)
 
-    def _tolerance(self, solution: Solution, error: Floats) -> Floats:
-        if self.rules.tolerance is not None:
-            return self.rules.tolerance * np.abs(solution.beta)
-        ordinary = self.rules.fail_shift * error * np.sqrt(solution.n / ORDINARY_SAMPLE)
-        return np.asarray(np.minimum(UNNOTICED * np.abs(solution.beta), ordinary))
+    def leaving_out(self, units: Ints, subset: Subset | None = None, *, ordinary: bool = False) -> Impact | None:
+        """Measure units by leaving them out of a subset. `ordinary` ones are those that nothing speaks against."""
+        larger = subset or self.whole
+        if len(units) >= larger.solution.n:
+            return None
+        smaller = self.without(units, larger)
+        manner = WITHOUT + (", once other findings are set aside" if larger is not self.whole else "")
+        return self._impact(larger, smaller, manner, ordinary=ordinary) if smaller.solution.p else None
 
-    def _std_error(self, part: Part, change: Floats) -> Floats:
-        """Return the design's standard errors, but no less than the model's where they rest on very few units.
+    def restoring(self, units: Ints, column: str, values: Floats, manner: str) -> Impact | None:
+        """Measure units by giving one of their columns other values. None if the formula is undefined on those."""
+        fit, model = self.fit, self.fit.model
+        restored = np.array(model.variables[column], dtype=np.float64)
+        restored[units] = values
+        try:
+            matrix = build_matrix(model.formula, model.variables.assign(**{column: restored}), model.rows)
+        except InputError:
+            return None
+        if not set(fit.terms) <= set(matrix.terms):
+            return None
+        x = np.asfortranarray(matrix.x[:, [matrix.terms.index(term) for term in fit.terms]])
+        solution = Solution(x, matrix.y, fit.weight, fit.relative_variance, fit.estimator, fit.model_based)
+        return self._impact(self.whole, replace(self.whole, solution=solution), manner, ordinary=True)
 
-        A level of three units has a sandwich variance from two residuals once one is gone, and it is often
-        near zero by chance.
-        """
-        solution = part.solution
-        if is_perfect(solution):
-            return self.fit.model_std_error if self.has_few_events else np.zeros(len(change))
+    def _impact(self, larger: Subset, smaller: Subset, manner: str, *, ordinary: bool) -> Impact:
+        before, after = (self._measured @ subset.solution.beta for subset in (larger, smaller))
+        estimable = larger.solution.factorization.estimable & smaller.solution.factorization.estimable
+        comparable = ~self._measured[:, ~estimable].any(axis=1)
+        change = np.abs(before - after)
+        change[~comparable | (change <= self._rounding)] = 0
+        shifts = np.where(change > 0, divide(change, self._std_error(larger, smaller, change, ordinary)), 0)
+
+        def described(row: int, name: str) -> Change:
+            return Change(name, float(before[row]), float(after[row]), float(shifts[row]))
+
+        count = len(self.watched.names)
+        rows = largest(shifts[:count], max(int((shifts[:count] > self.rules.warn_shift).sum()), 1))
+        place = int(shifts[count:].argmax())
+        term = self.fit.terms[np.flatnonzero(self.watched.terms)[place]]
+        changes = tuple(described(row, self.watched.names[row]) for row in rows)
+        return Impact(changes, described(count + place, term), smaller.solution.n, manner)
+
+    def _std_error(self, larger: Subset, smaller: Subset, change: Floats, ordinary: bool) -> Floats:
+        """Return the design's standard errors, or the model's where the design's are missing or unreliable."""
+        if not self.has_std_errors(smaller) or is_perfect(smaller.solution):
+            solution = larger.solution
+            return _std_errors(self._measured @ solution.whitener, solution.model_basis_covariance)
+        solution = smaller.solution
+        directions = self._measured @ solution.whitener
+        by_model = _std_errors(directions, solution.model_basis_covariance)
         if solution.design_df < 1 and not solution.model_based:
-            return solution.model_std_error
-        error = solution.usable_std_error
-        doubtful = np.flatnonzero((error < solution.model_std_error) & (change > self.rules.warn_shift * error))
+            return by_model
+        error = _usable_std_errors(solution, directions)
+        # A sandwich variance from a handful of residuals is often near zero by chance.
+        doubtful = np.flatnonzero((error < by_model) & (change > self.rules.warn_shift * error))
         if len(doubtful):
-            thin = doubtful[self.rests_on_few(part, doubtful)]
-            error[thin] = solution.model_std_error[thin]
+            thin = doubtful[self._rests_on_few(smaller, directions[doubtful])]
+            error[thin] = by_model[thin]
+        if ordinary and self.uncorrected is not None:
+            # Near a census the standard errors vanish, but no unit's effect does.
+            estimator = self.uncorrected.restrict(self.fit.model.rows[smaller.kept])
+            covariance = estimator.of_coefficients(solution.basis, solution.weighted_residual).matrix
+            error = np.maximum(error, LEAST_CORRECTION * _std_errors(directions, covariance))
         return error
 
-    def _uncorrected_std_error(self, part: Part) -> Floats:
-        """Return standard errors with no fpc. Near a census the true ones vanish, but no unit's effect does."""
-        assert self.uncorrected is not None
-        solution, estimator = part.solution, self.uncorrected.restrict(self.fit.model.rows[part.kept])
-        covariance = estimator.of_coefficients(solution.basis, solution.weighted_residual).matrix
-        return np.sqrt(np.maximum(row_dots(solution.whitener @ covariance, solution.whitener), 0))
-
-    def rests_on_few(self, part: Part, terms: Ints) -> Bools:
-        """Say of each term whether its variance has under ten degrees of freedom, by Satterthwaite's count."""
-        return np.asarray((self.variance_shares(part, terms) ** 2).sum(axis=0) > 1 / FEW_DEGREES)
-
-    def variance_shares(self, part: Part, terms: Ints) -> Floats:
-        """Return each PSU's (or unit's) share of each term's variance, were all errors alike and independent."""
-        solution = part.solution
-        squares: Floats = product(solution.basis, solution.whitener[terms].T) ** 2 * solution.weight[:, np.newaxis]
+    def _rests_on_few(self, subset: Subset, directions: Floats) -> Bools:
+        """Say of each estimate whether its variance has under ten degrees of freedom, by Satterthwaite's count."""
+        solution = subset.solution
+        squares: Floats = product(solution.basis, directions.T) ** 2 * solution.weight[:, np.newaxis]
         if (psu := self.fit.psu) is not None:
-            squares = group_sums(psu[part.kept], squares, int(psu.max()) + 1)
-        return np.nan_to_num(divide(squares, squares.sum(axis=0)))
+            squares = group_sums(psu[subset.kept], squares, int(psu.max()) + 1)
+        shares = np.nan_to_num(divide(squares, squares.sum(axis=0)))
+        return np.asarray((shares**2).sum(axis=0) > 1 / FEW_DEGREES)
 
-    def added_back(self, part: Part, units: Ints) -> Floats:
+    def added_back(self, subset: Subset, units: Ints) -> Floats:
         """Return the exact change (units, p) that each of these absent units would make by rejoining alone."""
-        fit, solution = self.fit, part.solution
+        fit, solution = self.fit, subset.solution
         x, weight = take_rows(fit.x, units), fit.root_weight[units] ** 2
         whitened = x @ solution.whitener
         pull = weight * (fit.y[units] - x @ solution.beta) / (1 + weight * (whitened**2).sum(axis=1))
         return np.asarray((whitened @ solution.whitener.T) * pull[:, np.newaxis])
 
 
-def in_formula(name: str, formula: Formula) -> bool:
-    """Say whether a name is one of a formula's terms, or one level of one."""
-    return bool({_LEVEL.sub("", name), f"C({name})"} & set(formula.term_names))
+def _std_errors(directions: Floats, covariance: Floats) -> Floats:
+    return np.sqrt(np.maximum(row_dots(directions @ covariance, directions), 0))
 
 
-def watched_terms(fit: Fit, rules: GateRules) -> Bools:
-    """Mark the coefficients that the rules name."""
-    watched, formula = np.full(fit.p, not rules.terms), fit.model.formula
-    for name in rules.terms:
-        if not in_formula(name, formula):
-            raise refuse(
-                f"The gate's term {name!r} is not in the model", nearest(name, [*fit.terms, *formula.term_names])
-            )
-        named = np.array([name == term or _LEVEL.sub("", term) in (name, f"C({name})") for term in fit.terms])
-        # A level that does not occur here must not leave its factor unwatched.
-        watched |= named if named.any() else [_LEVEL.sub("", term) == _LEVEL.sub("", name) for term in fit.terms]
-    return watched if watched.any() else ~watched
+def _usable_std_errors(solution: Solution, directions: Floats) -> Floats:
+    by_design = _std_errors(directions, solution.basis_covariance.matrix)
+    by_model = _std_errors(directions, solution.model_basis_covariance)
+    return np.where(by_design <= NO_VARIANCE * by_model, by_model, by_design)
+
+
+def with_change(impact: Impact | None, change: Change, manner: str) -> Impact:
+    """Add the change in a total to an impact on the coefficients, if there is one."""
+    known = impact or Impact(())
+    changes = sorted((*known.changes, change), key=lambda entry: -entry.shift)
+    return replace(known, changes=tuple(changes), manner=manner)

@@ -1,8 +1,7 @@
 """A plain reason for each listed unit: what drives it, what was expected, and the likely slip."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -12,10 +11,12 @@ from ..arrays import Bools, Floats, Ints, divide, take_rows
 from ..columns import as_numbers, looks_like_missing_code
 from ..regression.expressions import called
 from ..regression.fitting import Fit
-from .groups import numeric_columns, typical_weight
-from .impact import Impact, Part
+from .finding import WEIGHT
+from .impact import Subset
+from .inquiry import Inquiry
+from .slips import MISSING_CODE, WRONG_SIGN, power_of_ten
+from .wording import number, recorded
 
-WEIGHT = "survey weight"
 _USUAL = 0.01, 0.99
 _ODD = 1.0
 _WELL_BEYOND = 1.25
@@ -29,36 +30,6 @@ _INVERSES: dict[str, Callable[[Floats], Floats]] = {
     "log2": np.exp2,
     "sqrt": np.square,
 }
-
-
-def number(value: float, digits: int = 3) -> str:
-    """Write a number to a few significant digits, with no exponent at everyday sizes."""
-    if not math.isfinite(value):
-        return "" if math.isnan(value) else "infinite" if value > 0 else "-infinite"
-    if not 1e-4 <= abs(value) < 1e13:
-        return f"{value + 0.0:.{digits}g}"
-    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
-
-
-def recorded(value: float) -> str:
-    """Write a value as the file holds it."""
-    return f"{value:,.0f}" if 1e7 <= abs(value) < 1e16 else f"{value:,.7g}"
-
-
-def describe_change(fit: Fit, term: int, before: float, after: float, shift: float) -> str:
-    """Write, for example, "the slope of beds falls from 81.2 to 62.0 (4.1 SE)"."""
-    name = fit.terms[term]
-    subject = f"the {'slope' if name in fit.predictors else 'coefficient'} of {name}"
-    if name == "Intercept":
-        subject = "the mean" if fit.p == 1 else "the intercept"
-    digits = next((d for d in range(3, 9) if number(before, d) != number(after, d)), 3)
-    size = "the rest fit exactly" if np.isinf(shift) else f"{shift:,.1f} SE" if shift >= 0.95 else f"{shift:.2f} SE"
-    verb = "falls" if after < before else "rises"
-    return f"{subject} {verb} from {number(before, digits)} to {number(after, digits)} ({size})"
-
-
-def describe_impact(fit: Fit, impact: Impact) -> str:
-    return describe_change(fit, impact.term, impact.before[impact.term], impact.after[impact.term], impact.shift)
 
 
 @dataclass(frozen=True)
@@ -85,23 +56,29 @@ class _Variable:
         return np.nan_to_num(divide(np.abs(self.values - self.expected), np.abs(reach)), posinf=1e9)
 
 
-def explain(fit: Fit, rest: Part, units: Ints, serious: Bools) -> pd.DataFrame:
+def explain(inquiry: Inquiry, rest: Subset, units: Ints, suspected: Bools, found_by: Sequence[str]) -> pd.DataFrame:
     """Return `driver`, `observed`, `expected`, `likely_slip` and `cause` for the given units.
 
-    Expected values come from `rest`, the data without the findings. A slip is named only for `serious` units.
+    Expected values come from `rest`, the data without the findings. The driver is the column that a unit was
+    `found_by`, if any. A slip is named only for `suspected` units that are extreme in their own column.
     """
+    fit = inquiry.fit
+    spreads = {name: _spread(name, values, rest, units) for name, values in inquiry.numbers.items()}
     outcome, sigmas = _outcome(fit, rest, units)
     own = fit.model.formula.outcome.value.uses
-    spreads = {name: _spread(name, as_numbers(fit.model.variables[name]), rest, units) for name in numeric_columns(fit)}
     predictors = [spread for name, spread in spreads.items() if name not in own]
-    weight = _weight(fit, rest, units)
-    variables = [outcome, *predictors, weight]
+    weight = _weight(inquiry, rest, units)
 
     # A wrong predictor makes the outcome look wrong too, so one far outside its range is blamed first.
-    oddness = np.array([variable.oddness for variable in variables])
+    oddness = np.array([variable.oddness for variable in (outcome, *predictors, weight)])
     if outcome.name in spreads:
         oddness[0] = np.minimum(oddness[0], np.maximum(spreads[outcome.name].oddness, 1.5))
-    driver, listed = np.where(oddness.max(axis=0) > _ODD, oddness.argmax(axis=0), 0), np.arange(len(units))
+        outcome = replace(outcome, unheard_of=spreads[outcome.name].unheard_of)
+    variables = [outcome, *predictors, weight]
+    places = {variable.name: place for place, variable in enumerate(variables)}
+    known = np.array([places.get(column, -1) for column in found_by], dtype=np.intp)
+    oddest = np.where(oddness.max(axis=0) > _ODD, oddness.argmax(axis=0), 0)
+    driver, listed = np.where(known >= 0, known, oddest), np.arange(len(units))
     table = pd.DataFrame(
         {
             "driver": np.array([variable.name for variable in variables])[driver],
@@ -111,11 +88,11 @@ def explain(fit: Fit, rest: Part, units: Ints, serious: Bools) -> pd.DataFrame:
     )
     slips = np.full(len(units), "", dtype=object)
     for index, variable in enumerate(variables):
-        blamed = serious & (driver == index) & (variable.oddness > _ODD)
+        blamed = suspected & (driver == index) & variable.unheard_of
         slips[blamed] = _slips(variable, blamed, is_weight=variable is weight)
     for a, b in combinations(list(spreads.values())[:_MOST_SWAPPED_COLUMNS], 2):
-        swapped = serious & ~a.fits(a.values) & ~b.fits(b.values) & a.fits(b.values) & b.fits(a.values)
-        slips[swapped] = f"{a.name} and {b.name} swapped"
+        swapped = ~a.fits(a.values) & ~b.fits(b.values) & a.fits(b.values) & b.fits(a.values)
+        slips[suspected & swapped & (a.unheard_of | b.unheard_of)] = f"{a.name} and {b.name} swapped"
     last = len(variables) - 1
     causes = [
         f"{name} is {recorded(observed)}, "
@@ -132,7 +109,7 @@ def explain(fit: Fit, rest: Part, units: Ints, serious: Bools) -> pd.DataFrame:
     return table.assign(likely_slip=pd.array(slips, dtype="str"), cause=pd.array(causes, dtype="str"))
 
 
-def _outcome(fit: Fit, rest: Part, units: Ints) -> tuple[_Variable, Floats]:
+def _outcome(fit: Fit, rest: Subset, units: Ints) -> tuple[_Variable, Floats]:
     """Return the outcome against its prediction, on the file's own scale where the transform can be undone."""
     solution = rest.solution if rest.solution.n > rest.solution.p else fit
     sigma = np.sqrt(solution.sigma2 * fit.relative_variance[units])
@@ -144,12 +121,11 @@ def _outcome(fit: Fit, rest: Part, units: Ints) -> tuple[_Variable, Floats]:
     if inverse and (column := expression.names.column(getattr(expression.node, "args")[0])):  # noqa: B009
         with np.errstate(over="ignore"):
             name, values, bounds = column, as_numbers(fit.model.variables[column])[units], list(map(inverse, bounds))
-    widest = np.abs(solution.residual / np.sqrt(solution.sigma2 * solution.relative_variance + 1e-300)).max()
     expected, low, high = bounds
-    return _Variable(name, values, expected, low, high, sigmas > _WELL_BEYOND * widest), sigmas
+    return _Variable(name, values, expected, low, high, np.zeros(len(units), dtype=bool)), sigmas
 
 
-def _spread(name: str, values: Floats, rest: Part, units: Ints) -> _Variable:
+def _spread(name: str, values: Floats, rest: Subset, units: Ints) -> _Variable:
     kept = values[rest.kept]
     low, centre, high = np.quantile(kept, [_USUAL[0], 0.5, _USUAL[1]])
     # A dummy or a count sits at its median for most units, and any other value would look infinitely odd.
@@ -157,13 +133,14 @@ def _spread(name: str, values: Floats, rest: Part, units: Ints) -> _Variable:
     expected, low, high = np.outer([centre, min(low, centre - least), max(high, centre + least)], np.ones(len(units)))
     listed, reach = values[units], _WELL_BEYOND * (np.array([kept.min(), kept.max()]) - centre)
     tiny = (listed > 0) & (_WELL_BEYOND * listed < kept.min())
+    tiny |= (listed < 0) & (kept.min() >= 0)
     return _Variable(
         name, listed, expected, low, high, (listed < centre + reach[0]) | (listed > centre + reach[1]) | tiny
     )
 
 
-def _weight(fit: Fit, rest: Part, units: Ints) -> _Variable:
-    typical = typical_weight(fit)
+def _weight(inquiry: Inquiry, rest: Subset, units: Ints) -> _Variable:
+    fit, typical = inquiry.fit, inquiry.typical_weight
     limit = max(np.quantile((fit.weight / typical)[rest.kept], _USUAL[1]), _EXTREME_WEIGHT)
     weight, high = fit.weight[units], limit * typical[units]
     return _Variable(WEIGHT, weight, typical[units], np.full(len(units), -np.inf), high, weight > high)
@@ -179,19 +156,18 @@ def _slips(variable: _Variable, blamed: Bools, *, is_weight: bool) -> list[str]:
             (power != 0) & (np.abs(size - power) < 0.4) & (values * expected > 0) & variable.fits(values / 10**power)
         )
     # Where the usual values straddle zero, their centre says nothing about a value's order of magnitude.
-    shifted &= variable.unheard_of & (np.abs(expected) > 0.05 * (variable.high - variable.low))
+    shifted &= np.abs(expected) > 0.05 * (variable.high - variable.low)
     flipped = (values * expected < 0) & variable.fits(-values)
     slips = []
     for unit in np.flatnonzero(blamed):
         if is_weight:
             slips.append(f"an extreme weight, {number(values[unit] / expected[unit], 2)} times the typical one")
         elif looks_like_missing_code(values[unit]):
-            slips.append("an undeclared missing-value code")
+            slips.append(MISSING_CODE)
         elif flipped[unit]:
-            slips.append("a wrong sign")
+            slips.append(WRONG_SIGN)
         elif shifted[unit]:
-            factor = recorded(10 ** abs(power[unit]))
-            slips.append(f"a power of ten, {factor} times too {'large' if power[unit] > 0 else 'small'}")
+            slips.append(power_of_ten(power[unit]))
         else:
             slips.append("")
     return slips

@@ -6,14 +6,20 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Bools, Floats, Ints, any_of, divide
-from ..errors import counted
-from .findings import Finding, Kind
-from .impact import Judge, Part
-from .reasons import describe_change, describe_impact, explain
+from ..columns import as_numbers
+from ..regression.model import Model
+from .finding import Change, Finding, Grade, Kind
+from .impact import Refits, Subset
+from .inquiry import Inquiry
+from .reasons import explain
+from .reviews import Acceptances
 from .rules import Verdict
+from .rulings import ACCEPTED, OPEN, Ruling, whom
+from .slips import slips_against_history
+from .watched import coefficient_name
+from .wording import describe_change, recorded
 
 NOTE = "note"
-OPEN, ACCEPTED = "open", "accepted"
 
 COLUMNS = {
     "rank": "int64",
@@ -32,7 +38,10 @@ COLUMNS = {
     "weight": "float64",
     "flags": "str",
     "row": "int64",
+    "evidence": "str",
+    "impact": "float64",
 }
+_TEXTS = ("unit_id", "driver", "likely_slip", "flags", "evidence", "cause", "effect")
 _ALONE = "it has leverage 1: some coefficient rests on this unit alone, so its value cannot be checked"
 
 
@@ -41,90 +50,153 @@ def empty_list() -> pd.DataFrame:
 
 
 def review_list(
-    judge: Judge, findings: Sequence[Finding], rest: Part, alone: Bools, flags: Mapping[str, Bools], accepted: Bools
+    inquiry: Inquiry,
+    rulings: Sequence[Ruling],
+    rest: Subset,
+    alone: Bools,
+    flags: Mapping[str, Bools],
+    accepted: Bools,
+    acceptances: Acceptances,
 ) -> pd.DataFrame:
     """Rank the findings' units, the units of leverage 1, and the units that only pass a cutoff."""
-    fit = judge.fit
-    pieces = [_finding_rows(judge, number, finding, rest) for number, finding in enumerate(findings, 1)]
-    pieces.append(
-        pd.DataFrame({"unit": np.flatnonzero(alone & rest.kept), "severity": Verdict.WARN.value, "effect": _ALONE})
-    )
-    flagged = any_of(flags.values(), fit.n)
-    pieces.append(_note_rows(judge, rest, flagged, alone))
+    fit, refits = inquiry.fit, inquiry.refits
+    listing = {number: ruling for number, ruling in enumerate(rulings, 1) if ruling.finding.lists_units}
+    found = [_finding_rows(inquiry, number, ruling, rest) for number, ruling in listing.items() if ruling.size]
+    serious = [rows for rows in found if (rows["severity"] != NOTE).all()]
+    lone = pd.DataFrame({"unit": np.flatnonzero(alone), "severity": Verdict.WARN.value, "effect": _ALONE})
+    notes = [rows for rows in found if (rows["severity"] == NOTE).all()]
+    pieces = [*serious, lone, *notes, _note_rows(refits, rest, any_of(flags.values(), fit.n), alone)]
     table = pd.concat([piece for piece in pieces if len(piece)] or pieces[-1:], ignore_index=True)
+    table = table[(table["unit"] < 0) | ~table["unit"].duplicated()].reset_index(drop=True)
     if not len(table):
         return empty_list()
+    table = table.reindex(columns=[*COLUMNS, "unit", "effect", "cause"]).astype(dict.fromkeys(_TEXTS, "str"))
+
+    present = table.index[table["unit"] >= 0]
+    units = table["unit"].to_numpy()[present]
+    suspected = table["evidence"][present].isin([Grade.CONTRADICTED, Grade.UNEXPLAINED]).to_numpy()
+    reasons = explain(inquiry, rest, units, suspected, table["driver"][present].tolist()).set_axis(present)
+    reasons = reasons.assign(unit_id=fit.unit_ids[units], weight=fit.weight[units], flags=_flag_names(flags, units))
+    # What a check knows of a unit comes before what the model can guess.
+    table.loc[present[table["cause"][present].isna()], "driver"] = np.nan
+    table = table.fillna(reasons.assign(row=fit.model.rows[units] + 1)).fillna({"row": 0, "flags": "", "evidence": ""})
+    done = np.where(table["unit"] >= 0, accepted[table["unit"]], table["unit_id"].isin(list(acceptances.absent)))
+    slip = ("; likely " + table["likely_slip"]).where(table["likely_slip"] != "", "")
+    return _ranked(table.assign(reasons=table["cause"] + slip + "; " + table["effect"]), done)
+
+
+def unassessed_list(model: Model, rulings: Sequence[Ruling], accepted: Bools) -> pd.DataFrame:
+    """List the findings of a group that has no fit."""
+    pieces = []
+    for number, ruling in enumerate(rulings, 1):
+        units, column = ruling.finding.subject.units, ruling.finding.subject.column or ""
+        values = as_numbers(model.variables[column])[units]
+        columns = {
+            "unit": units,
+            "unit_id": model.unit_ids[units],
+            "severity": ruling.severity.value,
+            "reasons": [f"{column} is {recorded(value)}, which stands apart in the whole file" for value in values],
+            "finding": number,
+            "driver": column,
+            "observed": values,
+            "weight": model.sample.weight[model.rows[units]],
+            "row": model.rows[units] + 1,
+            "evidence": ruling.finding.evidence.grade.value,
+        }
+        pieces.append(pd.DataFrame(columns).assign(likely_slip="", flags=""))
+    if not pieces:
+        return empty_list()
+    table = pd.concat(pieces).drop_duplicates("unit", ignore_index=True)
+    return _ranked(table, accepted[table["unit"]])
+
+
+def _ranked(table: pd.DataFrame, done: Bools) -> pd.DataFrame:
+    """Keep each finding together, and move it behind the open ones once all of it is accepted."""
     serious = (table["severity"] != NOTE).to_numpy()
-    done = accepted[table["unit"]]
-    # A finding stays together, and moves behind the open ones once all of it is accepted.
-    owner = table.get("finding", -1 - table["unit"]).fillna(-1 - table["unit"]).to_numpy()
+    owner = table["finding"].fillna(-1 - table["unit"]).to_numpy()
     settled = pd.Series(done).groupby(owner).transform("all").to_numpy()
     order = np.lexsort((done & serious, np.where(serious, pd.factorize(owner)[0], 0), settled & serious, ~serious))
-    table, serious, settled = table.iloc[order].reset_index(drop=True), serious[order], settled[order]
-    units = table["unit"].to_numpy()
-    table = table.join(explain(fit, rest, units, serious))
-    slip = ("; likely " + table["likely_slip"]).where(table["likely_slip"] != "", "")
-    table = table.assign(
-        rank=np.arange(1, len(table) + 1),
-        unit_id=fit.unit_ids[units],
-        reasons=table["cause"] + slip + "; " + table["effect"],
-        status=np.where(accepted[units], ACCEPTED, OPEN),
-        above_cut=serious & ~settled,
-        weight=fit.weight[units],
-        flags=_flag_names(flags, units),
-        row=fit.model.rows[units] + 1,
+    table = table.assign(status=np.where(done, ACCEPTED, OPEN), above_cut=serious & ~settled).iloc[order]
+    return (
+        table.reset_index(drop=True)
+        .assign(rank=np.arange(1, len(table) + 1))
+        .reindex(columns=list(COLUMNS))
+        .astype(COLUMNS)
     )
-    return table.reindex(columns=list(COLUMNS)).astype(COLUMNS)
 
 
-def _finding_rows(judge: Judge, number: int, finding: Finding, rest: Part) -> pd.DataFrame:
-    impact, units = finding.impact, finding.units
-    damage = np.nan_to_num(divide(np.abs(judge.added_back(rest, units)), judge.fit.model_std_error)[:, judge.watched])
-    whom = {
-        Kind.UNIT: "it",
-        Kind.GROUP: f"its group of {counted(len(units), 'unit')} with {finding.evidence}",
-    }
-    if finding.kind == Kind.PSU:
-        (label,) = judge.fit.sample.psu_labels(judge.fit.model.rows[units[:1]])
-        whom[Kind.PSU] = f"the {counted(len(units), 'unit')} of its PSU, {label}"
-    columns = {
-        "unit": units[np.argsort(-damage.max(axis=1), kind="stable")],
-        "severity": impact.severity.value,
-        "finding": number,
-        "term": judge.fit.terms[impact.term],
-        "shift": impact.shift,
-        "effect": f"without {whom[finding.kind]}, {describe_impact(judge.fit, impact)}{finding.context}",
-    }
-    return pd.DataFrame(columns)
+def _finding_rows(inquiry: Inquiry, number: int, ruling: Ruling, rest: Subset) -> pd.DataFrame:
+    finding, subject = ruling.finding, ruling.finding.subject
+    coefficient = finding.impact and finding.impact.coefficient
+    rows = pd.DataFrame(
+        {
+            "unit": subject.units if len(subject.units) else np.full(len(subject.absent), -1),
+            "severity": NOTE if ruling.severity == Verdict.PASS else ruling.severity.value,
+            "finding": number,
+            "term": coefficient.name if coefficient else None,
+            "shift": coefficient.shift if coefficient else np.nan,
+            "impact": ruling.change.shift if ruling.change else np.nan,
+            "evidence": finding.evidence.grade.value,
+            "driver": subject.column,
+            "likely_slip": finding.evidence.slip or None,
+            "effect": _effect(finding, ruling.change),
+        }
+    )
+    if subject.causes:
+        rows = rows.assign(cause=subject.causes, likely_slip="", expected=subject.expected)
+    if subject.absent:
+        return rows.assign(unit_id=subject.absent)
+    if subject.expected is not None and subject.column:
+        observed = inquiry.numbers[subject.column][subject.units]
+        slips = (
+            slips_against_history(observed, subject.expected) if finding.evidence.grade == Grade.CONTRADICTED else ""
+        )
+        return rows.assign(observed=observed, likely_slip=slips)
+    refits = inquiry.refits
+    damage = divide(np.abs(refits.added_back(rest, subject.units)), inquiry.fit.model_std_error)
+    return rows.iloc[np.argsort(-np.nan_to_num(damage[:, refits.watched.terms]).max(axis=1), kind="stable")]
 
 
-def _note_rows(judge: Judge, rest: Part, flagged: Bools, alone: Bools) -> pd.DataFrame:
+def _effect(finding: Finding, change: Change | None) -> str:
+    subject, sentence = finding.subject, finding.evidence.sentence.removesuffix(".")
+    if change is None or finding.impact is None:
+        return sentence[0].lower() + sentence[1:]
+    units = "it" if len(subject.units) + len(subject.absent) == 1 else f"its group of {whom(finding)}"
+    if subject.kind in (Kind.PSU, Kind.BATCH):
+        units = f"the {whom(finding)} ({subject.label})"
+    manner = finding.impact.manner
+    effect = f"{manner[0].lower()}{manner[1:].format(units)}, {describe_change(change)}"
+    return effect if finding.evidence.grade.doubt >= Grade.UNEXPLAINED.doubt else f"{effect}. {sentence}"
+
+
+def _note_rows(refits: Refits, rest: Subset, flagged: Bools, alone: Bools) -> pd.DataFrame:
     """Order the remaining flags by their effect on the fit without the findings.
 
     A gross error hides others from the papers' cutoffs, so whatever passes the DFBETAS cutoff in that fit is added.
     """
     solution, positions = rest.solution, np.flatnonzero(rest.kept)
-    change: Floats = np.zeros((solution.n, judge.fit.p))
-    error: Floats = np.ones(judge.fit.p)
-    if judge.can_judge_by(rest):
+    change: Floats = np.zeros((solution.n, refits.fit.p))
+    error: Floats = np.ones(refits.fit.p)
+    if refits.has_std_errors(rest):
         change = np.nan_to_num(solution.dfbeta)
         error = solution.usable_std_error
-    shifts: Floats = np.nan_to_num(divide(np.abs(change), error), posinf=0) * judge.watched
+    shifts: Floats = np.nan_to_num(divide(np.abs(change), error), posinf=0) * refits.watched.terms
     term, shift = shifts.argmax(axis=1), shifts.max(axis=1)
-    unmasked = (shift > 3 / np.sqrt(solution.n)) & (solution.n < judge.fit.n)
+    unmasked = (shift > 3 / np.sqrt(solution.n)) & (solution.n < refits.fit.n)
     chosen = np.flatnonzero((flagged[positions] | unmasked) & ~alone[positions])
     chosen = chosen[np.argsort(-shift[chosen], kind="stable")]
     term, shift = term[chosen], shift[chosen]
     before = solution.beta[term]
     after = before - change[chosen, term]
     effects = [
-        f"without it, {describe_change(judge.fit, *values)}"
-        if values[3] >= 0.1
+        f"without it, {describe_change(Change(coefficient_name(refits.fit, j), old, new, size))}"
+        if size >= 0.1
         else "it moves no coefficient by 0.1 SE"
-        for values in zip(term.tolist(), before.tolist(), after.tolist(), shift.tolist(), strict=True)
+        for j, old, new, size in zip(term.tolist(), before.tolist(), after.tolist(), shift.tolist(), strict=True)
     ]
-    names = np.array(judge.fit.terms)[term]
-    return pd.DataFrame({"unit": positions[chosen], "severity": NOTE, "term": names, "shift": shift, "effect": effects})
+    names = np.array(refits.fit.terms)[term]
+    columns = {"term": names, "shift": shift, "impact": shift, "effect": effects}
+    return pd.DataFrame({"unit": positions[chosen], "severity": NOTE, **columns})
 
 
 def _flag_names(flags: Mapping[str, Bools], units: Ints) -> list[str]:

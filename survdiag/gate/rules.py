@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from numbers import Real
 
 from ..errors import refuse
 
@@ -35,6 +36,9 @@ class GateRules:
         tolerance: A change of at most this share of a coefficient can warn, but never fails. By default a
             change is spared if it is under 1% and would not have failed in a sample of 10,000.
         top_codes: For each top-coded column, its code. Units at that value are not errors.
+        legitimate: For each column, values that are no error, however many units hold them.
+        sizes: Columns that measure a unit's size, such as its staff. They can speak for a large value, or against it.
+        previous: For each column, the column that holds its value in the last period.
     """
 
     warn_shift: float = 1.0
@@ -42,6 +46,9 @@ class GateRules:
     terms: tuple[str, ...] = ()
     tolerance: float | None = None
     top_codes: Mapping[str, float] = field(default_factory=dict)
+    legitimate: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    sizes: tuple[str, ...] = ()
+    previous: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not 0 < self.warn_shift <= self.fail_shift < math.inf:
@@ -49,5 +56,78 @@ class GateRules:
             raise refuse(cause, "Keep 0 < warn_shift <= fail_shift.")
         if self.tolerance is not None and not 0 <= self.tolerance < 1:
             raise refuse(f"The tolerance cannot be {self.tolerance}", "Give a share below 1, such as 0.01 for 1%.")
-        if isinstance(self.terms, str):
-            object.__setattr__(self, "terms", (self.terms,))
+        for key in ("terms", "sizes"):
+            if isinstance(names := getattr(self, key), str):
+                object.__setattr__(self, key, (names,))
+        for name, values in self.legitimate.items():
+            if not isinstance(values, list | tuple) or not all(isinstance(value, Real) for value in values):
+                raise refuse("its legitimate values are not a list of numbers", "Write them as in [0, 999].", name)
+        for name, earlier in self.previous.items():
+            if name == earlier:
+                raise refuse("it is named as its own previous value", "Name last period's column.", name)
+
+    @property
+    def auxiliary_columns(self) -> list[str]:
+        """The columns that are read only as evidence about others."""
+        return list(dict.fromkeys([*self.sizes, *self.previous, *self.previous.values()]))
+
+    def declared_values(self, column: str) -> list[float]:
+        """Return the values of a column that the rules declare to be no error."""
+        top_code = [self.top_codes[column]] if column in self.top_codes else []
+        return [*top_code, *self.legitimate.get(column, ())]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """The sizes above which a change warns and fails. They replace the automatic comparison."""
+
+    warn: float | None = None
+    fail: float | None = None
+
+    def __post_init__(self) -> None:
+        given = [limit for limit in (self.warn, self.fail) if limit is not None]
+        if not all(limit >= 0 for limit in given) or given != sorted(given):
+            raise refuse("A change's limits do not fit together", "Keep 0 <= warn <= fail.")
+
+    @property
+    def given(self) -> bool:
+        return self.warn is not None or self.fail is not None
+
+    @property
+    def unchecked(self) -> Verdict:
+        """The severity of a change that could not be measured. A limit that was not applied has not been met."""
+        return Verdict.WARN if self.given else Verdict.PASS
+
+    def severity(self, size: float) -> Verdict:
+        for limit, verdict in ((self.fail, Verdict.FAIL), (self.warn, Verdict.WARN)):
+            if limit is not None and not abs(size) <= limit:
+                return verdict
+        return Verdict.PASS
+
+
+@dataclass(frozen=True, kw_only=True)
+class WaveRules:
+    """Which wave to compare with, and which changes matter. docs/spec.md gives each one's unit."""
+
+    baseline: str | None = None
+    automatic: bool = True
+    coefficient_shift: Limits = Limits()
+    weight_total: Limits = Limits()
+    design_effect: Limits = Limits()
+    missing_share: Limits = Limits()
+    level_changes: Limits = Limits()
+    panel_jumps: Limits = Limits()
+    jump_width: float = 10.0
+
+    def __post_init__(self) -> None:
+        if not self.jump_width > 0:
+            raise refuse("jump_width must be positive", "Try 10, and lower it to find smaller jumps.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Control:
+    """Population totals that the weights must meet: one for each cell of `by`, or one for the whole file."""
+
+    by: tuple[str, ...]
+    totals: Mapping[str, float]
+    tolerance: float

@@ -1,221 +1,147 @@
-"""Comparing a wave with an earlier one: estimates, the review list, panel values and the file's profile."""
+"""The wave that is being gated, and what is known of the released waves before it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import hashlib
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, divide
+from ..arrays import Bools, Floats, Ints
 from ..columns import as_numbers, as_text, is_number
-from ..errors import counted, listed, refuse
-from ..regression.formula import parse_formula
-from .reasons import number
-from .review_list import NOTE
-from .rules import Verdict
+from ..design.declaration import Design, as_names
+from ..design.sample import Sample, bind
+from ..errors import require_columns
+from ..regression.formula import Formula
+from .linkage import Linkage, link, panel_statistics
+from .profile import Columns, profile, table
+from .records import Repeats, find_repeats
+from .rules import GateRules, WaveRules
 
-MOST_LEVELS = 200
-FEWEST_PANEL_UNITS = 10
-_IMPORTANCE, _LEAST_SPREAD = 0.5, 0.05
-
-
-@dataclass(frozen=True, kw_only=True)
-class Limits:
-    """The sizes above which a change warns and fails. Without them it is only reported."""
-
-    warn: float | None = None
-    fail: float | None = None
-
-    def __post_init__(self) -> None:
-        given = [limit for limit in (self.warn, self.fail) if limit is not None]
-        if not all(limit >= 0 for limit in given) or given != sorted(given):
-            raise refuse("A change's limits do not fit together", "Keep 0 <= warn <= fail.")
-
-    @property
-    def unchecked(self) -> Verdict:
-        """The severity of a change that could not be measured. A limit that was not applied has not been met."""
-        return Verdict.PASS if self.warn is None and self.fail is None else Verdict.WARN
-
-    def severity(self, size: float) -> Verdict:
-        for limit, verdict in ((self.fail, Verdict.FAIL), (self.warn, Verdict.WARN)):
-            if limit is not None and not abs(size) <= limit:
-                return verdict
-        return Verdict.PASS
+_MOSTLY = 0.9
+_WEIGHT, _ID = "survey weight (stored)", "unit id (stored)"
 
 
-@dataclass(frozen=True, kw_only=True)
-class WaveRules:
-    """Which wave to compare with, and which changes matter. docs/spec.md gives each one's unit."""
-
-    baseline: str | None = None
-    coefficient_shift: Limits = Limits()
-    weight_total: Limits = Limits()
-    design_effect: Limits = Limits()
-    missing_share: Limits = Limits()
-    level_changes: Limits = Limits()
-    panel_jumps: Limits = Limits()
-    jump_width: float = 10.0
-
-    def __post_init__(self) -> None:
-        if not self.jump_width > 0:
-            raise refuse("jump_width must be positive", "Try 10, and lower it to find smaller jumps.")
-
-
-@dataclass(frozen=True)
-class Wave:
-    """What is compared of one run.
+@dataclass(frozen=True, eq=False)
+class ReleasedWave:
+    """An earlier wave that the gate let through.
 
     Attributes:
-        models: The summary of each model.
-        values: The model variables, by unit id. Empty if units have no ids of their own.
-        listed: Each model's `unit_id` and `severity` on the review list.
+        statistics: Its profile, or None if its run stored none.
+        estimates: The statistics of its models, in the form of a profile.
+        values: The columns that its run kept, by unit id. Only the latest few waves have them loaded.
+        same_ids: Whether its ids come from the same columns as this wave's.
     """
 
-    profile: Mapping[str, Any]
-    models: Sequence[Mapping[str, Any]]
-    values: pd.DataFrame
-    listed: Mapping[str, pd.DataFrame]
+    name: str
+    digests: Sequence[str]
+    statistics: pd.DataFrame | None
+    estimates: pd.DataFrame
+    values: pd.DataFrame = field(default_factory=pd.DataFrame)
+    weight: Floats = field(default_factory=lambda: np.empty(0))
+    same_ids: bool = False
+
+    def under(self, design: Design) -> Sample:
+        """Bind its units to as much of a design as its columns allow."""
+        strata = design.strata if design.strata in self.values else None
+        psu = next((name for name in as_names(design.psu)[:1] if name in self.values), None)
+        frame = self.values.assign(**{_WEIGHT: self.weight}).rename_axis(_ID).reset_index()
+        return bind(Design(weight=_WEIGHT, strata=strata, psu=psu, unit_id=_ID, lonely_psu="adjust"), frame)
 
 
-@dataclass(frozen=True)
-class Change:
-    """One measured change. `message` holds counts and coefficients, and no unit's data."""
+@dataclass(frozen=True, eq=False)
+class Wave:
+    """A file under its design, with everything that can serve as evidence about it.
 
-    kind: str
-    size: float
-    severity: Verdict
-    message: str
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The changes since an earlier wave, and their details by model."""
-
-    changes: list[Change]
-    coefficients: dict[str, pd.DataFrame] = field(default_factory=dict)
-    turnover: dict[str, pd.DataFrame] = field(default_factory=dict)
-    jumps: pd.DataFrame = field(default_factory=pd.DataFrame)
-
-
-def profile(frame: pd.DataFrame, weight: Floats, factors: Sequence[str]) -> dict[str, Any]:
-    """Describe a file in aggregates: Kish's design effect of its weights, missing shares, and factor levels."""
-    used = weight[weight > 0]
-    levels = {name: sorted(as_text(frame[name].drop_duplicates()).dropna()) for name in factors}
-    return {
-        "rows": len(frame),
-        "weight_total": float(used.sum()),
-        "design_effect": float(len(used) * (used @ used) / used.sum() ** 2),
-        "missing_share": {str(name): float(share) for name, share in frame.isna().mean().items()},
-        "levels": {name: values for name, values in levels.items() if len(values) <= MOST_LEVELS},
-    }
-
-
-def compare(now: Wave, before: Wave, rules: WaveRules) -> Comparison:
-    earlier = {_question(model): model for model in before.models if model["coefficients"]}
-    changes, coefficients, turnover = list(_profile_changes(now.profile, before.profile, rules)), {}, {}
-    for model in now.models:
-        name, old = model["name"], earlier.get(_question(model))
-        if not model["coefficients"]:
-            continue
-        if old is None:
-            message = f"{name}: the earlier wave has no such model to compare with."
-            changes.append(Change("coefficient_shift", np.nan, rules.coefficient_shift.unchecked, message))
-            continue
-        if len(table := _coefficient_shifts(model, old)):
-            coefficients[name], term = table, table["shift"].abs().fillna(0).idxmax()
-            old_value, value, shift = (float(table[key][str(term)]) for key in ("previous", "estimate", "shift"))
-            move = f"from {number(old_value)} to {number(value)} ({abs(shift):.1f} SE)"
-            message = f"{name}: the largest shift is in {term}, {move}."
-            changes.append(Change("coefficient_shift", shift, rules.coefficient_shift.severity(shift), message))
-        if len(now.values) and len(before.values):
-            turnover[name] = _turnover(now.listed[name], before.listed[old["name"]])
-    jumps, panel = _panel_jumps(now.values, before.values, rules.jump_width)
-    if panel >= FEWEST_PANEL_UNITS:
-        count = jumps["unit_id"].nunique()
-        message = f"Of {counted(panel, 'unit')} in both waves, {count:,} jumped by Hidiroglou and Berthelot's rule."
-        changes.append(Change("panel_jumps", count, rules.panel_jumps.severity(count), message))
-    elif rules.panel_jumps.unchecked != Verdict.PASS:
-        changes.append(Change("panel_jumps", np.nan, Verdict.WARN, "Too few unit ids are in both waves to find jumps."))
-    return Comparison(changes, coefficients, turnover, jumps)
-
-
-def _question(model: Mapping[str, Any]) -> tuple[object, ...]:
-    """Identify a model by what it estimates, whatever its name and however its formula is laid out."""
-    formula, domain = parse_formula(model["formula"]), "".join((model["domain"] or "").split())
-    return formula.outcome.name, frozenset(formula.term_names), domain, model["by"], model["group"], model["variance"]
-
-
-def _profile_changes(now: Mapping[str, Any], before: Mapping[str, Any], rules: WaveRules) -> Iterator[Change]:
-    for kind, words in (("weight_total", "The weight total"), ("design_effect", "The weights' design effect")):
-        size = now[kind] / before[kind] - 1
-        message = f"{words} went from {number(before[kind], 4)} to {number(now[kind], 4)} ({size:+.1%})."
-        yield Change(kind, size, getattr(rules, kind).severity(size), message)
-    for name, share in now["missing_share"].items():
-        if size := share - (old := before["missing_share"].get(name, share)):
-            message = f"Missing values in {name} went from {old:.1%} to {share:.1%}."
-            yield Change("missing_share", size, rules.missing_share.severity(size), message)
-    for name, levels in now["levels"].items():
-        old_levels = before["levels"].get(name, levels)
-        moved = {"gained": sorted(set(levels) - set(old_levels)), "lost": sorted(set(old_levels) - set(levels))}
-        if size := sum(map(len, moved.values())):
-            words = " and ".join(f"{verb} {listed(names)}" for verb, names in moved.items() if names)
-            yield Change("level_changes", size, rules.level_changes.severity(size), f"The factor {name} {words}.")
-
-
-def _coefficient_shifts(model: Mapping[str, Any], old: Mapping[str, Any]) -> pd.DataFrame:
-    """Split each change into what the two waves' findings explain, and the rest. The waves count as independent."""
-    columns = ["estimate", "std_error", "estimate_without"]
-    new, previous = (pd.DataFrame(m["coefficients"]).set_index("term")[columns].astype(float) for m in (model, old))
-    new, previous = new.align(previous, join="inner", axis=0)
-    change = new["estimate"] - previous["estimate"]
-    explained = change - (new["estimate_without"] - previous["estimate_without"])
-    table = {
-        "previous": previous["estimate"],
-        "estimate": new["estimate"],
-        "change": change,
-        "shift": (change / np.hypot(new["std_error"], previous["std_error"])).mask(change == 0, 0),
-        "explained_by_findings": explained,
-        "share_explained": (explained / change).where(change != 0),
-    }
-    return pd.DataFrame(table)
-
-
-def _turnover(now: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
-    table = now.merge(before, on="unit_id", how="outer", suffixes=("", "_before"), indicator="history")
-    table["history"] = table["history"].map({"left_only": "new", "right_only": "resolved", "both": "recurring"})
-    serious = (table[["severity", "severity_before"]].fillna(NOTE) != NOTE).any(axis=1)
-    return table.assign(serious=serious).astype({"history": "str"})
-
-
-def hidiroglou_berthelot(before: Floats, now: Floats) -> Floats:
-    """Score changes in positive values: a symmetric ratio to the median change, weighted by size, in quartile widths.
-
-    Hidiroglou and Berthelot (1986), "Statistical editing and imputation for periodic business surveys", with
-    U = 0.5 and A = 0.05. Where most values do not change, a width is at least a 5% change in a typical unit.
+    Attributes:
+        columns: The columns that the gate watches.
+        batches: The columns that say how the file was put together.
+        released: The released waves before it, oldest first.
+        reopened: The units for which those waves no longer speak.
     """
-    ratio = now / before
-    relative = ratio / np.median(ratio)
-    size = np.maximum(before, now) ** _IMPORTANCE
-    effect = np.where(relative < 1, 1 - 1 / relative, relative - 1) * size
-    low, centre, high = np.quantile(effect, [0.25, 0.5, 0.75])
-    width = np.maximum(np.where(effect < centre, centre - low, high - centre), abs(_LEAST_SPREAD * centre))
-    return divide(effect - centre, np.where(width > 1e-9 * size, width, _LEAST_SPREAD * np.median(size)))
+
+    sample: Sample
+    columns: Columns
+    rules: GateRules
+    name: str = ""
+    batches: Sequence[str] = ()
+    released: Sequence[ReleasedWave] = ()
+    reopened: Collection[str] = ()
+    settings: WaveRules = field(default_factory=WaveRules)
+    cache: dict[object, object] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        named = [*self.batches, *self.rules.top_codes, *self.rules.legitimate, *self.rules.auxiliary_columns]
+        require_columns(dict.fromkeys(named), self.sample.frame.columns)
+
+    @property
+    def last(self) -> ReleasedWave | None:
+        return self.released[-1] if self.released else None
+
+    @cached_property
+    def before(self) -> "Wave | None":
+        """The last released wave, as far as its run kept the columns that this one watches."""
+        if self.last is None:
+            return None
+        values = self.last.values
+        numbers = [name for name in self.columns.numbers if name in values and is_number(values[name])]
+        factors, cells, batches = (
+            [name for name in names if name in values]
+            for names in (self.columns.factors, self.columns.cells, self.batches)
+        )
+        sample = self.last.under(self.sample.design)
+        return Wave(sample, Columns(numbers, factors, cells), GateRules(), self.last.name, batches)
+
+    @cached_property
+    def statistics(self) -> pd.DataFrame:
+        last = self.last.values if self.last and self.last.same_ids else pd.DataFrame()
+        return table([*profile(self.sample, self.columns), *panel_statistics(self.sample, self.columns.numbers, last)])
+
+    @cached_property
+    def linkage(self) -> Linkage:
+        earlier = [(wave.values, wave.weight) for wave in reversed(self.released) if wave.same_ids and len(wave.values)]
+        return link(self.sample, self.columns.numbers, earlier, self.rules)
+
+    @property
+    def resubmitted(self) -> bool:
+        """Whether the last released file is an earlier version of this wave, with nearly all the same values."""
+        if self.last is None or self.last.name != self.name or not self.linkage.by_id:
+            return False
+        values = ((self.numbers(name), movement.earlier) for name, movement in self.linkage.movements.items())
+        return all(np.mean(now == earlier) > _MOSTLY * np.mean(np.isfinite(now)) for now, earlier in values)
+
+    @cached_property
+    def repeats(self) -> Repeats:
+        return find_repeats(self.sample, self.columns.watched)
+
+    @cached_property
+    def digest(self) -> str:
+        return content_digest(self.sample.frame, self.columns.watched, self.sample.weight)
+
+    def numbers(self, column: str, rows: Ints | slice = slice(None)) -> Floats:
+        return as_numbers(self.sample.frame[column])[rows]
+
+    def declared(self, column: str) -> Bools:
+        """Mark the rows whose value in a column is a top code or is declared legitimate."""
+        return np.isin(self.numbers(column), self.rules.declared_values(column))
 
 
-def _panel_jumps(now: pd.DataFrame, before: pd.DataFrame, limit: float) -> tuple[pd.DataFrame, int]:
-    now, before = now.align(before, join="inner")
-    found = [
-        pd.DataFrame({"unit_id": pd.Series(dtype="str"), "column": "", "previous": 0.0, "value": 0.0, "score": 0.0})
-    ]
-    for name in now.columns:
-        if not (is_number(now[name]) and is_number(before[name])):
-            continue
-        a, b = as_numbers(before[name]), as_numbers(now[name])
-        usable = (a > 0) & (b > 0) & np.isfinite(a + b)
-        if usable.sum() >= FEWEST_PANEL_UNITS:
-            a, b = a[usable], b[usable]
-            table = {"unit_id": now.index[usable], "column": name, "previous": a, "value": b}
-            score = hidiroglou_berthelot(a, b)
-            found.append(pd.DataFrame(table).assign(score=score)[np.abs(score) > limit])
-    return pd.concat(found).sort_values("score", key=abs, ascending=False, ignore_index=True), len(now)
+def watched_columns(sample: Sample, formulas: Sequence[Formula], by: Sequence[str] = ()) -> Columns:
+    """Sort the columns of some models into numbers and factors."""
+    names = list(dict.fromkeys(name for formula in formulas for name in formula.columns))
+    coded = {factor.value.column for formula in formulas for factor in formula.factors if factor.encoder == "C"}
+    measured = {name for formula in formulas for name in (*formula.number_columns, *formula.bare_columns)}
+    numbers = [name for name in names if is_number(sample.frame[name]) and (name in measured or name not in coded)]
+    factors = [name for name in names if name not in numbers]
+    return Columns(numbers, factors, list(dict.fromkeys([*as_names(sample.design.strata), *by])))
+
+
+def content_digest(frame: Mapping[str, pd.Series] | pd.DataFrame, columns: Sequence[str], weight: Floats) -> str:
+    """Hash the records, whatever their ids, their order and the file's format."""
+    cells = {
+        name: np.round(as_numbers(frame[name]), 9) if is_number(frame[name]) else as_text(frame[name]).to_numpy()
+        for name in sorted(columns)
+    }
+    table = pd.DataFrame({**cells, _WEIGHT: weight.astype(np.float32)})
+    return hashlib.sha256(np.sort(pd.util.hash_pandas_object(table, index=False).to_numpy()).tobytes()).hexdigest()

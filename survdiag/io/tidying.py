@@ -147,7 +147,7 @@ def _require_exact(name: str, column: pd.Series) -> None:
         raise InputError(Problem.at(rounded, cause, "Export it again as text.", name))
 
 
-def undeclared_codes(name: str, column: pd.Series, labels: dict[str, str], top_code: float | None) -> list[str]:
+def undeclared_codes(name: str, column: pd.Series, labels: dict[str, str], declared: Sequence[float]) -> list[str]:
     """Warn of values in a numeric column that are labelled as no answer, or look it and lie far outside the rest."""
     if not is_number(column) or types.is_bool_dtype(column.dtype):
         return []
@@ -169,5 +169,5 @@ def undeclared_codes(name: str, column: pd.Series, labels: dict[str, str], top_c
     return [
         f"{name}: {value:.15g} ({counted(int(count), 'row')}) {why}. If it means no answer, add it to missing_codes."
         for value, why in suspects.items()
-        if value != top_code and (count := counts[distinct == value].sum())
+        if value not in declared and (count := counts[distinct == value].sum())
     ]

@@ -59,7 +59,7 @@ class Fit(Solution):
         """The weighted share of variation explained: about the mean, or about zero without a constant."""
         weight = self.root_weight**2
         centred = self.y - np.average(self.y, weights=weight) * self.has_constant
-        return float(1 - (weight @ self.residual**2) / (weight @ centred**2))
+        return float(1 - divide(weight @ self.residual**2, weight @ centred**2))
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -77,8 +77,19 @@ class Fit(Solution):
         return pd.DataFrame(table, index=pd.Index(self.terms, name="term"))
 
     @property
+    def has_events(self) -> bool:
+        """Whether the outcome varies. A domain in which it does not has an estimate, but no diagnostics."""
+        return all(outcome.kind != Degeneracy.NO_EVENTS for outcome in self.structural_outcomes)
+
+    def require_events(self) -> None:
+        if not self.has_events:
+            raise NotAssessedError(Degeneracy.NO_EVENTS, self.structural_outcomes[0].message)
+
+    @property
     def outcomes(self) -> tuple[Outcome, ...]:
         """What is degenerate about a model that could still be fitted."""
+        if not self.has_events:
+            return self.structural_outcomes
         found = list(self.structural_outcomes)
         if self.design_df < self.p:
             message = (
@@ -173,8 +184,24 @@ def estimate(model: Model) -> Fit:
         aliased = Outcome(Degeneracy.ALIASED_TERMS, f"Left out as aliased with earlier terms: {dropped}.")
         terms, outcomes = tuple(result.terms[column] for column in kept), (*matrix.outcomes, aliased)
         result = replace(result, x=np.asfortranarray(result.x[:, kept]), terms=terms, structural_outcomes=outcomes)
+    if _has_no_events(result):
+        message = f"{model.formula.outcome.name} is {result.y[0]:g} for all {result.n:,} units here, so the estimate"
+        no_events = Outcome(Degeneracy.NO_EVENTS, f"{message} is {result.y[0]:g}, and no unit can move it.")
+        return replace(result, structural_outcomes=(no_events,))
     _require_variance(result)
     return result
+
+
+def _has_no_events(result: Fit) -> bool:
+    """Say whether a domain's outcome is 0 throughout, or 1, although the file's is not."""
+    model = result.model
+    if result.y[0] not in (0, 1) or np.ptp(result.y) or (result.y[0] and not result.has_constant):
+        return False
+    if model.domain is None and len(model.listed) == len(model.sample.frame):
+        return False
+    outcome = model.formula.outcome.value
+    complete = model.sample.frame[list(outcome.uses)].dropna()
+    return bool((outcome.numbers(complete, complete.index.to_numpy()) != result.y[0]).any())
 
 
 def is_perfect(solution: Solution) -> bool:

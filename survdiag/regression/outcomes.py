@@ -24,6 +24,7 @@ class Degeneracy(StrEnum):
     NO_RESIDUAL_DF = "no_residual_df"
     ZERO_VARIANCE = "zero_variance"
     LOST_REPLICATES = "lost_replicates"
+    NO_EVENTS = "no_events"
     UNFINISHED = "unfinished"
 
 
@@ -36,7 +37,7 @@ class Outcome:
 
 
 class NotAssessedError(SurvdiagError):
-    """The model cannot be assessed on these data. `diagnose` turns this into a failing verdict."""
+    """The model cannot be assessed on these data. `diagnose` turns this into a verdict that is never a pass."""
 
     def __init__(self, kind: Degeneracy, message: str) -> None:
         super().__init__(kind, message)

@@ -2,33 +2,40 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from ..arrays import Ints
 from ..diagnostics.family import Table
 from ..errors import Problem
+from ..gate.comparison import Comparison
+from ..gate.file_inquiry import ExpectationResult
+from ..gate.profile import Entry
 from ..gate.review_list import empty_list
+from ..gate.reviews import Decision
 from ..gate.rules import Verdict
-from ..gate.waves import Comparison
-
-
-@dataclass(frozen=True)
-class ExpectationResult:
-    """One release expectation. `rows` and `values` are confidential; the rest is not."""
-
-    description: str
-    met: bool
-    severity: Verdict
-    detail: str
-    rows: tuple[int, ...] = ()
-    values: tuple[str, ...] = ()
+from ..store.summary import ModelSummary, Summary
 
 
 @dataclass(frozen=True)
 class Picture:
     caption: str
     data_uri: str
+
+
+@dataclass(frozen=True)
+class FindingView:
+    """A finding about a batch, a column, a large group or the file. The name of the `batch` is confidential."""
+
+    number: str
+    model: str | None
+    severity: Verdict
+    status: str
+    summary: str
+    batch: str
+    picture: Picture | None
+    decision: Decision | None
 
 
 @dataclass(frozen=True)
@@ -51,9 +58,11 @@ class ModelResult:
         units: The unit table, as Parquet.
         details: The values and statistics of the first units on the list.
         private_error: A refusal with its rows and values, or a traceback.
+        rows: The rows of the file that it assessed.
+        statistics: What later waves compare of it.
     """
 
-    summary: dict[str, Any]
+    summary: ModelSummary
     flagged: pd.DataFrame = field(default_factory=empty_list)
     units: bytes | None = None
     details: Sequence[Mapping[str, Sequence[tuple[str, str]]]] = ()
@@ -61,22 +70,26 @@ class ModelResult:
     pictures: Sequence[Picture] = ()
     sections: Sequence[Section] = ()
     private_error: str = ""
+    findings: Sequence[FindingView] = ()
+    rows: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    statistics: Sequence[Entry] = ()
 
     @property
     def name(self) -> str:
-        return str(self.summary["name"])
+        return self.summary.name
 
 
 @dataclass(frozen=True)
 class RunContent:
     """Everything in one run's report."""
 
-    summary: dict[str, Any]
+    summary: Summary
     models: Sequence[ModelResult] = ()
     problems: Sequence[Problem] = ()
     expectations: Sequence[ExpectationResult] = ()
     comparison: Comparison | None = None
     variables: pd.DataFrame = field(default_factory=pd.DataFrame)
+    findings: Sequence[FindingView] = ()
 
     @property
     def flagged(self) -> pd.DataFrame:

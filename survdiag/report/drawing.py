@@ -1,6 +1,11 @@
 """What the plots share: colours, axes that survive a gross value, and thinning for large files."""
 
-from collections.abc import Sequence
+import base64
+import io
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator, SymmetricalLogLocator
 
 from ..arrays import Floats, Ints, largest
+from .content import Picture
 
 BULK, MARKED, GUIDE = "#4a6fa5", "#b3261e", "#555555"
 LINE_STYLES = ("-", "--", "-.", ":")
@@ -15,6 +21,21 @@ LABELS_SHOWN = 4
 MOST_POINTS = 3_000
 _GRID = 160
 _SQUASHED = 12
+_DRAWING = threading.Lock()
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """Draw one figure at a time, because matplotlib's font cache is shared between them."""
+    with _DRAWING, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|constrained_layout")
+        yield
+
+
+def as_picture(figure: Figure, caption: str) -> Picture:
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
+    return Picture(caption, "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode())
 
 
 def panels(count: int, per_row: int = 2, height: float = 3.0) -> tuple[Figure, list[Axes]]:

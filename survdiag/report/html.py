@@ -8,8 +8,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ..diagnostics.family import Table
 from ..errors import counted, listed
+from ..gate.rulings import OPEN
 from .content import RunContent
-from .wording import advice, cell, failures_first, heading, state_name
+from .wording import advice, cell, describe_basis, failures_first, heading, state_name
 
 _MOST_JUMPS = 25
 
@@ -38,6 +39,7 @@ def _alignments(frame: pd.DataFrame) -> list[str]:
 
 def render_report(content: RunContent) -> str:
     models = sorted(content.models, key=lambda model: failures_first(model.summary))
+    findings = [*content.findings, *(view for model in models for view in model.findings)]
     return (
         _environment()
         .get_template("report.html")
@@ -45,9 +47,11 @@ def render_report(content: RunContent) -> str:
             run=content,
             summary=content.summary,
             advice=advice(content.summary),
+            basis=describe_basis(content.summary.basis) if content.summary.basis else None,
+            findings=sorted(findings, key=lambda view: (view.status != OPEN, -view.severity.level)),
             models=models,
             variables=Table("Variables", content.variables) if len(content.variables) else None,
-            spec=json.dumps(content.summary["spec"], indent=2, ensure_ascii=False),
+            spec=json.dumps(content.summary.spec, indent=2, ensure_ascii=False),
             changes=_changes(content),
         )
     )

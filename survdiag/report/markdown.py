@@ -1,12 +1,13 @@
 """A run in Markdown, for Prefect's artifacts. Unless units are shared, it is built from the summary alone."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
 
-from .wording import advice, cell, failures_first, state_name
+from ..store.summary import Summary
+from .wording import advice, cell, describe_basis, failures_first, state_name
 
 MOST_ROWS = 50
 
@@ -22,31 +23,33 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> list[st
     return ["", *(f"| {line} |" for line in (" | ".join(headings), " | ".join("---" for _ in headings), *body))]
 
 
-def run_markdown(summary: Mapping[str, Any], units: pd.DataFrame | None = None) -> str:
+def run_markdown(summary: Summary, units: pd.DataFrame | None = None) -> str:
     """Describe a run, failures first. `units` is the review list, for a spec that shares it."""
-    lines = [f"# {state_name(summary)}: {escape(summary['name'])}, {escape(summary['wave'])}", "", advice(summary), ""]
-    lines += [f"- **{reason['severity']}**: {escape(reason['message'])}" for reason in summary["reasons"][:MOST_ROWS]]
-    lines += [] if summary["reasons"] else [escape(summary["headline"])]
-    models = sorted(summary["models"], key=failures_first)
+    lines = [f"# {state_name(summary)}: {escape(summary.name)}, {escape(summary.wave)}", "", advice(summary), ""]
+    lines += [f"- **{reason.severity}**: {escape(reason.message)}" for reason in summary.reasons[:MOST_ROWS]]
+    lines += [] if summary.reasons else [escape(summary.headline)]
+    if summary.basis:
+        lines += ["", escape(describe_basis(summary.basis))]
+    models = sorted(summary.models, key=failures_first)
     if models:
-        rows = [(m["name"], state_name(m), m["n"], m["to_check"], m["flagged"]) for m in models[:MOST_ROWS]]
+        rows = [(m.name, state_name(m), m.n, m.to_check, m.flagged) for m in models[:MOST_ROWS]]
         lines += _table(["Model", "Verdict", "Units", "To check", "Listed"], rows)
     if units is not None and len(shown := units[units["above_cut"]].head(MOST_ROWS)):
         lines += _table(
             ["Model", "Unit", "Severity", "Why"], shown[["model", "unit_id", "severity", "reasons"]].to_numpy()
         )
-    return "\n".join([*lines, "", f"The full report is in the store, under run {escape(summary['run'])}.", ""])
+    return "\n".join([*lines, "", f"The full report is in the store, under run {escape(summary.run)}.", ""])
 
 
-def coefficient_rows(summary: Mapping[str, Any]) -> list[dict[str, Any]]:
+def coefficient_rows(summary: Summary) -> list[dict[str, Any]]:
     """List every model's coefficients. Prefect shows a table's cells as Markdown, so names are escaped."""
     numbers = ("estimate", "std_error", "p_value", "estimate_without")
     return [
         {
-            "model": escape(model["name"]),
-            "term": escape(row["term"]),
-            **{name: row[name] and float(f"{row[name]:.6g}") for name in numbers},
+            "model": escape(model.name),
+            "term": escape(row.term),
+            **{name: value and float(f"{value:.6g}") for name, value in row if name in numbers},
         }
-        for model in summary["models"]
-        for row in model["coefficients"]
+        for model in summary.models
+        for row in model.coefficients
     ]

@@ -1,12 +1,8 @@
 """Boiling a diagnosis down to what is stored and shown."""
 
-import base64
 import io
-import threading
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +12,15 @@ from ..diagnostics.family import Table
 from ..diagnostics.joint_influence import OPTIMISTIC
 from ..diagnostics.registry import FAMILIES, FORWARD_SEARCH
 from ..errors import counted, listed
-from ..gate.reasons import number
 from ..gate.review_list import NOTE
 from ..gate.reviews import Decision, recorded_values
 from ..gate.rules import Verdict
+from ..gate.rulings import OPEN
+from ..gate.wording import number
 from ..io.source import Labels
-from ..io.store import plain
+from ..store.summary import ModelIdentity, ModelSummary, Reason
 from .content import ModelResult, Picture, Section
+from .finding_view import finding_views
 from .wording import p_value
 
 MOST_LISTED, MOST_NOTES = 400, 100
@@ -43,71 +41,72 @@ _DETAILED = {
     "robust_weight": "robustness weight",
     "entry_step": "forward search entry",
 }
-# Matplotlib's font cache is shared between figures.
-_DRAWING = threading.Lock()
 
 
-def blank_summary(verdict: Verdict, status: str, headline: str) -> dict[str, Any]:
-    """Return the keys that every model's summary has, as they stand for a model with no fit."""
-    reasons = [{"severity": verdict.value, "message": headline}]
-    lists: dict[str, Any] = {name: [] for name in ("coefficients", "findings", "outcomes")}
-    numbers = dict.fromkeys(("n", "design_df", "residual_df", "r_squared", "remaining_shift"))
-    counts = {"flagged": 0, "to_check": 0, "accepted": 0, "not_assessed": {}, "families": {}}
-    return {
-        "verdict": verdict.value,
-        "status": status,
-        "headline": headline,
-        "reasons": reasons,
-        **numbers,
-        **counts,
-        **lists,
-    }
+def failure_summary(identity: ModelIdentity, status: str, headline: str) -> ModelSummary:
+    """Describe a model that was refused, or that broke."""
+    reasons = [Reason(severity=Verdict.FAIL, message=headline)]
+    outcome = {"verdict": Verdict.FAIL, "status": status, "headline": headline, "reasons": reasons}
+    return ModelSummary.model_validate(dict(identity) | outcome)
 
 
-def summarize(result: Diagnosis) -> dict[str, Any]:
-    summary = blank_summary(result.verdict, "assessed" if result.fit else "not_assessed", result.headline)
-    excluded = pd.Series(result.model.exclusion).value_counts().drop("")
-    summary |= {
+def summarize(result: Diagnosis, identity: ModelIdentity) -> ModelSummary:
+    excluded, flagged = pd.Series(result.model.exclusion).value_counts().drop(""), result.gate.flagged
+    content = {
+        "verdict": result.verdict,
+        "status": "assessed" if result.fit else "not_assessed",
+        "headline": result.headline,
+        "reasons": [Reason(severity=severity, message=message) for severity, message in result.gate.concerns],
         "n": len(result.model.rows),
         "not_assessed": excluded[excluded > 0].to_dict(),
         "outcomes": [{"kind": outcome.kind.value, "message": outcome.message} for outcome in result.outcomes],
+        "remaining_shift": result.gate.remaining_shift,
+        "flagged": len(flagged),
+        "to_check": int((flagged["above_cut"] & (flagged["status"] == OPEN)).sum()),
+        "accepted": int((flagged["status"] != OPEN).sum()),
+        "findings": result.findings.to_dict("records"),
+        "families": {
+            name: {"flagged": int(family.flagged.sum()), "not_applicable": family.not_applicable}
+            for name, family in result.families.items()
+        },
     }
-    if (fit := result.fit) and result.gate:
-        flagged, without = result.flagged, result.before_and_after[["estimate_without", "std_error_without"]]
+    if fit := result.fit:
+        without = result.before_and_after[["estimate_without", "std_error_without"]]
         fragile = result.fragility[["to_flip_sign", "to_flip_significance"]]
-        summary |= {
-            "reasons": [{"severity": level.value, "message": message} for level, message in result.gate.concerns],
+        content |= {
             "design_df": fit.design_df,
             "residual_df": fit.residual_df,
             "r_squared": fit.r_squared,
-            "remaining_shift": result.gate.survey.remaining_shift,
-            "flagged": len(flagged),
-            "to_check": (flagged["above_cut"] & (flagged["status"] == "open")).sum(),
-            "accepted": (flagged["status"] != "open").sum(),
-            "coefficients": fit.coefficients.join(without).join(fragile).reset_index(),
-            "findings": result.findings,
-            "families": {
-                name: {"flagged": family.flagged.sum(), "not_applicable": family.not_applicable}
-                for name, family in result.families.items()
-            },
+            "coefficients": fit.coefficients.join(without).join(fragile).reset_index().to_dict("records"),
         }
-    return dict(plain(summary))
+    return ModelSummary.model_validate(dict(identity) | content)
 
 
 def model_result(
-    result: Diagnosis, identity: Mapping[str, Any], labels: Labels, accepted: Mapping[str, Decision], *, brief: bool
+    result: Diagnosis,
+    identity: ModelIdentity,
+    labels: Labels,
+    accepted: Mapping[str, Decision],
+    on_findings: Sequence[Decision],
+    *,
+    brief: bool,
 ) -> ModelResult:
     """Collect a model's results. A `brief` one has no plots or family sections, and a shorter list."""
     units = io.BytesIO()
     result.units.to_parquet(units, index=False, use_dictionary=["status", "exclusion", "severity"])
-    bare = ModelResult({**identity, **summarize(result)}, result.flagged, units.getvalue())
-    if result.fit is None:
-        return bare
+    bare = ModelResult(
+        summarize(result, identity),
+        result.flagged,
+        units.getvalue(),
+        findings=finding_views(result.gate.rulings, on_findings, identity.name),
+        rows=result.model.rows if result.fit else result.model.rows[:0],
+        statistics=result.gate.statistics,
+    )
     serious = int((bare.flagged["severity"] != NOTE).sum())
     most, notes = (_BRIEF_LISTED, _BRIEF_NOTES) if brief else (MOST_LISTED, MOST_NOTES)
     details = list(_details(result, bare.flagged.head(min(serious + notes, most)), labels, accepted))
-    short = replace(bare, details=details, tables=list(_tables(result)))
-    if brief:
+    short = replace(bare, details=details, tables=list(_tables(result)) if result.fit else [])
+    if brief or result.fit is None:
         return short
     pictures = _pictures(result)
     return replace(short, pictures=pictures.get("coefficients", ()), sections=list(_sections(result, pictures)))
@@ -116,7 +115,7 @@ def model_result(
 def _details(
     result: Diagnosis, shown: pd.DataFrame, labels: Labels, accepted: Mapping[str, Decision]
 ) -> Iterator[dict[str, list[tuple[str, str]]]]:
-    model, rows = result.model, shown["row"].to_numpy() - 1
+    model, rows = result.model, np.where(shown["row"] > 0, shown["row"] - 1, result.model.listed[0])
     design = model.sample.design
     names = dict.fromkeys([*model.formula.columns, *filter(None, [model.variance_column]), *design.columns])
     values = recorded_values(model.sample.frame[list(names)].iloc[rows])
@@ -124,9 +123,13 @@ def _details(
     statistics = (
         table[[name for name in _DETAILED if name in table and table[name].notna().any()]]
         .astype(float)
-        .to_dict("records")
+        .reset_index(drop=True)
+        .T.to_dict()
     )
-    for unit, cells, numbers in zip(shown.to_dict("records"), values, statistics, strict=True):
+    for unit, cells, numbers in zip(shown.to_dict("records"), values, statistics.values(), strict=True):
+        if not unit["row"]:
+            yield {"Values": [("", "This unit is not in the fit.")]}
+            continue
         detail = {
             "Values": [
                 (
@@ -162,7 +165,7 @@ def _tables(result: Diagnosis) -> Iterator[Table]:
     assert result.fit is not None
     table = result.fit.coefficients.drop(columns="model_std_error")
     table["p_value"] = table["p_value"].map(p_value)
-    if len(result.findings):
+    if len(result.gate.aside):
         yield Table("With and without the findings", result.before_and_after, OPTIMISTIC)
     note = f"95% intervals on {counted(result.fit.residual_df, 'degree')} of freedom. R² is {result.fit.r_squared:.3f}."
     yield Table("The fit on all units", table, note)
@@ -176,18 +179,14 @@ def _tables(result: Diagnosis) -> Iterator[Table]:
 
 
 def _pictures(result: Diagnosis) -> dict[str, list[Picture]]:
+    from .drawing import as_picture, drawing
     from .plots import PLOTS, figures
 
     pictures: dict[str, list[Picture]] = {}
-    with _DRAWING, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|constrained_layout")
+    with drawing():
         drawn = figures(result)
-        for plot in PLOTS:
-            if plot.name in drawn:
-                svg = io.BytesIO()
-                drawn[plot.name].savefig(svg, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
-                uri = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
-                pictures.setdefault(plot.section, []).append(Picture(plot.caption, uri))
+        for plot in (plot for plot in PLOTS if plot.name in drawn):
+            pictures.setdefault(plot.section, []).append(as_picture(drawn[plot.name], plot.caption))
     return pictures
 
 

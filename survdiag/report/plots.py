@@ -31,10 +31,8 @@ class _Source:
     @cached_property
     def marked(self) -> Ints:
         """The units above the cut, in rank order."""
-        flagged = self.result.flagged
-        return np.searchsorted(
-            self.fit.model.rows, flagged["row"][flagged["finding"].notna() | flagged["above_cut"]] - 1
-        )
+        serious = self.result.flagged.query("severity != 'note' and row > 0")
+        return np.searchsorted(self.fit.model.rows, serious["row"] - 1)
 
     def column(self, name: str) -> Floats:
         return np.asarray(self.result.unit_columns[name])
@@ -53,7 +51,7 @@ class _Source:
 
 
 def _before_and_after(source: _Source) -> Figure | None:
-    if not len(source.result.findings):
+    if not len(source.result.gate.aside):
         return None
     table = source.result.before_and_after.iloc[source.leading_terms(MOST_INTERVALS)]
     scale = table["std_error_without"].where(table["std_error_without"] > 0, table["std_error"])

@@ -1,8 +1,8 @@
 """A run in a terminal. Names from a file are never read as markup or as control codes."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import shlex
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from rich import box
@@ -11,7 +11,8 @@ from rich.table import Table
 from rich.text import Text
 
 from ..errors import counted, printable
-from .wording import advice, cell, failures_first, p_value, state_name
+from ..store.summary import Summary
+from .wording import advice, cell, describe_basis, failures_first, p_value, state_name
 
 MOST_ROWS = 10
 _STYLES = {"pass": "bold green", "warn": "bold yellow", "fail": "bold red"}
@@ -27,36 +28,44 @@ def print_table(console: Console, headings: Sequence[str], rows: Iterable[Sequen
     console.print(table)
 
 
-def print_run(console: Console, summary: Mapping[str, Any], folder: Path, units: pd.DataFrame | None) -> None:
+def print_run(console: Console, summary: Summary, folder: Path, units: pd.DataFrame | None) -> None:
     """Print the verdict and the coefficients, and the first `units` to check if they are given."""
 
     def say(text: str, style: str = "") -> None:
         console.print(Text(printable(text), style), soft_wrap=True)
 
-    say(f"{state_name(summary).upper()}. {advice(summary)}", _STYLES[summary["verdict"]])
-    if summary["status"] == "assessed":
-        for line in [reason["message"] for reason in summary["reasons"][:MOST_ROWS]] or [summary["headline"]]:
+    say(f"{state_name(summary).upper()}. {advice(summary)}", _STYLES[summary.verdict])
+    if summary.status == "assessed":
+        for line in [reason.message for reason in summary.reasons[:MOST_ROWS]] or [summary.headline]:
             say(line)
-    models = sorted(summary["models"], key=failures_first)
+    if summary.basis:
+        say(describe_basis(summary.basis), "dim")
+    models = sorted(summary.models, key=failures_first)
     if len(models) > 1:
-        rows = [(model["name"], state_name(model), model["n"], model["to_check"]) for model in models[: 2 * MOST_ROWS]]
+        rows = [(model.name, state_name(model), model.n, model.to_check) for model in models[: 2 * MOST_ROWS]]
         print_table(console, ["model", "verdict", "units", "to check"], rows)
-    elif models and models[0]["coefficients"]:
-        without = ["without findings"] if models[0]["findings"] else []
+    elif models and models[0].coefficients:
+        without = (
+            ["without findings"] if any(row.estimate_without != row.estimate for row in models[0].coefficients) else []
+        )
         coefficients = [
             (
-                row["term"],
-                row["estimate"],
-                row["std_error"],
-                p_value(row["p_value"]),
-                *[row["estimate_without"]] * len(without),
+                row.term,
+                row.estimate,
+                row.std_error,
+                p_value(row.p_value),
+                *[row.estimate_without] * len(without),
             )
-            for row in models[0]["coefficients"]
+            for row in models[0].coefficients
         ]
         print_table(console, ["term", "estimate", "SE", "p", *without], coefficients)
-    if to_check := sum(model["to_check"] for model in models):
+    if to_check := sum(model.to_check for model in models):
         if units is not None:
             shown = units[units["above_cut"] & (units["status"] == "open")].head(MOST_ROWS)
             print_table(console, ["unit", "severity", "why"], shown[["unit_id", "severity", "reasons"]].to_numpy())
         say(f"{counted(to_check, 'unit')} to check: see the report, or flagged_units.xlsx beside it.")
+    findings = [*summary.findings, *(finding for model in models for finding in model.findings)]
+    if summary.verdict == "fail" and any(finding.is_open for finding in findings):
+        command = f"survdiag review accept {shlex.quote(str(folder))} --all --reason TEXT"
+        say(f"If every finding is right as it stands: {command}")
     say(f"Report: {folder / 'report.html'}")

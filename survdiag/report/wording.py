@@ -1,13 +1,11 @@
 """Words that the report, the terminal and the Prefect artifacts share."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from ..gate.reasons import number
-from ..gate.rules import Verdict
+from ..errors import counted
+from ..gate.wording import number
+from ..store.summary import Basis, ModelSummary, Summary
 
 _STATES = {"pass": "Passed", "warn": "Warned", "fail": "Blocked"}
 _ADVICE = {
@@ -20,18 +18,37 @@ _ADVICE = {
 _HEADINGS = {"std_error": "SE", "ci": "CI", "ols": "OLS", "vif": "VIF", "psu": "PSU", "p_value": "p"}
 
 
-def state_name(summary: Mapping[str, Any]) -> str:
+def state_name(summary: Summary | ModelSummary) -> str:
     """Name the outcome of a run or of a model."""
-    return {"refused": "Refused", "error": "Failed"}.get(summary["status"]) or _STATES[summary["verdict"]]
+    return {"refused": "Refused", "error": "Failed"}.get(summary.status) or _STATES[summary.verdict]
 
 
-def failures_first(summary: Mapping[str, Any]) -> int:
+def failures_first(summary: Summary | ModelSummary) -> int:
     """The key by which models are listed."""
-    return -Verdict(summary["verdict"]).level
+    return -summary.verdict.level
 
 
-def advice(summary: Mapping[str, Any]) -> str:
+def advice(summary: Summary) -> str:
     return _ADVICE[state_name(summary)]
+
+
+def describe_basis(basis: Basis) -> str:
+    """Say what a verdict rests on, so that a pass claims no more than was checked."""
+    checked = (
+        f"Assessed {basis.rows_assessed:,} of {counted(basis.rows_read, 'row')}, "
+        f"and watched {basis.columns_watched:,} of {counted(basis.columns_in_file, 'column')}."
+    )
+    if basis.compared_with is None:
+        return f"{checked} There is no released wave to compare with, so a fault of the whole file can pass unseen."
+    compared = f"Compared with the released wave {basis.compared_with}"
+    if not basis.automatic:
+        return f"{checked} {compared}, but only by the spec's own limits."
+    if basis.released_waves > 1:
+        compared += f" and {basis.released_waves - 1:,} before it"
+    if basis.units_linked:
+        return f"{checked} {compared}, with {counted(basis.ids_in_common, 'unit')} linked by id."
+    reused = f" Its {counted(basis.ids_in_common, 'id')} in common were not linked, as their values do not follow."
+    return f"{checked} {compared}.{reused if basis.ids_in_common else ''}"
 
 
 def heading(name: object) -> str:

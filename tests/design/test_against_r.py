@@ -9,6 +9,7 @@ import survdiag
 from prefect_survdiag.schemas.loading import build_spec
 from prefect_survdiag.tasks import steps
 from prefect_survdiag.tasks.job import Job
+from prefect_survdiag.tasks.validation import validate
 from support import DATA, close, field, load_json
 
 CASES, FIELD_CASES = load_json("survey"), load_json("field")
@@ -67,7 +68,7 @@ def from_original_files(case, folder):
         "design": case["design"],
         "models": [{"formula": case["formula"], "domain": case.get("domain")}],
     }
-    return steps.validate(Job(build_spec(content, folder)))
+    return validate(Job(build_spec(content, folder)))
 
 
 @pytest.mark.parametrize("name", FIELD_CASES)

@@ -14,6 +14,7 @@ import pytest
 from prefect_survdiag.schemas.loading import build_spec
 from prefect_survdiag.tasks import steps
 from prefect_survdiag.tasks.job import Job
+from prefect_survdiag.tasks.validation import validate
 from support import close
 from survdiag import InputError
 from survdiag.io import opening
@@ -38,7 +39,7 @@ def survey(path, formula="income ~ age + region", **data):
         "design": {"weight": "w"},
         "models": [{"formula": formula}],
     }
-    return steps.validate(Job(build_spec(content, Path(path).parent)))
+    return validate(Job(build_spec(content, Path(path).parent)))
 
 
 def text(table=TABLE, sep=",", **options):
@@ -146,7 +147,7 @@ def test_a_url_and_a_frame_are_read_alike():
     fsspec.filesystem("memory").pipe("/inbox/wave.csv", text().encode())
     found = survey("memory://inbox/wave.csv")
     check(found)
-    check(steps.validate(Job(found.spec, TABLE.set_index("id"))))
+    check(validate(Job(found.spec, TABLE.set_index("id"))))
 
 
 def test_what_was_inferred_is_listed(tmp_path):

@@ -135,7 +135,7 @@ def test_text_stays_text_in_the_spreadsheets(nasty):
 def test_text_stays_text_in_markdown_and_the_terminal(nasty):
     from markdown_it import MarkdownIt
 
-    html = MarkdownIt("gfm-like", {"linkify": False}).render(run_markdown(nasty.summary, nasty.flagged))
+    html = MarkdownIt("gfm-like", {"linkify": False}).render(run_markdown(nasty.record, nasty.flagged))
     assert set(re.findall(r"<(\w+)", html)) <= {
         "h1",
         "p",
@@ -150,10 +150,10 @@ def test_text_stays_text_in_markdown_and_the_terminal(nasty):
         "td",
     }
     assert "<td>a|b</td>" in html
-    assert "a|b" not in run_markdown(nasty.summary).replace("\\", "")
-    assert "<b>" not in str(coefficient_rows(nasty.summary))
+    assert "a|b" not in run_markdown(nasty.record).replace("\\", "")
+    assert "<b>" not in str(coefficient_rows(nasty.record))
     screen = io.StringIO()
-    print_run(Console(file=screen, width=200), nasty.summary, nasty.folder, nasty.flagged)
+    print_run(Console(file=screen, width=200), nasty.record, nasty.folder, nasty.flagged)
     assert "[red] " in screen.getvalue()
     assert "\x1b" not in screen.getvalue()
 

@@ -12,9 +12,9 @@ import pytest
 
 import survdiag
 from prefect_survdiag.flows import run_gate
-from prefect_survdiag.tasks import steps
 from support import API, SPEC, STRATIFIED, close, project, schools
-from survdiag.io.store import RunStore, safe_name
+from survdiag import diagnosis
+from survdiag.store.runs import RunStore, safe_name
 
 COMMAND = [sys.executable, "-c", "import sys; from prefect_survdiag.flows.cli.main import main; sys.exit(main())"]
 
@@ -32,6 +32,8 @@ def test_a_run_writes_everything_and_agrees_with_the_library(tmp_path, cli):
         "flagged_units.xlsx",
         "units/score.parquet",
         "values.parquet",
+        "context.parquet",
+        "profile.parquet",
         "summary.json",
     }
     assert summary == json.loads((folder / "summary.json").read_text())
@@ -96,14 +98,14 @@ def test_refused_input_exits_2_without_a_traceback(arguments, message, tmp_path,
 
 
 def test_one_models_failure_keeps_the_others_and_never_passes(tmp_path, cli, monkeypatch):
-    real = steps.estimate
+    real = diagnosis.estimate
 
     def estimate(model):
         if len(model.rows) == 100:
             raise KeyError("secret value")
         return real(model)
 
-    monkeypatch.setattr(steps, "estimate", estimate)
+    monkeypatch.setattr(diagnosis, "estimate", estimate)
     status, out, _ = cli("run", project(tmp_path, 'by = "stype"'), "--json")
     summary = json.loads(out)
     assert (status, summary["verdict"]) == (3, "fail")
@@ -173,7 +175,7 @@ def test_two_runs_at_once_both_land_whole(tmp_path):
     processes = [subprocess.Popen([*COMMAND, "run", spec], stdout=subprocess.DEVNULL) for _ in range(2)]
     assert [process.wait() for process in processes] == [0, 0]
     runs = RunStore(tmp_path / "survdiag-runs").runs()
-    assert [len(list(run.folder.iterdir())) for run in runs] == [6, 6]
+    assert [len(list(run.folder.iterdir())) for run in runs] == [8, 8]
 
 
 def test_an_unreachable_server_is_an_error_and_no_pass(tmp_path):

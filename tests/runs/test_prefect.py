@@ -24,10 +24,9 @@ from prefect_survdiag import tasks
 from prefect_survdiag.flows import ReleaseBlockedError, gate_back_waves, gate_new_wave, release_gate, run_gate
 from prefect_survdiag.flows.server import await_task_history
 from prefect_survdiag.schemas.block import SurveySpec
-from prefect_survdiag.tasks import steps
 from support import ROOT, project, schools
 from survdiag.io import opening
-from survdiag.io.store import RunStore
+from survdiag.store.runs import RunStore
 
 BIN = Path(sys.executable).parent
 SECRET = "school-zq1622"
@@ -148,7 +147,7 @@ def test_a_blocked_frame_leaves_no_unit_data_on_the_server_unless_the_spec_share
 def test_refusals_and_faults_are_not_retried_and_quote_no_data(server, tmp_path, monkeypatch):
     spec = project(tmp_path, frame=pd.concat([confidential_wave()] * 2).query(f"snum == '{SECRET}'"))
     refused = release_gate(spec, return_state=True)
-    monkeypatch.setattr(steps, "conclude", lambda *arguments: {}[SECRET])
+    monkeypatch.setattr("survdiag.diagnosis.assess", lambda *arguments: {}[SECRET])
     broken = release_gate(spec, schools(), return_state=True)
     assert [(state.name, state.is_failed()) for state in (refused, broken)] == [("Refused", True), ("Failed", True)]
     for state in (refused, broken):
@@ -288,7 +287,7 @@ def test_serve_blocks_a_bad_wave_notifies_and_passes_the_corrected_one(server, t
     assert blocked["markdown"].startswith("# Blocked")
     assert passed["markdown"].startswith("# Passed")
     assert "mobility" in passed["table"]
-    assert [run.summary["verdict"] for run in RunStore(tmp_path / "survdiag-runs").runs()] == ["fail", "pass"]
+    assert [run.summary.verdict for run in RunStore(tmp_path / "survdiag-runs").runs()] == ["fail", "pass"]
     assert any(schedule.get("cron") == "0 6 1 1 *" for schedule in schedules)
     (message,) = messages
     assert "Blocked. 2026q3: Without one unit" in message

@@ -9,12 +9,13 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from builders import Series, changed, findings, households
 from prefect_survdiag.flows import run_gate
 from support import SPEC, close, project, schools
 from survdiag import StoreError
+from survdiag.gate.comparison import hidiroglou_berthelot
 from survdiag.gate.reviews import Decision
-from survdiag.gate.waves import hidiroglou_berthelot
-from survdiag.io.ledger import Ledger
+from survdiag.store.ledger import Ledger
 
 QUICK = "[diagnostics]\nskip = ['forward_search', 'influence', 'classical', 'joint_influence']\n"
 DECISION = Decision(
@@ -38,18 +39,21 @@ def test_the_review_loop_across_waves(tmp_path, cli):
     assert (rerun.verdict, rerun.summary["models"][0]["n"]) == ("pass", 200)
     assert "Confirmed by phone" in (rerun.folder / "report.html").read_text(encoding="utf-8")
 
-    wave.to_parquet(tmp_path / "same.parquet")
-    assert run_gate(spec, tmp_path / "same.parquet").verdict == "pass"
     wave.loc[1, "api00"] += 100
+    wave.to_parquet(tmp_path / "moved.parquet")
+    assert run_gate(spec, tmp_path / "moved.parquet").verdict == "pass"
+    wave.loc[1, "api00"] *= 10
     wave.to_csv(tmp_path / "wave2.csv", index=False)
     assert cli("run", spec, "--data", tmp_path / "wave2.csv")[0] == 1
     assert cli("run", spec)[0] == 0
     assert cli("review", "reopen", spec, "--finding", "1", "--reason", "Wrong school")[0] == 0
     assert cli("run", spec)[0] == 1
+    assert cli("run", spec, "--data", tmp_path / "moved.parquet")[0] == 1
 
     history = json.loads(cli("history", spec, "--json")[1])
     assert [(run["wave"], run["verdict"]) for run in history] == [
-        ("wave1", "fail"), ("wave1", "pass"), ("same", "pass"), ("wave2", "fail"), ("wave1", "pass"), ("wave1", "fail"),
+        ("wave1", "fail"), ("wave1", "pass"), ("moved", "pass"), ("wave2", "fail"), ("wave1", "pass"),
+        ("wave1", "fail"), ("moved", "fail"),
     ]  # fmt: skip
     first, second = map(json.loads, (tmp_path / "survdiag-runs" / "reviews.jsonl").read_text().splitlines())
     assert (first["format_version"], first["reviewer"], first["values"]["api00"], second["decision"]) == (
@@ -90,7 +94,7 @@ def test_decisions_come_back_from_the_workbook_all_or_none(tmp_path, cli):
 
 def test_simultaneous_writers_lose_nothing(tmp_path):
     script = (
-        "import sys, pathlib; from survdiag.io.ledger import *\n"
+        "import sys, pathlib; from survdiag.store.ledger import *\n"
         f"for k in range(40): Ledger(pathlib.Path(sys.argv[1])).append([{DECISION!r}] * 50)"
     )
     processes = [subprocess.Popen([sys.executable, "-c", script, tmp_path / "ledger"]) for _ in range(3)]
@@ -170,8 +174,8 @@ def test_differing_from_a_blocked_wave_only_warns(tmp_path):
 
 def test_back_waves_run_in_order_and_a_baseline_can_be_named(tmp_path, cli):
     spec = project(tmp_path, QUICK)
-    for name in ("jan", "feb", "mar"):
-        schools().to_csv(tmp_path / f"{name}.csv", index=False)
+    for growth, name in enumerate(("jan", "feb", "mar"), 1):
+        schools().eval(f"api00 = api00 + {growth}").to_csv(tmp_path / f"{name}.csv", index=False)
     out = cli("run", spec, "--json", *(f"--data={tmp_path / name}.csv" for name in ("jan", "feb", "mar")))[1]
     baselines = [json.loads(line)["waves"]["baseline"] for line in out.splitlines()]
     assert [baseline and baseline["wave"] for baseline in baselines] == [None, "jan", "feb"]
@@ -205,3 +209,67 @@ def test_bytes_that_are_not_text_in_a_name_or_a_reason_are_survived(tmp_path, cl
     assert cli("run", spec, "--data", named)[0] == 1
     assert cli("review", "accept", spec, "1622", "--reason", "r\udce4tt")[0] == 0
     assert cli("run", spec, "--data", named)[0] == 0
+
+
+def test_a_change_of_the_whole_file_is_accepted_for_that_wave_and_those_values_only(tmp_path, cli):
+    series, rebased = Series(tmp_path), households(1).eval("w = w * 1.3")
+    series.release("first", households(0))
+    run = series.gate("second", rebased)
+    assert [found["finding"] for found in findings(run)] == ["F1"]
+    assert "no finding F2" in cli("review", "accept", run.folder, "--finding", "F2", "--reason", "Typo")[2]
+    assert cli("review", "accept", run.folder, "--finding", "F1", "--reason", "A new census", "--by", "editor")[0] == 0
+    assert series.gate("second", rebased.eval("w = w * 1.01")).verdict == "fail"
+    assert series.gate("another name", rebased).verdict == "fail"
+    rerun = series.gate("second", rebased)
+    assert (rerun.verdict, rerun.summary["findings"][0]["status"]) == ("pass", "accepted")
+    assert "A new census" in (rerun.folder / "report.html").read_text(encoding="utf-8")
+    assert "history-" in cli("review", "list", series.spec)[1]
+    assert series.gate("third", households(2).eval("w = w * 1.3")).verdict == "pass"
+    assert cli("review", "reopen", run.folder, "--all", "--reason", "Wrong census")[0] == 0
+    assert series.gate("second", rebased).verdict == "fail"
+
+
+def test_accepting_all_releases_a_wave_with_every_kind_of_finding(tmp_path, cli):
+    demands = (
+        "[[controls]]\ntotal = 2e6\n[waves]\ndesign_effect = { fail = 0 }\n"
+        "[[expectations.checks]]\ntype = 'expect_column_values_to_be_between'\ncolumn = 'x'\nmax_value = 100"
+    )
+    Series(tmp_path).release("first", households(0))
+    series, wave = Series(tmp_path, more=demands), households(1).eval("y = y * 3")
+    wave = changed(changed(wave, 8, y=1e7), range(1, 3000, 3), x=np.nan)
+    run = series.gate("second", wave)
+    assert {found["check"] for found in findings(run)} >= {
+        "controls",
+        "limits",
+        "expectations",
+        "history",
+        "groups",
+        "values",
+    }
+    assert "no reason" in cli("review", "accept", run.folder, "--all", "--reason", " ")[2]
+    assert cli("review", "accept", run.folder, "--all", "--reason", "As published")[0] == 0
+    assert series.gate("second", wave).verdict == "pass"
+    assert "Recorded 0 decisions" in cli("review", "accept", series.spec, "--all", "--reason", "Twice")[1]
+
+
+def test_a_finding_about_the_file_comes_back_from_the_workbook(tmp_path, cli):
+    series = Series(tmp_path, more="[[controls]]\ntotal = 2e6")
+    book = openpyxl.load_workbook(series.gate("first", households(0)).folder / "flagged_units.xlsx")
+    sheet = book["Findings about the file"]
+    column = {cell.value: cell.column for cell in sheet[1]}
+    sheet.cell(2, column["decision"], "accept"), sheet.cell(2, column["decision_reason"], "Half the country")
+    book.save(tmp_path / "filled.xlsx")
+    assert cli("review", "import", tmp_path / "filled.xlsx", series.spec)[0] == 0
+    assert series.gate("first", households(0)).verdict == "pass"
+
+
+def test_the_verdict_says_what_it_rests_on(tmp_path, cli):
+    series = Series(tmp_path)
+    for name, seed in (("first", 0), ("second", 1)):
+        changed(households(seed), range(0, 3000, 20), y=np.nan).to_csv(tmp_path / f"{name}.csv", index=False)
+    first, second = (cli("run", series.spec, "--data", tmp_path / f"{name}.csv")[1] for name in ("first", "second"))
+    assert "Assessed 2,850 of 3,000 rows, and watched 6 of 7 columns. There is no released wave" in first
+    assert "Compared with the released wave first." in second
+    (report,) = tmp_path.glob("*/second/*/report.html")
+    assert "Assessed 2,850 of 3,000 rows" in report.read_text(encoding="utf-8")
+    assert json.loads(report.with_name("summary.json").read_text())["basis"]["rows_assessed"] == 2850

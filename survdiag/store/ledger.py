@@ -59,7 +59,9 @@ class Ledger:
             record = json.loads(line)
             if record["format_version"] > FORMAT_VERSION:
                 raise StoreError(f"The ledger {self.path} was written by a later survdiag. Upgrade to read it.")
-            decision = Decision(**{field.name: record[field.name] for field in fields(Decision)})
+            decision = Decision(
+                **{field.name: record[field.name] for field in fields(Decision) if field.name in record}
+            )
             if decision.decision in ("accept", "reopen") and isinstance(decision.values, dict):
                 return decision
         except (ValueError, KeyError, TypeError):

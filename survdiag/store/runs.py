@@ -3,7 +3,6 @@
 import errno
 import hashlib
 import json
-import math
 import os
 import re
 import secrets
@@ -14,15 +13,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from ..errors import StoreError, nearest, refuse
+from .summary import FORMAT_VERSION, Summary
 
-FORMAT_VERSION = 1
 SUMMARY, VALUES, LEDGER = "summary.json", "values.parquet", "reviews.jsonl"
+VANISHED = "vanished.parquet"
 _STAGING = ".staging"
 _ABANDONED_SECONDS = 24 * 3600
 _LASTING = (errno.ENOSPC, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOTDIR, errno.EEXIST)
@@ -42,32 +42,19 @@ def new_run_id() -> str:
     return f"{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z-{secrets.token_hex(3)}"
 
 
-def plain(value: Any) -> Any:
-    """Turn a value into strict JSON, in which NaN and infinity become null."""
-    if isinstance(value, pd.DataFrame):
-        return plain(value.to_dict("records"))
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    value = value.item() if hasattr(value, "item") else value
-    return None if value is pd.NA or (isinstance(value, float) and not math.isfinite(value)) else value
-
-
 @dataclass(frozen=True)
 class StoredRun:
     folder: Path
 
     @cached_property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
         try:
-            summary: dict[str, Any] = json.loads((self.folder / SUMMARY).read_bytes())
-            later = summary["format_version"] > FORMAT_VERSION
+            content = json.loads((self.folder / SUMMARY).read_bytes())
+            if content["format_version"] > FORMAT_VERSION:
+                raise StoreError(f"The run {self.folder} was written by a later survdiag. Upgrade to read it.")
+            return Summary.model_validate(content)
         except (OSError, ValueError, KeyError, TypeError):
             raise StoreError(f"Cannot read the run {self.folder}. Restore it, or move it out of the store.") from None
-        if later:
-            raise StoreError(f"The run {self.folder} was written by a later survdiag. Upgrade to read it.")
-        return summary
 
     def table(self, name: str, columns: list[str] | None = None) -> pd.DataFrame:
         try:
@@ -81,6 +68,12 @@ class StoredRun:
         """Return the model variables and weights that the run saw, by unit id."""
         table = self.table(VALUES)
         return table.set_index(table.columns[0]).rename_axis(None)
+
+    def vanished(self) -> pd.DataFrame:
+        """Return the `model`, `finding` and `unit_id` of the listed units that are no longer in their model."""
+        if not (self.folder / VANISHED).exists():
+            return pd.DataFrame(columns=["model", "finding", "unit_id"])
+        return self.table(VANISHED)
 
 
 @dataclass(frozen=True)
@@ -119,21 +112,23 @@ class RunStore:
         """Return the runs of one spec, or of all, oldest first."""
         folders = [path.parent for path in self.root.glob(f"*/*/{SUMMARY}") if path.parent.parent.name != _STAGING]
         runs = [StoredRun(folder) for folder in sorted(folders, key=lambda folder: folder.name)]
-        return [run for run in runs if spec is None or run.summary["name"] == spec]
+        return [run for run in runs if spec is None or run.summary.name == spec]
 
-    def baseline(self, spec: str, wave: str, sha256: str, named: str | None) -> StoredRun | None:
-        """Choose the run to compare with: the last one released, of the named wave or of the latest earlier one.
+    def history(self, spec: str, wave: str, sha256: str, named: str | None) -> list[StoredRun]:
+        """Choose the runs to compare with, oldest first: the last one released of each earlier wave, or of the named.
 
-        Waves are ordered by their first runs. A blocked wave serves only if none was released, or sending a blocked
-        file twice would make it its own standard. With no earlier wave, an earlier file of this one serves.
+        Waves are ordered by their first runs. With no earlier wave, the other files released under this one's name
+        serve. If nothing was released, the last blocked run is returned alone, and only a spec's limits use it.
         """
-        runs = [run for run in self.runs(spec) if run.summary["profile"]]
-        waves = list(dict.fromkeys([*(run.summary["wave"] for run in runs), wave]))
+        runs = [run for run in self.runs(spec) if run.summary.profile]
+        waves = list(dict.fromkeys([*(run.summary.wave for run in runs), wave]))
         if named is not None and named not in waves:
             raise refuse(f"The baseline wave {named!r} has no run in {self.root}", nearest(named, waves))
         chosen = [named] if named else waves[: waves.index(wave)] or [wave]
-        candidates = [run for name in chosen for run in runs if run.summary["wave"] == name]
-        released = [run for run in candidates if run.summary["verdict"] != "fail"]
-        if chosen == [wave]:
-            return released[-1] if released and released[-1].summary["input_sha256"] != sha256 else None
-        return (released or candidates)[-1]
+        candidates = [run for name in chosen for run in runs if run.summary.wave == name]
+        released = [run for run in candidates if run.summary.released]
+        if chosen != [wave]:
+            return list({run.summary.wave: run for run in released}.values()) or candidates[-1:]
+        # A file that is gated again keeps the history that it had when it was first released.
+        by_file = {run.summary.input_sha256: run for run in released}
+        return [by_file[digest] for digest in takewhile(lambda digest: digest != sha256, by_file)]

@@ -4,27 +4,10 @@ import pytest
 
 import oracles
 import survdiag
+from builders import WEIGHTED, diagnose, listed_rows, people
 from support import API, STRATIFIED, close, load, matrix, sample, schools
 from survdiag import Design, GateRules, InputError
-from survdiag.gate.separation import CLEAR_LEVEL, Grain, Score, separated_groups
-
-WEIGHTED = Design(weight="w", unit_id="id")
-
-
-def people(seed=0, n=1000):
-    rng = np.random.default_rng(seed)
-    frame = pd.DataFrame(
-        {"age": rng.integers(18, 80, n) * 1.0, "height": rng.normal(170, 9, n).round(), "w": rng.lognormal(5, 0.4, n)}
-    )
-    return frame.assign(
-        y=(frame.age * 0.2 + frame.height * 0.9 - 85 + rng.gamma(6, 3, n) - 18).round(1),
-        id=range(n),
-        psu=np.arange(n) % 30,
-    )
-
-
-def diagnose(frame, design=WEIGHTED, **options):
-    return survdiag.diagnose("y ~ age + height", frame, design, **options)
+from survdiag.gate.separation import Score, recording_step, separated_groups
 
 
 def test_an_ordinary_file_passes_though_the_papers_flag_many_units():
@@ -47,13 +30,21 @@ def test_the_verdict_honours_every_units_exact_shift(seed):
         without, covariance = oracles.sandwich(*arrays, keep=np.arange(60) != unit)
         shifts.append(np.abs(beta - without) / covariance.diagonal() ** 0.5)
     result = survdiag.diagnose("y ~ a + b", frame, Design(weight="w", strata="stratum"))
-    singles = [finding for finding in result.gate.survey.findings if len(finding.units) == 1 and not len(finding.aside)]
-    for finding in singles:
-        floored = finding.impact.error == result.fit.without(finding.units).model_std_error
-        close(finding.impact.shifts[~floored], shifts[finding.units[0]][~floored])
-    # The slope of the skewed b rests on few units, so its standard error may be raised to the model's.
-    worst = np.max(shifts, axis=0)[:2].max()
-    assert result.verdict.level >= int(worst > 1) + int(worst > 2)
+    mean = np.average(matrix(frame), axis=0, weights=frame.w)
+    for ruling in result.gate.rulings:
+        subject, impact = ruling.finding.subject, ruling.finding.impact
+        if len(subject.units) == 1 and impact.manner == "Without {}":
+            without, covariance = oracles.sandwich(*arrays, keep=np.arange(60) != subject.units[0])
+            for change in impact.changes:
+                contrast = {"the mean": mean, "the slope of a": [0, 1, 0], "the slope of b": [0, 0, 1]}[change.name]
+                close([change.before, change.after], [beta @ contrast, without @ contrast])
+                # A standard error that rests on few units is raised to the model's, and never lowered.
+                assert (
+                    change.shift <= abs(change.before - change.after) / (contrast @ covariance @ contrast) ** 0.5 + 1e-9
+                )
+    # The slope of the skewed b rests on few units.
+    worst, unit = np.max(shifts, axis=0)[1], np.argmax(shifts, axis=0)[1]
+    assert worst <= 1 or unit in listed_rows(result)
 
 
 def test_the_thresholds_are_the_specs():
@@ -129,7 +120,8 @@ def test_a_spoilt_psu_is_found_though_no_unit_stands_out():
     assert diagnose(frame, design).verdict == "pass"
     frame.loc[frame.psu == 7, "y"] += 20
     result = survdiag.diagnose("y ~ 1", frame, design)
-    assert (result.verdict, result.findings["kind"][0], result.findings["units"][0]) == ("fail", "psu", 100)
+    assert (result.verdict, result.findings["kind"][0]) == ("fail", "psu")
+    assert listed_rows(result) == set(range(7, 3000, 30))
 
 
 def test_small_factor_levels_do_not_cry_wolf():
@@ -196,7 +188,7 @@ def test_a_group_blocks_until_enough_of_it_is_accepted():
 
 
 def test_a_search_that_runs_out_of_rounds_never_passes(monkeypatch):
-    monkeypatch.setattr("survdiag.gate.findings.MOST_FINDINGS", 0)
+    monkeypatch.setattr("survdiag.gate.search.MOST_FINDINGS", 0)
     result = diagnose(people())
     assert (result.verdict, result.outcomes[0].kind) == ("warn", "unfinished")
 
@@ -218,8 +210,8 @@ def test_fragility_is_confirmed_by_refits_and_does_not_gate():
 
 
 def clear_groups(values):
-    score = Score("", values - np.median(values), Grain.of(values))
-    return [len(units) for units, p_value in separated_groups(score) if p_value <= CLEAR_LEVEL]
+    score = Score("", None, values - np.median(values), recording_step(values))
+    return [len(units) for units in separated_groups(score)]
 
 
 @pytest.mark.parametrize(
@@ -244,7 +236,6 @@ def test_groups_behind_groups_are_all_found():
     values = np.random.default_rng(0).normal(size=1000)
     values[:100], values[100:130] = 1e6, 12
     assert clear_groups(values) == [100, 130]
-    assert clear_groups(np.repeat([1.0, 2, 9], [490, 490, 20])) == [20]
 
 
 def test_a_large_file_does_not_sweep_honest_units_into_a_group():
@@ -295,10 +286,24 @@ def test_many_huge_weights_warn_since_they_could_be_a_stratum():
     assert diagnose(frame).verdict == "warn"
 
 
-@pytest.mark.parametrize("events", [1, 2, 4, 12])
-def test_a_rare_outcome_is_not_an_error(events):
-    frame = people(events).assign(y=lambda d: 1.0 * (d.id < events), w=lambda d: d.w**2)
-    assert diagnose(frame).verdict != "fail"
+def test_one_of_ten_amounts_among_zeros_is_a_code():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": np.r_[9_999_999, rng.lognormal(5, 0.5, 9), np.zeros(1990)], "id": range(2000)})
+    result = diagnose(frame.assign(w=rng.lognormal(4, 0.4, 2000)), formula="y ~ 1")
+    assert (result.verdict, result.flagged["row"][0]) == ("fail", 1)
+
+
+def test_two_of_twelve_a_hundred_times_too_large():
+    frame = people(n=12)
+    frame.loc[:1, "y"] *= 100
+    result = diagnose(frame, formula="y ~ 1")
+    assert (result.verdict, set(result.flagged.query("severity == 'fail'")["row"])) == ("fail", {1, 2})
+
+
+def test_honest_wages_with_a_tenth_of_zeros_do_not_block():
+    wages = (np.arange(2000) >= 200) * np.random.default_rng(0).lognormal(10, 0.35, 2000).round()
+    result = diagnose(people(n=2000).assign(y=wages), formula="y ~ age")
+    assert (result.verdict, listed_rows(result)) == ("warn", set())
 
 
 def test_a_near_census_blocks_errors_and_not_ordinary_units():

@@ -1,0 +1,212 @@
+"""Strata, PSUs, declared batches and runs of adjacent rows that are out of line with their peers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Bools, Floats, Ints, divide, largest
+from ...columns import as_codes
+from ...errors import counted
+from ..evidence import AS_BEFORE, Weighing
+from ..exhibits import Peers
+from ..finding import WEIGHT, Change, Evidence, Finding, Grade, Impact, Kind, Subject
+from ..funnel import Funnel
+from ..impact import with_change
+from ..inquiry import Inquiry
+from ..linkage import Step
+from ..policy import SHARE_OF_TOTAL
+
+NAME = "batches"
+LEVEL = 0.002
+FEWEST_UNITS = 5
+LEAST_SPREAD = 0.1
+WRONG_WEIGHTS = 5
+_MOST_REPORTED = 5
+_RUNS = (8, 32, 128)
+_LEAST_RUN = 15
+_ROWS = "run of rows"
+_LEVEL, _SPREAD, _BLANKS, _WEIGHT = "level", "spread", "share of blanks", "weights"
+
+
+@dataclass(frozen=True)
+class Partition:
+    """One way to cut the model's rows, blank ones included, into batches. `designed` ones are meant to differ."""
+
+    noun: str
+    kind: Kind
+    batch: Ints
+    labels: Sequence[str]
+    designed: bool
+
+
+@dataclass(frozen=True)
+class Aspect:
+    """One measure of each row, NaN where it has none, with the mean of each batch that has enough of them."""
+
+    name: str
+    measure: Floats
+    batches: Ints
+    funnel: Funnel
+
+
+def check(inquiry: Inquiry) -> Iterator[Finding]:
+    if inquiry.fit.n < 4 * FEWEST_UNITS:
+        return
+    rows, assessed = _rows(inquiry)
+    for partition in _partitions(inquiry, rows):
+        taken = set[int]()
+        for aspect in _aspects(inquiry, partition, rows, assessed):
+            excess = aspect.funnel.excess
+            worst = largest(excess, 1 if partition.noun == _ROWS else _MOST_REPORTED)
+            for place in (place for place in worst if excess[place] > 1 and aspect.batches[place] not in taken):
+                taken.add(aspect.batches[place])
+                yield _finding(inquiry, partition, aspect, place, rows, assessed)
+
+
+def _rows(inquiry: Inquiry) -> tuple[Ints, Bools]:
+    """Return the rows that the model would assess but for blanks, and mark those that it does."""
+    model = inquiry.fit.model
+    blank = np.asarray(model.exclusion.categories.str.startswith("missing "))[model.exclusion.codes]
+    rows = model.listed[blank | (model.exclusion.codes == 0)]
+    return rows, np.isin(rows, model.rows)
+
+
+def _partitions(inquiry: Inquiry, rows: Ints) -> Iterator[Partition]:
+    sample = inquiry.fit.sample
+    for name in inquiry.wave.batches:
+        codes, labels = as_codes(sample.frame[name].iloc[rows])
+        yield Partition(f"value of {name}", Kind.BATCH, codes + 1, ["(blank)", *labels], designed=False)
+    if sample.psu is not None:
+        _, first, batch = np.unique(sample.psu[rows], return_index=True, return_inverse=True)
+        yield Partition("PSU", Kind.PSU, batch, sample.psu_labels(rows[first]), designed=False)
+    if sample.design.strata:
+        yield Partition("stratum", Kind.BATCH, sample.stratum[rows], sample.stratum_labels, designed=True)
+    # Files are often sorted by region or by size, so runs can differ by design too.
+    for count in (count for count in _RUNS if len(rows) >= count * _LEAST_RUN and not _is_sorted(inquiry)):
+        batch = np.arange(len(rows)) * count // len(rows)
+        starts = rows[np.searchsorted(batch, np.arange(count))]
+        yield Partition(_ROWS, Kind.BATCH, batch, [f"from row {start + 1:,}" for start in starts], designed=True)
+
+
+def _is_sorted(inquiry: Inquiry) -> bool:
+    """Say whether the file is sorted by the outcome, if only within groups."""
+    steps = np.sign(np.diff(inquiry.fit.y))
+    return bool(abs(steps.sum()) > 0.8 * np.abs(steps).sum())
+
+
+def _aspects(inquiry: Inquiry, partition: Partition, rows: Ints, assessed: Bools) -> Iterator[Aspect]:
+    sizes = np.abs(inquiry.residual[np.abs(inquiry.residual) > 0])
+    level = np.full(len(rows), np.nan)
+    # Arcsinh keeps one gross value from carrying its batch, and still lets a whole batch lie far out.
+    level[assessed] = np.arcsinh(inquiry.residual / (1.4826 * np.median(sizes) if len(sizes) else 1))
+    centres = pd.Series(level).groupby(partition.batch).transform("mean").to_numpy()
+    measures = {
+        _LEVEL: level,
+        _WEIGHT: np.log(inquiry.fit.sample.weight[rows]),
+        _SPREAD: np.sqrt(np.abs(level - centres)),
+        _BLANKS: 1.0 * ~assessed,
+    }
+    for name, measure in measures.items():
+        known = ~np.isnan(measure)
+        batch, values = partition.batch[known], measure[known]
+        counts = np.bincount(batch)
+        batches = np.flatnonzero(counts >= FEWEST_UNITS)
+        if len(batches) < 2 or not np.ptp(values):
+            continue
+        means = divide(np.bincount(batch, values), counts)
+        within = divide(np.bincount(batch, (values - means[batch]) ** 2), counts - 1)[batches]
+        pooled = np.average(within, weights=counts[batches])
+        variances = np.maximum(within, pooled) / counts[batches]
+        least = LEAST_SPREAD * {_WEIGHT: 1, _BLANKS: 0.25}.get(name, np.sqrt(pooled) or 1)
+        yield Aspect(name, measure, batches, Funnel.of(means[batches], variances, least, LEVEL / inquiry.models))
+
+
+def _finding(
+    inquiry: Inquiry, partition: Partition, aspect: Aspect, place: int, rows: Ints, assessed: Bools
+) -> Finding:
+    funnel, label = aspect.funnel, partition.labels[aspect.batches[place]]
+    inside = partition.batch == aspect.batches[place]
+    if partition.noun == _ROWS:
+        # The block may hold only part of the run, so the ends are found again from the run's own level.
+        inside = _whole_run(aspect.measure, _whole_run(aspect.measure, inside, funnel.centre), funnel.centre)
+        label = f"rows {rows[inside][0] + 1:,} to {rows[inside][-1] + 1:,}"
+    units, outcome = np.flatnonzero(inside[assessed]), inquiry.fit.model.formula.outcome.name
+    measure = {_LEVEL: f"level of {outcome}", _SPREAD: f"spread of {outcome}"}.get(aspect.name, aspect.name)
+    subject = Subject(
+        partition.kind,
+        f"one {partition.noun} that is out of line in its {measure}",
+        units,
+        WEIGHT if aspect.name == _WEIGHT else None,
+        large=True,
+        label=label,
+    )
+    evidence, remeasure = _evidence(inquiry, partition, aspect, place, units), None
+    if _as_before(inquiry, partition, aspect, place, units):
+        evidence = AS_BEFORE
+    if aspect.name == _LEVEL:
+        remeasure = inquiry.refits.leaving_out
+    elif aspect.name == _WEIGHT:
+        remeasure = partial(_weight_impact, inquiry, float(np.exp(funnel.deviation[place])))
+    else:
+        size = f"One {partition.noun}, of {counted(int(inside.sum()), 'row')}, is out of line in its {measure}."
+        evidence = replace(evidence, sentence=f"{size} {evidence.sentence}")
+    labels = [partition.labels[batch] for batch in aspect.batches]
+    low, high = funnel.centre - funnel.limit, funnel.centre + funnel.limit
+    exhibit = Peers(measure, partition.noun, labels, funnel.centre + funnel.deviation, low, high, np.array([place]))
+    return Finding(NAME, subject, evidence, remeasure(units) if remeasure else None, remeasure, exhibit)
+
+
+def _whole_run(measure: Floats, block: Bools, centre: float) -> Bools:
+    """Move the ends of a block to where the rows stop being nearer its level than that of the others."""
+    deviation = np.nanmean(measure[block]) - centre
+    gain = np.nan_to_num(np.sign(deviation) * (measure - centre) - abs(deviation) / 2)
+    total = np.concatenate([[0], np.cumsum(gain)])
+    first, last = np.flatnonzero(block)[[0, -1]]
+    end = (
+        first
+        + 1
+        + (total[first + 1 :] - np.minimum.accumulate(total)[np.minimum(np.arange(first, len(gain)), last)]).argmax()
+    )
+    start = total[: min(end, last + 1)].argmin()
+    return np.isin(np.arange(len(gain)), np.arange(start, end))
+
+
+def _evidence(inquiry: Inquiry, partition: Partition, aspect: Aspect, place: int, units: Ints) -> Evidence:
+    deviation, peers = aspect.funnel.deviation[place], len(aspect.batches) - 1
+    side = "above" if deviation > 0 else "below"
+    sentence = f"It lies further {side} the {counted(peers, 'other')} than they differ among themselves."
+    if aspect.name == _LEVEL:
+        weighing = Weighing(inquiry)
+        slips = (weighing.slip(column, units, by_value=False) for column in inquiry.numbers)
+        if slip := next((slip for slip in slips if slip and slip.slip), None):
+            return slip
+    wrong = aspect.name == _LEVEL or (aspect.name == _WEIGHT and abs(deviation) > np.log(WRONG_WEIGHTS))
+    return Evidence(Grade.CONTRADICTED if wrong and not partition.designed else Grade.UNEXPLAINED, sentence)
+
+
+def _as_before(inquiry: Inquiry, partition: Partition, aspect: Aspect, place: int, units: Ints) -> bool:
+    """Say whether the batch was at least half as far out in the last wave. Any run of rows will do for a run."""
+    before, deviation = inquiry.before, aspect.funnel.deviation[place]
+    if before is None:
+        return False
+    movement = inquiry.wave.linkage.movements.get(inquiry.outcome or "")
+    steps = movement.step[inquiry.rows[units]] if movement and movement.released else np.empty(0)
+    if aspect.name == _LEVEL and (steps == Step.STEADY).sum() > 0.9 * len(units):
+        return True
+    label, (rows, assessed) = partition.labels[aspect.batches[place]], _rows(before)
+    for earlier in (earlier for earlier in _partitions(before, rows) if earlier.noun == partition.noun):
+        for old in (old for old in _aspects(before, earlier, rows, assessed) if old.name == aspect.name):
+            same = np.array([earlier.noun == _ROWS or earlier.labels[batch] == label for batch in old.batches])
+            if (old.funnel.deviation[same] / deviation >= 0.5).any():
+                return True
+    return False
+
+
+def _weight_impact(inquiry: Inquiry, factor: float, units: Ints) -> Impact:
+    total = inquiry.fit.weight.sum()
+    in_line = total - inquiry.fit.weight[units].sum() * (1 - 1 / factor)
+    change = Change("the weight total", total, in_line, abs(total / in_line - 1) / SHARE_OF_TOTAL, by_share=True)
+    return with_change(None, change, "With the weights of {} in line")

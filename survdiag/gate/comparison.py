@@ -1,0 +1,202 @@
+"""The changes since one baseline wave that every run reports, and on which a spec can set limits of its own."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, divide
+from ..columns import as_numbers, as_text, is_number
+from ..errors import counted, listed
+from ..regression.formula import parse_formula
+from .profile import MOST_LEVELS, effective_size
+from .review_list import NOTE
+from .rules import Verdict, WaveRules
+from .wording import number
+
+FEWEST_PANEL_UNITS = 10
+_IMPORTANCE, _LEAST_SPREAD = 0.5, 0.05
+
+
+@dataclass(frozen=True)
+class Aggregates:
+    """A file in brief, with Kish's design effect of its weights and the levels of each factor."""
+
+    rows: int
+    weight_total: float
+    design_effect: float
+    missing_share: dict[str, float]
+    levels: dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class ModelSnapshot:
+    """What is compared of one fit.
+
+    Attributes:
+        question: What it estimates, whatever its name.
+        coefficients: By term, `estimate`, `std_error` and `estimate_without`.
+        listed: The `unit_id` and `severity` of the units on its review list.
+    """
+
+    name: str
+    question: str
+    coefficients: pd.DataFrame
+    listed: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What is compared of one run. `values` holds the model variables by unit id, and is empty without ids."""
+
+    aggregates: Aggregates
+    models: Sequence[ModelSnapshot]
+    values: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class WaveChange:
+    """One measured change. `message` holds counts and coefficients, and no unit's data."""
+
+    kind: str
+    size: float
+    severity: Verdict
+    message: str
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The changes since an earlier wave, and their details by model."""
+
+    changes: list[WaveChange]
+    coefficients: dict[str, pd.DataFrame] = field(default_factory=dict)
+    turnover: dict[str, pd.DataFrame] = field(default_factory=dict)
+    jumps: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+
+def aggregates(frame: pd.DataFrame, weight: Floats, factors: Sequence[str]) -> Aggregates:
+    used = weight[weight > 0]
+    levels = {name: sorted(as_text(frame[name].drop_duplicates()).dropna()) for name in factors}
+    return Aggregates(
+        rows=len(frame),
+        weight_total=float(used.sum()),
+        design_effect=len(used) / effective_size(used),
+        missing_share={str(name): float(share) for name, share in frame.isna().mean().items()},
+        levels={name: values for name, values in levels.items() if len(values) <= MOST_LEVELS},
+    )
+
+
+def compare(now: Snapshot, before: Snapshot, rules: WaveRules, *, released: bool) -> Comparison:
+    """Measure the changes. Differing from a wave that was never `released` is no reason to block."""
+    earlier = {model.question: model for model in before.models}
+    changes, coefficients, turnover = list(_aggregate_changes(now.aggregates, before.aggregates, rules)), {}, {}
+    for model in now.models:
+        name, old = model.name, earlier.get(model.question)
+        if old is None:
+            message = f"{name}: the earlier wave has no such model to compare with."
+            changes.append(WaveChange("coefficient_shift", np.nan, rules.coefficient_shift.unchecked, message))
+            continue
+        if len(table := _coefficient_shifts(model, old)):
+            coefficients[name], term = table, table["shift"].abs().fillna(0).idxmax()
+            old_value, value, shift = (float(table[key][str(term)]) for key in ("previous", "estimate", "shift"))
+            move = f"from {number(old_value)} to {number(value)} ({abs(shift):.1f} SE)"
+            message = f"{name}: the largest shift is in {term}, {move}."
+            changes.append(WaveChange("coefficient_shift", shift, rules.coefficient_shift.severity(shift), message))
+        if len(now.values) and len(before.values):
+            turnover[name] = _turnover(model.listed, old.listed)
+    jumps, panel = _panel_jumps(now.values, before.values, rules.jump_width)
+    if panel >= FEWEST_PANEL_UNITS:
+        count = jumps["unit_id"].nunique()
+        message = f"Of {counted(panel, 'unit')} in both waves, {count:,} jumped by Hidiroglou and Berthelot's rule."
+        changes.append(WaveChange("panel_jumps", count, rules.panel_jumps.severity(count), message))
+    elif rules.panel_jumps.unchecked != Verdict.PASS:
+        changes.append(
+            WaveChange("panel_jumps", np.nan, Verdict.WARN, "Too few unit ids are in both waves to find jumps.")
+        )
+    if not released:
+        changes = [replace(c, severity=Verdict.WARN) if c.severity == Verdict.FAIL else c for c in changes]
+    return Comparison(changes, coefficients, turnover, jumps)
+
+
+def question(formula: str, domain: str | None, by: str | None, group: str | None, variance: str | None) -> str:
+    """Identify a model by what it estimates, whatever its name and however its formula is laid out."""
+    parsed = parse_formula(formula)
+    return json.dumps(
+        [parsed.outcome.name, sorted(parsed.term_names), "".join((domain or "").split()), by, group, variance]
+    )
+
+
+def _aggregate_changes(now: Aggregates, before: Aggregates, rules: WaveRules) -> Iterator[WaveChange]:
+    for kind, words in (("weight_total", "The weight total"), ("design_effect", "The weights' design effect")):
+        value, old_value = getattr(now, kind), getattr(before, kind)
+        size = value / old_value - 1
+        message = f"{words} went from {number(old_value, 4)} to {number(value, 4)} ({size:+.1%})."
+        yield WaveChange(kind, size, getattr(rules, kind).severity(size), message)
+    for name, share in now.missing_share.items():
+        if size := share - (old := before.missing_share.get(name, share)):
+            message = f"Missing values in {name} went from {old:.1%} to {share:.1%}."
+            yield WaveChange("missing_share", size, rules.missing_share.severity(size), message)
+    for name, levels in now.levels.items():
+        old_levels = before.levels.get(name, levels)
+        moved = {"gained": sorted(set(levels) - set(old_levels)), "lost": sorted(set(old_levels) - set(levels))}
+        if size := sum(map(len, moved.values())):
+            words = " and ".join(f"{verb} {listed(names)}" for verb, names in moved.items() if names)
+            yield WaveChange("level_changes", size, rules.level_changes.severity(size), f"The factor {name} {words}.")
+
+
+def _coefficient_shifts(model: ModelSnapshot, old: ModelSnapshot) -> pd.DataFrame:
+    """Split each change into what the two waves' findings explain, and the rest. The waves count as independent."""
+    new, previous = model.coefficients.align(old.coefficients, join="inner", axis=0)
+    change = new["estimate"] - previous["estimate"]
+    explained = change - (new["estimate_without"] - previous["estimate_without"])
+    table = {
+        "previous": previous["estimate"],
+        "estimate": new["estimate"],
+        "change": change,
+        "shift": (change / np.hypot(new["std_error"], previous["std_error"])).mask(change == 0, 0),
+        "explained_by_findings": explained,
+        "share_explained": (explained / change).where(change != 0),
+    }
+    return pd.DataFrame(table)
+
+
+def _turnover(now: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
+    table = now.merge(before, on="unit_id", how="outer", suffixes=("", "_before"), indicator="history")
+    table["history"] = table["history"].map({"left_only": "new", "right_only": "resolved", "both": "recurring"})
+    serious = (table[["severity", "severity_before"]].fillna(NOTE) != NOTE).any(axis=1)
+    return table.assign(serious=serious).astype({"history": "str"})
+
+
+def hidiroglou_berthelot(before: Floats, now: Floats) -> Floats:
+    """Score changes in positive values: a symmetric ratio to the median change, weighted by size, in quartile widths.
+
+    Hidiroglou and Berthelot (1986), "Statistical editing and imputation for periodic business surveys", with
+    U = 0.5 and A = 0.05. Where most values do not change, a width is at least a 5% change in a typical unit.
+    """
+    ratio = now / before
+    relative = ratio / np.median(ratio)
+    size = np.maximum(before, now) ** _IMPORTANCE
+    effect = np.where(relative < 1, 1 - 1 / relative, relative - 1) * size
+    low, centre, high = np.quantile(effect, [0.25, 0.5, 0.75])
+    width = np.maximum(np.where(effect < centre, centre - low, high - centre), abs(_LEAST_SPREAD * centre))
+    return divide(effect - centre, np.where(width > 1e-9 * size, width, _LEAST_SPREAD * np.median(size)))
+
+
+def _panel_jumps(now: pd.DataFrame, before: pd.DataFrame, limit: float) -> tuple[pd.DataFrame, int]:
+    now, before = now.align(before, join="inner")
+    found = [
+        pd.DataFrame({"unit_id": pd.Series(dtype="str"), "column": "", "previous": 0.0, "value": 0.0, "score": 0.0})
+    ]
+    for name in now.columns:
+        if not (is_number(now[name]) and is_number(before[name])):
+            continue
+        a, b = as_numbers(before[name]), as_numbers(now[name])
+        usable = (a > 0) & (b > 0) & np.isfinite(a + b)
+        if usable.sum() >= FEWEST_PANEL_UNITS:
+            a, b = a[usable], b[usable]
+            table = {"unit_id": now.index[usable], "column": name, "previous": a, "value": b}
+            score = hidiroglou_berthelot(a, b)
+            found.append(pd.DataFrame(table).assign(score=score)[np.abs(score) > limit])
+    return pd.concat(found).sort_values("score", key=abs, ascending=False, ignore_index=True), len(now)

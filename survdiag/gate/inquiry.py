@@ -1,0 +1,134 @@
+"""What the checks of one model may look at."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools, Floats, Ints
+from ..columns import as_numbers
+from ..errors import SurvdiagError
+from ..regression.fitting import Fit, estimate
+from ..regression.model import groups_of, specify
+from .codes import missing_codes
+from .impact import Refits
+from .rules import GateRules
+from .scores import distance_scores, ratio_scores, residual_scores, robust_residuals, size_scores, weight_score
+from .separation import Score
+from .waves import Wave
+
+
+@dataclass(frozen=True)
+class ByGroup:
+    """One of the `count` values of the column `by`, each of which has a fit of its own."""
+
+    by: str
+    label: str
+    count: int
+
+
+@dataclass(frozen=True, eq=False)
+class Inquiry:
+    """A fit within its wave, and the rules with only the terms that it has. Arrays run over the fit's units."""
+
+    fit: Fit
+    wave: Wave
+    rules: GateRules
+    seed: int
+    group: ByGroup | None = None
+
+    @property
+    def rows(self) -> Ints:
+        return self.fit.model.rows
+
+    @property
+    def models(self) -> int:
+        """The number of fits over which a test's level is shared."""
+        return self.group.count if self.group else 1
+
+    @cached_property
+    def refits(self) -> Refits:
+        return Refits(self.fit, self.rules)
+
+    @cached_property
+    def numbers(self) -> dict[str, Floats]:
+        """The file's columns that enter the model as numbers, the outcome's first."""
+        formula = self.fit.model.formula
+        bare = [factor.value.column for factor, _ in self.fit.predictors.values() if factor.value.column]
+        names = dict.fromkeys([*formula.number_columns, *bare])
+        return {name: as_numbers(self.fit.model.variables[name]) for name in names}
+
+    @cached_property
+    def outcome(self) -> str | None:
+        """The column that the outcome is made from, if it is one column of numbers."""
+        uses = list(self.fit.model.formula.outcome.value.uses)
+        return uses[0] if len(uses) == 1 and uses[0] in self.numbers else None
+
+    @cached_property
+    def declared(self) -> dict[str, Bools]:
+        """For each column, the units whose value is a top code or is declared legitimate."""
+        rules = self.rules
+        return {name: np.isin(values, rules.declared_values(name)) for name, values in self.numbers.items()}
+
+    @cached_property
+    def codes(self) -> dict[str, list[float]]:
+        """For each column, the values that look like an undeclared missing-value code."""
+        return {name: missing_codes(values[~self.declared[name]]) for name, values in self.numbers.items()}
+
+    @cached_property
+    def set_apart(self) -> dict[str, Bools]:
+        """The units that hold a code of either kind, by column. They would distort every score of that column."""
+        marks = {name: self.declared[name] | np.isin(values, self.codes[name]) for name, values in self.numbers.items()}
+        return {name: marked for name, marked in marks.items() if marked.any()}
+
+    @cached_property
+    def residual(self) -> Floats:
+        return robust_residuals(self.fit, self.set_apart, self.seed)
+
+    @cached_property
+    def typical_weight(self) -> Floats:
+        """The median weight of each unit's stratum."""
+        return pd.Series(self.fit.weight).groupby(self.fit.sample.stratum[self.rows]).transform("median").to_numpy()
+
+    def measured(self, values: Floats, columns: Sequence[str]) -> Floats:
+        """Blank the values that are made from a code."""
+        marks = [self.set_apart[name] for name in columns if name in self.set_apart]
+        return np.where(np.any(marks, axis=0), np.nan, values) if marks else values
+
+    @cached_property
+    def scores(self) -> list[Score]:
+        """Every score, those of single columns first."""
+        fit, outcome = self.fit, self.fit.model.formula.outcome
+        amounts = {name: self.measured(values, [name]) for name, values in self.numbers.items()}
+        scores = list(distance_scores(outcome.name, self.outcome, self.measured(fit.y, list(outcome.value.uses))))
+        # Predictors are scored as the file holds them, so that the way they are coded plays no part.
+        for name in (name for name in amounts if name not in outcome.value.uses):
+            scores += distance_scores(name, name, amounts[name])
+        scores += [score for name, values in amounts.items() for score in size_scores(name, values)]
+        scores += [weight_score(fit.weight, self.typical_weight), *residual_scores(fit, self.residual)]
+        if self.outcome:
+            amounts |= {name: self.wave.numbers(name, self.rows) for name in self.sizes if name not in amounts}
+            own = amounts.pop(self.outcome)
+            for name, sizes in amounts.items():
+                scores += ratio_scores(self.outcome, own, name, sizes)
+        return scores
+
+    @property
+    def sizes(self) -> list[str]:
+        return [name for name in self.rules.sizes if name in self.fit.sample.frame]
+
+    @cached_property
+    def before(self) -> "Inquiry | None":
+        """The same model on the last released wave, if it can be fitted there."""
+        earlier, model = self.wave.before, self.fit.model
+        if earlier is None:
+            return None
+        sample = earlier.sample
+        try:
+            rows = groups_of(sample, self.group.by).get(self.group.label, self.rows[:0]) if self.group else None
+            fit = estimate(specify(model.formula.text, sample, model.domain, model.variance_column, rows))
+        except SurvdiagError:
+            return None
+        return Inquiry(fit, earlier, self.rules, self.seed, self.group) if fit.has_events else None

@@ -1,0 +1,92 @@
+"""How far each statistic of a profile has moved since the last wave, and how far it could have moved honestly."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .funnel import centre_and_spread
+from .profile import KEY, Statistic, to_angle
+
+LEVEL = 0.002
+FEWEST_UNITS = 10
+PRIOR_WAVES = 4
+_SIGMAS = 3
+_LARGEST_LESSON = 2
+
+_SHARE, _AMOUNT = 0.1, np.log(1.3)
+# Honest movement before anything is learnt, on each statistic's own scale: a fixed part, and a share of its value.
+HONEST = {
+    Statistic.ROWS: (np.log(1.5), 0),
+    Statistic.WEIGHT_TOTAL: (np.log(1.05), 0),
+    Statistic.DESIGN_EFFECT: (np.log(1.2), 0),
+    Statistic.BLANKS: (_SHARE, 0),
+    Statistic.ZEROS: (_SHARE, 0),
+    Statistic.NEGATIVES: (_SHARE, 0),
+    Statistic.HEAP: (_SHARE, 0),
+    Statistic.LEVEL_SHARE: (_SHARE, 0),
+    Statistic.UNCHANGED: (3 * _SHARE, 0),
+    Statistic.QUANTILE: (_AMOUNT, 0),
+    Statistic.SPREAD: (_AMOUNT, 0),
+    Statistic.TAIL: (_AMOUNT, 0),
+    Statistic.SIZE: (np.log(1.1), 0),
+    Statistic.CORRELATION: (0.05, 0.25),
+    Statistic.FIT: (0.05, 0.25),
+    Statistic.AGREEMENT: (0.1, 0.5),
+    Statistic.COEFFICIENT: (0, 0.5),
+}
+_HONEST_CELL_TOTAL = np.log(1.15)
+
+
+def movements(profiles: Sequence[pd.DataFrame], design_df: int) -> pd.DataFrame:
+    """Compare the last of some profiles with the one before it, and learn from those before that.
+
+    Returns:
+        By `KEY`: `value`, `earlier`, their `change`, its `error`, the change that `chance` allows among so many
+        comparisons, and the `honest` movement.
+    """
+    *past, latest = (_changes(before, now) for before, now in pairwise(profiles))
+    # Each past change counts for what exceeds sampling error. One accepted upheaval must not open the gate for good.
+    lessons = pd.DataFrame(index=latest.index)
+    for place, old in enumerate(past):
+        excess = np.sqrt((old["change"] ** 2 - old["error"] ** 2).clip(lower=0)) / old["honest"]
+        lessons[place] = (_SIGMAS * excess.clip(upper=_LARGEST_LESSON)) ** 2
+    learnt = np.sqrt((PRIOR_WAVES + lessons.sum(axis=1).astype(float)) / (PRIOR_WAVES + lessons.count(axis=1)))
+
+    in_cell = latest.index.get_level_values("by") != ""
+    comparisons = latest.groupby([latest.index.get_level_values("statistic"), in_cell])["change"].transform("size")
+    degrees = np.minimum(latest["n"] + latest["n_before"] - 2, np.where(in_cell, np.inf, 2 * max(design_df, 1)))
+    critical = -special.stdtrit(np.maximum(degrees, 1), LEVEL / (2 * comparisons))
+    return latest.assign(honest=latest["honest"] * learnt, chance=critical * latest["error"])
+
+
+def _changes(before: pd.DataFrame, now: pd.DataFrame) -> pd.DataFrame:
+    """A cell's change is taken about the median cell's, and its error includes the spread between cells."""
+    before, now = _with_absent_levels(before, now), _with_absent_levels(now, before)
+    both = now.merge(before, on=KEY, suffixes=("", "_before")).rename(columns={"value_before": "earlier"})
+    both = both[(both[["n", "n_before"]].min(axis=1) >= FEWEST_UNITS) & both["statistic"].isin(list(HONEST))]
+    both = both.assign(change=both["value"] - both["earlier"], error=both["variance"] + both["variance_before"])
+    both = both[np.isfinite(both["change"] + both["error"])].reset_index(drop=True)
+    change, variance = both["change"].to_numpy(copy=True), both["error"].to_numpy(copy=True)
+    for (*_, by), rows in both.groupby(KEY[:-1]).indices.items():
+        if by:
+            centre, spread = centre_and_spread(change[rows], variance[rows])
+            change[rows] -= centre
+            variance[rows] += spread**2
+    fixed, relative = np.array([HONEST[Statistic(name)] for name in both["statistic"]]).reshape(-1, 2).T
+    fixed = np.where((both["statistic"] == Statistic.WEIGHT_TOTAL) & (both["by"] != ""), _HONEST_CELL_TOTAL, fixed)
+    honest = fixed + relative * both[["value", "earlier"]].abs().max(axis=1)
+    changes: pd.DataFrame = both.assign(change=change, error=np.sqrt(variance), honest=honest)
+    return changes.set_index(KEY)
+
+
+def _with_absent_levels(own: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    """Give a share of zero to each level that only the other wave has."""
+    own_levels, other_levels = (
+        table[(table["statistic"] == Statistic.LEVEL_SHARE) & (table["by"] == "")] for table in (own, other)
+    )
+    known = own_levels.groupby("column", as_index=False)[["variance", "n"]].min()
+    every = other_levels[KEY].merge(known, on="column").assign(value=to_angle(0.0))
+    return pd.concat([own, every], ignore_index=True).drop_duplicates(KEY)

@@ -1,0 +1,30 @@
+"""Numbers and changes in words."""
+
+import math
+
+from .finding import Change
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Write a number to a few significant digits, with no exponent at everyday sizes."""
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else "infinite" if value > 0 else "-infinite"
+    if not 1e-4 <= abs(value) < 1e13:
+        return f"{value + 0.0:.{digits}g}"
+    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+
+
+def recorded(value: float) -> str:
+    """Write a value as the file holds it."""
+    return f"{value:,.0f}" if 1e7 <= abs(value) < 1e16 else f"{value:,.7g}"
+
+
+def describe_change(change: Change) -> str:
+    """Write, for example, "the slope of beds falls from 81.2 to 62.0 (4.1 SE)"."""
+    before, after, shift = change.before, change.after, change.shift
+    digits = next((d for d in range(3, 9) if number(before, d) != number(after, d)), 3)
+    size = f"{shift:,.1f} SE" if shift >= 0.95 else f"{shift:.2f} SE"
+    if change.by_share:
+        size = f"{abs(after / before - 1):.1%}" if before else "from nothing"
+    verb = "falls" if after < before else "rises"
+    return f"{change.name} {verb} from {number(before, digits)} to {number(after, digits)} ({size})"

@@ -1,0 +1,1 @@
+"""What runs leave behind: their folders, their summaries and the review ledger."""

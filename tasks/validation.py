@@ -1,0 +1,150 @@
+"""The first step: a file read, held to its schema, bound to its design, and set beside its history."""
+
+import io
+import uuid
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survdiag.arrays import Ints
+from survdiag.design.declaration import as_names
+from survdiag.design.sample import bind
+from survdiag.errors import InputError, Problem, nearest, refuse
+from survdiag.gate.reviews import VANISHED, Acceptances, Decision, accepted_findings, finding_name, in_force, reopened
+from survdiag.gate.waves import Wave, watched_columns
+from survdiag.io.opening import fetch
+from survdiag.io.reading import Request, SurveyTable, read_survey
+from survdiag.io.tidying import Role
+from survdiag.regression.formula import parse_formula
+from survdiag.regression.model import groups_of
+from survdiag.store.history import released_waves
+from survdiag.store.summary import ModelIdentity
+
+from ..schemas.expectations import Expectation, load_expectations
+from ..schemas.spec import ModelSection
+from .job import Job
+
+MOST_GROUPS = 5_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One fit: a model of the spec, and one of its `by` groups if it has any."""
+
+    model: ModelSection
+    group: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.model.name if self.group is None else f"{self.model.name}[{self.model.by}={self.group}]"
+
+    @property
+    def identity(self) -> ModelIdentity:
+        return ModelIdentity.model_validate(self.model.model_dump() | {"name": self.name, "group": self.group})
+
+
+class ValidatedFile:
+    """A file that passed validation, with its design built on all rows."""
+
+    def __init__(
+        self, job: Job, table: SurveyTable, replicates: list[str], expectations: list[Expectation], checks: int
+    ) -> None:
+        self.job, self.spec, self.decisions = job, job.spec, job.decisions
+        self.key = f"survdiag-{uuid.uuid4().hex}"
+        self.table, self.expectations, self.schema_checks = table, expectations, checks
+        settings, matrix = self.spec.design.replicates, self.spec.design.joint_probabilities
+        design = self.spec.declared_design(
+            replicates=replace(settings, columns=replicates) if settings and replicates else settings,
+            joint_probabilities=_read_matrix(matrix) if matrix else None,
+        )
+        self.sample = bind(design, table.frame)
+        self.groups: dict[str, dict[str, Ints]] = {m.by: groups_of(self.sample, m.by) for m in self.spec.models if m.by}
+        for by, groups in self.groups.items():
+            if len(groups) > MOST_GROUPS:
+                raise refuse(
+                    f"it makes {len(groups):,} groups, and the limit is {MOST_GROUPS:,}", "Group more coarsely.", by
+                )
+        self.controls = [control.load() for control in self.spec.controls]
+        self.digests = [digest for _, digest in table.digests]
+        self.finding_decisions = accepted_findings(self.decisions, job.wave, self.digests)
+        history = job.history(self.digests[0])
+        self.baseline = history[-1] if history else None
+        self.wave = Wave(
+            self.sample,
+            watched_columns(self.sample, [parse_formula(m.formula) for m in self.spec.models], list(self.groups)),
+            self.spec.gate,
+            job.wave,
+            as_names(self.spec.data.batches),
+            released_waves([run for run in history if run.summary.released], as_names(self.spec.data.unit_id)),
+            reopened(self.decisions),
+            self.spec.waves,
+        )
+
+    @cached_property
+    def plans(self) -> list[Plan]:
+        return [Plan(model, group) for model in self.spec.models for group in self.groups.get(model.by or "", [None])]
+
+    def plan(self, name: str | None) -> Plan:
+        named = [plan for plan in self.plans if name in (None, plan.name)]
+        if len(named) != 1:
+            cause = "The spec has several models" if name is None else f"The spec has no model {name!r}"
+            raise refuse(cause, nearest(name or "", [plan.name for plan in self.plans]))
+        return named[0]
+
+    def accepted_units(self, model: ModelSection) -> dict[str, Decision]:
+        values = self.sample.frame[self.spec.reviewed_columns(model)]
+        amounts = [*self.wave.columns.numbers, *self.sample.design.number_columns]
+        return in_force(self.decisions, self.sample.unit_ids, values, self.job.wave, amounts)
+
+    def acceptances(self, model: str | None, units: Collection[str] = ()) -> Acceptances:
+        """Return what is accepted in one model, or with None in the whole file."""
+        suffix = finding_name(model, "")
+        names = [decision.finding or "" for decision in self.finding_decisions]
+        keys = [name.removesuffix(suffix) for name in names if name.endswith(suffix)]
+        return Acceptances(units, keys, {d.unit_id for d in self.finding_decisions if d.finding == VANISHED})
+
+
+def validate(job: Job) -> ValidatedFile:
+    """Read the file, hold it to the schema, and build its design."""
+    from ..schemas.survey_file import validate_frame
+
+    spec, data, replicates = job.spec, job.spec.data, list[str]()
+    design, roles, expectations = spec.declared_design(), spec.roles(), load_expectations(spec.expectations)
+    expected = [expectation.columns for expectation in expectations]
+    unmatched: list[Problem] = []
+
+    def more(header: list[str]) -> dict[str, Role]:
+        if design.replication:
+            try:
+                replicates.extend(design.replication.select([*header, *roles], design.columns))
+            except InputError as error:
+                unmatched.extend(error.problems)
+        extra = header if None in expected else [name for names in expected for name in names or ()]
+        return dict.fromkeys(filter(None, extra), Role.OTHER) | dict.fromkeys(replicates, Role.NUMBER)
+
+    request = Request(roles, more, data.missing_codes, data.missing_text, data.fold_case)
+    table = read_survey(
+        data if job.frame is None else job.frame, request, [(file, as_names(file.on)) for file in data.join]
+    )
+    try:
+        checks = validate_frame(table.frame, table.header, design, replicates, roles)
+    except InputError as error:
+        raise InputError(*error.problems, *unmatched) from None
+    if unmatched:
+        raise InputError(*unmatched)
+    return ValidatedFile(job, table, replicates, expectations, checks)
+
+
+def _read_matrix(path: str) -> Any:
+    content = fetch(path)
+    try:
+        if content.startswith(b"\x93NUMPY"):
+            return np.load(io.BytesIO(content), allow_pickle=False)
+        return pd.read_csv(io.BytesIO(content), header=None, float_precision="round_trip").to_numpy(dtype=np.float64)
+    except (ValueError, EOFError):
+        remedy = "Give a .npy file, or comma-separated numbers with no header."
+        raise refuse("The joint probabilities cannot be read", remedy) from None

@@ -1,0 +1,170 @@
+"""Faults of a column, batches out of line and repeated records, in a first wave."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from builders import changed, diagnose, households, listed_rows, people
+from survdiag import Design, GateRules, InputError
+
+STRATIFIED = Design(weight="w", strata="region", unit_id="id")
+
+
+def bills(frame, design=STRATIFIED, **keys):
+    return diagnose(frame, design, "y ~ x + C(b)", **keys)
+
+
+def first(result, *names):
+    return tuple(result.findings.iloc[0][list(names)])
+
+
+@pytest.mark.parametrize(("third", "verdict"), [(-1, "fail"), (9, "fail"), (2, "warn")])
+def test_a_third_value_among_zeros_and_ones(third, verdict):
+    frame = changed(people().eval("y = 1.0 * (y > 78)"), range(0, 1000, 25), y=third)
+    result = diagnose(frame, formula="y ~ 1")
+    assert (result.verdict, listed_rows(result), *first(result, "check")) == (
+        verdict,
+        set(range(0, 1000, 25)),
+        "values",
+    )
+    assert diagnose(frame, formula="y ~ 1", rules=GateRules(legitimate={"y": [third]})).verdict == "pass"
+
+
+@pytest.mark.parametrize("values", [range(-3, 4), range(1, 10), [0, 0, 0, 0, 1, 1, 2, 3], range(101)])
+def test_scales_and_counts_hold_no_codes(values):
+    frame = people().assign(y=np.random.default_rng(0).choice(values, 1000))
+    assert diagnose(frame).verdict == "pass"
+
+
+def test_a_pile_on_a_code_is_found_inside_the_range():
+    result = bills(changed(households(0), range(0, 3000, 15), y=999))
+    assert (result.verdict, listed_rows(result) >= set(range(0, 3000, 15))) == ("fail", True)
+    assert set(result.flagged.query("above_cut")["observed"]) == {999}
+
+
+def test_zeros_are_reported_as_a_misfit_that_blames_no_unit_and_can_be_declared():
+    frame = changed(people(), np.random.default_rng(0).permutation(1000)[:200], y=0)
+    result = diagnose(frame)
+    assert (result.verdict, listed_rows(result), *first(result, "units")) == ("warn", set(), 200)
+    assert "The model does not fit this group" in result.headline
+    assert "declare it legitimate" in result.headline
+    rules = GateRules(legitimate={"y": [0]})
+    assert diagnose(frame, rules=rules).verdict == "pass"
+    hit = frame.index[frame.y > 0][0]
+    assert listed_rows(diagnose(changed(frame, hit, y=9000), rules=rules)) == {hit}
+
+
+def test_a_second_mode_that_differs_in_other_ways_too_is_no_slip():
+    frame = people()
+    blind, older = np.random.default_rng(0).random(1000) < 0.2, frame.age > 67
+    assert diagnose(changed(frame, older, y=lambda v: v * 2.54)).verdict == "warn"
+    assert diagnose(changed(frame, blind, y=lambda v: v * 2.54)).verdict == "fail"
+
+
+def test_many_blanks_warn_unless_a_domain_says_who_was_asked():
+    frame = changed(people(), np.arange(1000) % 30 > 0, y=np.nan)
+    result = diagnose(frame)
+    assert (result.verdict, "966 rows of 1,000 unassessed (97%)" in result.headline) == ("warn", True)
+    assert "blanks" not in diagnose(frame, domain="psu == 0").headline.lower()
+    assert diagnose(changed(people(), range(0, 1000, 10), y=np.nan)).verdict == "pass"
+
+
+@pytest.mark.parametrize(
+    "rules", [{"legitimate": {"y": 0}}, {"legitimate": {"wage": [0]}}, {"sizes": "staf"}, {"previous": {"y": "y"}}]
+)
+def test_rules_that_cannot_apply_are_refused(rules):
+    with pytest.raises(InputError):
+        diagnose(people(), rules=GateRules(**rules))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_batches_that_differ_honestly_pass(seed):
+    frame = households(seed)
+    effects = dict(zip(frame.interviewer.unique(), np.random.default_rng(seed).lognormal(0, 0.06, 25), strict=True))
+    assert bills(frame.assign(y=frame.y * frame.interviewer.map(effects)), batches="interviewer").verdict == "pass"
+
+
+@pytest.mark.parametrize(
+    ("change", "verdict", "words"),
+    [
+        ({"y": lambda v: v * 1.6}, "fail", "level of y"),
+        ({"w": lambda v: v * 10}, "fail", "weights"),
+        ({"y": lambda v: v.where(np.arange(len(v)) % 2 > 0)}, "warn", "share of blanks"),
+    ],
+)
+def test_an_interviewer_out_of_line(change, verdict, words):
+    frame = households(0)
+    theirs = frame.interviewer == "i7"
+    result = bills(changed(frame, theirs, **change), batches="interviewer")
+    assert (result.verdict, *first(result, "check", "kind")) == (verdict, "batches", "batch")
+    assert words in result.headline
+    assert "i7" not in result.headline
+    assert listed_rows(result) == (set(frame.index[theirs]) if verdict == "fail" else set())
+
+
+def test_an_interviewer_whose_answers_are_too_alike():
+    frame = households(0)
+    made_up = changed(frame, frame.interviewer == "i7", y=lambda v: (650 + 8 * frame.x + 150 * (frame.b - 1))[v.index])
+    result = bills(made_up, batches="interviewer")
+    assert (result.verdict, "spread of y" in result.headline) == ("warn", True)
+
+
+def test_the_smaller_of_two_modes_is_held_against_the_larger():
+    frame = households(0).assign(mode=lambda d: np.where(d.index % 4, "web", "paper"))
+    assert bills(changed(frame, frame["mode"] == "paper", y=lambda v: v * 1.08), batches="mode").verdict == "pass"
+    result = bills(changed(frame, frame["mode"] == "paper", y=lambda v: v * 1.8), batches="mode")
+    assert (result.verdict, listed_rows(result)) == ("fail", set(range(0, 3000, 4)))
+
+
+@pytest.mark.parametrize(
+    ("change", "verdict"),
+    [({"y": lambda v: v * 1.6}, "warn"), ({"y": lambda v: v * 2.2046}, "fail"), ({"w": lambda v: v * 10}, "warn")],
+)
+def test_a_stratum_may_differ_by_design_so_only_a_slip_blocks(change, verdict):
+    frame = households(0).sample(frac=1, random_state=0, ignore_index=True)
+    result = bills(changed(frame, frame.region == "r2", **change))
+    assert (result.verdict, "one stratum" in result.headline) == (verdict, True)
+
+
+def test_a_run_of_rows_is_found_to_its_ends():
+    result = diagnose(changed(people(n=3000), range(1234, 1400), y=lambda v: v * 2.2046))
+    assert (result.verdict, *first(result, "check")) == ("fail", "batches")
+    assert len(listed_rows(result) ^ set(range(1234, 1400))) <= 2
+    assert diagnose(people(n=3000).sort_values("y")).verdict == "pass"
+
+
+def again(frame, rows):
+    return pd.concat([frame, frame.iloc[rows].assign(id=lambda d: "n" + d.id.astype(str))], ignore_index=True)
+
+
+@pytest.mark.parametrize("rows", [range(2400, 3000), np.random.default_rng(0).permutation(3000)[:200]])
+def test_records_loaded_twice_under_new_ids_block_and_the_copies_are_listed(rows):
+    frame = households(0)
+    result = bills(again(frame, rows))
+    assert (result.verdict, listed_rows(result)) == ("fail", set(range(3000, 3000 + len(rows))))
+    top = result.flagged.iloc[0]
+    assert f"it repeats the record of unit {top['unit_id'][1:]};" in top["reasons"]
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("noise", [1, 4, 30])
+def test_coarse_and_closely_related_answers_repeat_by_chance(seed, noise):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(500, 150, 2000).round()
+    frame = pd.DataFrame({"x": x, "y": (x + rng.normal(0, noise, 2000)).round(), "b": rng.integers(1, 3, 2000)})
+    assert frame.duplicated().sum() > 10
+    assert "duplicates" not in set(bills(frame, Design()).findings["check"])
+
+
+def test_a_block_loaded_twice_shows_even_where_every_record_is_common():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({name: rng.integers(1, 6, 2000) for name in ("y", "x", "b")}).assign(id=range(2000))
+    assert bills(frame, Design()).verdict == "pass"
+    assert len(listed_rows(bills(again(frame, range(500, 900)), Design())) ^ set(range(2000, 2400))) <= 2
+
+
+def test_members_of_a_household_share_its_answers_and_do_not_block():
+    frame = households(0, 1000)
+    members = frame.loc[frame.index.repeat(np.random.default_rng(0).integers(1, 6, 1000))]
+    result = bills(members.assign(id=range(len(members))))
+    assert (result.verdict, "household" in " ".join(result.findings["summary"])) == ("warn", True)
