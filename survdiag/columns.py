@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -90,9 +91,13 @@ def as_text(column: pd.Series) -> pd.Series:
 
 def as_codes(column: pd.Series) -> tuple[Ints, list[str]]:
     """Number a column's distinct values in sorted order. Return the codes (-1 for blanks) and the labels."""
-    plain = column if is_number(column) else as_text(column).mask(blanks(column))
-    codes, distinct = pd.factorize(plain, sort=True)
+    codes, distinct = sorted_codes(column)
     return codes, as_text(pd.Series(distinct)).tolist()
+
+
+def sorted_codes(column: pd.Series) -> tuple[Ints, Any]:
+    """Return the codes of `as_codes` with the distinct values themselves, which spares writing those as text."""
+    return pd.factorize(column if is_number(column) else as_text(column).mask(blanks(column)), sort=True)
 
 
 def unit_ids(frame: pd.DataFrame, columns: Sequence[str]) -> pd.Index:

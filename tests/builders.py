@@ -65,6 +65,10 @@ def listed_rows(result):
     return set(result.flagged.query("above_cut")["row"] - 1)
 
 
+def failing_rows(result):
+    return set(result.flagged.query("severity == 'fail'")["row"] - 1)
+
+
 class Series:
     """A spec in a folder, whose waves are gated without the diagnostics."""
 

@@ -3,9 +3,11 @@
 import json
 import shutil
 
+import pandas as pd
 import pytest
 
 from prefect_survdiag.flows import run_gate
+from prefect_survdiag.tasks.job import Job
 from support import ROOT
 from survdiag import StoreError
 from survdiag.report.spreadsheets import read_decisions
@@ -37,3 +39,21 @@ def test_a_later_version_is_refused(stored):
     path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 999}))
     with pytest.raises(StoreError, match="later survdiag"):
         RunStore(stored / "runs").runs("spec")
+
+
+def test_an_old_run_serves_as_history_and_its_settings_keep_their_digest(stored):
+    """The stored run is marked as released. It has neither a profile nor a context."""
+    (path,) = stored.rglob("summary.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"verdict": "warn"}))
+    wave = pd.read_csv(stored / "wave1.csv")
+
+    def verdict(frame):
+        run = run_gate(stored / "spec.toml", frame, stored / "runs", "wave2")
+        assert run.summary["basis"]["compared_with"] == "wave1"
+        return run.verdict, run.summary["headline"]
+
+    assert verdict(wave.assign(api00=wave.api00 + 5))[0] == "pass"
+    assert "same records as the released wave wave1" in verdict(wave)[1]
+    assert "the weight total went" in verdict(wave.assign(pw=wave.pw * 10))[1]
+    (stored / "runs" / "reviews.jsonl").unlink()
+    assert Job(stored / "spec.toml").settings_sha256 == json.loads(path.read_text())["settings_sha256"]

@@ -96,8 +96,8 @@ def without_a_fit(
     accepted, rulings = np.asarray(model.unit_ids.isin(list(acceptances.units))), []
     for column in (name for name in model.formula.columns if name in wave.columns.numbers):
         if len(units := np.flatnonzero(apart_in_the_file(wave, model, group, column)[model.rows])):
-            sentence = f"{counted(len(units), 'unit')} with a {column} that stands apart in the whole file."
-            subject = Subject(Kind.GROUP, f"a {column} that stands apart in the whole file", units, column)
+            sentence = f"{counted(len(units), 'unit')} with {column} that stands apart in the whole file."
+            subject = Subject(Kind.GROUP, f"{column} that stands apart in the whole file", units, column)
             finding = Finding("groups", subject, Evidence(Grade.UNEXPLAINED, f"This small group has {sentence}"))
             rulings.append(rule(finding, wave.rules, acceptances, accepted))
     concerns = [*(ruling.concern for ruling in rulings if ruling.concern), (Verdict.WARN, message)]

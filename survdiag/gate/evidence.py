@@ -206,10 +206,13 @@ class Weighing:
     def _otherwise_alike(self, column: str, units: Ints, slip: str) -> bool:
         """A slip strikes blindly. Units that also differ in their weights or other answers are another population."""
         inquiry, ones = self.inquiry, np.ones(self.inquiry.fit.n)
-        others = [name for name in inquiry.numbers if name != column and group_slip(*self._parted(name, units)) != slip]
+        slipped = {column, *(name for name in inquiry.numbers if group_slip(*self._parted(name, units)) == slip)}
+        others = [
+            name for name in dict.fromkeys([*inquiry.wave.columns.numbers, *inquiry.sizes]) if name not in slipped
+        ]
         allowed = (LIKE_RANKS + 2.5 / np.sqrt(12 * len(units))) * (1 - len(units) / len(ones))
-        columns = [inquiry.fit.weight, *(inquiry.numbers[name] for name in others)]
-        return all(abs(ranks(values, ones)[units].mean() - 0.5) <= allowed for values in columns)
+        columns = [inquiry.fit.weight, *(inquiry.wave.numbers(name, inquiry.rows) for name in others)]
+        return all(abs(np.nan_to_num(ranks(values, ones)[units] - 0.5).mean()) <= allowed for values in columns)
 
     def _ordinary_zeros(self, units: Ints) -> Evidence | None:
         """Where amounts run down to near zero, none at all is an ordinary answer, however odd a logarithm makes it."""

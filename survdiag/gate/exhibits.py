@@ -35,6 +35,25 @@ class Peers:
     low: Floats
     high: Floats
     marked: Ints
+    ratios: bool = False
+
+    @classmethod
+    def about_median(
+        cls,
+        measure: str,
+        batches: str,
+        labels: Sequence[str],
+        deviation: Floats,
+        limit: Floats,
+        marked: Ints,
+        *,
+        logs: bool,
+    ) -> "Peers":
+        """Show deviations from the median batch, as ratios if they are in `logs`."""
+        if logs:
+            values, low, high = np.exp(np.clip([deviation, -limit, limit], -50, 50))
+            return cls(f"{measure}, as a multiple of the median's", batches, labels, values, low, high, marked, True)
+        return cls(f"{measure}, as a score about the median's", batches, labels, deviation, -limit, limit, marked)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """What the checks of one model may look at."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -97,26 +97,27 @@ class Inquiry:
         marks = [self.set_apart[name] for name in columns if name in self.set_apart]
         return np.where(np.any(marks, axis=0), np.nan, values) if marks else values
 
-    @cached_property
-    def scores(self) -> list[Score]:
-        """Every score, those of single columns first."""
+    def scores(self) -> Iterator[Score]:
+        """Yield every score, those of single columns first."""
         fit, outcome = self.fit, self.fit.model.formula.outcome
         amounts = {name: self.measured(values, [name]) for name, values in self.numbers.items()}
-        scores = list(distance_scores(outcome.name, self.outcome, self.measured(fit.y, list(outcome.value.uses))))
+        yield from distance_scores(outcome.name, self.outcome, self.measured(fit.y, list(outcome.value.uses)))
         # Predictors are scored as the file holds them, so that the way they are coded plays no part.
         for name in (name for name in amounts if name not in outcome.value.uses):
-            scores += distance_scores(name, name, amounts[name])
-        scores += [score for name, values in amounts.items() for score in size_scores(name, values)]
-        scores += [weight_score(fit.weight, self.typical_weight), *residual_scores(fit, self.residual)]
+            yield from distance_scores(name, name, amounts[name])
+        for name, values in amounts.items():
+            yield from size_scores(name, values)
+        yield weight_score(fit.weight, self.typical_weight)
+        yield from residual_scores(fit, self.residual)
         if self.outcome:
             amounts |= {name: self.wave.numbers(name, self.rows) for name in self.sizes if name not in amounts}
             own = amounts.pop(self.outcome)
             for name, sizes in amounts.items():
-                scores += ratio_scores(self.outcome, own, name, sizes)
-        return scores
+                yield from ratio_scores(self.outcome, own, name, sizes)
 
     @property
     def sizes(self) -> list[str]:
+        """The measures of size that the rules name. An earlier wave may lack some."""
         return [name for name in self.rules.sizes if name in self.fit.sample.frame]
 
     @cached_property

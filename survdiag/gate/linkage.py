@@ -12,7 +12,7 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints, members
+from ..arrays import Bools, Floats, Ints, divide, members
 from ..columns import as_numbers, has_few_values, is_number
 from ..design.sample import Sample
 from .profile import Entry, Statistic, correlation, ranks, share, weighted_correlation
@@ -62,7 +62,7 @@ class Linkage:
     Attributes:
         common: The number of ids that the last wave has too.
         by_id: Whether those ids stand for the same units.
-        reweighted: The rows whose weight has changed by more than a factor of three.
+        reweighted: The rows whose weight has changed three times as much as the median row's.
     """
 
     movements: dict[str, Movement]
@@ -89,8 +89,7 @@ def link(
     by_id, reweighted = bool(movements), np.zeros(len(frame), dtype=bool)
     if by_id:
         movements = _without_reused_ids(movements)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            reweighted = np.abs(np.log(sample.weight / _aligned(waves[0][1], places[0]))) > np.log(WEIGHT_MOVE)
+        reweighted = _reweighted(sample.weight, _aligned(waves[0][1], places[0]))
     for name, source in rules.previous.items():
         if name not in movements and (movement := _movement(as_numbers(frame[name]), as_numbers(frame[source]))):
             movements[name] = replace(movement, released=False)
@@ -103,6 +102,12 @@ def link(
 
 def _aligned(values: Floats, places: Ints) -> Floats:
     return np.where(places >= 0, values[places], np.nan)
+
+
+def _reweighted(now: Floats, earlier: Floats) -> Bools:
+    both = (now > 0) & (earlier > 0)
+    change = np.log(np.where(both, divide(now, earlier), 1))
+    return both & (np.abs(change - (np.median(change[both]) if both.any() else 0)) > np.log(WEIGHT_MOVE))
 
 
 def _movement(now: Floats, earlier: Floats) -> Movement | None:

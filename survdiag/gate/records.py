@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import Bools, Ints
-from ..columns import as_codes, is_number
+from ..columns import is_number, sorted_codes
 from ..design.sample import Sample
 
 LEVEL = 1e-4
@@ -34,7 +34,10 @@ class Repeats:
 
 def find_repeats(sample: Sample, columns: Sequence[str]) -> Repeats:
     """Compare complete records on the given columns, the weight, the stratum and the PSU."""
-    codes = {name: as_codes(sample.frame[name])[0] for name in columns if name not in sample.design.columns}
+    nothing = Repeats(np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp))
+    if any(sample.frame[name].is_unique for name in columns):
+        return nothing
+    codes = {name: sorted_codes(sample.frame[name])[0] for name in columns if name not in sample.design.columns}
     rows = np.flatnonzero(np.all([sample.weight > 0, *(code >= 0 for code in codes.values())], axis=0))
     codes = {name: code[rows] for name, code in codes.items()}
     # The design's columns depend on one another, so they count as one.
@@ -44,7 +47,7 @@ def find_repeats(sample: Sample, columns: Sequence[str]) -> Repeats:
     first = np.unique(record, return_index=True)[1]
     repeated = first[record] != np.arange(len(rows))
     if not repeated.any():
-        return Repeats(rows[:0], rows[:0])
+        return nothing
 
     # Only a record that is rare, were its values independent, is evidence of anything.
     twins = len(rows) * np.prod([np.bincount(code)[code] / len(rows) for code in (design, *codes.values())], axis=0)
@@ -60,7 +63,7 @@ def find_repeats(sample: Sample, columns: Sequence[str]) -> Repeats:
         copies = np.flatnonzero(in_blocks)
         return Repeats(rows[copies], rows[first[record[copies]]], 0.0, evenly=True)
     if count <= LEAST_EXCESS * by_chance or special.pdtrc(count - 1, by_chance) > LEVEL:
-        return Repeats(rows[:0], rows[:0])
+        return nothing
     copies = np.flatnonzero(repeated & rare)
     times = np.bincount(record)[np.unique(record[copies])]
     return Repeats(rows[copies], rows[first[record[copies]]], by_chance, np.bincount(times).max() >= 0.8 * len(times))

@@ -112,7 +112,8 @@ def whom(finding: Finding) -> str:
         return f"{counted(count, 'unit')} of {subject.words}"
     if count == 1 and not subject.causes:
         return "one unit"
-    return f"{'one unit' if count == 1 else counted(count, 'unit')} with {subject.words}"
+    clause = subject.words if subject.words.startswith(("whose ", "that ")) else f"with {subject.words}"
+    return f"{'one unit' if count == 1 else counted(count, 'unit')} {clause}"
 
 
 def _summary(finding: Finding, rules: GateRules) -> str:

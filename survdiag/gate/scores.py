@@ -14,6 +14,8 @@ from .policy import most_that_are_few
 from .separation import Score, recording_step
 
 _TIGHTER_RATIO = 0.7
+_LEAST_FITTED = 0.25
+_FEWEST_FOR_SPREAD = 30
 _LOW_END = 0.02
 _ROBUST_POOL = 20_000
 
@@ -48,18 +50,28 @@ def weight_score(weight: Floats, typical: Floats) -> Score:
 
 
 def residual_scores(fit: Fit, residual: Floats) -> Iterator[Score]:
-    name = fit.model.formula.outcome.name
+    """Score residuals from a robust fit. Where larger units have larger residuals, they are first made comparable."""
+    outcome, fitted = fit.model.formula.outcome, fit.y - residual * np.sqrt(fit.relative_variance)
     step = recording_step(fit.y) if fit.model.variance_column is None else 0.0
-    yield Score(f"{name} far above a robust fit", None, residual, step)
-    yield Score(f"{name} far below a robust fit", None, -residual, step)
-    yield Score(f"{name} far from a robust fit", None, np.abs(residual), step)
-    fitted = fit.y - residual * np.sqrt(fit.relative_variance)
-    is_amount = fit.model.formula.outcome.value.column and fit.y.min() >= 0 and not has_few_values(fit.y)
+    is_amount = outcome.value.column and fit.y.min() >= 0 and not has_few_values(fit.y)
     if is_amount and fit.p > 1 and np.median(fit.y) > 0:
-        floor = np.median(fit.y) / 4
-        yield Score(
-            f"{name} many times a robust fit", None, np.where(fit.y > 0, fit.y / np.maximum(fitted, floor), np.nan)
-        )
+        size = np.maximum(fitted / np.median(fit.y), _LEAST_FITTED)
+        yield Score(f"{outcome.name} many times a robust fit", None, np.where(fit.y > 0, fit.y / size, np.nan))
+        yield Score(f"{outcome.name} very far from a robust fit", None, np.abs(residual), step, most=1)
+        residual = residual / size ** _growth_of_spread(residual, size)
+    yield Score(f"{outcome.name} far above a robust fit", None, residual, step)
+    yield Score(f"{outcome.name} far below a robust fit", None, -residual, step)
+    yield Score(f"{outcome.name} far from a robust fit", None, np.abs(residual), step)
+
+
+def _growth_of_spread(residual: Floats, size: Floats) -> float:
+    """Return the power of size, from 0 to 1, that the residuals grow with, by the medians of the two outer thirds."""
+    known = np.flatnonzero(np.abs(residual) > 0)
+    if len(known) < _FEWEST_FOR_SPREAD:
+        return 0.0
+    low, _, high = np.array_split(known[np.argsort(size[known], kind="stable")], 3)
+    spread, sizes = (np.log(np.median(v[high]) / np.median(v[low])) for v in (np.abs(residual), size))
+    return float(np.clip(spread / sizes, 0, 1)) if sizes > 0 else 0.0
 
 
 def ratio_scores(name: str, values: Floats, other: str, sizes: Floats) -> Iterator[Score]:

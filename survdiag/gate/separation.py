@@ -7,6 +7,7 @@ window is Z_k alone (a gap), the last quarter (a valley), or, for a few units, a
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,8 @@ LEAST_TAIL_INDEX = 0.2
 ORDER_OF_MAGNITUDE = 10
 _REFERENCE_SHARE, _LEAST_REFERENCE, _MOST_REFERENCE = 0.12, 5, 150
 _MOST_GROUPS = 4
+_LEAST_STEP = 1.01
+_MOST_SIZES = 1_000
 
 
 @dataclass(frozen=True)
@@ -25,22 +28,25 @@ class Standard:
     """What it takes to be separated. In a large file any departure is significant, so it must also be large.
 
     Attributes:
-        level, level_for_many: The largest p-value, for a few units and for more.
+        levels: The largest p-value, for one unit, for a few, and for more.
         contrast: The least ratio of the window's Z to those that follow.
         gap: The least factor by which the window is wider than those Z predict.
     """
 
-    level: float
-    level_for_many: float
+    levels: tuple[float, ...]
     contrast: float
     gap: float
 
     def shared_by(self, models: int) -> "Standard":
-        return replace(self, level=self.level / models, level_for_many=self.level_for_many / models)
+        return replace(self, levels=tuple(level / models for level in self.levels))
 
 
-CLEAR = Standard(level=0.01, level_for_many=0.01, contrast=1.5, gap=1.3)
-FAINT = Standard(level=0.05, level_for_many=0.001, contrast=1.25, gap=1.0)
+# One unit must also move an estimate far to fail, which an honest one seldom does. Any group of a tail does so, as
+# does any unit of a small domain.
+CLEAR = Standard(levels=(0.1, 0.01, 0.01), contrast=1.5, gap=1.3)
+IN_A_DOMAIN = replace(CLEAR, levels=(0.01, 0.01, 0.01))
+IN_THE_FILE = replace(CLEAR, levels=(0.03, 0.01, 0.01))
+FAINT = Standard(levels=(0.0, 0.05, 0.001), contrast=1.25, gap=1.0)
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,7 @@ class Score:
         words: What a large score means.
         column: The column that it is a score of, if there is just one.
         step: How coarsely it is recorded. Neighbouring values of a coarse score are never far apart.
-        least: The fewest units that it can separate.
+        least, most: The sizes of the groups that it can separate.
         faint: Whether a faint separation means anything.
     """
 
@@ -60,7 +66,13 @@ class Score:
     distance: Floats
     step: float = 0.0
     least: int = 1
+    most: int | None = None
     faint: bool = True
+
+    @cached_property
+    def ordered(self) -> Floats:
+        """The scores above zero, largest first."""
+        return np.sort(self.distance[self.distance > 0])[::-1]
 
 
 def recording_step(values: Floats) -> float:
@@ -76,7 +88,7 @@ def separated_groups(score: Score, standard: Standard = CLEAR) -> list[Ints]:
     The test is repeated on the rest and inside the first group, so that one cannot hide another.
     """
     n = int(np.count_nonzero(~np.isnan(score.distance)))
-    ordered = np.sort(score.distance[score.distance > 0])[::-1]
+    ordered = score.ordered
     reference = int(np.clip(_REFERENCE_SHARE * n, 2 * _LEAST_REFERENCE, _MOST_REFERENCE))
     few = most_that_are_few(n)
 
@@ -87,7 +99,7 @@ def separated_groups(score: Score, standard: Standard = CLEAR) -> list[Ints]:
         )
 
     ends = [0]
-    while len(ends) <= _MOST_GROUPS and (end := next_end(ends[-1], n // 2)) > ends[-1]:
+    while len(ends) <= _MOST_GROUPS and (end := next_end(ends[-1], score.most or n // 2)) > ends[-1]:
         ends.append(end)
     if len(ends) > 1:
         ends[0] = next_end(0, ends[1] // 2)
@@ -96,7 +108,7 @@ def separated_groups(score: Score, standard: Standard = CLEAR) -> list[Ints]:
 
 def beyond_all_others(score: Score) -> Ints:
     """Return the few units, if any, that lie an order of magnitude beyond every other. They need no test."""
-    ordered = np.sort(score.distance[score.distance > 0])[::-1]
+    ordered = score.ordered
     top = ordered[: min(most_that_are_few(len(score.distance)), len(ordered) // 2) + 1]
     (ends,) = np.nonzero(top[:-1] >= ORDER_OF_MAGNITUDE * top[1:])
     return np.flatnonzero(score.distance >= top[ends[-1]]) if len(ends) else ends
@@ -114,9 +126,10 @@ def _separated_size(top: Floats, step: float, sizes: Ints, few: int, reference: 
     spacing = np.log(np.maximum(top[:-1] / (top[1:] + step), 1))
     summed, span, harmonic = _running_sum(ranks * spacing), _running_sum(spacing), _running_sum(1 / ranks)
 
-    valleys, wide = k[k >= 8], k[k <= few]
-    size = np.concatenate([k, valleys, wide])
-    start = np.concatenate([k - 1, valleys - valleys // 4, np.zeros_like(wide)])
+    gaps = k[spacing[k - 1] > np.log(max(standard.gap, _LEAST_STEP))]
+    valleys, wide = _thinned(k[k >= 8]), _thinned(k[k <= few])
+    size = np.concatenate([gaps, valleys, wide])
+    start = np.concatenate([gaps - 1, valleys - valleys // 4, np.zeros_like(wide)])
     end = np.minimum(size + np.maximum(reference, size // 2), len(top) - 1)
     tail_index = np.maximum((following[end] - following[size]) / (end - size), LEAST_TAIL_INDEX)
     excess = span[size] - span[start] - tail_index * (harmonic[size] - harmonic[start])
@@ -126,7 +139,7 @@ def _separated_size(top: Floats, step: float, sizes: Ints, few: int, reference: 
 
     # Many sizes were tried. Weights of 1/k allow for that, and small groups are the likelier error.
     p_value = size * special.fdtrc(2 * (size - start), 2 * (end - size), contrast)
-    significant = p_value <= np.where(size <= few, standard.level, standard.level_for_many)
+    significant = p_value <= np.select([size == 1, size <= few], standard.levels[:2], standard.levels[2])
     if not significant.any():
         return 0
     # A p-value rewards the longer reference of a larger size. So the size is chosen by likelihood, with one index.
@@ -137,6 +150,13 @@ def _separated_size(top: Floats, step: float, sizes: Ints, few: int, reference: 
         return int(size[best])
     # Stragglers lie in a valley, so the group ends at its widest gap.
     return int(start[best] + spacing[start[best] : size[best]].argmax() + 1)
+
+
+def _thinned(sizes: Ints) -> Ints:
+    """In a large file, try sizes that are about one per cent apart."""
+    if len(sizes) <= _MOST_SIZES:
+        return sizes
+    return sizes[np.unique(np.geomspace(1, len(sizes), _MOST_SIZES).astype(np.intp)) - 1]
 
 
 def _running_sum(values: Floats) -> Floats:

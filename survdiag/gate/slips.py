@@ -61,4 +61,6 @@ def group_slip(group: Floats, rest: Floats, *, apart: bool = False) -> str:
     names = {10.0 ** abs(power): power_of_ten(power)} if power else {}
     names |= {factor: f"a mix of {units}, a factor of {factor:g}" for factor, units in CONVERSIONS.items()}
     factor = min(names, key=lambda factor: abs(abs(distance) - np.log(factor)))
-    return names[factor] if abs(abs(distance) - np.log(factor)) <= _MATCH * np.log(factor) else ""
+    # The spread is about two standard deviations, and a median's error is 1.25 of one over the root of the count.
+    error = 0 if apart else 0.6 * rest_spread / np.sqrt(len(group))
+    return names[factor] if abs(abs(distance) - np.log(factor)) <= _MATCH * np.log(factor) + 2 * error else ""

@@ -22,9 +22,9 @@ def recorded(value: float) -> str:
 def describe_change(change: Change) -> str:
     """Write, for example, "the slope of beds falls from 81.2 to 62.0 (4.1 SE)"."""
     before, after, shift = change.before, change.after, change.shift
+    verb = "falls" if after < before else "rises"
+    if change.by_share:
+        return f"{change.name} {verb} by {abs(after / before - 1):.1%}" if before else f"{change.name} {verb} from zero"
     digits = next((d for d in range(3, 9) if number(before, d) != number(after, d)), 3)
     size = f"{shift:,.1f} SE" if shift >= 0.95 else f"{shift:.2f} SE"
-    if change.by_share:
-        size = f"{abs(after / before - 1):.1%}" if before else "from nothing"
-    verb = "falls" if after < before else "rises"
     return f"{change.name} {verb} from {number(before, digits)} to {number(after, digits)} ({size})"

@@ -41,6 +41,8 @@ def _distributions(axes: Axes, exhibit: Distributions) -> str:
 
 def _peers(axes: Axes, exhibit: Peers) -> str:
     places, marked = np.arange(len(exhibit.values)), exhibit.marked
+    if exhibit.ratios and exhibit.values.max() > 20 * exhibit.values.min():
+        axes.set_yscale("log")
     edges = np.append(places, len(places)) - 0.5
     low, high = (np.append(limit, limit[-1]) for limit in (exhibit.low, exhibit.high))
     axes.fill_between(edges, low, high, step="post", color=_BAND, lw=0)

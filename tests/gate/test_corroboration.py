@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import survdiag
-from builders import GATE_ONLY, WEIGHTED, Series, changed, diagnose, findings, firms, listed_rows, people
+from builders import GATE_ONLY, WEIGHTED, Series, changed, diagnose, failing_rows, findings, firms, listed_rows, people
 from support import close
 from survdiag import GateRules
 
@@ -183,8 +183,8 @@ def test_many_small_domains_do_not_block_by_chance_and_a_gross_error_in_one_does
     clean = by_county(frame)
     assert "fail" not in {result.verdict for result in clean.values()}
     assert (clean["1"].verdict, clean["1"].outcomes[0].kind) == ("warn", "too_few_units")
-    spoilt = by_county(changed(frame, [4, 12], y=lambda v: v * 1000))
-    assert {label: listed_rows(result) for label, result in spoilt.items() if result.verdict == "fail"} == {
+    spoilt = by_county(changed(frame, [4, 12], y=1000 * np.median(y)))
+    assert {label: failing_rows(result) for label, result in spoilt.items() if result.verdict == "fail"} == {
         "0": {4},
         "1": {12},
     }

@@ -105,7 +105,8 @@ def test_the_diagnostic_families_play_no_part_in_the_verdict(error):
 def test_recoding_a_model_does_not_change_the_verdict(codings):
     seen = set()
     for seed in range(15):
-        results = [diagnose(skewed(seed, 150), WEIGHTED, formula) for formula in codings]
+        frame = changed(skewed(seed, 150), range(seed % 2), y=lambda v: v * 200)
+        results = [diagnose(frame, WEIGHTED, formula) for formula in codings]
         assert len({result.verdict for result in results}) == 1, seed
         seen.add(results[0].verdict)
     assert len(seen) > 1

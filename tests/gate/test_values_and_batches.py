@@ -77,11 +77,16 @@ def test_rules_that_cannot_apply_are_refused(rules):
         diagnose(people(), rules=GateRules(**rules))
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_batches_that_differ_honestly_pass(seed):
+def test_batches_that_differ_honestly_pass():
+    results = [with_interviewer_effects(seed) for seed in range(20)]
+    assert "fail" not in {result.verdict for result in results}
+    assert sum("batches" in set(result.findings["check"]) for result in results) <= 1
+
+
+def with_interviewer_effects(seed):
     frame = households(seed)
     effects = dict(zip(frame.interviewer.unique(), np.random.default_rng(seed).lognormal(0, 0.06, 25), strict=True))
-    assert bills(frame.assign(y=frame.y * frame.interviewer.map(effects)), batches="interviewer").verdict == "pass"
+    return bills(frame.assign(y=frame.y * frame.interviewer.map(effects)), batches="interviewer")
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from rich.console import Console
 
 import survdiag
+from builders import Series, changed, households
 from prefect_survdiag.flows import run_gate
 from support import API, STRATIFIED, project, sample, schools
 from survdiag.report.markdown import coefficient_rows, run_markdown
@@ -188,3 +189,25 @@ def test_a_large_file_is_thinned_and_capped_and_says_so(tmp_path):
     assert len(report) < 2_500_000
     assert "This page holds the first 400 of" in report
     assert "thinned" in report
+
+
+@pytest.mark.parametrize(
+    ("spoil", "caption"),
+    [
+        (lambda d: d.assign(y=d.y / 1000), "The distribution of y"),
+        (lambda d: d.assign(w=d.w * 3), "The diamond is this wave"),
+        (lambda d: changed(d, d.interviewer == "$^$ <b>", y=lambda v: v * 2), "among its peers"),
+    ],
+)
+def test_a_finding_about_the_file_is_on_the_first_screen_with_its_picture(spoil, caption, visit, tmp_path):
+    series = Series(tmp_path, data="batches = 'interviewer'")
+    series.release("<b>$^$", households(0))
+    page = visit(series.gate("second", spoil(households(1).replace({"i7": "$^$ <b>"}))))
+    picture = page.locator("#findings img").first
+    assert caption in picture.get_attribute("alt")
+    assert picture.bounding_box()["y"] + picture.bounding_box()["height"] < 600
+    assert picture.evaluate("image => image.naturalWidth") > 0
+    assert "Compared with the released wave <b>$^$" in page.inner_text("header")
+    assert page.locator("b").count() == 0
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360

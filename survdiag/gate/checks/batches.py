@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Bools, Floats, Ints, divide, largest
-from ...columns import as_codes
+from ...columns import as_codes, has_few_values
 from ...errors import counted
 from ..evidence import AS_BEFORE, Weighing
 from ..exhibits import Peers
@@ -23,7 +23,7 @@ NAME = "batches"
 LEVEL = 0.002
 FEWEST_UNITS = 5
 LEAST_SPREAD = 0.1
-WRONG_WEIGHTS = 5
+BEYOND_DESIGN = 5
 _MOST_REPORTED = 5
 _RUNS = (8, 32, 128)
 _LEAST_RUN = 15
@@ -50,6 +50,7 @@ class Aspect:
     measure: Floats
     batches: Ints
     funnel: Funnel
+    column: str | None = None
 
 
 def check(inquiry: Inquiry) -> Iterator[Finding]:
@@ -62,8 +63,11 @@ def check(inquiry: Inquiry) -> Iterator[Finding]:
             excess = aspect.funnel.excess
             worst = largest(excess, 1 if partition.noun == _ROWS else _MOST_REPORTED)
             for place in (place for place in worst if excess[place] > 1 and aspect.batches[place] not in taken):
-                taken.add(aspect.batches[place])
-                yield _finding(inquiry, partition, aspect, place, rows, assessed)
+                finding = _finding(inquiry, partition, aspect, place, rows, assessed)
+                # Batches differ honestly in who is in them. So a column's own size counts only if a slip explains it.
+                if aspect.column is None or finding.evidence.slip:
+                    taken.add(aspect.batches[place])
+                    yield finding
 
 
 def _rows(inquiry: Inquiry) -> tuple[Ints, Bools]:
@@ -78,7 +82,7 @@ def _partitions(inquiry: Inquiry, rows: Ints) -> Iterator[Partition]:
     sample = inquiry.fit.sample
     for name in inquiry.wave.batches:
         codes, labels = as_codes(sample.frame[name].iloc[rows])
-        yield Partition(f"value of {name}", Kind.BATCH, codes + 1, ["(blank)", *labels], designed=False)
+        yield Partition(name, Kind.BATCH, codes + 1, ["(blank)", *labels], designed=False)
     if sample.psu is not None:
         _, first, batch = np.unique(sample.psu[rows], return_index=True, return_inverse=True)
         yield Partition("PSU", Kind.PSU, batch, sample.psu_labels(rows[first]), designed=False)
@@ -92,9 +96,10 @@ def _partitions(inquiry: Inquiry, rows: Ints) -> Iterator[Partition]:
 
 
 def _is_sorted(inquiry: Inquiry) -> bool:
-    """Say whether the file is sorted by the outcome, if only within groups."""
-    steps = np.sign(np.diff(inquiry.fit.y))
-    return bool(abs(steps.sum()) > 0.8 * np.abs(steps).sum())
+    """Say whether the file is sorted by one of the model's measurements, if only within groups."""
+    measurements = (values for values in inquiry.numbers.values() if not has_few_values(values))
+    steps = [np.sign(np.diff(values)) for values in (inquiry.fit.y, *measurements)]
+    return any(abs(step.sum()) > 0.8 * np.abs(step).sum() for step in steps)
 
 
 def _aspects(inquiry: Inquiry, partition: Partition, rows: Ints, assessed: Bools) -> Iterator[Aspect]:
@@ -103,7 +108,9 @@ def _aspects(inquiry: Inquiry, partition: Partition, rows: Ints, assessed: Bools
     # Arcsinh keeps one gross value from carrying its batch, and still lets a whole batch lie far out.
     level[assessed] = np.arcsinh(inquiry.residual / (1.4826 * np.median(sizes) if len(sizes) else 1))
     centres = pd.Series(level).groupby(partition.batch).transform("mean").to_numpy()
+    amounts = {f"size of {name}": name for name, values in inquiry.numbers.items() if not has_few_values(values)}
     measures = {
+        **{name: _log_size(inquiry, column, assessed) for name, column in amounts.items()},
         _LEVEL: level,
         _WEIGHT: np.log(inquiry.fit.sample.weight[rows]),
         _SPREAD: np.sqrt(np.abs(level - centres)),
@@ -121,7 +128,14 @@ def _aspects(inquiry: Inquiry, partition: Partition, rows: Ints, assessed: Bools
         pooled = np.average(within, weights=counts[batches])
         variances = np.maximum(within, pooled) / counts[batches]
         least = LEAST_SPREAD * {_WEIGHT: 1, _BLANKS: 0.25}.get(name, np.sqrt(pooled) or 1)
-        yield Aspect(name, measure, batches, Funnel.of(means[batches], variances, least, LEVEL / inquiry.models))
+        funnel = Funnel.of(means[batches], variances, least, LEVEL / inquiry.models)
+        yield Aspect(name, measure, batches, funnel, amounts.get(name))
+
+
+def _log_size(inquiry: Inquiry, column: str, assessed: Bools) -> Floats:
+    values, sizes = inquiry.measured(inquiry.numbers[column], [column]), np.full(len(assessed), np.nan)
+    sizes[assessed] = np.log(np.abs(np.where(values == 0, np.nan, values)))
+    return sizes
 
 
 def _finding(
@@ -137,25 +151,26 @@ def _finding(
     measure = {_LEVEL: f"level of {outcome}", _SPREAD: f"spread of {outcome}"}.get(aspect.name, aspect.name)
     subject = Subject(
         partition.kind,
-        f"one {partition.noun} that is out of line in its {measure}",
+        f"one {partition.noun} that is out of line in the {measure}",
         units,
-        WEIGHT if aspect.name == _WEIGHT else None,
+        WEIGHT if aspect.name == _WEIGHT else aspect.column,
         large=True,
         label=label,
     )
     evidence, remeasure = _evidence(inquiry, partition, aspect, place, units), None
     if _as_before(inquiry, partition, aspect, place, units):
         evidence = AS_BEFORE
-    if aspect.name == _LEVEL:
+    if aspect.name == _LEVEL or aspect.column:
         remeasure = inquiry.refits.leaving_out
     elif aspect.name == _WEIGHT:
         remeasure = partial(_weight_impact, inquiry, float(np.exp(funnel.deviation[place])))
     else:
-        size = f"One {partition.noun}, of {counted(int(inside.sum()), 'row')}, is out of line in its {measure}."
+        size = f"One {partition.noun}, of {counted(int(inside.sum()), 'row')}, is out of line in the {measure}."
         evidence = replace(evidence, sentence=f"{size} {evidence.sentence}")
     labels = [partition.labels[batch] for batch in aspect.batches]
-    low, high = funnel.centre - funnel.limit, funnel.centre + funnel.limit
-    exhibit = Peers(measure, partition.noun, labels, funnel.centre + funnel.deviation, low, high, np.array([place]))
+    exhibit = Peers.about_median(
+        measure, partition.noun, labels, funnel.deviation, funnel.limit, np.array([place]), logs=bool(subject.column)
+    )
     return Finding(NAME, subject, evidence, remeasure(units) if remeasure else None, remeasure, exhibit)
 
 
@@ -183,7 +198,9 @@ def _evidence(inquiry: Inquiry, partition: Partition, aspect: Aspect, place: int
         slips = (weighing.slip(column, units, by_value=False) for column in inquiry.numbers)
         if slip := next((slip for slip in slips if slip and slip.slip), None):
             return slip
-    wrong = aspect.name == _LEVEL or (aspect.name == _WEIGHT and abs(deviation) > np.log(WRONG_WEIGHTS))
+    if aspect.column and (abs(deviation) > np.log(BEYOND_DESIGN) or not partition.designed):
+        return Weighing(inquiry).slip(aspect.column, units, by_value=False) or Evidence(Grade.UNEXPLAINED, sentence)
+    wrong = aspect.name == _LEVEL or (aspect.name == _WEIGHT and abs(deviation) > np.log(BEYOND_DESIGN))
     return Evidence(Grade.CONTRADICTED if wrong and not partition.designed else Grade.UNEXPLAINED, sentence)
 
 
@@ -208,5 +225,5 @@ def _as_before(inquiry: Inquiry, partition: Partition, aspect: Aspect, place: in
 def _weight_impact(inquiry: Inquiry, factor: float, units: Ints) -> Impact:
     total = inquiry.fit.weight.sum()
     in_line = total - inquiry.fit.weight[units].sum() * (1 - 1 / factor)
-    change = Change("the weight total", total, in_line, abs(total / in_line - 1) / SHARE_OF_TOTAL, by_share=True)
-    return with_change(None, change, "With the weights of {} in line")
+    change = Change("the weight total", total, in_line, abs(in_line / total - 1) / SHARE_OF_TOTAL, by_share=True)
+    return with_change(None, change, "After rescaling the weights of {}")

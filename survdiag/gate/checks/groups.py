@@ -16,7 +16,7 @@ from ..finding import WEIGHT, Evidence, Grade, Kind, Subject
 from ..inquiry import ByGroup, Inquiry
 from ..policy import most_that_are_few
 from ..scores import distance_scores, size_scores, weight_score
-from ..separation import CLEAR, FAINT, Score, beyond_all_others, separated_groups
+from ..separation import CLEAR, FAINT, IN_A_DOMAIN, IN_THE_FILE, Score, beyond_all_others, separated_groups
 from ..waves import Wave
 
 NAME = "groups"
@@ -30,26 +30,25 @@ def check(inquiry: Inquiry) -> Iterator[Suspect]:
     fit = inquiry.fit
     in_domain = inquiry.group is not None or fit.model.domain is not None
     most = most_that_are_few(fit.n)
-    for score in inquiry.scores:
-        clear = separated_groups(score, CLEAR.shared_by(inquiry.models))
+    standard = IN_A_DOMAIN.shared_by(inquiry.models) if inquiry.group else CLEAR
+    for score in inquiry.scores():
+        clear = separated_groups(score, standard)
         faint = separated_groups(score, FAINT.shared_by(inquiry.models)) if score.faint else []
         if score.column and not in_domain:
             clear.append(beyond_all_others(score))
-        found = {len(units): (units, _FAINT) for units in faint[:1] if len(units) > 1} | {
-            len(units): (units, None) for units in clear
-        }
+        found = {len(units): (units, _FAINT) for units in faint[:1]} | {len(units): (units, None) for units in clear}
         for units, evidence in (found[size] for size in found if size):
             subject = Subject(Kind.GROUP, score.words, units, score.column, large=len(units) > most)
             yield Suspect(NAME, subject, evidence, partial(_share_before, score, units))
     for column in [*inquiry.numbers, WEIGHT] if in_domain else ():
         apart = apart_in_the_file(inquiry.wave, fit.model, inquiry.group, column)[inquiry.rows]
         if len(units := np.flatnonzero(apart & ~inquiry.set_apart.get(column, np.False_))):
-            yield Suspect(NAME, Subject(Kind.GROUP, f"a {column} that stands apart in the whole file", units, column))
+            yield Suspect(NAME, Subject(Kind.GROUP, f"{column} that stands apart in the whole file", units, column))
 
 
 def _share_before(score: Score, units: Ints, before: Inquiry) -> float | None:
     """Return the share of the last wave's units that lie about as far out, each wave on its own scale."""
-    earlier = next((other for other in before.scores if other.words == score.words), None)
+    earlier = next((other for other in before.scores() if other.words == score.words), None)
     if earlier is None:
         return None
     share = len(units) / len(score.distance)
@@ -93,7 +92,7 @@ def _apart(wave: Wave, domains: Ints, column: str) -> Bools:
             for v in (values, relative)
             for score in (*distance_scores(column, column, v), *size_scores(column, v))
         ]
-    groups = [units for score in scores for units in (*separated_groups(score), beyond_all_others(score))]
+    groups = [units for score in scores for units in (*separated_groups(score, IN_THE_FILE), beyond_all_others(score))]
     most = most_that_are_few(len(weight))
     return any_of((np.isin(np.arange(len(weight)), units) for units in groups if len(units) <= most), len(weight))
 

@@ -158,9 +158,9 @@ def _exhibit(
     if row.by:
         cells = moved[_matching(moved, row, KEY[:-1])]
         limit, marked = cells["limit"].to_numpy(), np.flatnonzero(cells["change"].abs() > cells["near"])
-        return Peers(
-            f"change in {measure}", row.by, list(cells["cell"]), cells["change"].to_numpy(), -limit, limit, marked
-        )
+        logs, labels = _MEASURES[row.statistic][1] is np.exp, list(cells["cell"])
+        change = cells["change"].to_numpy()
+        return Peers.about_median(f"change in {measure}", row.by, labels, change, limit, marked, logs=logs)
     if row.statistic in _OF_VALUES:
         both = {
             f"{wave.last.name} (released)": as_numbers(wave.last.values[row.column]),

@@ -19,7 +19,7 @@ NAME = "panel"
 LISTED_SHARE = 0.98
 EXIT_LEVEL, RARE_EXITS = 0.02, 0.05
 _LARGEST_WATCHED = 20
-_AS_EXPECTED = "With {} put back"
+_AS_EXPECTED = "After restoring {}"
 _EVIDENCE = {
     Step.JUMPED: Evidence(Grade.CONTRADICTED, "Other units of that size move far less."),
     Step.MOVED: Evidence(Grade.PLAUSIBLE, "Few units move so far, but honest ones can."),
@@ -58,7 +58,7 @@ def _jumps(inquiry: Inquiry, column: str, movement: Movement, step: Step) -> Ite
             seen.add(chosen.tobytes())
             subject = Subject(
                 Kind.GROUP,
-                f"{column} that {verb} since {'the last wave' if movement.released else 'the last period'}",
+                f"whose {column} {verb} since {'the last wave' if movement.released else 'the last period'}",
                 chosen,
                 column,
                 large=len(chosen) > most_that_are_few(inquiry.fit.n),
@@ -90,7 +90,7 @@ def _change_in_total(inquiry: Inquiry, column: str, correction: float) -> Change
     total, size = float(weight @ values), float(weight @ np.abs(values))
     if inquiry.group:
         size = float(np.nansum(inquiry.wave.sample.weight * np.abs(inquiry.wave.numbers(column))))
-    share = float(divide(abs(correction), min(size, abs(size + correction))))
+    share = float(divide(abs(correction), size))
     return Change(f"the total of {column}", total, total + correction, share / SHARE_OF_TOTAL, by_share=True)
 
 
@@ -114,7 +114,7 @@ def _vanished(inquiry: Inquiry, column: str, before: Inquiry) -> Iterator[Findin
     sentence = f"Of the last wave's units, {gone.mean():.1%} have left."
     subject = Subject(
         Kind.GROUP,
-        f"a large {column} in the last wave and none in this one",
+        f"whose {column} was large in the last wave and is now absent",
         column=column,
         absent=ids[lost].tolist(),
         expected=before.numbers[column][lost],
