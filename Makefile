@@ -26,8 +26,11 @@ wheel: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py $(if $(FIELD),--field $(FIELD))
 
-bench-gate: .venv/.run
-	$(BIN)/python benchmarks/gate.py $(if $(FIELD),--field $(FIELD))
+# Without FIELD, only the first trial runs, on simulated data.
+bench-gate: .venv/.bench
+	$(BIN)/python benchmarks/gate.py --cases original --draws 30 $(if $(FIELD),--field $(FIELD))
+	$(if $(FIELD),for cases in development held_out; do for trial in gate accidents series; do \
+		$(BIN)/python benchmarks/$$trial.py --cases $$cases --field $(FIELD) || exit; done; done)
 
 pins: .venv/.dev .venv/.bench
 	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt

@@ -1,13 +1,11 @@
 """Control totals, as a spec gives them or from a file."""
 
 import math
-from typing import Self
-
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from dataclasses import dataclass, replace
 
 from survdiag.columns import as_numbers, as_text, unit_ids
 from survdiag.design.declaration import as_names
-from survdiag.errors import refuse
+from survdiag.errors import InputError, refuse
 from survdiag.gate.checks.controls import WHOLE_FILE
 from survdiag.gate.rules import Control
 from survdiag.io.reading import Request, read_survey
@@ -17,32 +15,36 @@ from survdiag.io.tidying import Role
 TOTAL = "total"
 
 
-class ControlSection(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
+@dataclass(frozen=True, kw_only=True)
+class ControlSection(FileOptions):
     by: str | tuple[str, ...] | None = None
     total: float | None = None
     totals: dict[str, float] | None = None
-    path: str | None = None
-    tolerance: float = Field(default=0.01, ge=0, lt=1)
+    tolerance: float = 0.01
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        given = [key for key in ("total", "totals", "path") if getattr(self, key) not in (None, {})]
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = [key for key in ("total", "totals", "path") if getattr(self, key) not in (None, {}, "")]
         if given not in ([["totals"], ["path"]] if self.by else [["total"]]):
             remedy = "Give total alone, for the whole file, or by with either totals or path."
             raise refuse("A control needs one source of totals", remedy)
+        if not 0 <= self.tolerance < 1:
+            raise refuse(f"The tolerance cannot be {self.tolerance}", "Give a share below 1, such as 0.01 for 1%.")
         if not self.path:
-            _require_totals(self.totals or {WHOLE_FILE: self.total or 0.0})
-        return self
+            self.load()
 
     def load(self) -> Control:
         by = as_names(self.by)
-        totals = _read_totals(self.path, by) if self.path else self.totals or {WHOLE_FILE: self.total or 0.0}
+        try:
+            totals = _read_totals(self, by) if self.path else self.totals or {WHOLE_FILE: self.total or 0.0}
+        except InputError as error:
+            raise InputError(*(replace(p, cause=f"In the control totals: {p.cause}") for p in error.problems)) from None
+        if not all(0 <= total < math.inf for total in totals.values()) or not any(totals.values()):
+            raise refuse("A control total is blank or negative, or all are zero", "Give the population's counts.")
         return Control(by=by, totals=totals, tolerance=self.tolerance)
 
 
-def _read_totals(path: str, by: tuple[str, ...]) -> dict[str, float]:
+def _read_totals(file: FileOptions, by: tuple[str, ...]) -> dict[str, float]:
     """Read one row a cell. The totals are in the column `total`, or in the only column besides those of `by`."""
     others: list[str] = []
 
@@ -50,17 +52,11 @@ def _read_totals(path: str, by: tuple[str, ...]) -> dict[str, float]:
         others.extend([name for name in header if header_key(name) == TOTAL] or header)
         return dict.fromkeys(others[:1], Role.NUMBER)
 
-    frame = read_survey(FileOptions(path=path), Request(dict.fromkeys(by, Role.CATEGORY), total_column)).frame
+    frame = read_survey(file, Request(dict.fromkeys(by, Role.CATEGORY), total_column)).frame
     if len(others) != 1 or not set(by) <= set(frame.columns):
         remedy = f"Give it the columns {', '.join(by)} and {TOTAL}, and one row for each cell."
-        raise refuse("The file of control totals lacks a column", remedy)
+        raise refuse("The file lacks a column", remedy)
     cells = unit_ids(frame, by)
     if cells.has_duplicates or any(as_text(frame[name]).isna().any() for name in by):
-        raise refuse("A cell is blank or repeated in the file of control totals", "Give each cell one row.")
-    return _require_totals(dict(zip(cells, as_numbers(frame[others[0]]).tolist(), strict=True)))
-
-
-def _require_totals(totals: dict[str, float]) -> dict[str, float]:
-    if not all(0 <= total < math.inf for total in totals.values()) or not any(totals.values()):
-        raise refuse("A control total is blank or negative, or all are zero", "Give the population's counts.")
-    return totals
+        raise refuse("A cell is blank or repeated", "Give each cell one row.")
+    return dict(zip(cells, as_numbers(frame[others[0]]).tolist(), strict=True))

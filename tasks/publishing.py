@@ -18,7 +18,7 @@ from survdiag.errors import InputError, counted, listed
 from survdiag.gate.assessment import Concern
 from survdiag.gate.comparison import Aggregates, Comparison, Snapshot, aggregates, compare
 from survdiag.gate.file_inquiry import ExpectationResult, FileInquiry
-from survdiag.gate.profile import table
+from survdiag.gate.measures.profile import table
 from survdiag.gate.rules import Verdict, worst
 from survdiag.gate.rulings import findings_table
 from survdiag.gate.verdict import reach_verdict

@@ -54,6 +54,6 @@ def test_an_old_run_serves_as_history_and_its_settings_keep_their_digest(stored)
 
     assert verdict(wave.assign(api00=wave.api00 + 5))[0] == "pass"
     assert "same records as the released wave wave1" in verdict(wave)[1]
-    assert "the weight total went" in verdict(wave.assign(pw=wave.pw * 10))[1]
+    assert "weight total went" in verdict(wave.assign(pw=wave.pw * 10))[1]
     (stored / "runs" / "reviews.jsonl").unlink()
     assert Job(stored / "spec.toml").settings_sha256 == json.loads(path.read_text())["settings_sha256"]

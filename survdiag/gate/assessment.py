@@ -17,7 +17,7 @@ from .checks.registry import MODEL_CHECKS, SUSPECT_CHECKS
 from .exhibits import Distributions
 from .finding import Evidence, Finding, Grade, Kind, Subject
 from .inquiry import ByGroup, Inquiry
-from .profile import Entry, Statistic, correlation, effective_size, ranks, weighted_correlation
+from .measures.profile import Entry, Statistic, correlation, effective_size, ranks, weighted_correlation
 from .review_list import empty_list, review_list, unassessed_list
 from .reviews import Acceptances
 from .rules import Verdict, worst

@@ -11,7 +11,7 @@ from ..arrays import Floats, divide
 from ..columns import as_numbers, as_text, is_number
 from ..errors import counted, listed
 from ..regression.formula import parse_formula
-from .profile import MOST_LEVELS, effective_size
+from .measures.profile import MOST_LEVELS, effective_size
 from .review_list import NOTE
 from .rules import Verdict, WaveRules
 from .wording import number

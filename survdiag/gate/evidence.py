@@ -5,28 +5,26 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from ..arrays import Bools, Floats, Ints, any_of
-from ..columns import as_codes, has_few_values
+from ..columns import as_codes
 from .finding import WEIGHT, Evidence, Grade, Subject
 from .inquiry import Inquiry
-from .linkage import Step
+from .measures.linkage import Step
+from .measures.profile import ranks
+from .measures.separation import ORDER_OF_MAGNITUDE
+from .measures.sizes import large_in_both
+from .measures.slips import group_slip
 from .policy import most_that_are_few
-from .profile import ranks
-from .separation import ORDER_OF_MAGNITUDE
-from .slips import group_slip
 
 FEWEST_IN_A_MODE = 5
 NEW_LEVEL = 1e-4
-LARGE_RANK = 0.9
-LEAST_CORRELATION = 0.4
-LEAST_SKEW = 2
-ORDINARY_RATIO = 2.5
 BEYOND_VOUCHING = 100
 NEAR_ZERO = 1 / 3
 LIKE_RANKS = 0.05
+_ABOUT_HALF = 1.25
+_NEARLY_ALL = 0.9
 
 STEADY = Evidence(Grade.CORROBORATED, "The last released wave has like values for the same units.")
 DECLARED = Evidence(Grade.CORROBORATED, "The spec declares the value legitimate.")
@@ -68,11 +66,10 @@ class Weighing:
         if _most(self._jumped[units]):
             return Evidence(Grade.CONTRADICTED, "That is unlike the same units' own last values.")
         against_last = self._compared_with_last(suspect) if len(suspect.subject.units) >= FEWEST_IN_A_MODE else None
-        if column and suspect.subject.large and self._as_the_last_wave(column, units):
+        if against_last is AS_BEFORE or (column and suspect.subject.large and self._as_the_last_wave(column, units)):
             return AS_BEFORE
         return (
-            (against_last if against_last is AS_BEFORE else None)
-            or suspect.evidence
+            suspect.evidence
             or (self._among_steady(column, suspect) if column and len(units) > 1 else None)
             or (self._own_answers(column, units) if column else None)
             or (self.slip(column, units) if column else None)
@@ -155,27 +152,14 @@ class Weighing:
         return None
 
     def _large_alike(self, column: str) -> dict[str, Bools]:
-        """For each other measure of size, mark the units that are large in both, in an ordinary ratio."""
         inquiry, values = self.inquiry, self.inquiry.numbers[column]
-        marks = {}
-        for name in dict.fromkeys([*inquiry.sizes, *inquiry.wave.columns.numbers]):
-            sizes = inquiry.wave.numbers(name, inquiry.rows)
-            usable = (values > 0) & (sizes > 0)
-            if name == column or usable.sum() < 2 * FEWEST_IN_A_MODE:
-                continue
-            logarithms = pd.DataFrame({"value": np.log(values[usable]), "size": np.log(sizes[usable])})
-            rank = logarithms.rank(pct=True)
-            declared = name in inquiry.sizes or column in inquiry.sizes
-            if not declared and not (_is_size(values[usable]) and _is_size(sizes[usable])):
-                continue
-            if not declared and np.corrcoef(rank.T)[0, 1] < LEAST_CORRELATION:
-                continue
-            ratio = (logarithms["value"] - logarithms["size"]).to_numpy()
-            deviation = np.abs(ratio - np.median(ratio))
-            ordinary = deviation <= ORDINARY_RATIO * 1.4826 * np.median(deviation)
-            marks[name] = np.zeros(len(values), dtype=bool)
-            marks[name][usable] = ordinary & (rank.min(axis=1) >= LARGE_RANK).to_numpy()
-        return marks
+        others = [name for name in dict.fromkeys([*inquiry.sizes, *inquiry.wave.columns.numbers]) if name != column]
+        return {
+            name: large_in_both(
+                values, inquiry.wave.numbers(name, inquiry.rows), declared=bool({name, column} & set(inquiry.sizes))
+            )
+            for name in others
+        }
 
     def slip(self, column: str, units: Ints, *, by_value: bool = True) -> Evidence | None:
         """Look for a known slip in a column, or for values that no tail can reach.
@@ -187,7 +171,7 @@ class Weighing:
         group, rest = self._parted(column, units)
         if len(rest) < FEWEST_IN_A_MODE:
             return None
-        slip = group_slip(group, rest, apart=by_value) if len(group) <= 1.25 * len(rest) else ""
+        slip = group_slip(group, rest, apart=by_value) if len(group) <= _ABOUT_HALF * len(rest) else ""
         if slip and self._otherwise_alike(column, units, slip):
             sentence = f"A known slip in {column} would explain it: {slip}."
             if by_value and 2 * len(group) > len(rest):
@@ -210,6 +194,7 @@ class Weighing:
         others = [
             name for name in dict.fromkeys([*inquiry.wave.columns.numbers, *inquiry.sizes]) if name not in slipped
         ]
+        # A rank has a variance of a twelfth. The allowance is for its sampling error.
         allowed = (LIKE_RANKS + 2.5 / np.sqrt(12 * len(units))) * (1 - len(units) / len(ones))
         columns = [inquiry.fit.weight, *(inquiry.wave.numbers(name, inquiry.rows) for name in others)]
         return all(abs(np.nan_to_num(ranks(values, ones)[units] - 0.5).mean()) <= allowed for values in columns)
@@ -218,7 +203,7 @@ class Weighing:
         """Where amounts run down to near zero, none at all is an ordinary answer, however odd a logarithm makes it."""
         for name, values in self.inquiry.numbers.items():
             # In a column that is mostly zero, a zero says nothing about why a unit stands apart.
-            if (values[units] == 0).mean() >= 0.9 and (values == 0).sum() <= 2 * most_that_are_few(len(values)):
+            if (values[units] == 0).mean() >= _NEARLY_ALL and (values == 0).sum() <= 2 * most_that_are_few(len(values)):
                 sizes = np.abs(values[values != 0])
                 if sizes.min() < NEAR_ZERO * np.median(sizes):
                     sentence = (
@@ -231,16 +216,10 @@ class Weighing:
         for name in self.inquiry.wave.batches if len(units) >= FEWEST_IN_A_MODE else ():
             batch = as_codes(self.inquiry.fit.sample.frame[name])[0][self.inquiry.rows] + 1
             inside = batch == np.bincount(batch[units]).argmax()
-            if inside[units].mean() >= 0.9 and 2 * len(units) > inside.sum():
+            if inside[units].mean() >= _NEARLY_ALL and 2 * len(units) > inside.sum():
                 return Evidence(Grade.CONTRADICTED, f"They are one batch, with one value of {name}.")
         return None
 
 
 def _most(marks: Bools) -> bool:
     return bool(2 * marks.sum() > len(marks))
-
-
-def _is_size(values: Floats) -> bool:
-    """Say whether positive values are as skewed as measures of size are."""
-    low, high = np.quantile(values, [0.5, 0.9], method="lower")
-    return bool(high >= LEAST_SKEW * low) and not has_few_values(values)

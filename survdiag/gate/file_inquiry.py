@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from .comparison import Comparison
-from .profile import table
+from .measures.profile import table
 from .rules import Control, Verdict
 from .waves import Wave
 

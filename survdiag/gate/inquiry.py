@@ -12,11 +12,11 @@ from ..columns import as_numbers
 from ..errors import SurvdiagError
 from ..regression.fitting import Fit, estimate
 from ..regression.model import groups_of, specify
-from .codes import missing_codes
 from .impact import Refits
+from .measures.codes import missing_codes
+from .measures.scores import distance_scores, ratio_scores, residual_scores, robust_residuals, size_scores, weight_score
+from .measures.separation import Score
 from .rules import GateRules
-from .scores import distance_scores, ratio_scores, residual_scores, robust_residuals, size_scores, weight_score
-from .separation import Score
 from .waves import Wave
 
 

@@ -14,7 +14,7 @@ from ..regression.fitting import Fit
 from .finding import WEIGHT
 from .impact import Subset
 from .inquiry import Inquiry
-from .slips import MISSING_CODE, WRONG_SIGN, power_of_ten
+from .measures.slips import MISSING_CODE, WRONG_SIGN, power_of_ten
 from .wording import number, recorded
 
 _USUAL = 0.01, 0.99

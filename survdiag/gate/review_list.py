@@ -11,11 +11,11 @@ from ..regression.model import Model
 from .finding import Change, Finding, Grade, Kind
 from .impact import Refits, Subset
 from .inquiry import Inquiry
+from .measures.slips import slips_against_history
 from .reasons import explain
 from .reviews import Acceptances
 from .rules import Verdict
 from .rulings import ACCEPTED, OPEN, Ruling, whom
-from .slips import slips_against_history
 from .watched import coefficient_name
 from .wording import describe_change, recorded
 

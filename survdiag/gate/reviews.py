@@ -7,7 +7,7 @@ from typing import Literal
 import pandas as pd
 
 from ..columns import as_text
-from .linkage import LEAST_MOVE
+from .measures.linkage import LEAST_MOVE
 
 Values = Mapping[str, str | None]
 

@@ -14,9 +14,9 @@ from ..design.declaration import Design, as_names
 from ..design.sample import Sample, bind
 from ..errors import require_columns
 from ..regression.formula import Formula
-from .linkage import Linkage, link, panel_statistics
-from .profile import Columns, profile, table
-from .records import Repeats, find_repeats
+from .measures.linkage import Linkage, link, panel_statistics
+from .measures.profile import Columns, profile, table
+from .measures.records import Repeats, find_repeats
 from .rules import GateRules, WaveRules
 
 _MOSTLY = 0.9

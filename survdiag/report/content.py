@@ -11,7 +11,7 @@ from ..diagnostics.family import Table
 from ..errors import Problem
 from ..gate.comparison import Comparison
 from ..gate.file_inquiry import ExpectationResult
-from ..gate.profile import Entry
+from ..gate.measures.profile import Entry
 from ..gate.review_list import empty_list
 from ..gate.reviews import Decision
 from ..gate.rules import Verdict

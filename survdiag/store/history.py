@@ -10,7 +10,7 @@ from ..arrays import Floats
 from ..columns import as_numbers
 from ..design.declaration import as_names
 from ..gate.comparison import ModelSnapshot, Snapshot
-from ..gate.profile import Entry, Statistic, table
+from ..gate.measures.profile import Entry, Statistic, table
 from ..gate.waves import ReleasedWave, Wave
 from .runs import VALUES, StoredRun
 from .summary import ModelSummary

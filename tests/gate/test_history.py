@@ -10,7 +10,7 @@ from builders import Series, changed, findings, households, listed_rows
 from support import close
 from survdiag import Design
 from survdiag.design.sample import bind
-from survdiag.gate.profile import Columns, from_angle, profile, table
+from survdiag.gate.measures.profile import Columns, from_angle, profile, table
 
 
 @pytest.fixture(scope="module")

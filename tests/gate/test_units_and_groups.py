@@ -7,7 +7,7 @@ import survdiag
 from builders import WEIGHTED, diagnose, listed_rows, people
 from support import API, STRATIFIED, close, load, matrix, sample, schools
 from survdiag import Design, GateRules, InputError
-from survdiag.gate.separation import Score, recording_step, separated_groups
+from survdiag.gate.measures.separation import Score, recording_step, separated_groups
 
 
 def test_an_ordinary_file_passes_though_the_papers_flag_many_units():

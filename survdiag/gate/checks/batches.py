@@ -13,10 +13,10 @@ from ...errors import counted
 from ..evidence import AS_BEFORE, Weighing
 from ..exhibits import Peers
 from ..finding import WEIGHT, Change, Evidence, Finding, Grade, Impact, Kind, Subject
-from ..funnel import Funnel
 from ..impact import with_change
 from ..inquiry import Inquiry
-from ..linkage import Step
+from ..measures.funnel import MAD_TO_SD, Funnel
+from ..measures.linkage import Step
 from ..policy import SHARE_OF_TOTAL
 
 NAME = "batches"
@@ -60,7 +60,8 @@ def check(inquiry: Inquiry) -> Iterator[Finding]:
     for partition in _partitions(inquiry, rows):
         taken = set[int]()
         for aspect in _aspects(inquiry, partition, rows, assessed):
-            excess = aspect.funnel.excess
+            # A batch with fewer blanks than the others is not the one at fault.
+            excess = aspect.funnel.excess * ((aspect.name != _BLANKS) | (aspect.funnel.deviation > 0))
             worst = largest(excess, 1 if partition.noun == _ROWS else _MOST_REPORTED)
             for place in (place for place in worst if excess[place] > 1 and aspect.batches[place] not in taken):
                 finding = _finding(inquiry, partition, aspect, place, rows, assessed)
@@ -106,7 +107,7 @@ def _aspects(inquiry: Inquiry, partition: Partition, rows: Ints, assessed: Bools
     sizes = np.abs(inquiry.residual[np.abs(inquiry.residual) > 0])
     level = np.full(len(rows), np.nan)
     # Arcsinh keeps one gross value from carrying its batch, and still lets a whole batch lie far out.
-    level[assessed] = np.arcsinh(inquiry.residual / (1.4826 * np.median(sizes) if len(sizes) else 1))
+    level[assessed] = np.arcsinh(inquiry.residual / (MAD_TO_SD * np.median(sizes) if len(sizes) else 1))
     centres = pd.Series(level).groupby(partition.batch).transform("mean").to_numpy()
     amounts = {f"size of {name}": name for name, values in inquiry.numbers.items() if not has_few_values(values)}
     measures = {
@@ -180,11 +181,9 @@ def _whole_run(measure: Floats, block: Bools, centre: float) -> Bools:
     gain = np.nan_to_num(np.sign(deviation) * (measure - centre) - abs(deviation) / 2)
     total = np.concatenate([[0], np.cumsum(gain)])
     first, last = np.flatnonzero(block)[[0, -1]]
-    end = (
-        first
-        + 1
-        + (total[first + 1 :] - np.minimum.accumulate(total)[np.minimum(np.arange(first, len(gain)), last)]).argmax()
-    )
+    ends = np.arange(first + 1, len(total))
+    best_start = np.minimum.accumulate(total)[np.minimum(ends - 1, last)]
+    end = ends[(total[ends] - best_start).argmax()]
     start = total[: min(end, last + 1)].argmin()
     return np.isin(np.arange(len(gain)), np.arange(start, end))
 
@@ -205,7 +204,7 @@ def _evidence(inquiry: Inquiry, partition: Partition, aspect: Aspect, place: int
 
 
 def _as_before(inquiry: Inquiry, partition: Partition, aspect: Aspect, place: int, units: Ints) -> bool:
-    """Say whether the batch was at least half as far out in the last wave. Any run of rows will do for a run."""
+    """Say whether the batch was about as far out in the last wave. Any run of rows will do for a run."""
     before, deviation = inquiry.before, aspect.funnel.deviation[place]
     if before is None:
         return False
@@ -217,7 +216,8 @@ def _as_before(inquiry: Inquiry, partition: Partition, aspect: Aspect, place: in
     for earlier in (earlier for earlier in _partitions(before, rows) if earlier.noun == partition.noun):
         for old in (old for old in _aspects(before, earlier, rows, assessed) if old.name == aspect.name):
             same = np.array([earlier.noun == _ROWS or earlier.labels[batch] == label for batch in old.batches])
-            if (old.funnel.deviation[same] / deviation >= 0.5).any():
+            was = old.funnel.deviation[same]
+            if ((was / deviation >= 0.5) & (np.abs(was) >= abs(deviation) - aspect.funnel.limit[place])).any():
                 return True
     return False
 

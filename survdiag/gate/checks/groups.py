@@ -14,9 +14,9 @@ from ...regression.model import Model
 from ..evidence import Suspect
 from ..finding import WEIGHT, Evidence, Grade, Kind, Subject
 from ..inquiry import ByGroup, Inquiry
+from ..measures.scores import distance_scores, size_scores, weight_score
+from ..measures.separation import CLEAR, FAINT, IN_A_DOMAIN, IN_THE_FILE, Score, beyond_all_others, separated_groups
 from ..policy import most_that_are_few
-from ..scores import distance_scores, size_scores, weight_score
-from ..separation import CLEAR, FAINT, IN_A_DOMAIN, IN_THE_FILE, Score, beyond_all_others, separated_groups
 from ..waves import Wave
 
 NAME = "groups"

@@ -11,9 +11,9 @@ from ...errors import counted, listed
 from ..exhibits import AcrossWaves, Distributions, Exhibit, Peers
 from ..file_inquiry import FileInquiry
 from ..finding import Change, Evidence, Finding, Grade, Impact, Kind, Subject
-from ..movement import FEWEST_UNITS, movements
+from ..measures.movement import FEWEST_UNITS, movements
+from ..measures.profile import KEY, Statistic, from_angle, to_angle
 from ..policy import SHARE_OF_TOTAL
-from ..profile import KEY, Statistic, from_angle, to_angle
 from ..waves import Wave, content_digest
 from ..wording import number
 

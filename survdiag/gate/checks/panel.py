@@ -11,7 +11,7 @@ from ...columns import as_numbers
 from ..finding import Change, Evidence, Finding, Grade, Impact, Kind, Subject
 from ..impact import with_change
 from ..inquiry import Inquiry
-from ..linkage import Movement, Step
+from ..measures.linkage import Movement, Step
 from ..policy import SHARE_OF_TOTAL, most_that_are_few
 from ..wording import recorded
 

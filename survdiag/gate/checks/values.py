@@ -12,8 +12,8 @@ from ...errors import counted, listed
 from ..evidence import AS_BEFORE, FEWEST_IN_A_MODE, Suspect
 from ..finding import Evidence, Finding, Grade, Kind, Subject
 from ..inquiry import Inquiry
+from ..measures.slips import MISSING_CODE
 from ..policy import most_that_are_few
-from ..slips import MISSING_CODE
 
 NAME = "values"
 HEAP_HEIGHT = 3

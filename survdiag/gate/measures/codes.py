@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats, Ints
-from ..columns import FEW_VALUES, looks_like_missing_code
+from ...arrays import Floats, Ints
+from ...columns import FEW_VALUES, looks_like_missing_code
 
 _PILE_LEVEL = 1e-6
 _PILE_HEIGHT = 4
@@ -26,9 +26,9 @@ def missing_codes(values: Floats) -> list[float]:
     others = distinct[~coded]
     # In a scale that runs from -3 to 3, the values below zero are answers.
     mirrored = len(others) > 2 and len(distinct) <= FEW_VALUES and np.array_equal(distinct, -distinct[::-1])
-    above = (distinct > 2 * max(others[-1], 1)) & (
-        (distinct >= 99) | (counts > counts[~coded][-1]) | (len(others) == 2)
-    )
+    # A one-digit code can also be the last value of a count, and that would be rarer than the value before it.
+    no_count = (distinct >= 99) | (counts > counts[~coded][-1]) | (len(others) == 2)
+    above = (distinct > 2 * max(others[-1], 1)) & no_count
     below = (distinct < 0) & (others[0] >= 0) & (not mirrored)
     below |= (distinct < -9) & (distinct < 2 * others[0]) & (counts > 1)
     return [

@@ -12,11 +12,11 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints, divide, members
-from ..columns import as_numbers, has_few_values, is_number
-from ..design.sample import Sample
+from ...arrays import Bools, Floats, Ints, divide, members
+from ...columns import as_numbers, has_few_values, is_number
+from ...design.sample import Sample
+from ..rules import GateRules
 from .profile import Entry, Statistic, correlation, ranks, share, weighted_correlation
-from .rules import GateRules
 from .slips import near_power_of_ten
 
 FEWEST_UNITS = 10

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints, divide
-from ..columns import as_codes, as_numbers, blanks, has_few_values
-from ..design.sample import Sample
+from ...arrays import Bools, Floats, Ints, divide
+from ...columns import as_codes, as_numbers, blanks, has_few_values
+from ...design.sample import Sample
 from .separation import recording_step
 
 MOST_LEVELS = 200

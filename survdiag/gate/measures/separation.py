@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats, Ints
-from .policy import most_that_are_few
+from ...arrays import Floats, Ints
+from ..policy import most_that_are_few
 
 LEAST_TAIL_INDEX = 0.2
 ORDER_OF_MAGNITUDE = 10

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, any_of, take_rows
-from ..columns import has_few_values
-from ..diagnostics.robust import PSI, m_estimate, robust_scale
-from ..forward.start import robust_start, trimmed_fit
-from ..regression.fitting import Fit
-from .finding import WEIGHT
-from .policy import most_that_are_few
+from ...arrays import Bools, Floats, Ints, any_of, take_rows
+from ...columns import has_few_values
+from ...diagnostics.robust import PSI, m_estimate, robust_scale
+from ...forward.start import robust_start, trimmed_fit
+from ...regression.fitting import Fit
+from ..finding import WEIGHT
+from ..policy import most_that_are_few
 from .separation import Score, recording_step
 
 _TIGHTER_RATIO = 0.7

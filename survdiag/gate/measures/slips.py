@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Bools, Floats, divide
-from ..columns import looks_like_missing_code
-from .wording import recorded
+from ...arrays import Bools, Floats, divide
+from ...columns import looks_like_missing_code
+from ..wording import recorded
 
 CONVERSIONS = {12.0: "months and years", 2.2046: "pounds and kilograms", 2.54: "inches and centimetres"}
 WRONG_SIGN = "a wrong sign"

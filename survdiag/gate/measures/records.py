@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Bools, Ints
-from ..columns import is_number, sorted_codes
-from ..design.sample import Sample
+from ...arrays import Bools, Ints
+from ...columns import is_number, sorted_codes
+from ...design.sample import Sample
 
 LEVEL = 1e-4
 LEAST_EXCESS = 3

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats
+from ...arrays import Floats
 
-_MAD_TO_SD = 1.4826
+MAD_TO_SD = 1.4826
 _MAD_EFFICIENCY = 0.4
 
 
@@ -25,7 +25,7 @@ class Funnel:
 
     @classmethod
     def of(cls, values: Floats, variances: Floats, least_spread: float, level: float) -> "Funnel":
-        """`level` is the chance that any honest group is outside. Honest ones spread by at least `least_spread`."""
+        """`level` is about the chance that any honest group is outside. They spread by `least_spread` or more."""
         centre, spread = centre_and_spread(values, variances)
         # With few groups the spread between them is itself uncertain.
         degrees = 3 + _MAD_EFFICIENCY * len(values)
@@ -45,5 +45,5 @@ def centre_and_spread(values: Floats, variances: Floats) -> tuple[float, float]:
     Of two groups, the more precise is the median.
     """
     centre = float(np.median(values) if len(values) > 2 else values[variances.argmin()])
-    deviation = _MAD_TO_SD * np.quantile(np.abs(values - centre), 0.5, method="lower")
+    deviation = MAD_TO_SD * np.quantile(np.abs(values - centre), 0.5, method="lower")
     return centre, float(np.sqrt(max(deviation**2 - np.median(variances), 0)))
