@@ -59,7 +59,9 @@ def _before_and_after(source: _Source) -> Figure | None:
     places, t = np.arange(len(table)), source.fit.critical_t()
     centre, reach = (-table["change"] / scale).to_numpy(), (t * table["std_error"] / scale).to_numpy()
     axes.errorbar(centre, places - 0.15, xerr=reach, fmt="D", color=MARKED, ms=5, lw=1.2, label="all units")
-    axes.errorbar(0 * centre, places + 0.15, xerr=t, fmt="o", color=BULK, ms=5, lw=1.2, label="without the findings")
+    axes.errorbar(
+        np.zeros(len(table)), places + 0.15, xerr=t, fmt="o", color=BULK, ms=5, lw=1.2, label="without the findings"
+    )
     axes.set_yticks(places, [short(term) for term in table.index], parse_math=False)
     axes.set_ylim(len(table) - 0.5, -0.5)
     guides(axes, x=[0])

@@ -107,7 +107,8 @@ def _aligned(values: Floats, places: Ints) -> Floats:
 def _reweighted(now: Floats, earlier: Floats) -> Bools:
     both = (now > 0) & (earlier > 0)
     change = np.log(np.where(both, divide(now, earlier), 1))
-    return both & (np.abs(change - (np.median(change[both]) if both.any() else 0)) > np.log(WEIGHT_MOVE))
+    usual = np.median(change[both]) if both.any() else 0
+    return np.asarray(both & (np.abs(change - usual) > np.log(WEIGHT_MOVE)))
 
 
 def _movement(now: Floats, earlier: Floats) -> Movement | None:
