@@ -1,4 +1,4 @@
-"""Measure the gate on first waves with planted errors. docs/gate.md defines the measures and holds the results.
+"""Measure the gate on first waves with planted errors. docs/accuracy.md defines the measures and holds the results.
 
 python benchmarks/gate.py [--cases original] [--field FOLDER] [--sizes 200 1000 100000] [--draws 30]
 
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from cases import Rows, case_set
-from harness import UNTOUCHED, Row, command_line, generator, parse, run_trials
+from harness import SETS, UNTOUCHED, Row, command_line, generator, parse, run_trials
 from populations import Population
 
 import survdiag
@@ -87,7 +87,7 @@ def summarize(rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = command_line(__doc__, ("original", "development", "held_out"))
+    parser = command_line(__doc__, ("original", *SETS))
     parser.add_argument("--sizes", type=int, nargs="+", default=[200, 1000])
     parser.add_argument(
         "--draws", type=int, default=10, help="samples a population; a fifteenth of it above n = 10,000"

@@ -23,6 +23,7 @@ Job = TypeVar("Job")
 Row = dict[str, object]
 Run = Any  # What run_gate returns. The class has no public name.
 
+SETS = ("development", "further", "held_out")
 UNTOUCHED = "none"
 # None of these changes a verdict, and they would take most of the time.
 SKIP_DIAGNOSTICS = """
@@ -34,7 +35,7 @@ skip = [
 """
 
 
-def command_line(description: str | None, sets: Sequence[str] = ("development", "held_out")) -> argparse.ArgumentParser:
+def command_line(description: str | None, sets: Sequence[str] = SETS) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--cases", choices=sets, default=sets[0], help="the set of cases (default: %(default)s)")
     parser.add_argument("--field", type=Path, help="the folder of public-use files")
@@ -128,8 +129,5 @@ def new_store(spec: str) -> Iterator[Store]:
 
 
 def _accept(run: Run) -> None:
-    command = ["review", "accept", str(run.folder), "--reason", "Published as it stands"]
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-        if main([*command, "--all"]) != 0 and len(run.flagged):
-            # Versions without --all accept units by name only.
-            main([*command, *run.flagged.query("above_cut").unit_id.unique()])
+        main(["review", "accept", str(run.folder), "--all", "--reason", "Published as it stands"])

@@ -206,3 +206,36 @@ def test_a_domain_with_no_events_has_the_estimate_zero(tmp_path):
 def test_a_rare_outcome_is_not_an_error_at_any_count(events):
     frame = people(events).assign(y=lambda d: 1.0 * (d.id * 7 % 1000 < events), w=lambda d: d.w**2)
     assert diagnose(frame).verdict != "fail"
+
+
+def test_large_units_are_held_to_their_own_steadiness_where_small_counts_are_noisy(panel):
+    def counts(year):
+        return firms(n=200).assign(y=lambda d: np.random.default_rng(year).poisson(d.x**1.5 / 150))
+
+    panel.release("y0", counts(0))
+    assert panel.gate("y1", counts(1)).verdict != "fail"
+    run = panel.gate("y1", changed(counts(1), [4, 8], y=lambda v: v * 7))
+    assert (run.verdict, failing_rows(run)) == ("fail", {4, 8})
+
+
+def unsteady(year):
+    """Firms whose sales move by about 30% a year, so that no single doubling or quartering is out of line."""
+    return firms().assign(y=lambda d: (d.y * np.random.default_rng(year).lognormal(0, 0.2, len(d))).round())
+
+
+def test_the_largest_units_falling_together_block_where_one_alone_would_not(panel):
+    panel.release("y0", unsteady(0))
+    top = list(unsteady(0).y.nlargest(4).index)
+    assert panel.gate("y1", changed(unsteady(1), top[1], y=lambda v: v / 3)).verdict != "fail"
+    run = panel.gate("y1", changed(unsteady(1), top, y=lambda v: v / 3))
+    assert (run.verdict, failing_rows(run)) == ("fail", set(top))
+
+
+def test_many_units_rising_one_way_block_and_as_many_each_way_do_not(panel):
+    panel.release("y0", unsteady(0))
+    risen = changed(unsteady(1), range(20, 600, 6), y=lambda v: v * 2.5)
+    run = panel.gate("y1", risen)
+    assert run.verdict == "fail"
+    assert np.mean([row % 6 == 2 for row in failing_rows(run)]) > 0.8
+    both_ways = changed(risen, range(23, 600, 6), y=lambda v: v / 2.5)
+    assert "contradicted" not in [finding["evidence"] for finding in findings(panel.gate("y1", both_ways), "panel")]

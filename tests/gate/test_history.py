@@ -211,3 +211,37 @@ def test_control_totals_by_cell_from_a_file(by, tmp_path):
 def test_a_control_that_says_nothing_is_refused(control, tmp_path):
     with pytest.raises(ValueError, match=r"controls\[1\]"):
         controlled(tmp_path, control)
+
+
+def test_a_run_of_rows_that_was_in_line_in_the_last_wave_blocks(after_one):
+    spoilt = changed(
+        households(1).sample(frac=1, random_state=0, ignore_index=True), range(900, 1100), y=lambda v: v * 1.6
+    )
+    run = after_one().gate("second", spoilt)
+    assert (run.verdict, findings(run, "batches")[0]["evidence"]) == ("fail", "contradicted")
+    assert len(listed_rows(run) ^ set(range(900, 1100))) <= 10
+
+
+def test_one_donor_in_each_region_blocks_though_no_heap_is_large(after_one):
+    wave = households(1)
+    donors = wave.groupby("region").y.transform("median")
+    run = after_one().gate("second", wave.assign(y=wave.y.mask(every(7), donors)))
+    assert (run.verdict, "commonest ten values" in findings(run, "history")[0]["summary"]) == ("fail", True)
+
+
+def test_a_new_value_in_a_column_that_was_yes_or_no_blocks(tmp_path):
+    series, waves = Series(tmp_path, "y ~ x"), [households(seed).eval("y = 1.0 * (y > 1700)") for seed in (0, 1)]
+    series.release("first", waves[0])
+    run = series.gate("second", changed(waves[1], every(50), y=2))
+    assert (run.verdict, listed_rows(run)) == ("fail", set(range(0, 3000, 50)))
+
+
+def test_rows_lost_from_the_same_psus_block_though_the_psus_differ_widely(tmp_path):
+    def wave(seed, psus):
+        frame = households(seed).assign(psu=np.arange(3000) % 12)
+        return frame.assign(w=frame.w * np.random.default_rng(psus).lognormal(0, 0.3, 12)[frame.psu])
+
+    series = Series(tmp_path, design="weight = 'w'\npsu = 'psu'")
+    series.release("first", wave(0, psus=0))
+    assert series.gate("second", wave(1, psus=0)[~every(7)]).verdict == "fail"
+    assert findings(series.gate("second", wave(1, psus=5)), "history") == []

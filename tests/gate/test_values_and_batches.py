@@ -173,3 +173,13 @@ def test_members_of_a_household_share_its_answers_and_do_not_block():
     members = frame.loc[frame.index.repeat(np.random.default_rng(0).integers(1, 6, 1000))]
     result = bills(members.assign(id=range(len(members))))
     assert (result.verdict, "household" in " ".join(result.findings["summary"])) == ("warn", True)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_amounts_that_heap_on_round_numbers_do_not_block(seed):
+    gifts = [0, 2, 3, 5, 7, 10, 12, 15, 20, 25, 50, 100]
+    counts = np.array([550, 10, 8, 90, 6, 150, 5, 40, 10, 100, 22, 9])
+    frame = people(seed).assign(y=np.random.default_rng(seed).choice(gifts, 1000, p=counts / counts.sum()))
+    frame["y"] += (frame.index % 50 == 0) * (frame.y < 25) * frame.index % 7
+    assert diagnose(frame).verdict != "fail"
+    assert 3 in listed_rows(diagnose(changed(frame, 3, y=2500)))

@@ -28,6 +28,7 @@ _MOST_REPORTED = 5
 _RUNS = (8, 32, 128)
 _LEAST_RUN = 15
 _ROWS = "run of rows"
+_NEW = Evidence(Grade.CONTRADICTED, "The last released wave has no such batch out of line.")
 _LEVEL, _SPREAD, _BLANKS, _WEIGHT = "level", "spread", "share of blanks", "weights"
 
 
@@ -159,9 +160,12 @@ def _finding(
         label=label,
     )
     evidence, remeasure = _evidence(inquiry, partition, aspect, place, units), None
-    if _as_before(inquiry, partition, aspect, place, units):
-        evidence = AS_BEFORE
-    if aspect.name == _LEVEL or aspect.column:
+    against_last = _against_last(inquiry, partition, aspect, place, units)
+    # A new spread blocks only by what it does to the estimates. If that is little, it stays unexplained.
+    harmful = aspect.name == _SPREAD and against_last is _NEW and _moves_estimates(inquiry, units)
+    if against_last is AS_BEFORE or (against_last and not evidence.slip and (aspect.name == _LEVEL or harmful)):
+        evidence = against_last
+    if aspect.name == _LEVEL or aspect.column or harmful:
         remeasure = inquiry.refits.leaving_out
     elif aspect.name == _WEIGHT:
         remeasure = partial(_weight_impact, inquiry, float(np.exp(funnel.deviation[place])))
@@ -173,6 +177,11 @@ def _finding(
         measure, partition.noun, labels, funnel.deviation, funnel.limit, np.array([place]), logs=bool(subject.column)
     )
     return Finding(NAME, subject, evidence, remeasure(units) if remeasure else None, remeasure, exhibit)
+
+
+def _moves_estimates(inquiry: Inquiry, units: Ints) -> bool:
+    impact = inquiry.refits.leaving_out(units)
+    return impact is not None and impact.shift > inquiry.rules.warn_shift
 
 
 def _whole_run(measure: Floats, block: Bools, centre: float) -> Bools:
@@ -203,23 +212,24 @@ def _evidence(inquiry: Inquiry, partition: Partition, aspect: Aspect, place: int
     return Evidence(Grade.CONTRADICTED if wrong and not partition.designed else Grade.UNEXPLAINED, sentence)
 
 
-def _as_before(inquiry: Inquiry, partition: Partition, aspect: Aspect, place: int, units: Ints) -> bool:
-    """Say whether the batch was about as far out in the last wave. Any run of rows will do for a run."""
+def _against_last(inquiry: Inquiry, partition: Partition, aspect: Aspect, place: int, units: Ints) -> Evidence | None:
+    """Say whether the batch was about as far out in the last wave, or in line. Any run of rows will do for a run."""
     before, deviation = inquiry.before, aspect.funnel.deviation[place]
     if before is None:
-        return False
-    movement = inquiry.wave.linkage.movements.get(inquiry.outcome or "")
+        return None
+    movement = inquiry.wave.linkage.movements.get(aspect.column or inquiry.outcome or "")
     steps = movement.step[inquiry.rows[units]] if movement and movement.released else np.empty(0)
-    if aspect.name == _LEVEL and (steps == Step.STEADY).sum() > 0.9 * len(units):
-        return True
-    label, (rows, assessed) = partition.labels[aspect.batches[place]], _rows(before)
+    steady = (steps == Step.STEADY).sum() > 0.9 * len(units)
+    if steady and aspect.name not in (_WEIGHT, _BLANKS):
+        return AS_BEFORE
+    label, (rows, assessed), was = partition.labels[aspect.batches[place]], _rows(before), list[float]()
     for earlier in (earlier for earlier in _partitions(before, rows) if earlier.noun == partition.noun):
         for old in (old for old in _aspects(before, earlier, rows, assessed) if old.name == aspect.name):
             same = np.array([earlier.noun == _ROWS or earlier.labels[batch] == label for batch in old.batches])
-            was = old.funnel.deviation[same]
-            if ((was / deviation >= 0.5) & (np.abs(was) >= abs(deviation) - aspect.funnel.limit[place])).any():
-                return True
-    return False
+            was += list(old.funnel.deviation[same] * np.sign(deviation))
+    if was and max(was) >= max(abs(deviation) / 2, abs(deviation) - aspect.funnel.limit[place]):
+        return AS_BEFORE
+    return _NEW if was and max(was) < abs(deviation) / 2 and inquiry.wave.settings.automatic else None
 
 
 def _weight_impact(inquiry: Inquiry, factor: float, units: Ints) -> Impact:

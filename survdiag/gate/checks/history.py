@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...columns import as_numbers
+from ...design.sample import Sample
 from ...errors import counted, listed
 from ..exhibits import AcrossWaves, Distributions, Exhibit, Peers
 from ..file_inquiry import FileInquiry
@@ -28,7 +29,7 @@ _MEASURES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     Statistic.BLANKS: ("the share of blanks in {column}", from_angle),
     Statistic.ZEROS: ("the share of zeros in {column}", from_angle),
     Statistic.NEGATIVES: ("the share of negative values in {column}", from_angle),
-    Statistic.HEAP: ("the share of {column} on its commonest value", from_angle),
+    Statistic.HEAP: ("the share of {column} on its commonest {level}", from_angle),
     Statistic.LEVEL_SHARE: ("the share of {column} = {level}", from_angle),
     Statistic.UNCHANGED: ("the share of units whose {column} has not changed", from_angle),
     Statistic.SIZE: ("the typical {column}", np.exp),
@@ -65,7 +66,8 @@ def check(inquiry: FileInquiry) -> Iterator[Finding]:
         return
     yield from _repeated(inquiry)
     profiles = _profiles(inquiry)
-    moved = movements(list(profiles.values()), wave.sample.estimator.degrees_of_freedom()).reset_index()
+    *older, before, now = profiles.values()
+    moved = movements([*older, *_paired(wave, before, now)], wave.sample.estimator.degrees_of_freedom()).reset_index()
     moved = moved[~_left_to_the_spec(wave, moved)]
     # Half the honest movement is enough for a second look.
     moved = moved.assign(
@@ -75,7 +77,6 @@ def check(inquiry: FileInquiry) -> Iterator[Finding]:
     beyond = moved[moved["change"].abs() > moved["near"]].sort_values("excess", ascending=False, kind="stable")
     for row in beyond.drop_duplicates(["column", "by"]).head(_MOST_REPORTED).itertuples():
         yield _finding(inquiry, row, moved, profiles)
-    *_, before, now = profiles.values()
     if not wave.settings.level_changes.given:
         yield from _lost_and_new_cells(wave, now, before)
 
@@ -99,6 +100,27 @@ def _from_values(wave: Wave) -> pd.DataFrame:
     old = wave.before.statistics
     present = old[KEY].merge(wave.statistics, on=KEY, how="left")["variance"]
     return old.assign(variance=np.fmax(old["variance"], present))
+
+
+def _paired(wave: Wave, before: pd.DataFrame, now: pd.DataFrame) -> list[pd.DataFrame]:
+    """Where both waves have the same PSUs, the weight total's change is judged by how they change one by one."""
+    assert wave.before is not None
+    if wave.sample.psu is None or wave.before.sample.psu is None:
+        return [before, now]
+    new, old = (_psu_shares(sample) for sample in (wave.sample, wave.before.sample))
+    change = new.sub(old, fill_value=0)
+    variance = (change**2).sum() * len(change) / max(len(change) - 1, 1)
+    totals = [(table["statistic"] == Statistic.WEIGHT_TOTAL) & (table["by"] == "") for table in (before, now)]
+    return [
+        table.assign(variance=table["variance"].mask(total, table["variance"].clip(upper=variance / 2)))
+        for table, total in zip((before, now), totals, strict=True)
+    ]
+
+
+def _psu_shares(sample: Sample) -> pd.Series:
+    assert sample.psu is not None
+    first = np.unique(sample.psu, return_index=True)[1]
+    return pd.Series(np.bincount(sample.psu, sample.weight) / sample.weight.sum(), index=sample.psu_labels(first))
 
 
 def _left_to_the_spec(wave: Wave, moved: pd.DataFrame) -> pd.Series:

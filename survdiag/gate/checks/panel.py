@@ -21,7 +21,7 @@ EXIT_LEVEL, RARE_EXITS = 0.02, 0.05
 _LARGEST_WATCHED = 20
 _AS_EXPECTED = "After restoring {}"
 _EVIDENCE = {
-    Step.JUMPED: Evidence(Grade.CONTRADICTED, "Other units of that size move far less."),
+    Step.JUMPED: Evidence(Grade.CONTRADICTED, "Chance does not move units of that size so far."),
     Step.MOVED: Evidence(Grade.PLAUSIBLE, "Few units move so far, but honest ones can."),
 }
 

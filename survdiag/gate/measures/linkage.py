@@ -12,10 +12,11 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
-from ...arrays import Bools, Floats, Ints, divide, members
+from ...arrays import Bools, Floats, Ints, divide
 from ...columns import as_numbers, has_few_values, is_number
 from ...design.sample import Sample
 from ..rules import GateRules
+from .concert import in_concert
 from .profile import Entry, Statistic, correlation, ranks, share, weighted_correlation
 from .slips import near_power_of_ten
 
@@ -26,7 +27,7 @@ MOVE_WIDTHS, JUMP_WIDTHS = 2, 5
 WEIGHT_MOVE = 3.0
 REUSED_SHARE = 0.05
 _GOOD_PART = 0.2
-_SIZE_CLASSES, _LEAST_CLASS = 5, 100
+_TOP_CLASS = 40
 
 
 class Step(IntEnum):
@@ -129,11 +130,13 @@ def _movement(now: Floats, earlier: Floats) -> Movement | None:
     active = np.flatnonzero(both & ((now != 0) | (earlier != 0)))
     new, old = np.arcsinh(now[active] / small), np.arcsinh(expected[active] / small)
     change[active] = new - old
-    width = _widths(new - old, np.abs(new) + np.abs(old))
+    width = _widths(new, old)
     move = np.maximum(MOVE_WIDTHS * width, np.log(LEAST_MOVE))
     jump = np.maximum(move, np.minimum(JUMP_WIDTHS * width, np.log(SURE_JUMP)))
     size = np.abs(new - old)
     step[active] = np.select([size > jump, size > move], [Step.JUMPED, Step.MOVED], Step.STEADY)
+    # Values that turn zero or negative have no mirror image.
+    step[np.flatnonzero(alike)[in_concert(change[alike], np.abs(earlier[alike]), np.log(LEAST_MOVE))]] = Step.JUMPED
     return Movement(earlier, expected, change, step)
 
 
@@ -159,17 +162,19 @@ def panel_statistics(sample: Sample, columns: Sequence[str], last: pd.DataFrame)
             yield share(Statistic.UNCHANGED, name, "", (now == earlier)[both], np.ones(n), 1.0)
 
 
-def _widths(change: Floats, size: Floats) -> Floats:
+def _widths(new: Floats, old: Floats) -> Floats:
     """Return, for each unit, how far honest units of its size move: the nearer of the 2.5% and 97.5% points.
 
     Honest values move both ways, and an error moves them one way. So errors in many units do not widen this.
     """
-    count = int(np.clip(len(size) // _LEAST_CLASS, 1, _SIZE_CLASSES))
-    width = np.empty(len(size))
-    for units in members(np.searchsorted(np.quantile(size, np.arange(1, count) / count), size)):
-        low, high = np.quantile(change[units], [0.025, 0.975])
-        width[units] = min(abs(low), abs(high))
-    return width
+    size = (np.abs(new) + np.abs(old)) / 2
+    # The largest units are the steadiest, and matter most. So classes double in size from the top.
+    ends = _TOP_CLASS * (2 ** np.arange(1, 30) - 1)
+    classes = np.split(np.argsort(-size, kind="stable"), ends[ends <= len(size) - _TOP_CLASS])
+    widths = np.array([np.abs(np.quantile((new - old)[units], [0.025, 0.975])).min() for units in classes])
+    # A unit is held to the class of the larger of its two values, since that is what it can do to a total.
+    floors = np.array([size[units[-1]] for units in classes])
+    return np.asarray(widths[np.searchsorted(-floors, -np.maximum(np.abs(new), np.abs(old)))])
 
 
 def _over_waves(last: Movement, older: Sequence[Movement]) -> Movement:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...arrays import Bools, Floats, Ints, divide
+from ...arrays import Bools, Floats, Ints, divide, largest
 from ...columns import as_codes, as_numbers, blanks, has_few_values
 from ...design.sample import Sample
 from .separation import recording_step
@@ -25,6 +25,7 @@ KEY = ["statistic", "column", "level", "by", "cell"]
 _MOST_CORRELATED = 30
 _FEWEST_VALUES = 10
 _MOST_CODES = 5
+_HEAPS, _FEWEST_FOR_HEAPS = 10, 500
 _MARGIN = 0.02
 _QUANTILES = np.array([0.01, 0.1, 0.5, 0.9, 0.99])
 
@@ -200,7 +201,10 @@ def _numbers(name: str, values: Floats, weight: Floats, clustering: float) -> It
         for value in distinct:
             yield share(Statistic.LEVEL_SHARE, name, f"{value:.15g}", values == value, weight, clustering)
     mass = np.bincount(codes, weight)
-    yield share(Statistic.HEAP, name, "", codes == np.where(distinct == 0, -1, mass).argmax(), weight, clustering)
+    commonest = largest(np.where(distinct == 0, -1, mass), _HEAPS)
+    yield share(Statistic.HEAP, name, "value", codes == commonest[0], weight, clustering)
+    if len(values) >= _FEWEST_FOR_HEAPS:
+        yield share(Statistic.HEAP, name, "ten values", np.isin(codes, commonest) & (values != 0), weight, clustering)
     sizes, weight = np.abs(values[values != 0]), weight[values != 0]
     if len(sizes) >= _FEWEST_VALUES:
         yield from _sizes(name, sizes, weight, effective_size(weight) / clustering)

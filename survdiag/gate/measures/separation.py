@@ -17,6 +17,7 @@ from ..policy import most_that_are_few
 
 LEAST_TAIL_INDEX = 0.2
 ORDER_OF_MAGNITUDE = 10
+ROUND_NUMBERS = 2.5
 _REFERENCE_SHARE, _LEAST_REFERENCE, _MOST_REFERENCE = 0.12, 5, 150
 _MOST_GROUPS = 4
 _LEAST_STEP = 1.01
@@ -124,6 +125,10 @@ def _separated_size(top: Floats, step: float, sizes: Ints, few: int, reference: 
     following = _running_sum(ranks * -np.diff(np.log(top + step)))
     # Rounding is given the benefit of the doubt: a spacing counts only for what exceeds one step.
     spacing = np.log(np.maximum(top[:-1] / (top[1:] + step), 1))
+    # Answers heap on round numbers such as 20, 50 and 100, so the step from one heap to the next is rounding too.
+    tied = np.concatenate([[False], top[:-1] == top[1:], [False]])
+    between_heaps = tied[:-2] & tied[2:]
+    spacing[between_heaps] = np.maximum(spacing[between_heaps] - np.log(ROUND_NUMBERS), 0)
     summed, span, harmonic = _running_sum(ranks * spacing), _running_sum(spacing), _running_sum(1 / ranks)
 
     gaps = k[spacing[k - 1] > np.log(max(standard.gap, _LEAST_STEP))]
