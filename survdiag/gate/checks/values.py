@@ -12,16 +12,17 @@ from ...errors import counted, listed
 from ..evidence import AS_BEFORE, FEWEST_IN_A_MODE, Suspect
 from ..finding import Evidence, Finding, Grade, Kind, Subject
 from ..inquiry import Inquiry
+from ..measures.separation import HEAP_HEIGHT
 from ..measures.slips import MISSING_CODE
 from ..policy import most_that_are_few
 
 NAME = "values"
-HEAP_HEIGHT = 3
 MANY_BLANKS = 0.25
 FEWEST_NEW_CODES = 10
 _NEW_CODE = Evidence(Grade.CONTRADICTED, "In the last released wave it is 0 or 1 throughout.")
 _CODE = Evidence(Grade.CONTRADICTED, "If it means no answer, add it to missing_codes.", MISSING_CODE)
 _THIRD = Evidence(Grade.PLAUSIBLE, "If the column is a count, and not yes or no, declare the value legitimate.")
+_NO_COUNT = Evidence(Grade.CONTRADICTED, "If it is a real answer, declare it legitimate.")
 _SMALL_HEAP = Evidence(Grade.PLAUSIBLE, "Heaps are ordinary in survey data.", misfit=True)
 
 
@@ -38,7 +39,11 @@ def check(inquiry: Inquiry) -> Iterator[Suspect]:
             and {0, 1} < set(distinct)
             and counts[third := np.isin(distinct, [0, 1]).argmin()] == counts.min()
         ):
-            piles.append((distinct[third], f"a third value of {name}, which is otherwise 0 or 1", _THIRD))
+            # A count goes on with 2, though a sparse one may skip it.
+            value = distinct[third]
+            could_count = value == 2 or (value > 2 and value.is_integer() and counts[third] < FEWEST_IN_A_MODE)
+            words = f"a third value of {name}, which is otherwise 0 or 1"
+            piles.append((value, words, _THIRD if could_count else _NO_COUNT))
         if not has_few_values(rest) and counts.max() >= max(HEAP_HEIGHT * np.sort(counts)[-2], 2 * FEWEST_IN_A_MODE):
             value = distinct[counts.argmax()]
             words = f"{name} at zero" if value == 0 else f"{name} heaped on one value"

@@ -17,7 +17,7 @@ from ..policy import most_that_are_few
 
 LEAST_TAIL_INDEX = 0.2
 ORDER_OF_MAGNITUDE = 10
-ROUND_NUMBERS = 2.5
+ROUND_NUMBERS, HEAP_HEIGHT = 2.5, 3
 _REFERENCE_SHARE, _LEAST_REFERENCE, _MOST_REFERENCE = 0.12, 5, 150
 _MOST_GROUPS = 4
 _LEAST_STEP = 1.01
@@ -122,9 +122,10 @@ def _separated_size(top: Floats, step: float, sizes: Ints, few: int, reference: 
         return 0
     k = k[top[k - 1] > top[k]]
     ranks = np.arange(1.0, len(top))
-    following = _running_sum(ranks * -np.diff(np.log(top + step)))
+    smooth = _unheaped(top)
+    following = _running_sum(ranks * -np.diff(np.log(smooth + step)))
     # Rounding is given the benefit of the doubt: a spacing counts only for what exceeds one step.
-    spacing = np.log(np.maximum(top[:-1] / (top[1:] + step), 1))
+    spacing = np.log(np.maximum(np.minimum(top, smooth)[:-1] / (np.maximum(top, smooth)[1:] + step), 1))
     # Answers heap on round numbers such as 20, 50 and 100, so the step from one heap to the next is rounding too.
     tied = np.concatenate([[False], top[:-1] == top[1:], [False]])
     between_heaps = tied[:-2] & tied[2:]
@@ -155,6 +156,18 @@ def _separated_size(top: Floats, step: float, sizes: Ints, few: int, reference: 
         return int(size[best])
     # Stragglers lie in a valley, so the group ends at its widest gap.
     return int(start[best] + spacing[start[best] : size[best]].argmax() + 1)
+
+
+def _unheaped(top: Floats) -> Floats:
+    """Spread each heap that towers over its neighbours across the values that round to it.
+
+    Left as it is, a heap has no spacings, and any tail above it would look separated.
+    """
+    starts = np.flatnonzero(np.diff(top, prepend=np.inf))
+    counts = np.diff(starts, append=len(top))
+    towers = counts >= HEAP_HEIGHT * np.maximum(np.append(counts[1:], 1), np.append(2, counts[:-1]))
+    place = (np.arange(len(top)) - np.repeat(starts, counts) + 0.5) / np.repeat(counts, counts)
+    return np.sort(top * ROUND_NUMBERS ** ((0.5 - place) * np.repeat(towers, counts)))[::-1] if towers.any() else top
 
 
 def _thinned(sizes: Ints) -> Ints:
