@@ -29,7 +29,7 @@ bench: .venv/.bench
 # Without FIELD, only the first trial runs, on simulated data.
 bench-gate: .venv/.bench
 	$(BIN)/python benchmarks/gate.py --cases original --draws 30 $(if $(FIELD),--field $(FIELD))
-	$(if $(FIELD),for cases in development further held_out; do for trial in gate accidents series; do \
+	$(if $(FIELD),for cases in development further third held_out; do for trial in gate accidents series; do \
 		$(BIN)/python benchmarks/$$trial.py --cases $$cases --field $(FIELD) || exit; done; done)
 
 pins: .venv/.dev .venv/.bench

@@ -34,6 +34,7 @@ formula = "y ~ x + C(b)"
 
 [design]
 weight = "w"
+lonely_psu = "adjust"
 """
 
 

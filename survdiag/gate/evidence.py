@@ -11,6 +11,7 @@ from ..arrays import Bools, Floats, Ints, any_of
 from ..columns import as_codes
 from .finding import WEIGHT, Evidence, Grade, Subject
 from .inquiry import Inquiry
+from .measures.codes import runs_down_to_zero
 from .measures.linkage import Step
 from .measures.profile import ranks
 from .measures.separation import ORDER_OF_MAGNITUDE
@@ -21,7 +22,7 @@ from .policy import most_that_are_few
 FEWEST_IN_A_MODE = 5
 NEW_LEVEL = 1e-4
 BEYOND_VOUCHING = 100
-NEAR_ZERO = 1 / 3
+SAME_ORDER = np.log(3)
 LIKE_RANKS = 0.05
 _ABOUT_HALF = 1.25
 _NEARLY_ALL = 0.9
@@ -139,7 +140,8 @@ class Weighing:
         movement = inquiry.wave.linkage.movements.get(column)
         if self.inquiry.fit.unit_ids[units].isin(list(inquiry.wave.reopened)).any():
             return None
-        if movement and _most(movement.step[inquiry.rows[units]] > Step.UNKNOWN):
+        rows = inquiry.rows[units]
+        if movement and _most((movement.step[rows] > Step.UNKNOWN) & (np.abs(movement.change[rows]) < SAME_ORDER)):
             return Evidence(Grade.PLAUSIBLE, f"The last period's {column} is of the same order.")
         values = inquiry.numbers[column]
         if values[units].min() >= BEYOND_VOUCHING * np.delete(values, units).max(initial=0):
@@ -203,13 +205,10 @@ class Weighing:
         """Where amounts run down to near zero, none at all is an ordinary answer, however odd a logarithm makes it."""
         for name, values in self.inquiry.numbers.items():
             # In a column that is mostly zero, a zero says nothing about why a unit stands apart.
-            if (values[units] == 0).mean() >= _NEARLY_ALL and (values == 0).sum() <= 2 * most_that_are_few(len(values)):
-                sizes = np.abs(values[values != 0])
-                if sizes.min() < NEAR_ZERO * np.median(sizes):
-                    sentence = (
-                        f"Zero is an ordinary value of {name}. If the model does not fit it, declare it legitimate."
-                    )
-                    return Evidence(Grade.PLAUSIBLE, sentence, misfit=len(units) > 1)
+            rare = (values == 0).sum() <= 2 * most_that_are_few(len(values))
+            if rare and (values[units] == 0).mean() >= _NEARLY_ALL and runs_down_to_zero(values):
+                sentence = f"Zero is an ordinary value of {name}. If the model does not fit it, declare it legitimate."
+                return Evidence(Grade.PLAUSIBLE, sentence, misfit=len(units) > 1)
         return None
 
     def _one_batch(self, units: Ints) -> Evidence | None:

@@ -13,7 +13,7 @@ from ..errors import SurvdiagError
 from ..regression.fitting import Fit, estimate
 from ..regression.model import groups_of, specify
 from .impact import Refits
-from .measures.codes import missing_codes
+from .measures.codes import missing_codes, top_codes
 from .measures.scores import distance_scores, ratio_scores, residual_scores, robust_residuals, size_scores, weight_score
 from .measures.separation import Score
 from .rules import GateRules
@@ -78,9 +78,20 @@ class Inquiry:
         return {name: missing_codes(values[~self.declared[name]]) for name, values in self.numbers.items()}
 
     @cached_property
+    def ceilings(self) -> dict[str, list[float]]:
+        """For each column, the value that looks like an undeclared top code, if there is one."""
+        return {
+            name: top_codes(values[~self.declared[name] & ~np.isin(values, self.codes[name])])
+            for name, values in self.numbers.items()
+        }
+
+    @cached_property
     def set_apart(self) -> dict[str, Bools]:
-        """The units that hold a code of either kind, by column. They would distort every score of that column."""
-        marks = {name: self.declared[name] | np.isin(values, self.codes[name]) for name, values in self.numbers.items()}
+        """The units that hold a code of any kind, by column. They would distort every score of that column."""
+        marks = {
+            name: self.declared[name] | np.isin(values, [*self.codes[name], *self.ceilings[name]])
+            for name, values in self.numbers.items()
+        }
         return {name: marked for name, marked in marks.items() if marked.any()}
 
     @cached_property

@@ -239,3 +239,9 @@ def test_many_units_rising_one_way_block_and_as_many_each_way_do_not(panel):
     assert np.mean([row % 6 == 2 for row in failing_rows(run)]) > 0.8
     both_ways = changed(risen, range(23, 600, 6), y=lambda v: v / 2.5)
     assert "contradicted" not in [finding["evidence"] for finding in findings(panel.gate("y1", both_ways), "panel")]
+
+
+def test_a_move_in_another_column_does_not_excuse_a_value_beyond_all_of_the_last_wave(panel):
+    panel.release("y0", firms())
+    run = panel.gate("y1", changed(firms(year=1), 300, y=3 * firms().y.max(), x=lambda v: v * 2))
+    assert (run.verdict, failing_rows(run), findings(run)[0]["check"]) == ("fail", {300}, "panel")

@@ -245,3 +245,25 @@ def test_rows_lost_from_the_same_psus_block_though_the_psus_differ_widely(tmp_pa
     series.release("first", wave(0, psus=0))
     assert series.gate("second", wave(1, psus=0)[~every(7)]).verdict == "fail"
     assert findings(series.gate("second", wave(1, psus=5)), "history") == []
+
+
+def test_a_weighted_sample_of_twice_the_size_only_warns(after_one):
+    run = after_one().gate("second", households(1, n=6000))
+    assert (run.verdict, "number of rows" in run.summary["headline"]) == ("warn", True)
+
+
+def test_a_lifted_top_code_does_not_block_and_a_new_one_does(tmp_path):
+    def wave(seed, share):
+        frame = households(seed)
+        return frame.assign(y=frame.y.clip(upper=frame.y.quantile(1 - share)))
+
+    series = Series(tmp_path)
+    series.release("first", wave(0, 0.12))
+    series.release("second", wave(1, 0))
+    assert series.gate("third", wave(2, 0.12)).verdict == "fail"
+
+
+def test_three_in_ten_outcomes_linked_to_strangers_block(after_one):
+    wave, rng = households(1), np.random.default_rng(0)
+    run = after_one().gate("second", wave.assign(y=wave.y.mask(rng.random(3000) < 0.3, rng.permutation(wave.y))))
+    assert (run.verdict, "rank correlation" in findings(run, "history")[0]["summary"]) == ("fail", True)

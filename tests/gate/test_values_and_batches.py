@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from builders import changed, diagnose, households, listed_rows, people
+from builders import changed, diagnose, failing_rows, households, listed_rows, people
 from survdiag import Design, GateRules, InputError
 
 STRATIFIED = Design(weight="w", strata="region", unit_id="id")
@@ -183,3 +183,26 @@ def test_amounts_that_heap_on_round_numbers_do_not_block(seed):
     frame["y"] += (frame.index % 50 == 0) * (frame.y < 25) * frame.index % 7
     assert diagnose(frame).verdict != "fail"
     assert 3 in listed_rows(diagnose(changed(frame, 3, y=2500)))
+
+
+def test_a_third_value_that_no_count_would_take_blocks():
+    frame = people().assign(y=lambda d: 1.0 * (d.y > 80))
+    rows = frame.index[frame.y == 1][:40]
+    result = diagnose(changed(frame, rows, y=6.5))
+    assert (result.verdict, listed_rows(result)) == ("fail", set(rows))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_undeclared_top_code_does_not_block_and_a_value_far_beyond_it_does(seed):
+    rng = np.random.default_rng(seed)
+    frame = people(seed).assign(y=np.minimum(np.ceil(rng.lognormal(1.2, 1.9, 1000)), 182))
+    result = diagnose(frame)
+    assert (result.verdict, "top_codes" in " ".join(result.findings["summary"])) == ("warn", True)
+    assert 3 in failing_rows(diagnose(changed(frame, 3, y=18200)))
+
+
+def test_a_few_zeros_block_in_a_predictor_that_is_never_small():
+    frame = households(0, 1000)
+    rows = frame.y.nlargest(20).index
+    result = diagnose(changed(frame, rows, x=0), formula="y ~ x")
+    assert (result.verdict, failing_rows(result)) == ("fail", set(rows))

@@ -19,6 +19,7 @@ from ..waves import Wave, content_digest
 from ..wording import number
 
 NAME = "history"
+BENIGN_ALLOWANCE = 4
 _MOST_REPORTED = 20
 
 # For each statistic, its name and the way back to its natural scale.
@@ -52,6 +53,7 @@ _OF_VALUES = (
 )
 # These are single units' values, or nearly, so sentences give only their ratios.
 _CONFIDENTIAL = (Statistic.QUANTILE, Statistic.SIZE)
+_BENIGN_DIRECTION = {Statistic.HEAP: -1, Statistic.UNCHANGED: -1, Statistic.AGREEMENT: 1}
 _REPLACED_BY_LIMITS = {
     Statistic.COEFFICIENT: "coefficient_shift",
     Statistic.WEIGHT_TOTAL: "weight_total",
@@ -156,17 +158,21 @@ def _finding(
         move += f", unlike other values of {row.by}"
     assert inquiry.wave.last is not None
     sentence = f"Since the wave {inquiry.wave.last.name}, {name} {move}."
-    if row.excess > 1:
+    if row.excess > (BENIGN_ALLOWANCE if _is_benign(inquiry.wave, row) else 1):
         evidence = Evidence(Grade.CONTRADICTED, f"{sentence} That is beyond sampling error and honest movement.")
     else:
-        evidence = Evidence(
-            Grade.UNEXPLAINED, f"{sentence} That is beyond sampling error, and large for honest movement."
-        )
+        evidence = Evidence(Grade.UNEXPLAINED, f"{sentence} That is beyond sampling error, and worth a look.")
     shift = abs(row.change) / row.error if row.error else np.inf
     impact = Impact((Change(name, value, expected, shift),))
     kind = Kind.BATCH if row.by else Kind.COLUMN if row.column and row.statistic not in _OF_MODELS else Kind.FILE
     subject = Subject(kind, name, column=row.column if kind == Kind.COLUMN else None)
     return Finding(NAME, subject, evidence, impact, exhibit=_exhibit(inquiry.wave, row, measure, moved, profiles))
+
+
+def _is_benign(wave: Wave, row: Any) -> bool:
+    """Accidents make heaps and stale values, and do not remove them. A weighted sample can be resized by design."""
+    resized = row.statistic == Statistic.ROWS and wave.sample.weight.max() > 1
+    return bool(resized or _BENIGN_DIRECTION.get(row.statistic) == np.sign(row.change))
 
 
 def _shown(value: float, natural: Callable[[Any], Any]) -> str:

@@ -12,6 +12,7 @@ from ...errors import counted, listed
 from ..evidence import AS_BEFORE, FEWEST_IN_A_MODE, Suspect
 from ..finding import Evidence, Finding, Grade, Kind, Subject
 from ..inquiry import Inquiry
+from ..measures.codes import runs_down_to_zero
 from ..measures.separation import HEAP_HEIGHT
 from ..measures.slips import MISSING_CODE
 from ..policy import most_that_are_few
@@ -23,6 +24,7 @@ _NEW_CODE = Evidence(Grade.CONTRADICTED, "In the last released wave it is 0 or 1
 _CODE = Evidence(Grade.CONTRADICTED, "If it means no answer, add it to missing_codes.", MISSING_CODE)
 _THIRD = Evidence(Grade.PLAUSIBLE, "If the column is a count, and not yes or no, declare the value legitimate.")
 _NO_COUNT = Evidence(Grade.CONTRADICTED, "If it is a real answer, declare it legitimate.")
+_CEILING = Evidence(Grade.PLAUSIBLE, "If that is a top code, add it to top_codes.", misfit=True)
 _SMALL_HEAP = Evidence(Grade.PLAUSIBLE, "Heaps are ordinary in survey data.", misfit=True)
 
 
@@ -41,13 +43,18 @@ def check(inquiry: Inquiry) -> Iterator[Suspect]:
         ):
             # A count goes on with 2, though a sparse one may skip it.
             value = distinct[third]
-            could_count = value == 2 or (value > 2 and value.is_integer() and counts[third] < FEWEST_IN_A_MODE)
+            could_count = value == 2 or (value == 3 and counts[third] < FEWEST_IN_A_MODE)
             words = f"a third value of {name}, which is otherwise 0 or 1"
             piles.append((value, words, _THIRD if could_count else _NO_COUNT))
         if not has_few_values(rest) and counts.max() >= max(HEAP_HEIGHT * np.sort(counts)[-2], 2 * FEWEST_IN_A_MODE):
             value = distinct[counts.argmax()]
             words = f"{name} at zero" if value == 0 else f"{name} heaped on one value"
-            piles.append((value, words, None if counts.max() > most else _SMALL_HEAP))
+            ordinary = counts.max() <= most and (value != 0 or runs_down_to_zero(rest))
+            piles.append((value, words, _SMALL_HEAP if ordinary else None))
+        for value in inquiry.ceilings[name]:
+            piles.append(
+                (value, f"{name} heaped on its highest value", None if (values == value).sum() > most else _CEILING)
+            )
         if len(units := _new_codes(inquiry, name, rest)) >= FEWEST_NEW_CODES:
             subject = Subject(Kind.GROUP, f"a new value of {name}", units, name, large=len(units) > most)
             yield Suspect(NAME, subject, _NEW_CODE)
@@ -55,7 +62,10 @@ def check(inquiry: Inquiry) -> Iterator[Suspect]:
             units = np.flatnonzero(values == value)
             subject = Subject(Kind.GROUP, words, units, name, large=len(units) > most, label=f"{value:.15g}")
             yield Suspect(
-                NAME, subject, evidence, partial(_share_before, name, value, moves=evidence in (None, _SMALL_HEAP))
+                NAME,
+                subject,
+                evidence,
+                partial(_share_before, name, value, moves=evidence in (None, _SMALL_HEAP, _CEILING)),
             )
 
 

@@ -1,16 +1,18 @@
-"""Values that look like a codebook's "no answer", and that the rest of their column gives away."""
+"""Values that the rest of their column gives away as a codebook's "no answer", or as a top code."""
 
 import numpy as np
 from scipy import special
 
 from ...arrays import Floats, Ints
 from ...columns import FEW_VALUES, looks_like_missing_code
+from .separation import HEAP_HEIGHT, ROUND_NUMBERS
 
 _PILE_LEVEL = 1e-6
 _PILE_HEIGHT = 4
 _NEIGHBOURS = 5
 _LARGEST_INNER_SHARE = 0.25
 _ONE_DIGIT_CODES = (7, 8, 9)
+_LOW_END, _NEAR_ZERO = 0.05, 0.5
 
 
 def missing_codes(values: Floats) -> list[float]:
@@ -45,3 +47,21 @@ def _towers(distinct: Floats, counts: Ints, place: int) -> bool:
     around = np.delete(counts, place)[max(place - _NEIGHBOURS, 0) : place + _NEIGHBOURS]
     unlikely = special.pdtrc(counts[place] - 1, around.mean()) < _PILE_LEVEL
     return bool(unlikely and counts[place] > _PILE_HEIGHT * np.median(around))
+
+
+def top_codes(values: Floats) -> list[float]:
+    """Return the highest value if it is a heap that the other values run up to, as under top-coding or censoring."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if (
+        len(distinct) <= FEW_VALUES
+        or distinct[-1] > ROUND_NUMBERS * distinct[-2]
+        or looks_like_missing_code(distinct[-1])
+    ):
+        return []
+    return [float(distinct[-1])] if counts[-1] >= HEAP_HEIGHT * counts[-1 - _NEIGHBOURS : -1].max() else []
+
+
+def runs_down_to_zero(values: Floats) -> bool:
+    """Say whether small amounts are common, so that none at all is an ordinary answer and not a stand-in for blank."""
+    sizes = np.abs(values[np.abs(values) > 0])
+    return not len(sizes) or bool(np.quantile(sizes, _LOW_END) <= _NEAR_ZERO * np.median(sizes))

@@ -12,7 +12,7 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
-from ...arrays import Bools, Floats, Ints, divide
+from ...arrays import Bools, Floats, Ints, any_of, divide
 from ...columns import as_numbers, has_few_values, is_number
 from ...design.sample import Sample
 from ..rules import GateRules
@@ -185,6 +185,11 @@ def _over_waves(last: Movement, older: Sequence[Movement]) -> Movement:
     return replace(last, step=step)
 
 
+def _beyond_the_last_wave(movement: Movement) -> Bools:
+    sizes = np.nan_to_num(np.abs(movement.expected))
+    return np.asarray(sizes * np.exp(np.minimum(movement.change, 100)) > 2 * sizes.max())
+
+
 def _without_reused_ids(movements: dict[str, Movement]) -> dict[str, Movement]:
     """Read the columns together. One that jumps alone is suspect. If all do, the id stands for another unit."""
     if len(movements) < 2:
@@ -194,11 +199,13 @@ def _without_reused_ids(movements: dict[str, Movement]) -> dict[str, Movement]:
     linked = (steps > Step.UNKNOWN).all(axis=0)
     replaced = (steps > Step.STEADY).all(axis=0)
     one_slip = near_power_of_ten(changes).all(axis=0) & (np.ptp(changes, axis=0) < np.log(LEAST_MOVE))
-    replaced &= ~one_slip
+    # Another unit of the same population would not lie far beyond all of last wave's.
+    unlike_any = any_of(map(_beyond_the_last_wave, movements.values()), len(linked))
+    replaced &= ~one_slip & ~unlike_any
     # Where many ids have changed hands, some newcomers resemble the last holder in all columns but one.
     often = replaced.sum() > REUSED_SHARE * linked.sum()
     for place, change in enumerate(changes):
         followed = (np.delete(changes, place, axis=0) * np.sign(change)).max(axis=0) > np.abs(change) / 2
-        steps[place, (steps[place] == Step.JUMPED) & (followed | often) & ~one_slip] = Step.MOVED
+        steps[place, (steps[place] == Step.JUMPED) & (followed | (often & ~unlike_any)) & ~one_slip] = Step.MOVED
     steps[:, replaced] = Step.UNKNOWN
     return {name: replace(movement, step=step) for (name, movement), step in zip(movements.items(), steps, strict=True)}

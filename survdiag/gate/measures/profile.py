@@ -27,6 +27,7 @@ _FEWEST_VALUES = 10
 _MOST_CODES = 5
 _HEAPS, _FEWEST_FOR_HEAPS = 10, 500
 _MARGIN = 0.02
+_TOP_CODED = 0.005
 _QUANTILES = np.array([0.01, 0.1, 0.5, 0.9, 0.99])
 
 
@@ -237,7 +238,9 @@ def _sizes(name: str, sizes: Floats, weight: Floats, effective: float) -> Iterat
     for level, row in (("10", q10), ("50", q50), ("90", q90)):
         yield from log_ratio(Statistic.QUANTILE, level, row)
     yield from log_ratio(Statistic.SPREAD, "", q90 - q10, q50)
-    yield from log_ratio(Statistic.TAIL, "upper", q99 - q50, q90 - q10)
+    # Under a top code, the 99th percentile says only how that code was chosen.
+    if mass[-1] < _TOP_CODED or (codes == len(distinct) - 1).sum() == 1:
+        yield from log_ratio(Statistic.TAIL, "upper", q99 - q50, q90 - q10)
     yield from log_ratio(Statistic.TAIL, "lower", q50 - q01, q90 - q10)
 
 
