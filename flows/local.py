@@ -15,6 +15,7 @@ PLAIN_STEPS = Steps(
     steps.fit,
     steps.diagnose,
     steps.gate,
+    steps.estimate_table,
     publishing.publish,
     publishing.publish_refusal,
 )

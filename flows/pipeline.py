@@ -14,10 +14,10 @@ from ..tasks.confidential import original
 from ..tasks.job import Job
 from ..tasks.publishing import Run
 from ..tasks.steps import ModelInProgress, failed_model
-from ..tasks.validation import Plan, ValidatedFile
+from ..tasks.validation import Plan, TablePlan, ValidatedFile
 
 Pending = Callable[[], ModelResult]
-Submit = Callable[[ValidatedFile, Plan], Pending]
+Submit = Callable[[ValidatedFile, Plan | TablePlan], Pending]
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,16 @@ class Steps:
     fit: Callable[[ValidatedFile, Plan], ModelInProgress]
     diagnose: Callable[[ModelInProgress, str], ModelInProgress]
     gate: Callable[[ModelInProgress], ModelResult]
+    table: Callable[[ValidatedFile, TablePlan], ModelResult]
     publish: Callable[[ValidatedFile, Sequence[ModelResult], Sequence[ExpectationResult]], Run]
     publish_refusal: Callable[[Job, InputError], Run]
 
 
-def assess_model(steps: Steps, survey: ValidatedFile, plan: Plan) -> ModelResult:
-    """Take one model from its fit to its verdict. A failure becomes its result, so that the others survive it."""
+def assess_model(steps: Steps, survey: ValidatedFile, plan: Plan | TablePlan) -> ModelResult:
+    """Take one model or table to its verdict. A failure becomes its result, so that the others survive it."""
     try:
+        if isinstance(plan, TablePlan):
+            return steps.table(survey, plan)
         work = steps.fit(survey, plan)
         if work.progress.outcome is None:
             work = through_diagnostics(work, survey.spec.diagnostics, steps.diagnose)
@@ -60,11 +63,11 @@ def _run(job: Job, steps: Steps, submit: Submit) -> Run:
         if not isinstance(refusal := original(error), InputError):
             raise
         return steps.publish_refusal(job, refusal)
-    pending = [(plan, submit(survey, plan)) for plan in survey.plans]
+    pending = [(plan, submit(survey, plan)) for plan in survey.parts]
     return steps.publish(survey, [_collect(*entry) for entry in pending], expectations)
 
 
-def _collect(plan: Plan, pending: Pending) -> ModelResult:
+def _collect(plan: Plan | TablePlan, pending: Pending) -> ModelResult:
     try:
         return pending()
     except Exception as error:

@@ -13,7 +13,7 @@ from survdiag.gate.rules import Verdict
 from survdiag.report.spreadsheets import Entry
 from survdiag.store.ledger import Ledger
 from survdiag.store.runs import LEDGER, SUMMARY, RunStore, StoredRun
-from survdiag.store.summary import FindingSummary, ModelSummary, Summary
+from survdiag.store.summary import FindingSummary, PartSummary, Summary
 
 from ..tasks.job import BLOCK_PREFIX, get_spec
 
@@ -52,7 +52,7 @@ def finding_entries(run: StoredRun, number: str, model: str | None) -> list[Entr
     if number.upper().startswith("F"):
         owner, findings = None, about.findings
     else:
-        models = {m.name: m for m in about.models if m.findings}
+        models = {m.name: m for m in about.parts if m.findings}
         if model is None and len(models) == 1:
             model = next(iter(models))
         if model not in models:
@@ -74,7 +74,7 @@ def all_entries(run: StoredRun, *, only_open: bool) -> list[Entry]:
         return [f for f in findings if (f.is_open if only_open else f.severity != Verdict.PASS)]
 
     entries = _subjects(run, None, chosen(about.findings))
-    for model in about.models:
+    for model in about.parts:
         entries += _subjects(run, model, chosen(model.findings))
         if model.units_file and model.flagged:
             table = run.table(model.units_file, ["unit_id", "severity", "finding"])
@@ -82,7 +82,7 @@ def all_entries(run: StoredRun, *, only_open: bool) -> list[Entry]:
     return entries
 
 
-def _subjects(run: StoredRun, model: ModelSummary | None, findings: Sequence[FindingSummary]) -> list[Entry]:
+def _subjects(run: StoredRun, model: PartSummary | None, findings: Sequence[FindingSummary]) -> list[Entry]:
     """A finding that lists units is decided through them, and any other as a whole."""
     entries = [Entry(finding=finding_name(model.name if model else None, f.key)) for f in findings if f.key]
     numbers = [finding.finding for finding in findings if not finding.key]

@@ -16,7 +16,7 @@ from survdiag.report.content import ModelResult
 
 from ..schemas.spec import ExecutionSection
 from ..tasks import definitions as tasks
-from ..tasks.validation import Plan, ValidatedFile
+from ..tasks.validation import Plan, TablePlan, ValidatedFile
 from .pipeline import Pending, Steps, Submit, assess_model
 
 TASK_STEPS = Steps(
@@ -25,6 +25,7 @@ TASK_STEPS = Steps(
     tasks.fit_model,
     lambda work, step: tasks.family_tasks.get(step, tasks.search_forward)(work),
     tasks.gate_model,
+    tasks.estimate_table,
     lambda survey, models, expectations: tasks.publish_run(survey, quote(models), quote(expectations)),
     tasks.publish_refusal,
 )
@@ -36,7 +37,7 @@ def _assess(survey: ValidatedFile | str, name: str) -> ModelResult:
     if isinstance(survey, str):
         with _FETCHING:
             survey = _published(survey)
-    return assess_model(TASK_STEPS, survey, survey.plan(name))
+    return assess_model(TASK_STEPS, survey, next(part for part in survey.parts if part.name == name))
 
 
 assess = tasks.step("assess model")(_assess).with_options(task_run_name="{name}")
@@ -61,7 +62,7 @@ def model_runner(execution: ExecutionSection) -> Iterator[Submit]:
         stack.enter_context(runner)
         published: set[str] = set()
 
-        def submit(survey: ValidatedFile, plan: Plan) -> Pending:
+        def submit(survey: ValidatedFile, plan: Plan | TablePlan) -> Pending:
             if dask and survey.key not in published:
                 published.add(survey.key)
                 runner.client.publish_dataset(pickle.dumps(survey), name=survey.key)

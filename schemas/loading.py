@@ -82,7 +82,7 @@ def _problems(detail: Mapping[str, Any]) -> Iterator[Problem]:
         choices = detail["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         yield Problem(f"{where} cannot be {detail['input']!r}", nearest(str(detail["input"]), choices))
     elif detail["type"] != "too_short":
-        table = f" Write [[{where}]], with two brackets." if where in ("models", "controls") else ""
+        table = f" Write [[{where}]], with two brackets." if where in ("models", "estimates", "controls") else ""
         yield Problem(f"{where} cannot be {detail['input']!r:.80}", f"{detail['msg']}.{table}")
 
 

@@ -5,16 +5,20 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from survdiag.design.declaration import Design, LonelyPsu, Replicates, Sampling, Variance, as_names
+from survdiag.design.declaration import BlankWeight, Design, LonelyPsu, Replicates, Sampling, Variance, as_names
 from survdiag.diagnostics.family import DiagnosticOptions
 from survdiag.diagnostics.registry import enabled
-from survdiag.errors import Problems, nearest, refuse
+from survdiag.errors import Problems, listed, nearest, refuse
+from survdiag.formulas.expressions import parse_condition
+from survdiag.formulas.formula import Formula, parse_formula, with_offset
 from survdiag.gate.rules import GateRules, WaveRules
 from survdiag.gate.watched import in_formula
 from survdiag.io.source import FileOptions
 from survdiag.io.tidying import MISSING_TEXT, Role
-from survdiag.regression.expressions import parse_condition
-from survdiag.regression.formula import parse_formula
+from survdiag.regression.families import GAUSSIAN, FamilyName
+from survdiag.regression.model import check_family
+from survdiag.tables.definition import Definition
+from survdiag.tables.variable import formula_of
 
 from .controls import ControlSection
 
@@ -43,7 +47,7 @@ class DataSection(FileOptions):
 class DesignSection(Section):
     weight: str | None = None
     probability: str | None = None
-    strata: str | None = None
+    strata: Names | None = None
     psu: Names | None = None
     fpc: Names | None = None
     certainty: str | None = None
@@ -53,6 +57,9 @@ class DesignSection(Section):
     sampling: Sampling | None = None
     population_size: int | None = None
     joint_probabilities: str | None = None
+    calibration: str | None = None
+    base_weight: str | None = None
+    blank_weight: BlankWeight = "refuse"
 
 
 class ModelSection(Section):
@@ -61,11 +68,39 @@ class ModelSection(Section):
     domain: str | None = None
     by: str | None = None
     variance: str | None = None
+    family: FamilyName = GAUSSIAN
+    offset: str | None = None
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [parse_formula(with_offset(self.formula, self.offset))]
 
     @property
     def value_columns(self) -> list[str]:
         """The columns whose values enter the fit."""
-        return list(dict.fromkeys([*parse_formula(self.formula).columns, *as_names(self.variance)]))
+        return list(dict.fromkeys([*self.formulas[0].columns, *as_names(self.variance)]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimateSection(Definition):
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.name:
+            object.__setattr__(self, "name", f"{self.statistic} of {listed(as_names(self.of), 3)}")
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """A formula for each column of `of`. A pattern has none until the file's header resolves it."""
+        return [parse_formula(formula_of(self, name)) for name in self.named_columns]
+
+    @property
+    def value_columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.named_columns, *as_names(self.per)]))
+
+
+Part = ModelSection | EstimateSection
 
 
 class ExpectationsSection(Section):
@@ -76,6 +111,7 @@ class ExpectationsSection(Section):
 class OutputSection(Section):
     dir: str = "survdiag-runs"
     share_units: bool = False
+    share_estimates: bool = False
 
 
 class ExecutionSection(Section):
@@ -98,7 +134,8 @@ class Spec(Section):
     seed: int = Field(default=0, ge=0)
     data: DataSection = DataSection()
     design: DesignSection = DesignSection()
-    models: tuple[ModelSection, ...] = Field(min_length=1)
+    models: tuple[ModelSection, ...] = ()
+    estimates: tuple[EstimateSection, ...] = ()
     controls: tuple[ControlSection, ...] = ()
     gate: GateRules = GateRules()
     diagnostics: DiagnosticOptions = DiagnosticOptions()
@@ -118,44 +155,60 @@ class Spec(Section):
             enabled(self.diagnostics)
         for model in self.models:
             with problems.collect():
-                parse_formula(model.formula)
+                check_family(model.family, model.formulas[0], model.variance)
             with problems.collect():
                 if model.domain is not None:
                     parse_condition(model.domain)
         with problems.collect():
-            if len({model.name for model in self.models}) < len(self.models):
-                raise refuse("Two models have the same name", "Give each [[models]] a name of its own.")
+            if not self.parts:
+                remedy = "Add [[models]] or [[estimates]]. `survdiag init FILE` drafts a complete spec."
+                raise refuse("The spec lacks models and estimates", remedy)
+            if len({part.name for part in self.parts}) < len(self.parts):
+                raise refuse("Two models or tables have the same name", "Give each a name of its own.")
         problems.raise_any()
-        formulas = [parse_formula(model.formula) for model in self.models]
+        formulas = [model.formulas[0] for model in self.models]
         for term in self.gate.terms:
             if not any(in_formula(term, formula) for formula in formulas):
                 names = [factor.name for formula in formulas for factor in formula.factors]
                 raise refuse(f"The gate's term {term!r} is in no model", nearest(term, ["Intercept", *names]))
         return self
 
+    @property
+    def parts(self) -> list[Part]:
+        return [*self.models, *self.estimates]
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [formula for part in self.parts for formula in part.formulas]
+
     def declared_design(self, **changes: Any) -> Design:
         """Return the design, without the matrix of joint probabilities, which has to be read first."""
         arguments: dict[str, Any] = {**dict(self.design), "unit_id": self.data.unit_id, "joint_probabilities": None}
         return Design(**arguments | changes)
 
-    def reviewed_columns(self, *models: ModelSection) -> list[str]:
-        """Return the columns that review decisions are tied to: these models' variables, and the weight."""
+    def reviewed_columns(self, *parts: Part) -> list[str]:
+        """Return the columns that review decisions are tied to: these parts' variables, and the weight."""
         weight = as_names(self.design.weight or self.design.probability)
-        return list(dict.fromkeys([*(name for model in models for name in model.value_columns), *weight]))
+        return list(dict.fromkeys([*(name for part in parts for name in part.value_columns), *weight]))
 
     def context_columns(self) -> list[str]:
         """Return the other columns that the checks of a later wave need from this one."""
         design = [*as_names(self.design.strata), *as_names(self.design.psu)[:1]]
-        domains = [name for model in self.models if model.domain for name in parse_condition(model.domain).uses]
-        groups = [model.by for model in self.models if model.by]
+        domains = [name for part in self.parts if part.domain for name in parse_condition(part.domain).uses]
+        groups = [name for part in self.parts for name in as_names(part.by)]
+        groups += [name for table in self.estimates for name in as_names(table.predictors)]
         return list(dict.fromkeys([*design, *domains, *groups, *as_names(self.data.batches), *self.gate.sizes]))
 
     def roles(self) -> dict[str, Role]:
         """Say how each column that the spec names is to be read. Later lines take precedence."""
-        design, formulas = self.declared_design(), [parse_formula(model.formula) for model in self.models]
-        domains = [parse_condition(model.domain).uses for model in self.models if model.domain is not None]
+        design, formulas = self.declared_design(), self.formulas
+        margins = design.margins.factors if design.margins else []
+        domains = [parse_condition(part.domain).uses for part in self.parts if part.domain is not None]
+        domains += [factor.value.uses for factor in margins]
+        either = [name for formula in filter(None, [*formulas, design.margins]) for name in formula.bare_columns]
+        either += [name for table in self.estimates for name in as_names(table.predictors)]
         categories = [name for names in (*domains, *(formula.columns for formula in formulas)) for name in names]
-        categories += [name for model in self.models for name in as_names(model.by)]
+        categories += [name for part in self.parts for name in as_names(part.by)]
         categories += [*as_names(self.data.batches), *(name for c in self.controls for name in as_names(c.by))]
         numbers = [*self.gate.auxiliary_columns, *self.gate.legitimate]
         numbers += [*design.number_columns, *(name for formula in formulas for name in formula.number_columns)]
@@ -164,7 +217,7 @@ class Spec(Section):
         return {
             **dict.fromkeys([*self.data.missing_codes, *self.gate.top_codes], Role.OTHER),
             **dict.fromkeys(categories, Role.CATEGORY),
-            **{name: Role.EITHER for formula in formulas for name in formula.bare_columns},
+            **dict.fromkeys(either, Role.EITHER),
             **dict.fromkeys(as_names(design.strata), Role.CATEGORY),
             **dict.fromkeys(numbers, Role.NUMBER),
             **dict.fromkeys(as_names(design.psu), Role.CODE),

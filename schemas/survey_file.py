@@ -8,14 +8,20 @@ import pandera.pandas as pandera
 
 from survdiag.columns import parse_numbers
 from survdiag.design.declaration import Design
-from survdiag.design.rules import Rule, design_rules, numbers_only, with_id_column
+from survdiag.design.rules import Rule, design_rules, numbers_only, weightless, with_id_column
 from survdiag.errors import Problem, Problems, nearest
 from survdiag.io.tidying import Role
 
 
-def file_rules(design: Design, replicates: Sequence[str], roles: Mapping[str, Role], frame: pd.DataFrame) -> list[Rule]:
+def file_rules(
+    design: Design,
+    replicates: Sequence[str],
+    roles: Mapping[str, Role],
+    frame: pd.DataFrame,
+    domains: Sequence[str | None],
+) -> list[Rule]:
     """List the rules on ids, weights, design columns and model variables."""
-    rules = design_rules(design, replicates)
+    rules = design_rules(design, replicates, weightless(design, frame, domains))
     for name, role in roles.items():
         # The reader leaves a column of numbers mixed if it found stray text in it.
         numeric = role == Role.NUMBER or (name in frame and frame[name].dtype == object)
@@ -48,11 +54,16 @@ def survey_schema(rules: Sequence[Rule], required: Sequence[str]) -> pandera.Dat
 
 
 def validate_frame(
-    frame: pd.DataFrame, header: Sequence[str], design: Design, replicates: Sequence[str], roles: Mapping[str, Role]
+    frame: pd.DataFrame,
+    header: Sequence[str],
+    design: Design,
+    replicates: Sequence[str],
+    roles: Mapping[str, Role],
+    domains: Sequence[str | None],
 ) -> int:
     """Refuse a frame that breaks the schema, with every problem at once. Return the number of checks passed."""
     frame, problems = with_id_column(design, frame), Problems()
-    rules = file_rules(design, replicates, roles, frame)
+    rules = file_rules(design, replicates, roles, frame, domains)
     # If no name matched, the header may be a unit's record, and must not be quoted.
     no_header = "" if len(frame.columns) else "No column of the spec was found. Check that the file has a header row."
     try:

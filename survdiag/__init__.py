@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from .gate.rules import GateRules, Verdict
     from .regression.fitting import Fit, fit
     from .regression.outcomes import NotAssessedError
-    from .report.plots import figures
+    from .report.plots.figures import figures
+    from .tables.estimation import Estimate, estimate
 
 __version__ = "0.1.0"
 
@@ -26,6 +27,7 @@ __all__ = [
     "Design",
     "Diagnosis",
     "DiagnosticOptions",
+    "Estimate",
     "Fit",
     "GateRules",
     "InputError",
@@ -37,6 +39,7 @@ __all__ = [
     "deletion_effect",
     "diagnose",
     "diagnose_by",
+    "estimate",
     "figures",
     "fit",
     "forward_search",
@@ -54,7 +57,8 @@ _HOMES = {
     ".gate.rules": ("GateRules", "Verdict"),
     ".regression.fitting": ("Fit", "fit"),
     ".regression.outcomes": ("NotAssessedError",),
-    ".report.plots": ("figures",),
+    ".report.plots.figures": ("figures",),
+    ".tables.estimation": ("Estimate", "estimate"),
 }
 
 

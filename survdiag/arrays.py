@@ -74,3 +74,16 @@ def divide(numerator: ArrayLike, denominator: ArrayLike) -> Floats:
     """Divide without warnings, where an infinite or undefined ratio is a legitimate result."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.asarray(np.divide(numerator, denominator))
+
+
+def compact(keys: Ints) -> tuple[Ints, Ints]:
+    """Do as `renumber`, for non-negative keys that may lie far apart."""
+    if keys.max(initial=0) <= 4 * len(keys) + 2**16:
+        return renumber(keys)
+    distinct, codes = np.unique(keys, return_inverse=True)
+    return codes, distinct
+
+
+def sums(groups: Ints, values: Floats, count: int) -> Floats:
+    """Add up values by group."""
+    return np.bincount(groups, values, count).astype(np.float64, copy=False)

@@ -111,3 +111,17 @@ def unit_ids(frame: pd.DataFrame, columns: Sequence[str]) -> pd.Index:
         joined = joined + ID_SEPARATOR + part
     ids: pd.Index = pd.Index(joined.array)
     return ids
+
+
+def crossed_codes(frame: pd.DataFrame, columns: Sequence[str]) -> tuple[Ints, list[str]]:
+    """Number the combinations of some columns that occur, in sorted order, like `as_codes`. None gives one group."""
+    if len(columns) < 2:
+        return as_codes(frame[columns[0]]) if columns else (np.zeros(len(frame), np.intp), ["all"])
+    codes = np.zeros(len(frame), np.intp)
+    for name in columns:
+        own, distinct = sorted_codes(frame[name])
+        known = (codes >= 0) & (own >= 0)
+        codes[known] = np.unique((codes * len(distinct) + own)[known], return_inverse=True)[1]
+        codes[~known] = -1
+    present, first = np.unique(codes, return_index=True)
+    return codes, unit_ids(frame[list(dict.fromkeys(columns))].iloc[first[present >= 0]], columns).tolist()

@@ -14,6 +14,9 @@ from .design.sample import Sample, bind
 from .diagnostics.family import DiagnosticOptions, FamilyResult
 from .diagnostics.joint_influence import effect_table
 from .diagnostics.registry import FORWARD_SEARCH, enabled, family_named
+from .errors import InputError
+from .formulas.formula import parse_formula, with_offset
+from .forward.fan import Fan, fan
 from .forward.search import ForwardSearch, routine_search
 from .gate.assessment import Assessment, assess, without_a_fit
 from .gate.fragility import fragility
@@ -22,8 +25,8 @@ from .gate.reviews import Acceptances
 from .gate.rules import GateRules, Verdict
 from .gate.rulings import findings_table
 from .gate.waves import Wave, watched_columns
+from .regression.families import GAUSSIAN, FamilyName
 from .regression.fitting import Fit, estimate
-from .regression.formula import parse_formula
 from .regression.model import NOT_ASSESSED, Model, groups_of, specify
 from .regression.outcomes import NotAssessedError, Outcome
 
@@ -35,6 +38,7 @@ class Progress:
     """One model on its way to a verdict. Each step returns a new one.
 
     `outcome` says why there is nothing to diagnose, if the model has no fit or its domain has no events.
+    `fan` is the fan plot if one was asked for, or else why the model has none.
     """
 
     model: Model
@@ -42,6 +46,7 @@ class Progress:
     outcome: Outcome | None = None
     families: Mapping[str, FamilyResult] = field(default_factory=dict)
     search: ForwardSearch | None = None
+    fan: Fan | str | None = None
 
     @classmethod
     def fitted(cls, model: Model) -> "Progress":
@@ -56,9 +61,10 @@ class Progress:
         if self.fit is None or self.outcome is not None:
             return self
         if step == FORWARD_SEARCH:
-            return replace(self, search=routine_search(self.fit, seed, progress=False if quietly else None))
+            search = routine_search(self.fit, seed, progress=False if quietly else None)
+            return replace(self, search=search, fan=_fan(self.fit, seed) if options.fan_plot else None)
         family = family_named(step)
-        return replace(self, families={**self.families, step: family.compute(self.fit, options, seed)})
+        return replace(self, families={**self.families, step: family.run(self.fit, options, seed)})
 
     def gated(
         self, wave: Wave, rules: GateRules, group: ByGroup | None, acceptances: Acceptances, seed: int
@@ -71,8 +77,16 @@ class Progress:
             gate = without_a_fit(self.model, self.outcome, wave, group, acceptances)
         else:
             assert self.fit is not None
-            gate = assess(Inquiry(self.fit, wave, rules, seed, group), flags, acceptances)
-        return Diagnosis(self.model, gate, self.fit, self.families, self.search)
+            advice = self.fan.advice if isinstance(self.fan, Fan) else ""
+            gate = assess(Inquiry(self.fit, wave, rules, seed, group), flags, acceptances, advice)
+        return Diagnosis(self.model, gate, self.fit, self.families, self.search, self.fan)
+
+
+def _fan(fit: Fit, seed: int) -> Fan | str:
+    try:
+        return fan(fit, seed)
+    except InputError as error:
+        return error.redacted()
 
 
 def through_diagnostics(state: State, options: DiagnosticOptions, run: Callable[[State, str], State]) -> State:
@@ -97,6 +111,17 @@ class Diagnosis:
     fit: Fit | None
     families: Mapping[str, FamilyResult]
     search: ForwardSearch | None
+    fan: Fan | str | None = None
+
+    @property
+    def fan_scores(self) -> pd.DataFrame | None:
+        """The fan plot's score for each power, by subset size, if the options asked for one."""
+        return self.fan.scores.copy() if isinstance(self.fan, Fan) else None
+
+    @property
+    def notes_left_off(self) -> int:
+        """The number of notes that `flagged` has no room for. `units` keeps their flags."""
+        return self.gate.notes_left_off
 
     @property
     def verdict(self) -> Verdict:
@@ -184,6 +209,8 @@ def diagnose(
     *,
     domain: str | None = None,
     variance: str | None = None,
+    family: FamilyName = GAUSSIAN,
+    offset: str | None = None,
     rules: GateRules | None = None,
     options: DiagnosticOptions | None = None,
     batches: Names = (),
@@ -192,7 +219,8 @@ def diagnose(
 ) -> Diagnosis:
     """Fit a model, run every diagnostic family and the forward search, and gate the result.
 
-    `formula`, `frame`, `design`, `domain` and `variance` are as in `fit`. A model that cannot be assessed fails.
+    `formula`, `frame`, `design`, `domain`, `variance`, `family` and `offset` are as in `fit`.
+    A model that cannot be assessed fails.
 
     Args:
         rules: When a unit or a group matters.
@@ -211,7 +239,8 @@ def diagnose(
         >>> print(result.verdict, result.flagged["unit_id"][0])
         fail 5
     """
-    model = specify(formula, bind(design or Design(), frame), domain, variance)
+    formula = with_offset(formula, offset)
+    model = specify(formula, bind(design or Design(), frame, [domain]), domain, variance, family=family)
     return _diagnose(model, _first_wave(formula, model.sample, rules, batches), None, options, accepted, seed)
 
 
@@ -223,6 +252,8 @@ def diagnose_by(
     by: str,
     domain: str | None = None,
     variance: str | None = None,
+    family: FamilyName = GAUSSIAN,
+    offset: str | None = None,
     rules: GateRules | None = None,
     options: DiagnosticOptions | None = None,
     batches: Names = (),
@@ -230,9 +261,9 @@ def diagnose_by(
     seed: int = 0,
 ) -> dict[str, Diagnosis]:
     """Diagnose each value of the column `by` as a domain of one design. The rest is as in `diagnose`."""
-    sample = bind(design or Design(), frame)
+    formula, sample = with_offset(formula, offset), bind(design or Design(), frame, [domain])
     groups = groups_of(sample, by)
-    models = {label: specify(formula, sample, domain, variance, rows) for label, rows in groups.items()}
+    models = {label: specify(formula, sample, domain, variance, rows, family) for label, rows in groups.items()}
     wave = _first_wave(formula, sample, rules, batches)
     return {
         label: _diagnose(model, wave, ByGroup(by, label, len(groups)), options, accepted, seed)

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .definitions import (
         check_expectations,
         create_artifacts,
+        estimate_table,
         family_tasks,
         fit_model,
         gate_model,
@@ -21,6 +22,7 @@ __all__ = [
     "StepError",
     "check_expectations",
     "create_artifacts",
+    "estimate_table",
     "family_tasks",
     "fit_model",
     "gate_model",

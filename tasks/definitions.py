@@ -70,6 +70,7 @@ fit_model = step("fit")(steps.fit)
 family_tasks = {family.name: _diagnostic_task(family.name) for family in FAMILIES}
 search_forward = _diagnostic_task(FORWARD_SEARCH)
 gate_model = step("gate")(steps.gate)
+estimate_table = step("table")(steps.estimate_table)
 
 
 @step("publish", retry=True)
@@ -92,6 +93,4 @@ def create_artifacts(run: Run) -> None:
     shared = run.flagged if run.record.shares_units else None
     create_markdown_artifact(run_markdown(run.record, shared), key=f"{key}-verdict", description="The gate's verdict")
     if rows := coefficient_rows(run.record):
-        create_table_artifact(
-            rows, key=f"{key}-coefficients", description="Coefficients, with and without the findings"
-        )
+        create_table_artifact(rows, key=f"{key}-coefficients", description="The models' coefficients")

@@ -20,14 +20,12 @@ from ..schemas.loading import load_spec, parse_spec, resolve
 from ..schemas.spec import Spec
 
 BLOCK_PREFIX = "block:"
-_LATER_KEYS: tuple[tuple[str, str, object], ...] = (
-    ("", "controls", []),
-    ("data", "batches", []),
-    ("gate", "legitimate", {}),
-    ("gate", "sizes", []),
-    ("gate", "previous", {}),
-    ("waves", "automatic", True),
-)
+# Keys that old specs lack count only once they are used, so that an upgrade does not gate every file again.
+_LATER_KEYS = {
+    *("controls", "estimates", "batches", "legitimate", "sizes", "previous", "notes", "automatic", "order"),
+    *("family", "offset", "calibration", "base_weight", "blank_weight", "fan_plot"),
+    *("skip_rows", "record_type", "dates", "part_column"),
+}
 
 SpecSource = str | Path | Spec
 Data = str | Path | pd.DataFrame | None
@@ -80,15 +78,11 @@ class Job:
     def settings_sha256(self) -> str:
         """A digest of everything but the main file that can change the verdict."""
         spec = self.spec
-        settings = spec.model_dump(
-            mode="json", exclude={"output": True, "execution": True, "inbox": True, "data": {"path"}}
-        )
+        exclude: Any = {"output": True, "execution": True, "inbox": True, "data": {"path"}}
+        every, given = (spec.model_dump(mode="json", exclude=exclude, exclude_defaults=only) for only in (False, True))
+        settings = _without_unused(every, given)
         others = [*(file.path for file in spec.data.join), spec.expectations.suite, spec.design.joint_probabilities]
         others += [control.path for control in spec.controls]
-        # Keys that old specs lack count only once they are used, so that an upgrade does not gate every file again.
-        for section, key, default in _LATER_KEYS:
-            if (keys := settings[section] if section else settings)[key] == default:
-                del keys[key]
         decided = [(decision.time, decision.unit_id, decision.decision) for decision in self.decisions]
         content = [settings, [file_sha256(path) for path in others if path], decided]
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
@@ -101,6 +95,20 @@ class Job:
         """Return the spec with every default, and without the credentials that a URL can carry."""
         text = json.dumps(self.spec.model_dump(mode="json"))
         return dict(json.loads(re.sub(r'(?<=://)(?:[^/"@]*@)?([^"?]*)(?:\?[^"]*)?', r"\1", text)))
+
+
+def _without_unused(every: Any, given: Any) -> Any:
+    """Drop the later keys that are at their defaults, and so not among those `given`."""
+    if isinstance(every, list) and isinstance(given, list):
+        return list(map(_without_unused, every, given))
+    if not isinstance(every, dict):
+        return every
+    given = given or {}
+    return {
+        key: _without_unused(value, given.get(key))
+        for key, value in every.items()
+        if key in given or key not in _LATER_KEYS
+    }
 
 
 def wave_of(path: str) -> str:

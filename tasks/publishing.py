@@ -27,18 +27,29 @@ from survdiag.io.tidying import Role, undeclared_codes
 from survdiag.report.content import ModelResult, RunContent
 from survdiag.report.finding_view import finding_views
 from survdiag.report.html import render_report
-from survdiag.report.spreadsheets import flagged_csv, flagged_workbook
+from survdiag.report.spreadsheets import csv_bytes, flagged_workbook
 from survdiag.report.wording import state_name
 from survdiag.store.history import history_files, model_snapshot, snapshot
 from survdiag.store.runs import SUMMARY, VANISHED, new_run_id, safe_name
-from survdiag.store.summary import Baseline, Basis, Input, ModelSummary, Reason, Summary, Validation, Waves
+from survdiag.store.summary import (
+    Baseline,
+    Basis,
+    Input,
+    ModelSummary,
+    PartSummary,
+    Reason,
+    Summary,
+    TableSummary,
+    Validation,
+    Waves,
+)
 
 from .job import Job, file_sha256
 from .validation import ValidatedFile
 
 _VERSIONS = ("survdiag", "numpy", "scipy", "pandas", "formulaic", "numba", "pandera", "great_expectations", "prefect")
 _LABELS_SHOWN = 12
-_CALM = "In no model does an open unit, group or batch move an estimate enough to matter."
+_CALM = "In no model or table does an open unit, group or batch move an estimate enough to matter."
 
 
 class Run:
@@ -57,18 +68,21 @@ class Run:
 
 def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: Sequence[ExpectationResult]) -> Run:
     """Store a run. Every model and expectation of the spec must be there, so that a partial run cannot pass."""
-    complete = sorted(model.name for model in models) == sorted(plan.name for plan in survey.plans)
+    complete = sorted(model.name for model in models) == sorted(plan.name for plan in survey.parts)
     if not complete or len(expectations) != len(survey.expectations):
-        raise ValueError("publish needs the result of every model in survey.plans, and of every expectation.")
+        raise ValueError(
+            "publish needs the result of every model in survey.plans, of every table, and of every expectation."
+        )
     spec, wave = survey.spec, survey.wave
     described = aggregates(survey.sample.frame[_columns(survey)], survey.sample.weight, _factors(survey))
-    comparison, warnings = _compare(survey, described, models), _undeclared(survey)
-    estimates = {model.summary.question: model.statistics for model in models}
+    fitted = [(result.summary, result) for result in models if isinstance(result.summary, ModelSummary)]
+    comparison, warnings = _compare(survey, described, fitted), _undeclared(survey)
+    estimates = {about.question: result.statistics for about, result in fitted}
     inquiry = FileInquiry(
         wave,
         survey.digests[0],
         table([entry._replace(column=question) for question, entries in estimates.items() for entry in entries]),
-        {model.summary.question: model.name for model in models},
+        {about.question: about.name for about, _ in fitted},
         survey.controls,
         comparison,
         expectations,
@@ -97,14 +111,16 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
         profile=described,
         validation=Validation.model_validate(validation),
         waves=_waves(survey, comparison),
-        models=summaries,
+        models=[about for about in summaries if isinstance(about, ModelSummary)],
+        estimates=[about for about in summaries if isinstance(about, TableSummary)],
+        to_check=len({unit for model in models for unit in model.to_check}),
         findings=findings_table(outcome.rulings, "F").to_dict("records"),
         basis=_basis(survey, models),
         records_sha256=wave.digest,
     )
     views = finding_views(outcome.rulings, survey.finding_decisions, None)
     content = RunContent(summary, models, (), expectations, comparison, _variables(survey), views)
-    kept = history_files(wave, spec.reviewed_columns(*spec.models), spec.context_columns(), inquiry.estimates)
+    kept = history_files(wave, spec.reviewed_columns(*spec.parts), spec.context_columns(), inquiry.estimates)
     return _store(survey.job, content, files | kept)
 
 
@@ -141,33 +157,40 @@ def _store(job: Job, content: RunContent, files: dict[str, bytes]) -> Run:
     flagged, summary = content.flagged, content.summary
     files |= {
         "report.html": render_report(content).encode(errors="backslashreplace"),
-        "flagged_units.csv": flagged_csv(flagged),
+        "flagged_units.csv": csv_bytes(flagged),
         "flagged_units.xlsx": flagged_workbook(flagged, summary),
         SUMMARY: json.dumps(summary.model_dump(mode="json"), indent=2, allow_nan=False).encode(),
     }
-    if len(vanished := flagged[flagged["row"] == 0]):
+    if len(vanished := content.lists.query("row == 0")):
         files[VANISHED] = vanished[["model", "finding", "unit_id"]].to_parquet(index=False)
     return Run(content, job.store.publish(job.wave, summary.run, files).folder)
 
 
-def _unit_files(models: Sequence[ModelResult]) -> tuple[list[ModelSummary], dict[str, bytes]]:
-    """Name each model's unit table, so that no two clash even where case is ignored."""
+def _unit_files(models: Sequence[ModelResult]) -> tuple[list[PartSummary], dict[str, bytes]]:
+    """Name each part's files, so that no two clash even where case is ignored."""
     spellings = Counter(model.name.casefold() for model in models)
     summaries, files = [], {}
     for model in models:
-        path = f"units/{safe_name(model.name, force_suffix=spellings[model.name.casefold()] > 1)}.parquet"
+        name, paths = safe_name(model.name, force_suffix=spellings[model.name.casefold()] > 1), dict[str, object]()
         if model.units is not None:
-            files[path] = model.units
-        summaries.append(model.summary.model_copy(update={"units_file": path if path in files else None}))
+            files[path := f"units/{name}.parquet"] = model.units
+            paths["units_file"] = path
+        if model.cells is not None:
+            stored = {f"tables/{name}.{suffix}": content for suffix, content in model.cells.files.items()}
+            files |= stored
+            paths["table_files"] = list(stored)
+        summaries.append(model.summary.model_copy(update=paths))
     return summaries, files
 
 
-def _compare(survey: ValidatedFile, described: Aggregates, models: Sequence[ModelResult]) -> Comparison | None:
+def _compare(
+    survey: ValidatedFile, described: Aggregates, models: Sequence[tuple[ModelSummary, ModelResult]]
+) -> Comparison | None:
     if survey.baseline is None:
         return None
     spec, sample = survey.spec, survey.sample
-    fitted = [model_snapshot(m.summary, m.flagged[["unit_id", "severity"]]) for m in models if m.summary.coefficients]
-    values = sample.frame[spec.reviewed_columns(*spec.models)].set_axis(sample.unit_ids)
+    fitted = [model_snapshot(about, m.flagged[["unit_id", "severity"]]) for about, m in models if about.coefficients]
+    values = sample.frame[spec.reviewed_columns(*spec.parts)].set_axis(sample.unit_ids)
     before = snapshot(survey.baseline, as_names(spec.data.unit_id))
     return compare(Snapshot(described, fitted, values), before, spec.waves, released=survey.baseline.summary.released)
 
@@ -217,7 +240,7 @@ def _factors(survey: ValidatedFile) -> list[str]:
 
 def _undeclared(survey: ValidatedFile) -> dict[str, list[str]]:
     frame, factors, rules = survey.sample.frame, _factors(survey), survey.spec.gate
-    names = dict.fromkeys(name for model in survey.spec.models for name in model.value_columns if name not in factors)
+    names = dict.fromkeys(name for part in survey.spec.parts for name in part.value_columns if name not in factors)
     found = {
         name: undeclared_codes(name, frame[name], survey.table.labels.values.get(name, {}), rules.declared_values(name))
         for name in names

@@ -10,15 +10,17 @@ from survdiag.errors import InputError, SurvdiagError
 from survdiag.forward.search import ForwardSearch
 from survdiag.gate.file_inquiry import ExpectationResult
 from survdiag.gate.inquiry import ByGroup
-from survdiag.gate.rules import Verdict
+from survdiag.gate.tables.assessment import assess_table
 from survdiag.gate.watched import in_formula
 from survdiag.regression.fitting import Fit
 from survdiag.regression.model import specify
 from survdiag.report.content import ModelResult
 from survdiag.report.model_view import failure_summary, model_result
+from survdiag.report.table_view import table_result
+from survdiag.tables.estimation import Estimate
 
 from ..schemas.expectations import run_expectations
-from .validation import Plan, ValidatedFile
+from .validation import Plan, TablePlan, ValidatedFile
 
 MANY_MODELS = 10
 
@@ -52,7 +54,7 @@ def fit(survey: ValidatedFile, model: str | Plan | None = None) -> ModelInProgre
     plan = model if isinstance(model, Plan) else survey.plan(model)
     section = plan.model
     rows = survey.groups[section.by][plan.group] if section.by and plan.group is not None else None
-    specified = specify(section.formula, survey.sample, section.domain, section.variance, rows)
+    specified = specify(section.formulas[0].text, survey.sample, section.domain, section.variance, rows, section.family)
     return ModelInProgress(survey, plan, Progress.fitted(specified))
 
 
@@ -71,12 +73,20 @@ def gate(work: ModelInProgress) -> ModelResult:
     terms = tuple(term for term in rules.terms if in_formula(term, work.progress.model.formula))
     acceptances = survey.acceptances(plan.name, units)
     result = work.progress.gated(survey.wave, replace(rules, terms=terms), group, acceptances, survey.spec.seed)
-    brief = len(survey.plans) > MANY_MODELS and result.verdict == Verdict.PASS
+    brief = len(survey.plans) > MANY_MODELS
     return model_result(result, plan.identity, survey.table.labels, units, survey.finding_decisions, brief=brief)
 
 
-def failed_model(plan: Plan, error: BaseException) -> ModelResult:
-    """Record a model that was refused or that broke, so that the run keeps the others and cannot pass."""
+def estimate_table(survey: ValidatedFile, table: str | TablePlan | None = None) -> ModelResult:
+    """Estimate one table and gate it. Its name can be left out if the spec has only one."""
+    plan = table if isinstance(table, TablePlan) else survey.table_plan(table)
+    estimate, units = Estimate.of(plan.section, survey.sample), survey.accepted_units(plan.section)
+    assessment = assess_table(estimate, survey.wave, survey.spec.gate, survey.acceptances(plan.name, units))
+    return table_result(estimate, assessment, plan.identity, survey.table.labels, units, survey.finding_decisions)
+
+
+def failed_model(plan: Plan | TablePlan, error: BaseException) -> ModelResult:
+    """Record a model or a table that was refused or that broke, so that the run keeps the others and cannot pass."""
     if isinstance(error, InputError):
         return ModelResult(failure_summary(plan.identity, "refused", error.redacted()), private_error=str(error))
     what = (

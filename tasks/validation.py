@@ -2,10 +2,10 @@
 
 import io
 import uuid
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,12 @@ from survdiag.gate.waves import Wave, watched_columns
 from survdiag.io.opening import fetch
 from survdiag.io.reading import Request, SurveyTable, read_survey
 from survdiag.io.tidying import Role
-from survdiag.regression.formula import parse_formula
 from survdiag.regression.model import groups_of
 from survdiag.store.history import released_waves
 from survdiag.store.summary import ModelIdentity
 
 from ..schemas.expectations import Expectation, load_expectations
-from ..schemas.spec import ModelSection
+from ..schemas.spec import EstimateSection, ModelSection, Part, Spec
 from .job import Job
 
 MOST_GROUPS = 5_000
@@ -47,13 +46,50 @@ class Plan:
         return ModelIdentity.model_validate(self.model.model_dump() | {"name": self.name, "group": self.group})
 
 
+@dataclass(frozen=True)
+class TablePlan:
+    section: EstimateSection
+
+    @property
+    def name(self) -> str:
+        return self.section.name
+
+    @property
+    def identity(self) -> dict[str, object]:
+        table = self.section
+        return {
+            "name": table.name,
+            "statistic": table.statistic,
+            "of": as_names(table.of),
+            "by": as_names(table.by),
+            "domain": table.domain,
+        }
+
+
+Named = TypeVar("Named", Plan, TablePlan)
+
+
+def _named(plans: Sequence[Named], name: str | None, noun: str) -> Named:
+    named = [plan for plan in plans if name in (None, plan.name)]
+    if len(named) != 1:
+        cause = f"The spec has several {noun}s" if name is None and named else f"The spec has no {noun} {name or ''!r}"
+        raise refuse(cause, nearest(name or "", [plan.name for plan in plans]))
+    return named[0]
+
+
 class ValidatedFile:
-    """A file that passed validation, with its design built on all rows."""
+    """A file that passed validation, with its design built on all rows. Its `spec` has no patterns left."""
 
     def __init__(
-        self, job: Job, table: SurveyTable, replicates: list[str], expectations: list[Expectation], checks: int
+        self,
+        job: Job,
+        spec: Spec,
+        table: SurveyTable,
+        replicates: list[str],
+        expectations: list[Expectation],
+        checks: int,
     ) -> None:
-        self.job, self.spec, self.decisions = job, job.spec, job.decisions
+        self.job, self.spec, self.decisions = job, spec, job.decisions
         self.key = f"survdiag-{uuid.uuid4().hex}"
         self.table, self.expectations, self.schema_checks = table, expectations, checks
         settings, matrix = self.spec.design.replicates, self.spec.design.joint_probabilities
@@ -61,7 +97,7 @@ class ValidatedFile:
             replicates=replace(settings, columns=replicates) if settings and replicates else settings,
             joint_probabilities=_read_matrix(matrix) if matrix else None,
         )
-        self.sample = bind(design, table.frame)
+        self.sample = bind(design, table.frame, [part.domain for part in spec.parts])
         self.groups: dict[str, dict[str, Ints]] = {m.by: groups_of(self.sample, m.by) for m in self.spec.models if m.by}
         for by, groups in self.groups.items():
             if len(groups) > MOST_GROUPS:
@@ -75,7 +111,7 @@ class ValidatedFile:
         self.baseline = history[-1] if history else None
         self.wave = Wave(
             self.sample,
-            watched_columns(self.sample, [parse_formula(m.formula) for m in self.spec.models], list(self.groups)),
+            watched_columns(self.sample, spec.formulas, list(self.groups), [as_names(t.by) for t in spec.estimates]),
             self.spec.gate,
             job.wave,
             as_names(self.spec.data.batches),
@@ -88,15 +124,22 @@ class ValidatedFile:
     def plans(self) -> list[Plan]:
         return [Plan(model, group) for model in self.spec.models for group in self.groups.get(model.by or "", [None])]
 
-    def plan(self, name: str | None) -> Plan:
-        named = [plan for plan in self.plans if name in (None, plan.name)]
-        if len(named) != 1:
-            cause = "The spec has several models" if name is None else f"The spec has no model {name!r}"
-            raise refuse(cause, nearest(name or "", [plan.name for plan in self.plans]))
-        return named[0]
+    @cached_property
+    def tables(self) -> list[TablePlan]:
+        return [TablePlan(section) for section in self.spec.estimates]
 
-    def accepted_units(self, model: ModelSection) -> dict[str, Decision]:
-        values = self.sample.frame[self.spec.reviewed_columns(model)]
+    @property
+    def parts(self) -> list[Plan | TablePlan]:
+        return [*self.plans, *self.tables]
+
+    def plan(self, name: str | None) -> Plan:
+        return _named(self.plans, name, "model")
+
+    def table_plan(self, name: str | None) -> TablePlan:
+        return _named(self.tables, name, "table")
+
+    def accepted_units(self, part: Part) -> dict[str, Decision]:
+        values = self.sample.frame[self.spec.reviewed_columns(part)]
         amounts = [*self.wave.columns.numbers, *self.sample.design.number_columns]
         return in_force(self.decisions, self.sample.unit_ids, values, self.job.wave, amounts)
 
@@ -115,7 +158,7 @@ def validate(job: Job) -> ValidatedFile:
     spec, data, replicates = job.spec, job.spec.data, list[str]()
     design, roles, expectations = spec.declared_design(), spec.roles(), load_expectations(spec.expectations)
     expected = [expectation.columns for expectation in expectations]
-    unmatched: list[Problem] = []
+    unmatched, resolved = list[Problem](), [spec]
 
     def more(header: list[str]) -> dict[str, Role]:
         if design.replication:
@@ -123,20 +166,32 @@ def validate(job: Job) -> ValidatedFile:
                 replicates.extend(design.replication.select([*header, *roles], design.columns))
             except InputError as error:
                 unmatched.extend(error.problems)
+        reserved = [*design.columns, *replicates]
+        try:
+            tables = [replace(t, of=tuple(t.variables([*header, *roles], reserved))) for t in spec.estimates]
+            resolved[0] = spec.model_copy(update={"estimates": tuple(tables)})
+        except InputError as error:
+            unmatched.extend(error.problems)
         extra = header if None in expected else [name for names in expected for name in names or ()]
-        return dict.fromkeys(filter(None, extra), Role.OTHER) | dict.fromkeys(replicates, Role.NUMBER)
+        return (
+            dict.fromkeys(filter(None, extra), Role.OTHER)
+            | dict.fromkeys(replicates, Role.NUMBER)
+            | resolved[0].roles()
+        )
 
     request = Request(roles, more, data.missing_codes, data.missing_text, data.fold_case)
     table = read_survey(
         data if job.frame is None else job.frame, request, [(file, as_names(file.on)) for file in data.join]
     )
     try:
-        checks = validate_frame(table.frame, table.header, design, replicates, roles)
+        checks = validate_frame(
+            table.frame, table.header, design, replicates, resolved[0].roles(), [part.domain for part in spec.parts]
+        )
     except InputError as error:
         raise InputError(*error.problems, *unmatched) from None
     if unmatched:
         raise InputError(*unmatched)
-    return ValidatedFile(job, table, replicates, expectations, checks)
+    return ValidatedFile(job, resolved[0], table, replicates, expectations, checks)
 
 
 def _read_matrix(path: str) -> Any:

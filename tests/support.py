@@ -49,7 +49,7 @@ def field(name):
 
 
 def family(name, fit, **options):
-    return next(f for f in FAMILIES if f.name == name).compute(fit, survdiag.DiagnosticOptions(**options), 0)
+    return next(f for f in FAMILIES if f.name == name).run(fit, survdiag.DiagnosticOptions(**options), 0)
 
 
 def sample(seed, n=40):

@@ -12,7 +12,7 @@ from prefect_survdiag.flows import run_gate
 from prefect_survdiag.schemas.loading import _keys
 from prefect_survdiag.schemas.spec import Spec
 from support import ROOT, project, sample
-from survdiag.regression.expressions import FUNCTIONS
+from survdiag.formulas.expressions import FUNCTIONS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -13,8 +13,10 @@ from support import ROOT
 # A module may import from its own layer and from those before it. The longest matching prefix counts.
 LAYERS = [
     "survdiag",
+    "survdiag.formulas",
     "survdiag.design",
     "survdiag.regression",
+    "survdiag.tables",
     "survdiag.forward",
     "survdiag.diagnostics",
     "survdiag.gate",

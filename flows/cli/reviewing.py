@@ -157,7 +157,7 @@ def history(
             about.name,
             about.wave,
             state_name(about),
-            sum(model.to_check for model in about.models),
+            about.units_to_check,
             about.run,
         )
         for about in (run.summary for run in runs)

@@ -33,14 +33,17 @@ def run(
     prefect: Flag = False,
     show_units: Flag = False,
     formula: Inline = None,
+    family: Inline = None,
+    offset: Inline = None,
     weight: Inline = None,
-    strata: Inline = None,
+    strata: InlineMany = None,
     psu: InlineMany = None,
     fpc: InlineMany = None,
     unit_id: Annotated[InlineMany, Parameter(name="--id")] = None,
     domain: Inline = None,
     by: Inline = None,
     lonely_psu: Inline = None,
+    calibration: Inline = None,
 ) -> int:
     """Gate a survey file, and write its report.
 
@@ -53,17 +56,20 @@ def run(
         prefect: Run as a Prefect flow, on the configured server or the embedded one.
         show_units: Print the units to check even when the output is not a terminal.
         formula: The model, such as "y ~ x + C(region)".
+        family: gaussian, binomial or poisson.
+        offset: A term with no coefficient, such as "log(exposure)".
         weight: The weight column.
-        strata: The stratum column.
+        strata: The stratum column. Repeat it to cross several.
         psu: The PSU column. Repeat it for each stage.
         fpc: The column of population counts or sampling fractions. Repeat it for each stage.
         unit_id: The id column. Repeat it for an id of several columns.
         domain: A subpopulation, such as "age >= 18".
         by: A column whose groups are each fitted.
         lonely_psu: For strata with one PSU: remove, certainty, adjust or average.
+        calibration: What the weights were calibrated on, such as "region + sex:age".
     """
-    design = _given(weight=weight, strata=strata, psu=psu, fpc=fpc, lonely_psu=lonely_psu)
-    model, ids = _given(formula=formula, domain=domain, by=by), _given(unit_id=unit_id)
+    design = _given(weight=weight, strata=strata, psu=psu, fpc=fpc, lonely_psu=lonely_psu, calibration=calibration)
+    model, ids = _given(formula=formula, family=family, offset=offset, domain=domain, by=by), _given(unit_id=unit_id)
     spec: Any = target
     if target.lower().endswith(".toml") or target.startswith("block:"):
         if inline := [*design, *model, *ids]:

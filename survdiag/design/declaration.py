@@ -5,14 +5,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, get_args
 
-from ..errors import refuse, require_choice, require_columns
+from ..errors import listed, refuse, require_choice, require_columns
+from ..formulas.formula import Formula, parse_formula
 
 LonelyPsu = Literal["fail", "remove", "certainty", "adjust", "average"]
 Method = Literal["brr", "fay", "jk1", "jkn", "jk2", "bootstrap", "sdr", "custom", "jackknife"]
 Variance = Literal["design", "model", "horvitz_thompson"]
 Sampling = Literal["srs", "poisson", "midzuno", "hajek", "cluster"]
+BlankWeight = Literal["refuse", "zero"]
 Names = str | tuple[str, ...] | list[str]
 
+BOOTSTRAP_COUNT = 500
 BUILT_METHODS = ("jackknife", "jk1", "jkn", "brr", "fay", "bootstrap")
 
 
@@ -36,7 +39,7 @@ class Replicates:
         rscales: One multiplier a replicate, or one for all. "jkn" from a file needs them.
         center: Measure deviations from the "full"-sample estimate or from the replicates' "mean".
         combined: False if the columns hold factors that still have to be multiplied by the main weight.
-        count: The number of bootstrap replicates to build.
+        count: The number of bootstrap replicates to build, or the number of `columns` to expect.
         seed: The seed of the bootstrap.
     """
 
@@ -47,7 +50,7 @@ class Replicates:
     rscales: float | Sequence[float] | None = None
     center: Literal["full", "mean"] = "full"
     combined: bool = True
-    count: int = 500
+    count: int = BOOTSTRAP_COUNT
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -96,7 +99,18 @@ class Replicates:
             remedy = r"A pattern must match whole names, as 'wgtp\d+' matches wgtp1 to wgtp80."
             raise refuse(f"The replicate columns {self.columns!r} match {len(found)} of the columns", remedy)
         require_columns(found, names)
+        self._check_found(found)
         return found
+
+    def _check_found(self, found: Sequence[str]) -> None:
+        """One column too many changes the scale, and so every standard error."""
+        unnumbered = [name for name in found if not re.search(r"\d", name)]
+        if isinstance(self.columns, str) and 0 < len(unnumbered) < len(found) / 2:
+            cause = f"The replicate pattern {self.columns!r} also matches {listed(unnumbered)}, with no number"
+            raise refuse(cause, r"Narrow it, as in 'rep\d+', or list the columns.")
+        if self.count not in (BOOTSTRAP_COUNT, len(found)):
+            cause = f"count is {self.count}, and the replicate columns match {len(found)}"
+            raise refuse(cause, "Correct the count or the columns.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +120,7 @@ class Design:
     Attributes:
         weight: The survey weight. Rows of weight zero are listed but not assessed.
         probability: The inclusion probability, in place of `weight`.
-        strata: The first-stage stratum.
+        strata: The first-stage stratum, or a list of columns to cross.
         psu: The primary sampling unit, or a list with one column a stage. Numbers may restart in each stratum.
         fpc: The population count or the sampling fraction, or a list with one column a stage.
         certainty: A 0/1 column that marks PSUs taken with certainty.
@@ -117,6 +131,9 @@ class Design:
         sampling: The scheme that gives joint inclusion probabilities, where it cannot be inferred.
         population_size: N, for Midzuno sampling.
         joint_probabilities: A matrix with a row and a column for each row of the frame.
+        calibration: What the weights were calibrated on, as the right side of a formula.
+        base_weight: The weight before calibration.
+        blank_weight: "zero" leaves out the rows whose weight is blank.
 
     Example:
         >>> Design(weight="pw", strata="stype", unit_id="snum").columns
@@ -125,7 +142,7 @@ class Design:
 
     weight: str | None = None
     probability: str | None = None
-    strata: str | None = None
+    strata: Names | None = None
     psu: Names | None = None
     fpc: Names | None = None
     certainty: str | None = None
@@ -136,6 +153,9 @@ class Design:
     sampling: Sampling | None = None
     population_size: int | None = None
     joint_probabilities: Any = None
+    calibration: str | None = None
+    base_weight: str | None = None
+    blank_weight: BlankWeight = "refuse"
 
     def __post_init__(self) -> None:
         require_choice("lonely_psu", self.lonely_psu, get_args(LonelyPsu))
@@ -147,14 +167,41 @@ class Design:
                 require_choice("A key of replicates", key, [field.name for field in fields(Replicates)])
             arguments: dict[str, Any] = {"method": None, **self.replicates}
             object.__setattr__(self, "replicates", Replicates(**arguments))
-        if not isinstance(self.strata, str | None):
-            raise refuse("strata takes one column", "Combine the stratifiers into one column of stratum codes.")
+        require_choice("blank_weight", self.blank_weight, get_args(BlankWeight))
+        self._check_calibration()
         if self.weight is not None and self.probability is not None:
             raise refuse("Both weight and probability are given", "Keep one of them.")
         if len(as_names(self.fpc)) > max(len(as_names(self.psu)), 1):
             raise refuse("There are more fpc columns than stages", "Give psu one column for each stage.")
         if self.sampling == "midzuno" and self.population_size is None:
             raise refuse("Midzuno sampling needs the size of the population", "Set population_size.")
+
+    def _check_calibration(self) -> None:
+        if self.calibration is None:
+            if self.base_weight is not None:
+                raise refuse("base_weight is given without calibration", "Say what the weights were calibrated on.")
+            return
+        built = self.replication is not None and self.replication.columns is None
+        if built or self.variance == "horvitz_thompson":
+            cause = "Built replicates and the Horvitz-Thompson variance cannot allow for calibration"
+            raise refuse(cause, "Remove them to use linearization, or name replicate weights that were calibrated.")
+        margins = self.margins
+        if margins and (margins.offset or any(factor.encoder not in (None, "C") for factor in margins.factors)):
+            raise refuse("The calibration has a term that has no total", "Use columns, C(...) and interactions.")
+
+    @property
+    def margins(self) -> Formula | None:
+        """The calibration as a formula. Its outcome is a stand-in."""
+        if self.calibration is None:
+            return None
+        if not isinstance(self.calibration, str) or "~" in (terms := self.calibration.strip().removeprefix("~")):
+            raise refuse("The calibration is not the right side of a formula", 'Write it as in "region + sex:age".')
+        return parse_formula(f"weight ~ {terms}")
+
+    @property
+    def calibration_columns(self) -> tuple[str, ...]:
+        factors = self.margins.factors if self.margins else ()
+        return tuple(dict.fromkeys(name for factor in factors for name in factor.value.uses))
 
     @property
     def replication(self) -> Replicates | None:
@@ -166,9 +213,18 @@ class Design:
 
     @property
     def number_columns(self) -> tuple[str, ...]:
-        return (*as_names(self.weight or self.probability), *as_names(self.fpc), *as_names(self.certainty))
+        return (
+            *as_names(self.weight or self.probability),
+            *as_names(self.fpc),
+            *as_names(self.certainty),
+            *as_names(self.base_weight),
+        )
 
     @property
     def columns(self) -> tuple[str, ...]:
         """Every column that the design names, replicate weights apart."""
-        return tuple(dict.fromkeys((*as_names(self.unit_id), *self.number_columns, *self.code_columns)))
+        return tuple(
+            dict.fromkeys(
+                (*as_names(self.unit_id), *self.number_columns, *self.code_columns, *self.calibration_columns)
+            )
+        )

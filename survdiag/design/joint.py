@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, members, row_dots
+from ..arrays import Floats, Ints, compact, group_sums, members, row_dots
 from ..errors import refuse
 from .linearization import Linearization
-from .variance import VarianceEstimator
+from .variance import Cells, VarianceEstimator
 
 MOST_MATRIX_UNITS = 5_000
 _EQUAL = 1e-9
@@ -77,6 +77,15 @@ class JointProbabilities:
             result[block.positions] += block.left @ (block.right.T @ values[block.positions])
         return result
 
+    def times_within(self, cells: Cells, values: Floats) -> Floats:
+        """Return K @ values for each unit, with the values outside its own cell taken as zero."""
+        result = values * self.diagonal_gap()
+        for block in self.flattened():
+            cell, present = compact(cells.of[block.positions])
+            totals = group_sums(cell, block.right * values[block.positions, np.newaxis], len(present))
+            result[block.positions] += row_dots(block.left, totals[cell])
+        return result
+
 
 @dataclass(frozen=True)
 class HorvitzThompson(VarianceEstimator):
@@ -91,6 +100,12 @@ class HorvitzThompson(VarianceEstimator):
     def of_totals(self, weighted: Floats) -> Floats:
         matrix = weighted.T @ self.joint.times(weighted)
         return (matrix + matrix.T) / 2
+
+    def of_cells(self, cells: Cells, weighted: Floats) -> Floats:
+        return cells.sums(weighted * self.joint.times_within(cells, weighted))
+
+    def cell_degrees(self, cells: Cells) -> Ints:
+        return self.source.cell_degrees(cells)
 
     def degrees_of_freedom(self) -> int:
         return self.source.degrees_of_freedom()

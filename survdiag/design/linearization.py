@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, blocks, group_sums, renumber
+from ..arrays import Bools, Floats, Ints, blocks, compact, group_sums, renumber, sums
 from .declaration import LonelyPsu
 from .stages import Stage
-from .variance import VarianceEstimator
+from .variance import Cells, VarianceEstimator
 
 
 @dataclass(frozen=True)
-class _StageTerm:
+class StageTerm:
     """One stage's sum of `factor_h * sum_c (t_hc - mean_h)(t_hc - mean_h)'` over strata h and cluster totals t.
 
     Only the clusters and strata that hold a unit of the domain are stored. `sampled` still counts them all.
@@ -24,10 +24,10 @@ class _StageTerm:
     factor: Floats
     lonely: Bools
 
-    def restrict(self, positions: Ints) -> "_StageTerm":
+    def restrict(self, positions: Ints) -> "StageTerm":
         cluster, kept = (None, positions) if self.cluster is None else renumber(self.cluster[positions])
         stratum, strata = renumber(self.stratum[kept])
-        return _StageTerm(cluster, stratum, self.sampled[strata], self.factor[strata], self.lonely[strata])
+        return StageTerm(cluster, stratum, self.sampled[strata], self.factor[strata], self.lonely[strata])
 
     def covariance(self, weighted: Floats, lonely_psu: LonelyPsu) -> Floats:
         totals = weighted if self.cluster is None else group_sums(self.cluster, weighted, len(self.stratum))
@@ -45,12 +45,32 @@ class _StageTerm:
             result *= strata / np.count_nonzero(~self.lonely)
         return result
 
+    def cell_totals(self, cells: Cells, weighted: Floats) -> tuple[Ints, Ints, Floats]:
+        """Return the cluster, the cell and the total of each pair of the two that holds a unit."""
+        if self.cluster is None:
+            return np.arange(len(weighted)), cells.of, weighted
+        pair, keys = compact(self.cluster * cells.count + cells.of)
+        return keys // cells.count, keys % cells.count, np.bincount(pair, weighted)
+
+    def cell_variances(self, cells: Cells, weighted: Floats, lonely_psu: LonelyPsu) -> Floats:
+        cluster, cell, totals = self.cell_totals(cells, weighted)
+        group, keys = compact(self.stratum[cluster] * cells.count + cell)
+        stratum, cell = np.divmod(keys, cells.count)
+        means = np.bincount(group, totals) * np.where(self.lonely, 0, 1 / self.sampled)[stratum]
+        empty = self.sampled[stratum] - np.bincount(group)
+        squares = np.bincount(group, (totals - means[group]) ** 2) + empty * means**2
+        result = sums(cell, self.factor[stratum] * squares, cells.count)
+        if lonely_psu == "average":
+            informative = sums(cell, 1.0 * ~self.lonely[stratum], cells.count)
+            result *= np.bincount(cell, minlength=cells.count) / np.maximum(informative, 1)
+        return result
+
 
 @dataclass(frozen=True)
 class Linearization(VarianceEstimator):
     """The Taylor-series estimator. A later stage counts in proportion to the sampling fractions above it."""
 
-    terms: tuple[_StageTerm, ...]
+    terms: tuple[StageTerm, ...]
     lonely_psu: LonelyPsu
 
     @classmethod
@@ -61,7 +81,7 @@ class Linearization(VarianceEstimator):
             factor = reach * np.where(stage.census, 0, 1 - stage.fraction) * correction
             if lonely_psu != "adjust":
                 factor[stage.lonely] = 0
-            terms.append(_StageTerm(stage.cluster, stage.stratum, stage.sampled, factor, stage.lonely))
+            terms.append(StageTerm(stage.cluster, stage.stratum, stage.sampled, factor, stage.lonely))
             reach = (reach * stage.fraction)[stage.stratum]
         return cls(tuple(terms), lonely_psu)
 
@@ -71,6 +91,15 @@ class Linearization(VarianceEstimator):
     def of_totals(self, weighted: Floats) -> Floats:
         total: Floats = np.sum([term.covariance(weighted, self.lonely_psu) for term in self.terms], axis=0)
         return total
+
+    def of_cells(self, cells: Cells, weighted: Floats) -> Floats:
+        total: Floats = np.sum([term.cell_variances(cells, weighted, self.lonely_psu) for term in self.terms], axis=0)
+        return total
+
+    def cell_degrees(self, cells: Cells) -> Ints:
+        cluster, cell, _ = self.terms[0].cell_totals(cells, np.zeros(len(cells.of)))
+        in_strata = compact(self.terms[0].stratum[cluster] * cells.count + cell)[1] % cells.count
+        return np.bincount(cell, minlength=cells.count) - np.bincount(in_strata, minlength=cells.count)
 
     def degrees_of_freedom(self) -> int:
         """Count the PSUs less the strata that hold a unit of the domain, as R's survey package does."""

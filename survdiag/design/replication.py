@@ -1,21 +1,24 @@
 """Variance from replicate weights: refit under each, and measure the spread."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints, blocks
+from ..arrays import Floats, Ints, blocks, divide
 from ..columns import as_numbers
-from ..errors import refuse
+from ..errors import listed, refuse
 from .declaration import Replicates
 from .linearization import Linearization
-from .variance import Covariance, VarianceEstimator
+from .variance import Cells, Covariance, VarianceEstimator
 
 _SINGULAR = 1e-10
 _RANK_TOLERANCE = 1e-5
 _BLOCK_CELLS = 2**18
+_REPLICATED_CELLS = 2**22
+_FAR_FROM_THE_WEIGHT = 5
 
 
 class Reweighting(Protocol):
@@ -25,6 +28,12 @@ class Reweighting(Protocol):
 
     def totals(self, weighted: Floats, block: slice) -> Floats:
         """Return each replicate's totals (R, k) of `weighted` (k, units in the block)."""
+
+    def cell_totals(self, cells: Cells, weighted: Floats) -> Floats:
+        """Return each replicate's totals (R, cells) of `weighted`."""
+
+    def ratios(self, replicates: slice) -> Floats:
+        """Return the ratios (replicates, units) themselves."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,13 @@ class WeightTable:
 
     def totals(self, weighted: Floats, block: slice) -> Floats:
         return self.table.take(self.index[block], axis=1) @ (weighted * self.multiplier[block]).T
+
+    def cell_totals(self, cells: Cells, weighted: Floats) -> Floats:
+        scaled = weighted * self.multiplier
+        return np.array([cells.sums(row.take(self.index) * scaled) for row in self.table])
+
+    def ratios(self, replicates: slice) -> Floats:
+        return self.table[replicates].take(self.index, axis=1) * self.multiplier
 
     def rank(self) -> int:
         gram = np.zeros((len(self.table),) * 2)
@@ -84,6 +100,41 @@ class Replication(VarianceEstimator):
         lost = tuple((self.names[r], np.linalg.svd(gram[r])[2][-1]) for r in np.flatnonzero(~usable))
         return Covariance(self._spread(changes, self.multipliers[usable]), lost)
 
+    def of_refits(self, refit: Callable[[Floats], tuple[Floats, Floats]], n: int) -> Covariance:
+        """Measure the spread of an estimator that has no closed form.
+
+        `refit` takes ratios (r, n) and returns changes (r, p). A change is NaN where the replicate has no estimate,
+        and its second result then holds a direction that the replicate cannot see.
+        """
+        parts = [refit(self.weights.ratios(block)) for block in blocks(len(self.names), max(_BLOCK_CELLS // n, 8))]
+        changes, unseen = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        usable = ~np.isnan(changes).any(axis=1)
+        lost = tuple((self.names[r], unseen[r]) for r in np.flatnonzero(~usable))
+        return Covariance(self._spread(changes[usable], self.multipliers[usable]), lost)
+
+    def of_cells(self, cells: Cells, weighted: Floats) -> Floats:
+        return self._by_cell(cells, weighted, None)
+
+    def of_cell_ratios(self, cells: Cells, above: Floats, below: Floats) -> Floats:
+        """As in R, a replicate that has no weight in a cell is left out of that cell's variance."""
+        return self._by_cell(cells, above, below)
+
+    def _by_cell(self, cells: Cells, above: Floats, below: Floats | None) -> Floats:
+        variances = np.empty(cells.count)
+        for block in blocks(cells.count, max(_REPLICATED_CELLS // len(self.names), 1)):
+            units = np.flatnonzero((cells.of >= block.start) & (cells.of < block.stop))
+            own, weights = Cells(cells.of[units] - block.start, block.stop - block.start), self.weights.restrict(units)
+            estimates, full = weights.cell_totals(own, above[units]), own.sums(above[units])
+            if below is not None:
+                bases, base = weights.cell_totals(own, below[units]), own.sums(below[units])
+                bases[np.abs(bases) <= _SINGULAR * np.abs(base)] = np.nan
+                estimates, full = estimates / bases, divide(full, np.where(base == 0, np.nan, base))
+            usable = ~np.isnan(estimates) & (self.multipliers > 0)[:, np.newaxis]
+            if self.center_on_mean:
+                full = divide(np.where(usable, estimates, 0).sum(axis=0), usable.sum(axis=0))
+            variances[block] = self.multipliers @ np.where(usable, estimates - full, 0) ** 2
+        return variances
+
     def _moments(self, basis: Floats, residual: Floats) -> Floats:
         """Return each replicate's weighted cross-products of the basis with itself and the residual."""
         n, p = basis.shape
@@ -108,12 +159,19 @@ def from_columns(settings: Replicates, frame: pd.DataFrame, columns: list[str], 
     rscales = np.atleast_1d(np.asarray(1.0 if settings.rscales is None else settings.rscales, dtype=np.float64))
     if len(rscales) not in (1, count) or not (np.isfinite(rscales) & (rscales >= 0)).all():
         raise refuse(f"There are {count} replicates and {len(rscales)} rscales", "Give each one a multiplier >= 0.")
-    table = np.array([as_numbers(frame[name]) for name in columns])
+    table = np.nan_to_num([as_numbers(frame[name]) for name in columns])
     multiplier = 1 / np.where(weight > 0, weight, np.inf) if settings.combined else np.ones(len(frame))
-    ratio = (table @ (multiplier * weight)).mean() / weight.sum()
-    if not 0.5 < ratio < 2:
+    totals = table @ (multiplier * weight) / weight.sum()
+    if not 0.5 < (ratio := float(np.median(totals))) < 2:
         remedy = "Check the pattern and the main weight. Set combined = false if, and only if, the columns are factors."
         raise refuse(f"The replicate weights add up to {ratio:.3g} times the main weight", remedy)
+    if odd := [
+        name
+        for name, total in zip(columns, totals, strict=True)
+        if not 1 / _FAR_FROM_THE_WEIGHT < total < _FAR_FROM_THE_WEIGHT
+    ]:
+        cause = f"The total of {listed(odd)} is far from the main weight's, unlike a replicate's"
+        raise refuse(cause, "Leave it out of the replicate columns, or correct it.")
     multipliers = (settings.scale or method_scale(settings, count)) * np.broadcast_to(rscales, count)
     weights = WeightTable(table, np.arange(len(frame)), multiplier)
     return Replication(weights, tuple(columns), multipliers, settings.center == "mean")

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import hadamard
 
-from ..arrays import Floats, Ints, group_sums, members
+from ..arrays import Floats, Ints, group_sums, members, sums
 from ..errors import InputError, Problem, examples, refuse
 from .declaration import LonelyPsu, Replicates
 from .linearization import Linearization
 from .replication import Replication, Reweighting, WeightTable, method_scale
 from .stages import Stage
+from .variance import Cells
 
 MOST_JACKKNIFE_PSUS = 20_000
 MOST_FACTORS = 100_000_000
@@ -29,7 +30,18 @@ class _Jackknife:
         return replace(self, psu=self.psu[positions])
 
     def totals(self, weighted: Floats, block: slice) -> Floats:
-        by_psu = group_sums(self.psu[block], weighted.T, len(self.stratum))
+        return self._from_psus(group_sums(self.psu[block], weighted.T, len(self.stratum)))
+
+    def cell_totals(self, cells: Cells, weighted: Floats) -> Floats:
+        by_psu = sums(self.psu * cells.count + cells.of, weighted, len(self.stratum) * cells.count)
+        return self._from_psus(by_psu.reshape(-1, cells.count))
+
+    def ratios(self, replicates: slice) -> Floats:
+        dropped = self.dropped[replicates, np.newaxis]
+        beside = self.stratum[self.psu] == self.stratum[dropped]
+        return np.where(self.psu == dropped, 0, 1 + beside * self.gain[replicates, np.newaxis])
+
+    def _from_psus(self, by_psu: Floats) -> Floats:
         by_stratum = group_sums(self.stratum, by_psu, int(self.stratum.max()) + 1)
         own = by_psu[self.dropped]
         others = by_stratum[self.stratum[self.dropped]] - own

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, any_of
 from ..columns import ID_SEPARATOR, STRAY_TEXT, as_text, blanks, is_number, parse_numbers, unit_ids
-from ..errors import Problem, Problems
+from ..errors import InputError, Problem, Problems
+from ..formulas.expressions import holds, parse_condition
 from .declaration import Design, as_names
 
 
@@ -56,8 +57,21 @@ def with_id_column(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**{ID_SEPARATOR.join(names): ids.mask(np.all([blanks(frame[n]) for n in names], axis=0))})
 
 
-def design_rules(design: Design, replicate_columns: Sequence[str]) -> list[Rule]:
-    """List the rules for every column that a design names."""
+def weightless(design: Design, frame: pd.DataFrame, domains: Sequence[str | None]) -> Bools:
+    """Mark the rows whose blank weight counts as zero: by choice, or because they are in none of the domains."""
+    if design.weight not in frame or not (blank := blanks(frame[design.weight])).any():
+        return np.zeros(len(frame), dtype=bool)
+    if design.blank_weight == "zero":
+        return blank
+    try:
+        inside = [holds(parse_condition(domain), frame) if domain else blank for domain in domains or [None]]
+    except InputError:
+        return np.zeros(len(frame), dtype=bool)  # The domain's own fault is reported when it is applied.
+    return blank & ~any_of(inside, len(frame))
+
+
+def design_rules(design: Design, replicate_columns: Sequence[str], unweighted: Bools) -> list[Rule]:
+    """List the rules for every column that a design names. The `unweighted` rows need no weight of any kind."""
     rules = [numbers_only(name) for name in (*design.number_columns, *replicate_columns)]
     if ids := ID_SEPARATOR.join(as_names(design.unit_id)):
         remedy = "Give every row an id, or leave unit_id out to use row numbers."
@@ -66,7 +80,8 @@ def design_rules(design: Design, replicate_columns: Sequence[str]) -> list[Rule]
         rules.append(Rule(ids, "the unit id is duplicated", remedy, _repeated))
     if weight := design.weight:
         remedy = "Correct the weight, or set it to 0 to leave the unit out."
-        rules.append(number_rule(weight, "the weight is missing", remedy, np.isnan))
+        blank = 'Correct it, or set blank_weight = "zero" to leave out the rows that have none.'
+        rules.append(number_rule(weight, "the weight is missing", blank, lambda w: np.isnan(w) & ~unweighted))
         rules.append(number_rule(weight, "the weight is negative", remedy, lambda w: w < 0))
         rules.append(number_rule(weight, "the weight is infinite", remedy, lambda w: w > 1e75))
     if design.probability:
@@ -80,7 +95,9 @@ def design_rules(design: Design, replicate_columns: Sequence[str]) -> list[Rule]
     cause, remedy = "the fpc is missing or not positive", "Give the population count or the sampling fraction."
     rules += [number_rule(name, cause, remedy, lambda fpc: ~(fpc > 0)) for name in as_names(design.fpc)]
     cause, remedy = "the replicate weight is missing or infinite", "Use 0 for a unit that is not in the replicate."
-    return rules + [number_rule(name, cause, remedy, lambda w: ~np.isfinite(w)) for name in replicate_columns]
+    return rules + [
+        number_rule(name, cause, remedy, lambda w: ~np.isfinite(w) & ~unweighted) for name in replicate_columns
+    ]
 
 
 def enforce(rules: Sequence[Rule], frame: pd.DataFrame) -> None:

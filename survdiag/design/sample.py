@@ -1,20 +1,22 @@
 """A design bound to all rows of a frame. Models and domains share one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
-from ..columns import as_numbers, as_text, unit_ids
+from ..arrays import Bools, Floats, Ints
+from ..columns import ID_SEPARATOR, as_numbers, as_text, unit_ids
 from ..errors import counted, refuse, require_columns
+from .calibration import Calibrated, Margins
 from .declaration import Design, as_names
 from .joint import HorvitzThompson, JointProbabilities
 from .linearization import Linearization, contributing
-from .replication import Replication, from_columns
+from .replication import Replication, WeightTable, from_columns, method_scale
 from .resampling import build_replicates
-from .rules import design_rules, enforce, with_id_column
+from .rules import design_rules, enforce, weightless, with_id_column
 from .schemes import joint_probabilities
 from .stages import Stage, build_stages, refuse_lonely
 from .variance import VarianceEstimator
@@ -43,18 +45,37 @@ class Sample:
     def psu(self) -> Ints | None:
         return self.stages[0].cluster
 
+    @property
+    def has_later_stages(self) -> bool:
+        """Whether the variance has a part within PSUs."""
+        return len(contributing(self.stages)) > 1 and not isinstance(self.estimator, Replication)
+
+    @property
+    def reserved(self) -> list[str]:
+        """The design's own columns, which a pattern of names does not match."""
+        design = self.design
+        replicates = self.estimator.names if isinstance(self.estimator, Replication) else ()
+        return [*as_names(design.unit_id), *design.number_columns, *design.code_columns, *replicates]
+
+    @cached_property
+    def certain(self) -> Bools:
+        """Mark the rows that carry no sampling error: those of take-all strata, and those that weigh exactly 1."""
+        taken = np.all([stage.census[stage.row_stratum] for stage in self.stages], axis=0)
+        return np.asarray(taken | ((self.weight == 1) & (self.weight[self.weight > 0].min() == 1)))
+
     @cached_property
     def joint(self) -> JointProbabilities:
         if isinstance(self.estimator, HorvitzThompson):
             return self.estimator.joint
         return joint_probabilities(self.design, self.stages, self.weight)
 
-    def without_fpc(self, least_correction: float) -> Linearization | None:
+    def without_fpc(self, least_correction: float) -> VarianceEstimator | None:
         """Return the estimator for PSUs drawn with replacement, if some stratum's fpc is below the given factor."""
         first = self.stages[0]
         if self.design.variance == "model" or np.sqrt(1 - first.fraction.max()) >= least_correction:
             return None
-        return Linearization.of([replace(first, fraction=np.zeros(len(first.sampled)))], "adjust")
+        plain = Linearization.of([replace(first, fraction=np.zeros(len(first.sampled)))], "adjust")
+        return Calibrated.of(plain, self.estimator.margins) if isinstance(self.estimator, Calibrated) else plain
 
     def psu_labels(self, rows: Ints) -> list[str]:
         """Name the PSUs of the given rows, with their strata if there are any."""
@@ -79,6 +100,15 @@ class Sample:
             lines.append(f"{counted(census, 'stratum', 'strata')} taken with certainty.")
         if isinstance(self.estimator, Replication) and self.estimator.source and len(contributing(self.stages)) > 1:
             lines.append("Built replicates resample the first stage only, and leave out the variance of later ones.")
+        if isinstance(self.estimator, Calibrated):
+            regressed = design.base_weight or "the final weights"
+            lines.append(
+                f"Variances allow for calibration on {design.calibration}, in a regression weighted by {regressed}."
+            )
+        elif design.calibration is not None and design.variance == "design":
+            lines.append("The replicate weights are taken to have been calibrated as the main weight was.")
+        if design.weight and (blank := int(self.frame[design.weight].isna().sum())):
+            lines.append(f"{counted(blank, 'row')} with a blank weight, which counts as 0.")
         return lines
 
     def _method(self) -> str:
@@ -89,12 +119,17 @@ class Sample:
         if isinstance(self.estimator, Replication) and (settings := self.design.replication):
             origin = "built from the design" if settings.columns is None else "matched in the file"
             centre = "the full-sample estimate" if settings.center == "full" else "their mean"
-            return f"{len(self.estimator.names)} {settings.method} replicate weights {origin}, centred on {centre}"
+            count = len(self.estimator.names)
+            words = f"{count} {settings.method} replicate weights {origin}, centred on {centre}"
+            if not isinstance(table := self.estimator.weights, WeightTable) or settings.columns is None:
+                return words
+            negative = counted(int((table.table < 0).sum()), "negative value")
+            return f"{words}, with scale {settings.scale or method_scale(settings, count):.4g} and {negative}"
         return "linearization, " + ("with an fpc" if self.design.fpc else "with PSUs drawn with replacement")
 
 
-def bind(design: Design, frame: pd.DataFrame) -> Sample:
-    """Check a frame against a design and build the design on all of its rows."""
+def bind(design: Design, frame: pd.DataFrame, domains: Sequence[str | None] = ()) -> Sample:
+    """Check a frame against a design and build the design on all of its rows. Only the `domains` need weights."""
     if not isinstance(frame, pd.DataFrame):
         raise refuse(f"The data are a {type(frame).__name__}", "Pass a pandas DataFrame.")
     require_columns(design.columns, frame.columns)
@@ -104,7 +139,7 @@ def bind(design: Design, frame: pd.DataFrame) -> Sample:
     frame = frame.reset_index(drop=True)
     settings = design.replication
     replicate_columns = settings.select(frame.columns, design.columns) if settings else []
-    enforce(design_rules(design, replicate_columns), with_id_column(design, frame))
+    enforce(design_rules(design, replicate_columns, weightless(design, frame, domains)), with_id_column(design, frame))
     stages, labels = build_stages(design, frame)
     weight = _weights(design, frame, stages)
     if not weight.any():
@@ -119,6 +154,8 @@ def bind(design: Design, frame: pd.DataFrame) -> Sample:
             _refuse_lonely_psus(design, frame, stages[:1] if settings else stages, labels)
         if settings:
             estimator = build_replicates(settings, stages[0], labels, design.lonely_psu)
+        elif design.calibration is not None:
+            estimator = Calibrated.of(Linearization.of(stages, design.lonely_psu), Margins.of(design, frame, weight))
     sample = Sample(design, frame, weight, stages, labels, estimator)
     if design.sampling is not None or design.joint_probabilities is not None:
         _ = sample.joint  # A stated scheme that does not fit the data is refused here, not skipped later.
@@ -127,7 +164,7 @@ def bind(design: Design, frame: pd.DataFrame) -> Sample:
 
 def _weights(design: Design, frame: pd.DataFrame, stages: tuple[Stage, ...]) -> Floats:
     if design.weight:
-        return as_numbers(frame[design.weight])
+        return np.nan_to_num(as_numbers(frame[design.weight]))
     if design.probability:
         return 1 / as_numbers(frame[design.probability])
     weight = np.ones(len(frame))
@@ -139,7 +176,7 @@ def _weights(design: Design, frame: pd.DataFrame, stages: tuple[Stage, ...]) -> 
 def _refuse_lonely_psus(design: Design, frame: pd.DataFrame, stages: tuple[Stage, ...], labels: list[str]) -> None:
     for depth, stage in enumerate(contributing(stages)):
         if depth == 0:
-            refuse_lonely(stage, 0, design.strata, labels)
+            refuse_lonely(stage, 0, ID_SEPARATOR.join(as_names(design.strata)) or None, labels)
         elif stage.lonely.any():
             parent = as_names(design.psu)[depth - 1]
             first_rows = np.unique(stage.row_stratum, return_index=True)[1]

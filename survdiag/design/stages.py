@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Bools, Floats, Ints
-from ..columns import as_codes, as_numbers
+from ..columns import as_codes, as_numbers, crossed_codes
 from ..errors import InputError, Problem, examples, refuse
 from .declaration import Design, as_names
 
@@ -46,7 +46,7 @@ class Stage:
 
 def build_stages(design: Design, frame: pd.DataFrame) -> tuple[tuple[Stage, ...], list[str]]:
     """Return the stages, and a label for each first-stage stratum."""
-    stratum, labels = as_codes(frame[design.strata]) if design.strata else (np.zeros(len(frame), np.intp), ["all"])
+    stratum, labels = crossed_codes(frame, as_names(design.strata))
     psus, fpcs = as_names(design.psu), as_names(design.fpc)
     certain = np.zeros(len(frame), dtype=bool)
     if design.certainty:

@@ -4,21 +4,24 @@ Belsley, Kuh and Welsch (1980), "Regression Diagnostics"; Hadi (1992), "A new me
 influence in linear regression".
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Floats, divide
+from ..arrays import Bools, Floats, divide
 from ..regression.fitting import Fit
 from ..regression.solution import Solution
 from . import li_valliant
 from .family import Check, DiagnosticOptions, Family, FamilyResult, Table, by_term, largest_size, robust_cutoff
+from .joint_influence import OPTIMISTIC, refit_without
 
+MOST_REFITTED = 50_000
 _CANCELLATION = 1e-6
 _EXACT = 1e-24
-_COUNTERPARTS = {
+COUNTERPARTS = {
     "leverage": "hat_value",
     "std_residual": "studentized_residual",
     "dfbetas": "ols_dfbetas",
@@ -132,7 +135,7 @@ def _comparison(
     survey = {check.name: check for check in li_valliant.compute(fit, options).checks}
     ols = {check.name: check.flagged for check in checks}
     counts, anywhere = {}, np.zeros((2, fit.n), dtype=bool)
-    for name, counterpart in _COUNTERPARTS.items():
+    for name, counterpart in COUNTERPARTS.items():
         a, b = ols[counterpart], survey[name].flagged
         anywhere |= [a, b]
         row: dict[str, float] = {}
@@ -143,6 +146,7 @@ def _comparison(
     flagged = np.flatnonzero(anywhere.any(axis=0))
     flagged = flagged[np.argsort(-survey["modified_cook"].size[flagged], kind="stable")]
     by = np.array(["", "OLS only", "survey only", "both"])[(anywhere[0] + 2 * anywhere[1])[flagged]]
+    pairs = {survey[a].label: (ols[b], survey[a].flagged) for a, b in COUNTERPARTS.items()}
     both = ols_columns | {"survey_estimate": fit.beta, "survey_std_error": fit.std_error}
     return {
         "coefficients": Table(
@@ -153,6 +157,7 @@ def _comparison(
             pd.DataFrame.from_dict(counts, orient="index"),
             "Large weights draw survey-only flags, and small weights OLS-only flags.",
         ),
+        **({"refits": _refits(fit, pairs)} if fit.n <= MOST_REFITTED else {}),
         "flagged_by": Table(
             "Who flags which unit",
             pd.DataFrame({"flagged_by": by, "weight": fit.weight[flagged]}, index=fit.unit_ids[flagged]),
@@ -160,9 +165,24 @@ def _comparison(
     }
 
 
+def _refits(fit: Fit, flags: Mapping[str, tuple[Bools, Bools]]) -> Table:
+    """Let each analyst refit without the units that each statistic flags, as in Li and Valliant's Tables 3 to 6."""
+    parts, solutions = {}, (ordinary(fit), fit)
+    for label, pair in flags.items():
+        columns: dict[str, object] = {}
+        for name, solution, flagged in zip(("ols", "survey"), solutions, pair, strict=True):
+            estimate, error = refit_without(solution, np.flatnonzero(flagged))
+            columns |= {f"{name}_deleted": int(flagged.sum()), f"{name}_estimate": estimate}
+            columns |= {f"{name}_std_error": error, f"{name}_t": divide(estimate, error)}
+        parts[label] = pd.DataFrame({"term": fit.terms, **columns})
+    frame = pd.concat(parts, names=["statistic"]).droplevel(1)
+    return Table("Refits without the units that each statistic flags", frame, OPTIMISTIC)
+
+
 FAMILY = Family(
     "classical",
     "Classical diagnostics",
     "What an analyst who ignored the weights and the design would see.",
     compute,
+    linear_only="These statistics assume normal errors of one variance",
 )

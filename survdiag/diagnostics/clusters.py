@@ -1,14 +1,16 @@
-"""The exact change in the coefficients without each PSU and without each stratum."""
+"""The change in the coefficients without each PSU and without each stratum. It is exact for a linear model."""
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints, blocks, renumber
+from ..arrays import Floats, Ints, blocks, largest, renumber
 from ..regression.fitting import Fit
 from ..regression.least_squares import least_squares
 from ..regression.solution import Solution
 from .family import DiagnosticOptions, Family, FamilyResult, Table, by_term
+from .joint_influence import effect_table
 
+REFITTED = 12
 _BLOCK_CELLS = 2**20
 _SAFELY_INVERTIBLE = 0.999
 
@@ -50,11 +52,17 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
             tables["stratum"] = _table(fit, "stratum", stratum, [fit.sample.stratum_labels[code] for code in present])
         return tables
 
-    return FamilyResult(fit, tabulate=tabulate)
+    notes = (
+        () if fit.response is None else (f"The {REFITTED} largest changes are refits. The rest are one Newton step.",)
+    )
+    return FamilyResult(fit, notes=notes, tabulate=tabulate)
 
 
 def _table(fit: Fit, kind: str, groups: Ints, labels: list[str]) -> Table:
     changes = -group_changes(fit, groups)
+    if fit.response is not None:
+        for group in largest(np.nan_to_num(np.abs(changes) / fit.usable_std_error).max(axis=1), REFITTED):
+            changes[group] = effect_table(fit, np.flatnonzero(groups == group))["change"]
     shifts = np.abs(changes) / fit.usable_std_error
     worst = np.where(np.isnan(shifts), np.inf, shifts).argmax(axis=1)
     table = {

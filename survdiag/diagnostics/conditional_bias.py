@@ -19,7 +19,6 @@ from .li_valliant import quadratic_forms
 
 _SMALL_PERTURBATION = 0.1
 _BLOCK_CELLS = 2**20
-_NORMS = ("m1_c2", "m2_c1", "m2_c2", "m3_c1", "m3_c2", "m4")
 
 
 def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult:
@@ -34,36 +33,61 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
 
     c1 = float(r @ r) / (n - p)
     c2 = (r @ r - joint.times((r**2)[:, np.newaxis])[:, 0] - row_dots(pull, change)) / (n - p)
-    m1, m2, m3 = row_dots(change, change), row_dots(change, bias), row_dots(bias, bias)
     covariance: Floats = (scores.T @ pull + pull.T @ scores) / 2
     notes = [f"Assumed design: {joint.assumption}."]
     values = np.linalg.eigvalsh(covariance)
     if values[0] <= 1e-10 * values[-1]:
         covariance = fit.model_basis_covariance
         notes.append("The Horvitz-Thompson covariance is not positive definite, so M4 uses the model-based one.")
-    norms = (
-        divide(m1, c2),
-        m2 / c1,
-        divide(m2, c2),
-        m3 / c1,
-        divide(m3, c2),
-        quadratic_forms(bias, np.linalg.inv(covariance)),
-    )
+
+    def norms(name: str, vector: Floats, conditional: Floats) -> dict[str, Floats]:
+        """Return the seven norms of a vector on the basis, given its product with T|i."""
+        forms = {
+            "m1": row_dots(conditional, conditional),
+            "m2": row_dots(conditional, vector),
+            "m3": row_dots(vector, vector),
+        }
+        scaled = {
+            f"{name}_{m}_{c}": divide(form, scale) for m, form in forms.items() for c, scale in (("c1", c1), ("c2", c2))
+        }
+        return scaled | {f"{name}_m4": quadratic_forms(vector, np.linalg.inv(covariance))}
+
+    columns = norms("conditional_bias", bias, change)
     columns = {
-        "conditional_bias": m1 / c1,
-        **{f"conditional_bias_{name}": norm for name, norm in zip(_NORMS, norms, strict=True)},
+        "conditional_bias": columns.pop("conditional_bias_m1_c1"),
+        **columns,
         **by_term("conditional_bias", fit, bias @ fit.whitener.T),
+        "conditional_c2": c2,
         "design_residual": divide(r, np.sqrt(quadratic_forms(q, covariance))),
     }
     if (deletion := _deletion_form(fit, joint)) is not None:
         on_basis = np.linalg.solve(fit.whitener, deletion.T).T
-        columns |= {"deletion_bias": row_dots(on_basis, on_basis) / c1, **by_term("deletion_bias", fit, deletion)}
+        others = norms("deletion_bias", on_basis, _times_conditional(joint, q, on_basis))
+        columns |= {
+            "deletion_bias": others.pop("deletion_bias_m3_c1"),
+            **others,
+            **by_term("deletion_bias", fit, deletion),
+        }
     else:
         notes.append("The deletion form (4.2) is known only for simple random and Midzuno samples.")
     if certain := int((joint.probability == 1).sum()):
         notes.append(f"Units taken with certainty ({certain:,}) are in every sample, and have no conditional bias.")
-    z = options.z(fit)
-    check = Check("conditional_bias", "conditional bias", "z²p/(n - p)", z**2 * p / (n - p), m1 / c1)
+    # A unit of a cluster sample brings its whole PSU with it, so its bias is that of many units.
+    company = (
+        max(float(np.vdot(pull.T, pull.T) / np.vdot(scores.T, scores)), 1)
+        if joint.scheme in ("cluster", "matrix")
+        else 1
+    )
+    rule, cutoff = "z²p/(n - p)", options.z(fit) ** 2 * p / (n - p)
+    if company > 1:
+        notes.append(f"The cutoff allows for clustering: a unit brings the pull of k = {company:.3g} units with it.")
+    check = Check(
+        "conditional_bias",
+        "conditional bias",
+        "k" * (company > 1) + rule,
+        company * cutoff,
+        columns["conditional_bias"],
+    )
     return FamilyResult(fit, columns, (check,), tuple(notes))
 
 
@@ -81,6 +105,14 @@ def _solve_conditional(joint: JointProbabilities, q: Floats, pull: Floats) -> tu
             vector = _solve(left, moments, vector)
             result[units] = vector = vector + gain * row_dots(rows, vector)[:, np.newaxis]
     return change, bias
+
+
+def _times_conditional(joint: JointProbabilities, q: Floats, vectors: Floats) -> Floats:
+    """Return T|i times each unit's vector."""
+    result = vectors - q * (joint.diagonal_gap() * row_dots(q, vectors))[:, np.newaxis]
+    for units, left, moments in _pieces(joint, q):
+        result[units] -= np.einsum("im,mij->ij", left, vectors[units] @ moments)
+    return result
 
 
 def _pieces(joint: JointProbabilities, q: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
@@ -143,4 +175,5 @@ FAMILY = Family(
     "Conditional bias",
     "How far the estimate is expected to move, over repeated samples, because a unit was drawn.",
     compute,
+    linear_only="Conditional bias is derived for the linear estimator",
 )

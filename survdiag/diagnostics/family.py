@@ -26,12 +26,14 @@ class DiagnosticOptions:
         alpha: The level of those quantiles and of the outlier test.
         skip: Families to switch off, or "forward_search".
         robust: The weight function of the robust refit.
+        fan_plot: Whether to test transformations of the outcome along the forward search.
     """
 
     cutoff: Cutoff = 3
     alpha: float = 0.05
     skip: tuple[str, ...] = ()
     robust: Literal["bisquare", "huber"] = "bisquare"
+    fan_plot: bool = False
 
     def __post_init__(self) -> None:
         require_choice("cutoff", self.cutoff, get_args(Cutoff))
@@ -121,12 +123,21 @@ class FamilyResult:
 
 @dataclass(frozen=True)
 class Family:
-    """A family's entry in the registry. `compute` takes the fit, the options and the seed."""
+    """A family's entry in the registry. `compute` takes the fit, the options and the seed.
+
+    `linear_only` says why it does not apply to logistic and Poisson models, if it does not.
+    """
 
     name: str
     title: str
     purpose: str
     compute: Callable[[Fit, DiagnosticOptions, int], FamilyResult]
+    linear_only: str | None = None
+
+    def run(self, fit: Fit, options: DiagnosticOptions, seed: int) -> FamilyResult:
+        if fit.response is not None and self.linear_only:
+            return FamilyResult(fit, not_applicable=f"{self.linear_only}, and this is a {fit.family} model.")
+        return self.compute(fit, options, seed)
 
 
 def by_term(prefix: str, fit: Fit, values: Floats) -> dict[str, Floats]:

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ..arrays import Ints, divide, product
+from ..arrays import Floats, Ints, divide, product
 from ..errors import InputError, Problem, counted, examples
 from ..regression.fitting import Fit
+from ..regression.solution import Solution
 from .family import DiagnosticOptions, Family, FamilyResult, by_term
 
 OPTIMISTIC = (
@@ -31,14 +32,20 @@ def deletion_effect(fit: Fit, unit_ids: Iterable[object]) -> pd.DataFrame:
     return effect_table(fit, positions)
 
 
-def effect_table(fit: Fit, positions: Ints) -> pd.DataFrame:
-    estimate, error = np.full((2, fit.p), np.nan)
-    if len(np.unique(positions)) < fit.n:
-        rest = fit.without(positions)
-        estimable = rest.factorization.estimable
+def refit_without(solution: Solution, positions: Ints) -> tuple[Floats, Floats]:
+    """Return the estimates and standard errors without some units. They are NaN where a term needs those."""
+    estimate, error = np.full((2, solution.p), np.nan)
+    if len(np.unique(positions)) < solution.n:
+        rest = solution.without(positions) if len(positions) else solution
+        estimable = rest.factorization.estimable & rest.converged
         estimate[estimable] = rest.beta[estimable]
         if rest.n > rest.p > 0:
             error[estimable] = rest.std_error[estimable]
+    return estimate, error
+
+
+def effect_table(fit: Fit, positions: Ints) -> pd.DataFrame:
+    estimate, error = refit_without(fit, positions)
     table = {
         "estimate": fit.beta,
         "std_error": fit.std_error,

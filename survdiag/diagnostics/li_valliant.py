@@ -113,7 +113,7 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
     weight_ratio = fit.root_weight**2 / np.mean(fit.root_weight**2)
     columns = {
         "weight": fit.weight.copy(),
-        "fitted": fit.y - fit.residual,
+        "fitted": fit.fitted,
         "residual": fit.residual.copy(),
         "std_residual": scaled_residual / sigma,
         "leverage": fit.leverage.copy(),
@@ -127,10 +127,23 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
         "extended_cook_f": extended * (n - p + 1) / (n * p),
         "modified_cook": modified,
     }
+    misfit = columns["std_residual"]
+    if fit.response is not None:
+        misfit = fit.response.deviance_residual(fit.linear_predictor)
+        columns |= {
+            "residual": fit.observed - fit.fitted,
+            "pearson_residual": scaled_residual,
+            "deviance_residual": misfit,
+            "pregibon_c": fit.leverage * deleted**2 / fit.weight.mean(),
+        }
+        misfit = misfit / (sigma if fit.family == "poisson" else 1)
+        notes.append(
+            "Changes are one Newton step from the fit. The residual's cutoff is held to the deviance residual."
+        )
     times, level = 2 if z < 2.5 else 3, 1 - options.alpha
     checks = (
         Check("leverage", "leverage", f"{times}p/n", times * p / n, np.where(fit.indispensable, np.inf, fit.leverage)),
-        Check("std_residual", "standardized residual", "z", z, np.abs(columns["std_residual"])),
+        Check("std_residual", "standardized residual", "z", z, np.abs(misfit)),
         Check("dfbetas", "DFBETAS", "z/√n*", z / np.sqrt(effective_n), largest_size(dfbetas)),
         Check("dffits", "DFFITS", "z√(p/n*)", z * np.sqrt(p / effective_n), np.abs(dffits)),
         Check("extended_cook", "extended Cook's D", "χ²(p) quantile", special.chdtri(p, options.alpha), extended),

@@ -38,7 +38,10 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
         "local_hadi": 1 - sigma2 * bracket,
         "max_curvature": direction,
     }
-    common = float(np.abs(divide(k * (n - k - 1) * (z**2 - 1), n * z**2 - (n - k) ** 2)))
+    # The paper's cutoff is the statistic at e^2/s^2 = z^2. It has a pole at the largest value that this can take,
+    # so in a small sample half of that value stands in. A residual of zero, where l = 1, is never flagged.
+    square = min(z**2, (n - k) ** 2 / n / 2)
+    common = k * (n - k - 1) * max((square - 1) / ((n - k) ** 2 - n * square), 1.01 / (n - k) ** 2)
     paper = "|A(z² - 1)/(nz² - B)|"
     checks = (
         Check("local_slope", "local slope l", "z² - 1", max(z**2 - 1, 1), columns["local_slope"]),
@@ -59,4 +62,5 @@ FAMILY = Family(
     "Local influence",
     "How sensitive the fit is to a small change in the trust placed in each unit.",
     compute,
+    linear_only="These slopes are those of a normal likelihood",
 )

@@ -104,4 +104,5 @@ FAMILY = Family(
     "Robust refit",
     "What the coefficients become when units that fit badly count for less.",
     compute,
+    linear_only="Down-weighting by the size of a residual assumes symmetric errors",
 )

@@ -9,27 +9,25 @@ from .path import Path
 
 MOST_CHECKPOINTS = 200
 FEWEST_CHECKPOINTS = 20
+_GLANCES, _FEWEST_GLANCES = 60, 8
 _ROWS_REFITTED = 4_000_000
 
 
-def spaced_steps(first: int, n: int, count: int) -> Ints:
-    """Choose up to `count` subset sizes from `first` to n: half evenly, and half ever denser towards the end."""
-    if n - first < count:
-        return np.arange(first, n + 1)
-    even = np.linspace(first, n, count // 2)
-    late = n - np.geomspace(1, n - first, count // 2)
-    return np.unique(np.concatenate([even, late]).round().astype(np.intp))
+def checkpoints(fit: Fit, path: Path, *, glance: bool) -> Ints:
+    """Choose the sizes to refit at. A `glance` takes fewer, from the second half alone."""
+    most, fewest = (_GLANCES, _FEWEST_GLANCES) if glance else (MOST_CHECKPOINTS, FEWEST_CHECKPOINTS)
+    rows = _ROWS_REFITTED // (10 if glance or fit.response is not None else 1)
+    first = max(len(path.start) + 1, 2 * fit.p + 1, fit.n // 2 * glance)
+    return path.spaced(min(first, fit.n), int(np.clip(rows // fit.n, fewest, most)))
 
 
-def monitor(fit: Fit, path: Path) -> pd.DataFrame:
+def monitor(fit: Fit, path: Path, sizes: Ints) -> pd.DataFrame:
     """Return the design-based t statistics, and the modified Cook's distance of the unit that just entered."""
-    count = int(np.clip(_ROWS_REFITTED // fit.n, FEWEST_CHECKPOINTS, MOST_CHECKPOINTS))
-    sizes = spaced_steps(min(max(len(path.start) + 1, 2 * fit.p + 1), fit.n), fit.n, count)
     t, cook = np.full((len(sizes), fit.p), np.nan), np.full(len(sizes), np.nan)
     for row, m in enumerate(sizes):
         members = np.flatnonzero(path.subset(m))
         part = fit.subset(members)
-        if part.p < fit.p or path.rss[m - len(path.start)] == 0:
+        if part.p < fit.p or path.rss[path.at(m)] == 0 or part.separated.any():
             continue
         t[row] = divide(part.beta, part.std_error)
         moves = slice(*np.searchsorted(path.move_step, [m, m + 1]))

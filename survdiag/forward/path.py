@@ -22,10 +22,10 @@ from .start import Rows, first_independent
 
 @dataclass(frozen=True)
 class Path:
-    """A finished search. Arrays have one entry for each subset size from `len(start)` to n.
+    """A finished search. Arrays have one entry for each of its subset `sizes`, which end with n.
 
     Attributes:
-        rss: The subset's weighted sum of squared residuals.
+        rss: The subset's weighted sum of squared residuals, or its deviance.
         weight: The subset's total weight.
         nearest: The least |e_i| / sqrt(1 + h_i) outside the subset.
         move_step: The subset size at which each move had taken effect, ascending.
@@ -34,6 +34,7 @@ class Path:
     """
 
     start: Ints
+    sizes: Ints
     beta: Floats
     rss: Floats
     weight: Floats
@@ -42,16 +43,29 @@ class Path:
     move_unit: Ints
     move_enters: Bools
 
-    @property
-    def sizes(self) -> Ints:
-        return np.arange(len(self.start), len(self.start) + len(self.rss))
+    def at(self, sizes: Ints) -> Ints:
+        """Return the places of some of the search's sizes."""
+        return np.searchsorted(self.sizes, sizes)
+
+    def spaced(self, first: int, count: int) -> Ints:
+        """Choose up to `count` of the sizes from `first` on."""
+        return np.unique(self.sizes[self.at(spaced_steps(first, int(self.sizes[-1]), count))])
 
     def subset(self, m: int) -> Bools:
         """Mark the units in the subset of size m."""
-        n, done = len(self.start) + len(self.rss) - 1, np.searchsorted(self.move_step, m, side="right")
+        n, done = self.sizes[-1], np.searchsorted(self.move_step, m, side="right")
         inside: Bools = np.bincount(self.move_unit[:done], minlength=n) % 2 == 1
         inside[self.start] ^= True
         return inside
+
+
+def spaced_steps(first: int, n: int, count: int) -> Ints:
+    """Choose up to `count` subset sizes from `first` to n: half evenly, and half ever denser towards the end."""
+    if n - first < count:
+        return np.arange(first, n + 1)
+    even = np.linspace(first, n, count // 2)
+    late = n + 1 - np.geomspace(1, n + 1 - first, count // 2)
+    return np.unique(np.concatenate([even, late]).round().astype(np.intp))
 
 
 def search_path(rows: Rows, start: Ints, progress: Callable[[int], object] | None = None) -> Path:
@@ -98,7 +112,10 @@ class _Search:
                 status = self._kernel_steps(solved, residual)
         steps, units = (np.concatenate(parts) for parts in zip(*self.moves, strict=True))
         beta, rss, weight, nearest = (values[len(self.start) :] for values in self.track[:4])
-        return Path(self.start, beta, rss, weight, nearest, steps, np.where(units < 0, ~units, units), units >= 0)
+        sizes = np.arange(len(self.start), n + 1)
+        return Path(
+            self.start, sizes, beta, rss, weight, nearest, steps, np.where(units < 0, ~units, units), units >= 0
+        )
 
     def _record(self, m: int | slice, beta: Floats, rss: float, weight: Floats | float, nearest: float) -> None:
         track = self.track

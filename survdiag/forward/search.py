@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints, divide, largest
+from ..columns import has_few_values
 from ..errors import refuse
 from ..regression.fitting import Fit
-from .monitor import MOST_CHECKPOINTS, monitor, spaced_steps
+from .deviance import deviance_search
+from .monitor import MOST_CHECKPOINTS, checkpoints, monitor
 from .path import Path, next_subset, search_path
-from .signals import Signals, read_signals
+from .signals import RECENT_STEPS, Signals, read_signals
 from .start import Rows, first_independent, robust_start, trimmed_fit
+from .unweighted import unweighted_squares
 
 PATHS_SHOWN = 30
 HALF_START_ABOVE = 50_000
@@ -30,6 +33,7 @@ class ForwardSearch:
 
     fit: Fit
     path: Path
+    rows: Rows | None = None
 
     @cached_property
     def sigma2(self) -> Floats:
@@ -44,18 +48,43 @@ class ForwardSearch:
         return np.where(m > p, divide(self.path.nearest, np.sqrt(variance)), np.nan)
 
     @cached_property
+    def signal_residual(self) -> Floats:
+        """The minimum deletion residual over the subset's unweighted sigma. It is read from near the middle on."""
+        path, p, m = self.path, self.fit.p, self.path.sizes
+        if self.rows is None or not np.ptp(self.fit.weight):
+            return self.min_deletion_residual
+        read = m >= max(self.fit.n // 2 - RECENT_STEPS, min(p + 1, self.fit.n))
+        variance = np.full(len(m), np.nan)
+        variance[read] = unweighted_squares(self.rows, path, int(m[read][0])) / (m[read] - p)
+        return divide(path.nearest, np.sqrt(np.where(path.rss > 0, variance, 0)))
+
+    @property
+    def why_no_signals(self) -> str | None:
+        if self.fit.response is not None:
+            return f"A {self.fit.family} model has no normal errors"
+        if has_few_values(self.fit.y):
+            return "The outcome has few values, so its errors are not normal"
+        return None
+
+    @cached_property
     def signals(self) -> Signals:
-        return read_signals(self.path.sizes, self.min_deletion_residual, self.fit.p)
+        if self.why_no_signals:
+            return Signals((), None, None)
+        return read_signals(self.path.sizes, self.signal_residual, self.fit.p)
 
     @property
     def steps(self) -> pd.DataFrame:
         """One row for each subset size m, with the numbers of units that entered and left on the way to it."""
-        path, first = self.path, len(self.path.start)
-        entered = np.bincount(path.move_step[path.move_enters] - first, minlength=len(path.rss))
+        path = self.path
+        entered = np.bincount(path.at(path.move_step[path.move_enters]), minlength=len(path.rss))
         columns = {"sigma2": self.sigma2, "min_deletion_residual": self.min_deletion_residual}
+        if self.fit.response is not None:
+            columns["deviance"] = path.rss * path.sizes / path.weight
         columns |= {f"coef:{term}": path.beta[:, j] for j, term in enumerate(self.fit.terms)}
-        counts = {"entered": entered, "left": np.maximum(entered - 1, 0)}
-        return pd.DataFrame(columns | counts, index=pd.Index(path.sizes, name="m"))
+        counts = {"entered": entered, "left": entered - np.diff(path.sizes, prepend=path.sizes[0])}
+        return pd.DataFrame(
+            columns | counts | {"signal_residual": self.signal_residual}, index=pd.Index(path.sizes, name="m")
+        )
 
     @property
     def moves(self) -> pd.DataFrame:
@@ -112,18 +141,26 @@ class ForwardSearch:
     @cached_property
     def monitored(self) -> pd.DataFrame:
         """Design-based `t:<term>` and the entering unit's `modified_cook`, at up to 200 steps."""
-        return monitor(self.fit, self.path)
+        return monitor(self.fit, self.path, checkpoints(self.fit, self.path, glance=False))
+
+    @cached_property
+    def glance(self) -> pd.DataFrame:
+        """As much of `monitored` as a plot needs."""
+        return monitor(self.fit, self.path, checkpoints(self.fit, self.path, glance=True))
 
     @property
     def residual_paths(self) -> pd.DataFrame:
         """The residuals of the last units to enter, over the full sample's sigma, at up to 200 steps."""
-        fit, first = self.fit, len(self.path.start)
+        fit, path = self.fit, self.path
         last, sizes = (
             largest(self.entry_step.astype(np.float64), PATHS_SHOWN),
-            spaced_steps(first, fit.n, MOST_CHECKPOINTS),
+            path.spaced(len(path.start), MOST_CHECKPOINTS),
         )
-        residual = fit.y[last] - self.path.beta[sizes - first] @ fit.x[last].T
-        scaled = residual / np.sqrt(fit.sigma2 * fit.relative_variance[last])
+        linear = path.beta[path.at(sizes)] @ fit.x[last].T
+        if fit.response is None:
+            scaled = (fit.y[last] - linear) / np.sqrt(fit.sigma2 * fit.relative_variance[last])
+        else:
+            scaled = fit.response.take(last).deviance_residual(linear + fit.response.offset[last]) / np.sqrt(fit.sigma2)
         return pd.DataFrame(scaled, index=pd.Index(sizes, name="m"), columns=fit.unit_ids[last])
 
     def __repr__(self) -> str:
@@ -141,6 +178,7 @@ def forward_search(
     Args:
         fit: The model to search.
         start: The 0-based row positions, in the frame, of the first subset. By default, least median of squares.
+            A logistic or Poisson model starts from half of the units, and orders them by deviance residuals.
         seed: The seed of the default start.
         progress: Whether to show a progress bar. By default, only for a long search in a terminal.
 
@@ -148,6 +186,10 @@ def forward_search(
         Valliant, Li and Liao, "Regression diagnostics for survey data".
     """
     fit.require_events()
+    if fit.response is not None:
+        first = None if start is None else _positions(fit, Rows.of(fit), np.asarray(start))
+        with _progress_bar(fit.n, progress) as report:
+            return ForwardSearch(fit, deviance_search(fit, first, seed, report))
     if start is None:
         found = robust_start(fit, seed)
         rows, subset = found.rows, found.subset
@@ -159,7 +201,7 @@ def forward_search(
 
 def routine_search(fit: Fit, seed: int, *, progress: bool | None = None) -> ForwardSearch:
     """Run the search that `diagnose` uses. In a large sample it skips the first half, where no signal is read."""
-    if fit.n <= HALF_START_ABOVE:
+    if fit.n <= HALF_START_ABOVE or fit.response is not None:
         return forward_search(fit, seed=seed, progress=progress)
     start = robust_start(fit, seed)
     half = next_subset(np.abs(start.rows.y - start.rows.x @ trimmed_fit(start)), max(fit.n // 2, fit.p), start.rows)
@@ -167,9 +209,8 @@ def routine_search(fit: Fit, seed: int, *, progress: bool | None = None) -> Forw
 
 
 def _run(fit: Fit, rows: Rows, subset: Ints, progress: bool | None) -> ForwardSearch:
-    shown = fit.n >= _LONG_SEARCH and sys.stderr.isatty() if progress is None else progress
-    with _progress_bar(fit.n, shown) as report:
-        return ForwardSearch(fit, search_path(rows, subset, report))
+    with _progress_bar(fit.n, progress) as report:
+        return ForwardSearch(fit, search_path(rows, subset, report), rows)
 
 
 def _positions(fit: Fit, rows: Rows, start: Ints) -> Ints:
@@ -184,8 +225,8 @@ def _positions(fit: Fit, rows: Rows, start: Ints) -> Ints:
 
 
 @contextmanager
-def _progress_bar(n: int, shown: bool) -> Iterator[Callable[[int], object] | None]:
-    if not shown:
+def _progress_bar(n: int, shown: bool | None) -> Iterator[Callable[[int], object] | None]:
+    if not (n >= _LONG_SEARCH and sys.stderr.isatty() if shown is None else shown):
         yield None
         return
     from rich.console import Console

@@ -15,7 +15,7 @@ from scipy.interpolate import CubicSpline
 from ..arrays import Floats, Ints
 
 ABRUPT_RATIO = 1.4
-_RECENT_STEPS = 3
+RECENT_STEPS = 3
 _EXACT_POINTS = 2_000
 
 
@@ -70,8 +70,8 @@ def read_signals(sizes: Ints, deletion: Floats, p: int) -> Signals:
     above = {level: residual > envelope_curve(n, m, p, level) for level in (0.99, 0.999, 0.9999, 0.99999)}
 
     # The squared deletion residual is the rise in the sum of squares that the next unit brings, whatever its weight.
-    padded = np.concatenate([np.zeros(_RECENT_STEPS), values])
-    recent = np.lib.stride_tricks.sliding_window_view(padded[:-1], _RECENT_STEPS).max(axis=1)[watched]
+    padded = np.concatenate([np.zeros(RECENT_STEPS), values])
+    recent = np.lib.stride_tricks.sliding_window_view(padded[:-1], RECENT_STEPS).max(axis=1)[watched]
     breaks = m[above[0.9999] & (residual > ABRUPT_RATIO * recent) & (m > sizes[0])]
 
     def around(level: float) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from .exhibits import Distributions
 from .finding import Evidence, Finding, Grade, Kind, Subject
 from .inquiry import ByGroup, Inquiry
 from .measures.profile import Entry, Statistic, correlation, effective_size, ranks, weighted_correlation
-from .review_list import empty_list, review_list, unassessed_list
+from .review_list import ALONE, SEPARATING, empty_list, review_list, unassessed_list
 from .reviews import Acceptances
 from .rules import Verdict, worst
 from .rulings import Ruling, rule
@@ -45,6 +45,7 @@ class Assessment:
     aside: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     remaining_shift: float = np.nan
     statistics: Sequence[Entry] = ()
+    notes_left_off: int = 0
 
     @property
     def verdict(self) -> Verdict:
@@ -56,17 +57,24 @@ class Assessment:
         return next((sentence for severity, sentence in self.concerns if severity == self.verdict), calm)
 
 
-def assess(inquiry: Inquiry, flags: Mapping[str, Bools], acceptances: Acceptances) -> Assessment:
-    """Run every check. Accepted units stay in the fit and on the list, but no longer count towards the verdict."""
+def assess(
+    inquiry: Inquiry, flags: Mapping[str, Bools], acceptances: Acceptances, transformation: str = ""
+) -> Assessment:
+    """Run every check. Accepted units stay in the fit and on the list, but no longer count towards the verdict.
+
+    `transformation` is the fan plot's advice, for a group that the model does not fit.
+    """
     fit, rules = inquiry.fit, inquiry.rules
     accepted = np.asarray(fit.unit_ids.isin(list(acceptances.units)))
     measured = [finding for check in MODEL_CHECKS for finding in check(inquiry)]
-    measured = _distinct([f for f in measured if policy.by_impact(f.impact, rules) != Verdict.PASS], inquiry)
-    failing = _units_of([f for f in measured if policy.severity(f, rules) == Verdict.FAIL])
+    measured = distinct([f for f in measured if policy.by_impact(f.impact, rules) != Verdict.PASS], inquiry)
+    failing = units_of([f for f in measured if policy.severity(f, rules) == Verdict.FAIL])
     suspects = [suspect for check in SUSPECT_CHECKS for suspect in check(inquiry)]
     result = search.SuspectSearch(inquiry, suspects, failing).run(accepted)
 
-    findings = [_explained(finding, inquiry) for finding in _distinct([*measured, *result.findings], inquiry)]
+    findings = [
+        _explained(finding, inquiry, transformation) for finding in distinct([*measured, *result.findings], inquiry)
+    ]
     rulings = [rule(finding, rules, acceptances, accepted) for finding in findings]
     outcomes, concerns = fit.outcomes, [ruling.concern for ruling in rulings if ruling.concern]
     if not result.finished:
@@ -75,13 +83,20 @@ def assess(inquiry: Inquiry, flags: Mapping[str, Bools], acceptances: Acceptance
     alone = _alone(inquiry)
     if count := int((alone & ~accepted).sum()):
         concerns.append((Verdict.WARN, f"{counted(count, 'unit')} of leverage 1 cannot be checked against any other."))
+    separating = fit.separating & ~alone
+    if count := int((separating & ~accepted).sum()):
+        sentence = (
+            f"A coefficient rests on {counted(count, 'unit')}: removing one causes separation. Merge rare levels."
+        )
+        concerns.append((Verdict.WARN, sentence))
     concerns += [(Verdict.WARN, outcome.message) for outcome in outcomes]
 
-    aside = _units_of([ruling.finding for ruling in rulings if ruling.severity != Verdict.PASS])
+    aside = units_of([ruling.finding for ruling in rulings if ruling.severity != Verdict.PASS])
     aside = aside if len(aside) < fit.n else aside[:0]
-    flagged = review_list(inquiry, rulings, inquiry.refits.without(aside), alone, flags, accepted, acceptances)
+    lone = {ALONE: alone, SEPARATING: separating}
+    flagged, left_off = review_list(inquiry, rulings, inquiry.refits.without(aside), lone, flags, accepted, acceptances)
     remaining = result.remaining_shift if result.finished else np.nan
-    return Assessment(concerns, outcomes, rulings, flagged, aside, remaining, _statistics(inquiry))
+    return Assessment(concerns, outcomes, rulings, flagged, aside, remaining, _statistics(inquiry), left_off)
 
 
 def without_a_fit(
@@ -104,12 +119,12 @@ def without_a_fit(
     return Assessment(concerns, (outcome,), rulings, unassessed_list(model, rulings, accepted))
 
 
-def _units_of(findings: Sequence[Finding]) -> Ints:
+def units_of(findings: Sequence[Finding]) -> Ints:
     listed = [finding.subject.units for finding in findings if finding.lists_units]
     return np.unique(np.concatenate([np.empty(0, dtype=np.intp), *listed]))
 
 
-def _distinct(findings: Sequence[Finding], inquiry: Inquiry) -> list[Finding]:
+def distinct(findings: Sequence[Finding], inquiry: Inquiry) -> list[Finding]:
     """Order findings by severity, and drop those that say again what one at least as severe has said.
 
     Several scores often find one large group, or its two sides. So only the first such group is kept.
@@ -135,19 +150,25 @@ def _distinct(findings: Sequence[Finding], inquiry: Inquiry) -> list[Finding]:
     return kept
 
 
-def _explained(finding: Finding, inquiry: Inquiry) -> Finding:
-    """Give a large group its picture. If nothing speaks against it, say what might fit it better."""
+def pictured(finding: Finding, inquiry: Inquiry) -> Finding:
+    """Give a large group its picture."""
     subject, column = finding.subject, finding.subject.column or inquiry.outcome
-    pictured = subject.kind == Kind.GROUP and not (subject.few and finding.lists_units) and not subject.causes
-    if not pictured or column not in inquiry.numbers:
+    large = subject.kind == Kind.GROUP and not (subject.few and finding.lists_units) and not subject.causes
+    if not large or column not in inquiry.numbers:
         return finding
     values = inquiry.numbers[column]
     sets = {"the other units": np.delete(values, subject.units), "the group": values[subject.units]}
-    finding = replace(finding, exhibit=Distributions.of(column, sets))
-    if finding.evidence.grade != Grade.UNEXPLAINED:
+    return replace(finding, exhibit=Distributions.of(column, sets))
+
+
+def _explained(finding: Finding, inquiry: Inquiry, transformation: str) -> Finding:
+    """If nothing speaks against a large group, say what might fit it better."""
+    finding = pictured(finding, inquiry)
+    if not isinstance(finding.exhibit, Distributions) or finding.evidence.grade != Grade.UNEXPLAINED:
         return finding
-    advice = _advice(inquiry.fit, column, values[subject.units], values)
-    sentence = f"The model does not fit this group, which need not be wrong. {advice}"
+    values = inquiry.numbers[column := finding.exhibit.column]
+    advice = _advice(inquiry.fit, column, values[finding.subject.units], values)
+    sentence = f"The model does not fit this group, which need not be wrong. {advice} {transformation}".strip()
     return replace(finding, evidence=replace(finding.evidence, sentence=sentence))
 
 
@@ -155,7 +176,8 @@ def _advice(fit: Fit, column: str, group: Floats, values: Floats) -> str:
     if not np.ptp(group):
         return f"Model the heap and the other values of {column} apart, or declare it legitimate."
     if (
-        fit.model.formula.outcome.value.column == column
+        fit.response is None
+        and fit.model.formula.outcome.value.column == column
         and values.min() >= 0
         and values.mean() > 1.2 * np.median(values)
     ):
@@ -187,9 +209,9 @@ def _statistics(inquiry: Inquiry) -> list[Entry]:
     entries = [
         Entry(Statistic.COEFFICIENT, "", name, value, variance, fit.n)
         for name, value, variance in zip(watched.names, watched.matrix @ fit.beta, variances, strict=True)
-        if name != MEAN or in_domain
+        if not name.startswith(MEAN) or in_domain
     ]
     if fit.p > 2:
-        r = weighted_correlation(ranks(fit.y, fit.weight), ranks(fit.y - fit.residual, fit.weight), fit.weight)
+        r = weighted_correlation(ranks(fit.observed, fit.weight), ranks(fit.fitted, fit.weight), fit.weight)
         entries.append(correlation(Statistic.FIT, "", "", r, effective_size(fit.weight) / fit.p, fit.n))
     return entries

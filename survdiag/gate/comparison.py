@@ -10,7 +10,8 @@ import pandas as pd
 from ..arrays import Floats, divide
 from ..columns import as_numbers, as_text, is_number
 from ..errors import counted, listed
-from ..regression.formula import parse_formula
+from ..formulas.formula import parse_formula
+from ..regression.families import GAUSSIAN
 from .measures.profile import MOST_LEVELS, effective_size
 from .review_list import NOTE
 from .rules import Verdict, WaveRules
@@ -100,9 +101,8 @@ def compare(now: Snapshot, before: Snapshot, rules: WaveRules, *, released: bool
             continue
         if len(table := _coefficient_shifts(model, old)):
             coefficients[name], term = table, table["shift"].abs().fillna(0).idxmax()
-            old_value, value, shift = (float(table[key][str(term)]) for key in ("previous", "estimate", "shift"))
-            move = f"from {number(old_value)} to {number(value)} ({abs(shift):.1f} SE)"
-            message = f"{name}: the largest shift is in {term}, {move}."
+            shift = float(table["shift"][str(term)])
+            message = f"{name}: the largest shift is in {term}, by {shift:+.1f} SE."
             changes.append(WaveChange("coefficient_shift", shift, rules.coefficient_shift.severity(shift), message))
         if len(now.values) and len(before.values):
             turnover[name] = _turnover(model.listed, old.listed)
@@ -120,12 +120,13 @@ def compare(now: Snapshot, before: Snapshot, rules: WaveRules, *, released: bool
     return Comparison(changes, coefficients, turnover, jumps)
 
 
-def question(formula: str, domain: str | None, by: str | None, group: str | None, variance: str | None) -> str:
+def question(
+    formula: str, domain: str | None, by: str | None, group: str | None, variance: str | None, family: str
+) -> str:
     """Identify a model by what it estimates, whatever its name and however its formula is laid out."""
     parsed = parse_formula(formula)
-    return json.dumps(
-        [parsed.outcome.name, sorted(parsed.term_names), "".join((domain or "").split()), by, group, variance]
-    )
+    parts = [parsed.outcome.name, sorted(parsed.term_names), "".join((domain or "").split()), by, group, variance]
+    return json.dumps(parts if family == GAUSSIAN else [*parts, family, parsed.offset and parsed.offset.name])
 
 
 def _aggregate_changes(now: Aggregates, before: Aggregates, rules: WaveRules) -> Iterator[WaveChange]:

@@ -1,6 +1,7 @@
 """Impact: the exact change in the watched estimates, in standard errors of the fit that lacks the suspect values."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -25,6 +26,14 @@ class Subset:
 
     kept: Bools
     solution: Solution
+
+
+class Impacts(Protocol):
+    """What a check needs to measure a subject, in a model or in a table. None means that it cannot be measured."""
+
+    def leaving_out(self, units: Ints, /) -> Impact | None: ...
+
+    def restoring(self, units: Ints, column: str, values: Floats, manner: str) -> Impact | None: ...
 
 
 class Refits:
@@ -57,7 +66,7 @@ class Refits:
             return None
         smaller = self.without(units, larger)
         manner = WITHOUT + (", once other findings are set aside" if larger is not self.whole else "")
-        return self._impact(larger, smaller, manner, ordinary=ordinary) if smaller.solution.p else None
+        return self._impact(larger, smaller, manner, ordinary=ordinary)
 
     def restoring(self, units: Ints, column: str, values: Floats, manner: str) -> Impact | None:
         """Measure units by giving one of their columns other values. None if the formula is undefined on those."""
@@ -71,10 +80,14 @@ class Refits:
         if not set(fit.terms) <= set(matrix.terms):
             return None
         x = np.asfortranarray(matrix.x[:, [matrix.terms.index(term) for term in fit.terms]])
-        solution = Solution(x, matrix.y, fit.weight, fit.relative_variance, fit.estimator, fit.model_based)
-        return self._impact(self.whole, replace(self.whole, solution=solution), manner, ordinary=True)
+        if fit.response is not None and fit.response.family.invalid(matrix.y).any():
+            return None
+        restored_fit = replace(self.whole, solution=fit.with_values(x, matrix.y, matrix.offset))
+        return self._impact(self.whole, restored_fit, manner, ordinary=True)
 
-    def _impact(self, larger: Subset, smaller: Subset, manner: str, *, ordinary: bool) -> Impact:
+    def _impact(self, larger: Subset, smaller: Subset, manner: str, *, ordinary: bool) -> Impact | None:
+        if not smaller.solution.p or not smaller.solution.converged:
+            return None
         before, after = (self._measured @ subset.solution.beta for subset in (larger, smaller))
         estimable = larger.solution.factorization.estimable & smaller.solution.factorization.estimable
         comparable = ~self._measured[:, ~estimable].any(axis=1)
@@ -125,7 +138,7 @@ class Refits:
         return np.asarray((shares**2).sum(axis=0) > 1 / FEW_DEGREES)
 
     def added_back(self, subset: Subset, units: Ints) -> Floats:
-        """Return the exact change (units, p) that each of these absent units would make by rejoining alone."""
+        """Return the change (units, p) that each of these absent units would make by rejoining alone."""
         fit, solution = self.fit, subset.solution
         x, weight = take_rows(fit.x, units), fit.root_weight[units] ** 2
         whitened = x @ solution.whitener

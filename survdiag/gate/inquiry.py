@@ -1,7 +1,7 @@
 """What the checks of one model may look at."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,10 +12,10 @@ from ..columns import as_numbers
 from ..errors import SurvdiagError
 from ..regression.fitting import Fit, estimate
 from ..regression.model import groups_of, specify
-from .impact import Refits
+from .impact import Impacts, Refits
 from .measures.codes import missing_codes, top_codes
 from .measures.scores import distance_scores, ratio_scores, residual_scores, robust_residuals, size_scores, weight_score
-from .measures.separation import Score
+from .measures.separation import CLEAR, IN_A_DOMAIN, Score, Standard
 from .rules import GateRules
 from .waves import Wave
 
@@ -48,9 +48,18 @@ class Inquiry:
         """The number of fits over which a test's level is shared."""
         return self.group.count if self.group else 1
 
+    @property
+    def standard(self) -> Standard:
+        """What it takes to stand clearly apart."""
+        return IN_A_DOMAIN.shared_by(self.models) if self.group else CLEAR
+
     @cached_property
     def refits(self) -> Refits:
         return Refits(self.fit, self.rules)
+
+    @property
+    def impacts(self) -> Impacts:
+        return self.refits
 
     @cached_property
     def numbers(self) -> dict[str, Floats]:
@@ -95,8 +104,19 @@ class Inquiry:
         return {name: marked for name, marked in marks.items() if marked.any()}
 
     @cached_property
+    def screen(self) -> Fit:
+        """The linear fit in which units are scored. For a Poisson model it is that of the rates."""
+        fit, response = self.fit, self.fit.response
+        if response is None:
+            return fit
+        rate = response.y * np.exp(response.offset.mean() - response.offset) if fit.family == "poisson" else response.y
+        return replace(fit, y=rate, relative_variance=np.ones(fit.n), response=None)
+
+    @cached_property
     def residual(self) -> Floats:
-        return robust_residuals(self.fit, self.set_apart, self.seed)
+        if self.fit.family == "binomial":
+            return self.fit.observed - self.fit.fitted
+        return robust_residuals(self.screen, self.set_apart, self.seed)
 
     @cached_property
     def typical_weight(self) -> Floats:
@@ -110,17 +130,23 @@ class Inquiry:
 
     def scores(self) -> Iterator[Score]:
         """Yield every score, those of single columns first."""
-        fit, outcome = self.fit, self.fit.model.formula.outcome
+        fit, outcome = self.screen, self.fit.model.formula.outcome
+        # A rare event lies far from any fit, and is no error.
+        measured = fit.family != "binomial"
         amounts = {name: self.measured(values, [name]) for name, values in self.numbers.items()}
-        yield from distance_scores(outcome.name, self.outcome, self.measured(fit.y, list(outcome.value.uses)))
+        if measured:
+            yield from distance_scores(outcome.name, self.outcome, self.measured(fit.y, list(outcome.value.uses)))
+        else:
+            amounts = {name: values for name, values in amounts.items() if name not in outcome.value.uses}
         # Predictors are scored as the file holds them, so that the way they are coded plays no part.
         for name in (name for name in amounts if name not in outcome.value.uses):
             yield from distance_scores(name, name, amounts[name])
         for name, values in amounts.items():
             yield from size_scores(name, values)
         yield weight_score(fit.weight, self.typical_weight)
-        yield from residual_scores(fit, self.residual)
-        if self.outcome:
+        if measured:
+            yield from residual_scores(fit, self.residual)
+        if measured and self.outcome:
             amounts |= {name: self.wave.numbers(name, self.rows) for name in self.sizes if name not in amounts}
             own = amounts.pop(self.outcome)
             for name, sizes in amounts.items():
@@ -140,7 +166,7 @@ class Inquiry:
         sample = earlier.sample
         try:
             rows = groups_of(sample, self.group.by).get(self.group.label, self.rows[:0]) if self.group else None
-            fit = estimate(specify(model.formula.text, sample, model.domain, model.variance_column, rows))
+            fit = estimate(specify(model.formula.text, sample, model.domain, model.variance_column, rows, model.family))
         except SurvdiagError:
             return None
         return Inquiry(fit, earlier, self.rules, self.seed, self.group) if fit.has_events else None

@@ -2,6 +2,9 @@
 
 import math
 
+import numpy as np
+
+from ..arrays import Floats, Ints
 from ..regression.outcomes import Degeneracy
 from .finding import Change, Finding, Grade, Impact
 from .rules import GateRules, Verdict
@@ -18,12 +21,24 @@ TABLE = {
 FEW_UNITS, FEW_SHARE = 10, 0.05
 SHARE_OF_TOTAL = 0.02
 UNNOTICED, ORDINARY_SAMPLE = 0.01, 10_000
-_FOR_WANT_OF_UNITS = (Degeneracy.TOO_FEW_UNITS, Degeneracy.SINGLE_PSU, Degeneracy.NO_DESIGN_DF)
+_FOR_WANT_OF_UNITS = (Degeneracy.TOO_FEW_UNITS, Degeneracy.SINGLE_PSU, Degeneracy.NO_DESIGN_DF, Degeneracy.SEPARATION)
 
 
 def most_that_are_few(n: int) -> int:
     """Return the size of the largest group, among n units, that counts as a few."""
     return max(int(FEW_SHARE * n), min(FEW_UNITS, n // 4), 1)
+
+
+def share_of_a_cell(rules: GateRules) -> float:
+    """Return the share that counts as one standard error in a cell that has none. Beyond a tolerance, it fails."""
+    return rules.tolerance / rules.fail_shift if rules.tolerance else SHARE_OF_TOTAL
+
+
+def allowed_error(yardstick: Floats, size: Floats, n: Ints, rules: GateRules) -> Floats:
+    """Return the error that may be expected to remain in each cell of a table, below the cut."""
+    if rules.tolerance:
+        return rules.tolerance * size
+    return np.asarray(rules.warn_shift * yardstick * np.sqrt(np.maximum(n / ORDINARY_SAMPLE, 1)))
 
 
 def severity(finding: Finding, rules: GateRules) -> Verdict:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..arrays import Bools, Floats, Ints, divide, take_rows
 from ..columns import as_numbers, looks_like_missing_code
-from ..regression.expressions import called
+from ..formulas.expressions import called
 from ..regression.fitting import Fit
 from .finding import WEIGHT
 from .impact import Subset
@@ -71,6 +71,8 @@ def explain(inquiry: Inquiry, rest: Subset, units: Ints, suspected: Bools, found
 
     # A wrong predictor makes the outcome look wrong too, so one far outside its range is blamed first.
     oddness = np.array([variable.oddness for variable in (outcome, *predictors, weight)])
+    if fit.family == "binomial":
+        oddness[0] = 0
     if outcome.name in spreads:
         oddness[0] = np.minimum(oddness[0], np.maximum(spreads[outcome.name].oddness, 1.5))
         outcome = replace(outcome, unheard_of=spreads[outcome.name].unheard_of)
@@ -112,8 +114,12 @@ def explain(inquiry: Inquiry, rest: Subset, units: Ints, suspected: Bools, found
 def _outcome(fit: Fit, rest: Subset, units: Ints) -> tuple[_Variable, Floats]:
     """Return the outcome against its prediction, on the file's own scale where the transform can be undone."""
     solution = rest.solution if rest.solution.n > rest.solution.p else fit
-    sigma = np.sqrt(solution.sigma2 * fit.relative_variance[units])
-    values, fitted = fit.y[units], take_rows(fit.x, units) @ solution.beta
+    values, fitted = fit.observed[units], take_rows(fit.x, units) @ solution.beta
+    variance = fit.relative_variance[units]
+    if (response := fit.response) is not None:
+        eta = fitted + response.offset[units]
+        fitted, variance = response.family.mean(eta), response.family.variance(eta)
+    sigma = np.sqrt(solution.sigma2 * variance)
     sigmas = np.nan_to_num(divide(np.abs(values - fitted), sigma), posinf=np.inf)
     bounds = [fitted, fitted - _PLAUSIBLE_SIGMAS * sigma, fitted + _PLAUSIBLE_SIGMAS * sigma]
     expression, name = fit.model.formula.outcome.value, fit.model.formula.outcome.name

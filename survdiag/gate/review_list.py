@@ -42,7 +42,8 @@ COLUMNS = {
     "impact": "float64",
 }
 _TEXTS = ("unit_id", "driver", "likely_slip", "flags", "evidence", "cause", "effect")
-_ALONE = "it has leverage 1: some coefficient rests on this unit alone, so its value cannot be checked"
+ALONE = "it has leverage 1: some coefficient rests on this unit alone, so its value cannot be checked"
+SEPARATING = "its removal causes separation: without it, the outcome of other units is predicted perfectly"
 
 
 def empty_list() -> pd.DataFrame:
@@ -53,23 +54,34 @@ def review_list(
     inquiry: Inquiry,
     rulings: Sequence[Ruling],
     rest: Subset,
-    alone: Bools,
+    lone: Mapping[str, Bools],
     flags: Mapping[str, Bools],
     accepted: Bools,
     acceptances: Acceptances,
-) -> pd.DataFrame:
-    """Rank the findings' units, the units of leverage 1, and the units that only pass a cutoff."""
+) -> tuple[pd.DataFrame, int]:
+    """Rank the findings' units, the `lone` units by their reason, and the notes. Also count the notes left off."""
     fit, refits = inquiry.fit, inquiry.refits
     listing = {number: ruling for number, ruling in enumerate(rulings, 1) if ruling.finding.lists_units}
-    found = [_finding_rows(inquiry, number, ruling, rest) for number, ruling in listing.items() if ruling.size]
+    found = [
+        _by_damage(inquiry, finding_rows(inquiry, number, ruling), rest)
+        for number, ruling in listing.items()
+        if ruling.size
+    ]
     serious = [rows for rows in found if (rows["severity"] != NOTE).all()]
-    lone = pd.DataFrame({"unit": np.flatnonzero(alone), "severity": Verdict.WARN.value, "effect": _ALONE})
+    serious += [
+        pd.DataFrame({"unit": np.flatnonzero(marks), "severity": Verdict.WARN.value, "effect": reason})
+        for reason, marks in lone.items()
+    ]
     notes = [rows for rows in found if (rows["severity"] == NOTE).all()]
-    pieces = [*serious, lone, *notes, _note_rows(refits, rest, any_of(flags.values(), fit.n), alone)]
+    listed = np.isin(np.arange(fit.n), np.concatenate([rows["unit"] for rows in (*serious, *notes)]))
+    flagged, left_off = _note_rows(refits, rest, any_of(flags.values(), fit.n), listed)
+    pieces = [*serious, *notes, flagged]
     table = pd.concat([piece for piece in pieces if len(piece)] or pieces[-1:], ignore_index=True)
-    table = table[(table["unit"] < 0) | ~table["unit"].duplicated()].reset_index(drop=True)
+    table = table[(table["unit"] < 0) | ~table["unit"].duplicated()]
+    kept = (table["severity"] != NOTE) | ((table["severity"] == NOTE).cumsum() <= inquiry.rules.notes)
+    table, left_off = table[kept].reset_index(drop=True), left_off + int((~kept).sum())
     if not len(table):
-        return empty_list()
+        return empty_list(), left_off
     table = table.reindex(columns=[*COLUMNS, "unit", "effect", "cause"]).astype(dict.fromkeys(_TEXTS, "str"))
 
     present = table.index[table["unit"] >= 0]
@@ -82,7 +94,7 @@ def review_list(
     table = table.fillna(reasons.assign(row=fit.model.rows[units] + 1)).fillna({"row": 0, "flags": "", "evidence": ""})
     done = np.where(table["unit"] >= 0, accepted[table["unit"]], table["unit_id"].isin(list(acceptances.absent)))
     slip = ("; likely " + table["likely_slip"]).where(table["likely_slip"] != "", "")
-    return _ranked(table.assign(reasons=table["cause"] + slip + "; " + table["effect"]), done)
+    return ranked(table.assign(reasons=table["cause"] + slip + "; " + table["effect"]), done), left_off
 
 
 def unassessed_list(model: Model, rulings: Sequence[Ruling], accepted: Bools) -> pd.DataFrame:
@@ -107,10 +119,10 @@ def unassessed_list(model: Model, rulings: Sequence[Ruling], accepted: Bools) ->
     if not pieces:
         return empty_list()
     table = pd.concat(pieces).drop_duplicates("unit", ignore_index=True)
-    return _ranked(table, accepted[table["unit"]])
+    return ranked(table, accepted[table["unit"]])
 
 
-def _ranked(table: pd.DataFrame, done: Bools) -> pd.DataFrame:
+def ranked(table: pd.DataFrame, done: Bools) -> pd.DataFrame:
     """Keep each finding together, and move it behind the open ones once all of it is accepted."""
     serious = (table["severity"] != NOTE).to_numpy()
     owner = table["finding"].fillna(-1 - table["unit"]).to_numpy()
@@ -125,7 +137,7 @@ def _ranked(table: pd.DataFrame, done: Bools) -> pd.DataFrame:
     )
 
 
-def _finding_rows(inquiry: Inquiry, number: int, ruling: Ruling, rest: Subset) -> pd.DataFrame:
+def finding_rows(inquiry: Inquiry, number: int, ruling: Ruling) -> pd.DataFrame:
     finding, subject = ruling.finding, ruling.finding.subject
     coefficient = finding.impact and finding.impact.coefficient
     rows = pd.DataFrame(
@@ -152,8 +164,15 @@ def _finding_rows(inquiry: Inquiry, number: int, ruling: Ruling, rest: Subset) -
             slips_against_history(observed, subject.expected) if finding.evidence.grade == Grade.CONTRADICTED else ""
         )
         return rows.assign(observed=observed, likely_slip=slips)
+    return rows
+
+
+def _by_damage(inquiry: Inquiry, rows: pd.DataFrame, rest: Subset) -> pd.DataFrame:
+    """Order a finding's units by their own effects, unless its check has ordered them."""
+    if "observed" in rows or "unit_id" in rows:
+        return rows
     refits = inquiry.refits
-    damage = divide(np.abs(refits.added_back(rest, subject.units)), inquiry.fit.model_std_error)
+    damage = divide(np.abs(refits.added_back(rest, rows["unit"].to_numpy())), inquiry.fit.model_std_error)
     return rows.iloc[np.argsort(-np.nan_to_num(damage[:, refits.watched.terms]).max(axis=1), kind="stable")]
 
 
@@ -169,8 +188,8 @@ def _effect(finding: Finding, change: Change | None) -> str:
     return effect if finding.evidence.grade.doubt >= Grade.UNEXPLAINED.doubt else f"{effect}. {sentence}"
 
 
-def _note_rows(refits: Refits, rest: Subset, flagged: Bools, alone: Bools) -> pd.DataFrame:
-    """Order the remaining flags by their effect on the fit without the findings.
+def _note_rows(refits: Refits, rest: Subset, flagged: Bools, listed: Bools) -> tuple[pd.DataFrame, int]:
+    """Choose the remaining flags with most effect on the fit without the findings, and count the others.
 
     A gross error hides others from the papers' cutoffs, so whatever passes the DFBETAS cutoff in that fit is added.
     """
@@ -183,20 +202,21 @@ def _note_rows(refits: Refits, rest: Subset, flagged: Bools, alone: Bools) -> pd
     shifts: Floats = np.nan_to_num(divide(np.abs(change), error), posinf=0) * refits.watched.terms
     term, shift = shifts.argmax(axis=1), shifts.max(axis=1)
     unmasked = (shift > 3 / np.sqrt(solution.n)) & (solution.n < refits.fit.n)
-    chosen = np.flatnonzero((flagged[positions] | unmasked) & ~alone[positions])
-    chosen = chosen[np.argsort(-shift[chosen], kind="stable")]
+    candidates = np.flatnonzero((flagged[positions] | unmasked) & ~listed[positions])
+    chosen = candidates[np.argsort(-shift[candidates], kind="stable")[: refits.rules.notes]]
     term, shift = term[chosen], shift[chosen]
     before = solution.beta[term]
     after = before - change[chosen, term]
+    roughly = "" if solution.response is None else "by one Newton step, "
     effects = [
-        f"without it, {describe_change(Change(coefficient_name(refits.fit, j), old, new, size))}"
+        f"without it, {roughly}{describe_change(Change(coefficient_name(refits.fit, j), old, new, size))}"
         if size >= 0.1
         else "it moves no coefficient by 0.1 SE"
         for j, old, new, size in zip(term.tolist(), before.tolist(), after.tolist(), shift.tolist(), strict=True)
     ]
     names = np.array(refits.fit.terms)[term]
     columns = {"term": names, "shift": shift, "impact": shift, "effect": effects}
-    return pd.DataFrame({"unit": positions[chosen], "severity": NOTE, **columns})
+    return pd.DataFrame({"unit": positions[chosen], "severity": NOTE, **columns}), len(candidates) - len(chosen)
 
 
 def _flag_names(flags: Mapping[str, Bools], units: Ints) -> list[str]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from numbers import Real
+from numbers import Integral, Real
 
 from ..errors import refuse
 
@@ -39,6 +39,7 @@ class GateRules:
         legitimate: For each column, values that are no error, however many units hold them.
         sizes: Columns that measure a unit's size, such as its staff. They can speak for a large value, or against it.
         previous: For each column, the column that holds its value in the last period.
+        notes: The most notes on a review list.
     """
 
     warn_shift: float = 1.0
@@ -49,6 +50,7 @@ class GateRules:
     legitimate: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     sizes: tuple[str, ...] = ()
     previous: Mapping[str, str] = field(default_factory=dict)
+    notes: int = 200
 
     def __post_init__(self) -> None:
         if not 0 < self.warn_shift <= self.fail_shift < math.inf:
@@ -56,6 +58,8 @@ class GateRules:
             raise refuse(cause, "Keep 0 < warn_shift <= fail_shift.")
         if self.tolerance is not None and not 0 <= self.tolerance < 1:
             raise refuse(f"The tolerance cannot be {self.tolerance}", "Give a share below 1, such as 0.01 for 1%.")
+        if not isinstance(self.notes, Integral) or self.notes < 0:
+            raise refuse(f"notes cannot be {self.notes!r}", "Give the number of notes to list, such as 200.")
         for key in ("terms", "sizes"):
             if isinstance(names := getattr(self, key), str):
                 object.__setattr__(self, key, (names,))

@@ -1,7 +1,7 @@
 """A finding with the severity that the policy gives it, and whether a reviewer has accepted it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -12,7 +12,7 @@ from . import policy
 from .finding import Change, Finding, Kind
 from .reviews import Acceptances
 from .rules import GateRules, Verdict
-from .wording import describe_change
+from .wording import describe_change, describe_shift
 
 OPEN, ACCEPTED = "open", "accepted"
 FINDING_COLUMNS = (
@@ -25,13 +25,14 @@ FINDING_COLUMNS = (
 class Ruling:
     """`concern` is what still counts towards the verdict: a severity and a sentence, or None.
 
-    `change` is the change that decided the severity.
+    `change` is the change that decided the severity. `detail` is the summary with its estimates, and is confidential.
     """
 
     finding: Finding
     severity: Verdict
     change: Change | None
     summary: str
+    detail: str
     concern: tuple[Verdict, str] | None
 
     @property
@@ -55,7 +56,8 @@ def rule(finding: Finding, rules: GateRules, acceptances: Acceptances, accepted:
     if left is not None:
         milder = min(policy.severity(left, rules), severity, key=lambda verdict: verdict.level)
         concern = (milder, _summary(left, rules)) if milder != Verdict.PASS else None
-    return Ruling(finding, severity, _deciding(finding, rules), _summary(finding, rules), concern)
+    detail = _summary(left if concern and left else finding, rules, describe_change)
+    return Ruling(finding, severity, _deciding(finding, rules), _summary(finding, rules), detail, concern)
 
 
 def findings_table(rulings: Sequence[Ruling], prefix: str | None = None) -> pd.DataFrame:
@@ -116,11 +118,11 @@ def whom(finding: Finding) -> str:
     return f"{'one unit' if count == 1 else counted(count, 'unit')} {clause}"
 
 
-def _summary(finding: Finding, rules: GateRules) -> str:
+def _summary(finding: Finding, rules: GateRules, describe: Callable[[Change], str] = describe_shift) -> str:
     change, impact = _deciding(finding, rules), finding.impact
     if change is None or impact is None or not impact.manner:
         return finding.evidence.sentence
-    sentences = [f"{impact.manner.format(whom(finding))}, {describe_change(change)}.", finding.evidence.sentence]
+    sentences = [f"{impact.manner.format(whom(finding))}, {describe(change)}.", finding.evidence.sentence]
     if impact.shift > rules.fail_shift and not policy.failing_change(impact, rules):
         sentences.append("That is within the tolerance.")
     return " ".join(sentences)

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import nearest, refuse
+from ..formulas.formula import Formula
 from ..regression.fitting import Fit
-from ..regression.formula import Formula
 from .rules import GateRules
 
 MEAN = "the mean"
@@ -38,7 +38,7 @@ class Watched:
 def coefficient_name(fit: Fit, term: int) -> str:
     name = fit.terms[term]
     if name == "Intercept":
-        return MEAN if fit.p == 1 else "the intercept"
+        return MEAN if fit.p == 1 and fit.response is None else "the intercept"
     return f"the {'slope' if name in fit.predictors else 'coefficient'} of {name}"
 
 
@@ -46,7 +46,7 @@ def _contrasts(fit: Fit) -> Iterator[tuple[str, Floats]]:
     """Yield the fitted mean, each slope, and the difference between each two levels of a factor."""
     if fit.has_constant:
         weight = fit.root_weight**2
-        yield MEAN, weight @ fit.x / weight.sum()
+        yield MEAN if fit.response is None else f"{MEAN} {fit.response.family.scale}", weight @ fit.x / weight.sum()
     owners = np.array([_LEVEL.sub("", term) for term in fit.terms])
     centred = _at_the_means(fit, owners)
     for owner in dict.fromkeys(owners[owners != "Intercept"]):

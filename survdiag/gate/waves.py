@@ -13,7 +13,7 @@ from ..columns import as_numbers, as_text, is_number
 from ..design.declaration import Design, as_names
 from ..design.sample import Sample, bind
 from ..errors import require_columns
-from ..regression.formula import Formula
+from ..formulas.formula import Formula
 from .measures.linkage import Linkage, link, panel_statistics
 from .measures.profile import Columns, profile, table
 from .measures.records import Repeats, find_repeats
@@ -44,7 +44,7 @@ class ReleasedWave:
 
     def under(self, design: Design) -> Sample:
         """Bind its units to as much of a design as its columns allow."""
-        strata = design.strata if design.strata in self.values else None
+        strata = as_names(design.strata) if set(as_names(design.strata)) <= set(self.values) else None
         psu = next((name for name in as_names(design.psu)[:1] if name in self.values), None)
         frame = self.values.assign(**{_WEIGHT: self.weight}).rename_axis(_ID).reset_index()
         return bind(Design(weight=_WEIGHT, strata=strata, psu=psu, unit_id=_ID, lonely_psu="adjust"), frame)
@@ -90,8 +90,9 @@ class Wave:
             [name for name in names if name in values]
             for names in (self.columns.factors, self.columns.cells, self.batches)
         )
+        crossings = [names for names in self.columns.crossings if set(names) <= set(values.columns)]
         sample = self.last.under(self.sample.design)
-        return Wave(sample, Columns(numbers, factors, cells), GateRules(), self.last.name, batches)
+        return Wave(sample, Columns(numbers, factors, cells, crossings), GateRules(), self.last.name, batches)
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
@@ -127,14 +128,19 @@ class Wave:
         return np.isin(self.numbers(column), self.rules.declared_values(column))
 
 
-def watched_columns(sample: Sample, formulas: Sequence[Formula], by: Sequence[str] = ()) -> Columns:
-    """Sort the columns of some models into numbers and factors."""
+def watched_columns(
+    sample: Sample, formulas: Sequence[Formula], by: Sequence[str] = (), crossed: Sequence[Sequence[str]] = ()
+) -> Columns:
+    """Sort the columns of some models and tables into numbers and factors. `crossed` are each table's `by`."""
     names = list(dict.fromkeys(name for formula in formulas for name in formula.columns))
     coded = {factor.value.column for formula in formulas for factor in formula.factors if factor.encoder == "C"}
     measured = {name for formula in formulas for name in (*formula.number_columns, *formula.bare_columns)}
     numbers = [name for name in names if is_number(sample.frame[name]) and (name in measured or name not in coded)]
     factors = [name for name in names if name not in numbers]
-    return Columns(numbers, factors, list(dict.fromkeys([*as_names(sample.design.strata), *by])))
+    cells = list(dict.fromkeys([*as_names(sample.design.strata), *by]))
+    crossings = [(name,) for names in crossed for name in names if name not in cells]
+    crossings += [tuple(names) for names in crossed if len(names) > 1]
+    return Columns(numbers, factors, cells, list(dict.fromkeys(crossings)))
 
 
 def content_digest(frame: Mapping[str, pd.Series] | pd.DataFrame, columns: Sequence[str], weight: Floats) -> str:

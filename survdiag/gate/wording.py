@@ -28,3 +28,17 @@ def describe_change(change: Change) -> str:
     digits = next((d for d in range(3, 9) if number(before, d) != number(after, d)), 3)
     size = f"{shift:,.1f} SE" if shift >= 0.95 else f"{shift:.2f} SE"
     return f"{change.name} {verb} from {number(before, digits)} to {number(after, digits)} ({size})"
+
+
+def describe_shift(change: Change) -> str:
+    """Write "the slope of beds falls by 4.1 SE". The estimates with and without a unit would disclose its value."""
+    verb = "falls" if change.after < change.before else "rises"
+    if not change.by_share:
+        return f"{change.name} {verb} by {_roughly(change.shift)} SE"
+    if not change.before:
+        return f"{change.name} {verb} from zero"
+    return f"{change.name} {verb} by {_roughly(100 * abs(change.after / change.before - 1))}%"
+
+
+def _roughly(value: float) -> str:
+    return number(float(f"{value:.2g}"), 2)

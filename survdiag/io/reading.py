@@ -86,7 +86,7 @@ def read_survey(
     files = [_open(source, wanted), *(_open(options, wanted) for options, _ in joins)]
     header = list(dict.fromkeys(name for file in files for name in file.raw.header))
     taken = {file.raw.header[place] for name in wanted for file in files if (place := file.place(name)) is not None}
-    roles = {**request.more([name for name in header if name not in taken]), **request.roles}
+    roles = {**request.roles, **request.more([name for name in header if name not in taken])}
 
     labels, notes, frame, links = Labels(), [], pd.DataFrame(), pd.DataFrame()
     for file, on in zip(files, [(), *(on for _, on in joins)], strict=True):

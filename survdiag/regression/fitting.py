@@ -1,5 +1,6 @@
 """The one immutable fit that every diagnostic reads."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,8 +12,12 @@ from ..arrays import Bools, Floats, Ints, divide, renumber
 from ..design.declaration import Design
 from ..design.sample import Sample, bind
 from ..errors import counted, listed
-from .formula import Factor
+from ..formulas.formula import Factor, with_offset
+from .families import GAUSSIAN, FamilyName, Response
+from .least_squares import least_squares
+from .matrix import ModelMatrix
 from .model import Model, specify
+from .newton import working_problem
 from .outcomes import Degeneracy, NotAssessedError, Outcome
 from .solution import NO_VARIANCE, Solution
 
@@ -21,10 +26,10 @@ _PERFECT_FIT = 1e-12
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Solution):
-    """A survey-weighted least-squares fit.
+    """A survey-weighted fit of any family.
 
     The public attributes are `coefficients`, `covariance`, `terms`, `n`, `design_df`, `residual_df`,
-    `r_squared`, `sigma2` and `outcomes`. Arrays run over the assessed units, in the frame's order.
+    `family`, `r_squared`, `sigma2` and `outcomes`. Arrays run over the assessed units, in the frame's order.
     """
 
     model: Model
@@ -35,6 +40,10 @@ class Fit(Solution):
     @property
     def sample(self) -> Sample:
         return self.model.sample
+
+    @property
+    def family(self) -> FamilyName:
+        return self.model.family
 
     @property
     def unit_ids(self) -> pd.Index:
@@ -56,7 +65,15 @@ class Fit(Solution):
 
     @property
     def r_squared(self) -> float:
-        """The weighted share of variation explained: about the mean, or about zero without a constant."""
+        """The weighted share of variation explained: about the mean, or about zero without a constant.
+
+        Beyond the linear model it is the share of the deviance.
+        """
+        if self.response is not None:
+            ones, response = np.ones((self.n, 1), order="F"), self.response
+            null = self.generalized(ones, response, self.weight, self.estimator, self.model_based)
+            etas = self.linear_predictor, null.linear_predictor if self.has_constant else response.offset
+            return float(1 - divide(*(self.weight @ response.family.deviance(response.y, eta) for eta in etas)))
         weight = self.root_weight**2
         centred = self.y - np.average(self.y, weights=weight) * self.has_constant
         return float(1 - divide(weight @ self.residual**2, weight @ centred**2))
@@ -74,7 +91,19 @@ class Fit(Solution):
             "ci_upper": self.beta + margin,
             "model_std_error": self.model_std_error,
         }
+        if self.response is not None:
+            ratio, ends = self.response.family.ratio, {"": "estimate", "_lower": "ci_lower", "_upper": "ci_upper"}
+            with np.errstate(over="ignore"):
+                table |= {ratio + suffix: np.exp(table[name]) for suffix, name in ends.items()}
         return pd.DataFrame(table, index=pd.Index(self.terms, name="term"))
+
+    @property
+    def fewest_units(self) -> int:
+        """The fewest units behind any term: those off a column's commonest value, or in a factor's reference level."""
+        counts = [int((column != end).sum()) for column in self.x.T for end in (0, column.min(), column.max())]
+        factors = np.array([term.rpartition("[T.")[0] for term in self.terms])
+        counts += [int((~self.x[:, factors == name].any(axis=1)).sum()) for name in set(factors) - {""}]
+        return min(count for count in counts if count)
 
     @property
     def has_events(self) -> bool:
@@ -130,8 +159,10 @@ def fit(
     *,
     domain: str | None = None,
     variance: str | None = None,
+    family: FamilyName = GAUSSIAN,
+    offset: str | None = None,
 ) -> Fit:
-    """Fit a linear model by survey-weighted least squares.
+    """Fit a linear, logistic or Poisson model under a survey design.
 
     Args:
         formula: Such as "log(income) ~ age + C(region)".
@@ -139,6 +170,8 @@ def fit(
         design: The sample design. Without one, all weights are 1.
         domain: A condition that selects a subpopulation. The design is still built on all rows.
         variance: A column v to which the error variance is proportional. Units then weigh w/v.
+        family: "gaussian", "binomial" or "poisson".
+        offset: A term with no coefficient, such as "log(exposure)".
 
     Raises:
         InputError: If the data, the design or the formula is refused.
@@ -152,7 +185,8 @@ def fit(
     Reference:
         Binder (1983), "On the variances of asymptotically normal estimators from complex surveys".
     """
-    return estimate(specify(formula, bind(design or Design(), frame), domain, variance))
+    sample = bind(design or Design(), frame, [domain])
+    return estimate(specify(with_offset(formula, offset), sample, domain, variance, family=family))
 
 
 def estimate(model: Model) -> Fit:
@@ -161,17 +195,28 @@ def estimate(model: Model) -> Fit:
     if not len(rows):
         raise NotAssessedError(Degeneracy.NO_UNITS, "No unit is in the domain, complete and of positive weight.")
     matrix = model.matrix()
+    y, variance, response = matrix.y, model.relative_variance(), model.response(matrix)
+    if response is not None:
+        _require_events(model, response)
+        working = working_problem(matrix.x, response, sample.weight[rows])
+        if working.separated.any():
+            return _without_separated(model, matrix, working.separated)
+        if not working.converged:
+            message = "The likelihood has no maximum that could be found. Look for a gross value, or use fewer terms."
+            raise NotAssessedError(Degeneracy.NO_CONVERGENCE, message)
+        y, variance = working.y, working.relative_variance
     result = Fit(
         matrix.x,
-        matrix.y,
+        y,
         sample.weight[rows],
-        model.relative_variance(),
+        variance,
         sample.estimator if len(rows) == len(sample.frame) else sample.estimator.restrict(rows),
         sample.design.variance == "model",
         model,
         matrix.terms,
         matrix.predictors,
         matrix.outcomes,
+        response=response,
     )
     if result.n <= result.p:
         message = f"{counted(result.n, 'unit')} cannot support {counted(len(result.terms), 'coefficient')}."
@@ -184,7 +229,7 @@ def estimate(model: Model) -> Fit:
         aliased = Outcome(Degeneracy.ALIASED_TERMS, f"Left out as aliased with earlier terms: {dropped}.")
         terms, outcomes = tuple(result.terms[column] for column in kept), (*matrix.outcomes, aliased)
         result = replace(result, x=np.asfortranarray(result.x[:, kept]), terms=terms, structural_outcomes=outcomes)
-    if _has_no_events(result):
+    if response is None and _has_no_events(model, y) and (not y[0] or result.has_constant):
         message = f"{model.formula.outcome.name} is {result.y[0]:g} for all {result.n:,} units here, so the estimate"
         no_events = Outcome(Degeneracy.NO_EVENTS, f"{message} is {result.y[0]:g}, and no unit can move it.")
         return replace(result, structural_outcomes=(no_events,))
@@ -192,21 +237,43 @@ def estimate(model: Model) -> Fit:
     return result
 
 
-def _has_no_events(result: Fit) -> bool:
+def _require_events(model: Model, response: Response) -> None:
+    """With every outcome on one bound, the estimate is that bound, and its logarithm is infinite."""
+    if response.family.bound(response.y)[0] and not np.ptp(response.y):
+        message = f"{model.formula.outcome.name} is {response.y[0]:g} for all {len(response.y):,} units here, so"
+        if _has_no_events(model, response.y):
+            raise NotAssessedError(Degeneracy.NO_EVENTS, f"{message} that is the estimate, and no unit can move it.")
+        raise NotAssessedError(Degeneracy.SEPARATION, f"{message} there is nothing to model. Check how it is coded.")
+
+
+def _without_separated(model: Model, matrix: ModelMatrix, separated: Bools) -> Fit:
+    """Leave out the units that are predicted perfectly. The other coefficients are the limit of the full fit's."""
+    infinite = ~least_squares(matrix.x, matrix.y, 1.0 * ~separated).estimable
+    terms = listed([term for term, chosen in zip(matrix.terms, infinite, strict=True) if chosen])
+    message = f"Separation: {terms} predict the outcome of {counted(int(separated.sum()), 'unit')} perfectly."
+    remedy = "Merge rare levels, or drop a term that is computed from the outcome."
+    if 2 * separated.sum() <= len(separated):
+        with suppress(NotAssessedError):
+            rest = estimate(model.without(separated, "predicted perfectly"))
+            outcome = Outcome(Degeneracy.SEPARATION, f"{message} They are not assessed. {remedy}")
+            return replace(rest, structural_outcomes=(outcome, *rest.structural_outcomes))
+    raise NotAssessedError(Degeneracy.SEPARATION, f"{message} {remedy}")
+
+
+def _has_no_events(model: Model, y: Floats) -> bool:
     """Say whether a domain's outcome is 0 throughout, or 1, although the file's is not."""
-    model = result.model
-    if result.y[0] not in (0, 1) or np.ptp(result.y) or (result.y[0] and not result.has_constant):
+    if y[0] not in (0, 1) or np.ptp(y):
         return False
     if model.domain is None and len(model.listed) == len(model.sample.frame):
         return False
     outcome = model.formula.outcome.value
     complete = model.sample.frame[list(outcome.uses)].dropna()
-    return bool((outcome.numbers(complete, complete.index.to_numpy()) != result.y[0]).any())
+    return bool((outcome.numbers(complete, complete.index.to_numpy()) != y[0]).any())
 
 
 def is_perfect(solution: Solution) -> bool:
     """Say whether the residuals are no more than the rounding error of the fitted values."""
-    if solution.n <= solution.p:
+    if solution.n <= solution.p or solution.separated.all():
         return True
     probe = slice(None, None, max(solution.n // 2_000, 1))
     size = np.abs(solution.x[probe]) @ np.abs(solution.beta) + np.abs(solution.y[probe])

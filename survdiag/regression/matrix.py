@@ -12,22 +12,22 @@ from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.parser.types import Term
 from formulaic.transforms import C, basis_spline, poly
 from formulaic.transforms.contrasts import SumContrasts, TreatmentContrasts
-from pandas.api import types
 
 from ..arrays import Floats, Ints
-from ..columns import as_numbers, as_text, is_number, mostly_numbers, parse_numbers
 from ..errors import InputError, Problems, nearest, refuse
-from .formula import MOST_COLUMNS, Factor, Formula, too_many_columns
+from ..formulas.formula import MOST_COLUMNS, Factor, Formula, too_many_columns
+from ..formulas.values import factor_numbers, factor_values
 from .outcomes import Degeneracy, Outcome
 
-LARGEST_VALUE, LARGEST_TERM = 1e75, 1e110
+LARGEST_TERM = 1e110
 
 
 @dataclass(frozen=True)
 class ModelMatrix:
-    """The outcome, the column-major model matrix, and each numeric predictor before any coding."""
+    """The outcome, the offset, the column-major model matrix, and each numeric predictor before any coding."""
 
     y: Floats
+    offset: Floats
     x: Floats
     terms: tuple[str, ...]
     predictors: dict[str, tuple[Factor, Floats]]
@@ -37,12 +37,14 @@ class ModelMatrix:
 def build_matrix(formula: Formula, frame: pd.DataFrame, rows: Ints) -> ModelMatrix:
     """Build the matrix from `frame`, which has no blanks. `rows` gives its rows' positions in the file."""
     problems, values = Problems(), {}
-    y: Floats = np.empty(0)
+    y, offset = np.zeros((2, len(frame)))
     with problems.collect():
-        y = _numbers(formula.outcome, frame, rows)
+        y = factor_numbers(formula.outcome, frame, rows)
+    with problems.collect():
+        offset = factor_numbers(formula.offset, frame, rows) if formula.offset else offset
     for factor in formula.factors:
         with problems.collect():
-            values[factor.name] = _value(factor, frame, rows)
+            values[factor.name] = factor_values(factor, frame, rows)
     problems.raise_any()
     _limit_width(formula, values)
     levels = {name: value for name, value in values.items() if isinstance(value, pd.Categorical)}
@@ -52,41 +54,7 @@ def build_matrix(formula: Formula, frame: pd.DataFrame, rows: Ints) -> ModelMatr
         if len(value.categories) == 1
     )
     predictors = {f.value.text: (f, values[f.name]) for f in formula.factors if f.name not in levels}
-    return ModelMatrix(y, *_columns(formula, values, len(frame)), predictors, outcomes)
-
-
-def _numbers(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Floats:
-    numbers = factor.value.numbers(frame, rows)
-    if (broken := ~(np.abs(numbers) < LARGEST_VALUE)).any():
-        raise factor.value.undefined(frame, broken, rows)
-    if 0 < np.abs(numbers).max() < 1 / LARGEST_VALUE:
-        raise refuse(f"{factor.value.text} is too small throughout to be squared", "Rescale it.")
-    return numbers
-
-
-def _value(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Any:
-    """Return a factor's values: a Categorical if it has levels, and floats otherwise."""
-    name = factor.value.column
-    if name is None or factor.encoder in ("poly", "bs"):
-        numbers = _numbers(factor, frame, rows)
-        if factor.encoder != "C":
-            return numbers
-        return pd.Categorical(numbers.astype(bool) if factor.value.is_condition else numbers)
-    column = frame[name]
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories().array
-    stored = types.infer_dtype(column)
-    numeric = is_number(column) or stored in ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
-    if factor.encoder == "C":
-        return pd.Categorical(column if numeric else as_text(column))
-    if numeric:
-        return _numbers(factor, frame, rows)
-    if types.is_datetime64_any_dtype(column.dtype) or types.is_timedelta64_dtype(column.dtype):
-        raise refuse("it holds dates or times", "Turn it into a number first, or write C(...) around it.", name)
-    numbers, stray = parse_numbers(column)
-    if len(stray) and mostly_numbers(column, ~np.isnan(numbers)):
-        return as_numbers(column, rows)
-    return pd.Categorical(as_text(column))
+    return ModelMatrix(y, offset, *_columns(formula, values, len(frame)), predictors, outcomes)
 
 
 def _limit_width(formula: Formula, values: dict[str, Any]) -> None:

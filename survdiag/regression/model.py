@@ -1,19 +1,20 @@
 """Choosing the rows that a model is fitted on, and keeping the reason for every row left out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..columns import as_codes, as_numbers, blanks
 from ..design.sample import Sample
-from ..errors import InputError, Problem, require_columns
-from .expressions import holds, parse_condition
-from .formula import Formula, parse_formula
+from ..errors import InputError, Problem, refuse, require_choice, require_columns
+from ..formulas.expressions import holds, parse_condition
+from ..formulas.formula import Formula, parse_formula
+from .families import FAMILIES, GAUSSIAN, FamilyName, Response
 from .matrix import ModelMatrix, build_matrix
 
 ASSESSED, NOT_ASSESSED = "assessed", "not assessed"
@@ -36,6 +37,7 @@ class Model:
     listed: Ints
     exclusion: "pd.Categorical[str]"
     rows: Ints
+    family: FamilyName = GAUSSIAN
 
     @cached_property
     def unit_ids(self) -> pd.Index:
@@ -50,6 +52,24 @@ class Model:
 
     def matrix(self) -> ModelMatrix:
         return build_matrix(self.formula, self.variables, self.rows)
+
+    def without(self, units: Bools, reason: str) -> "Model":
+        """Leave out some of the assessed units."""
+        exclusion = self.exclusion.add_categories([reason] if reason not in self.exclusion.categories else [])
+        exclusion[np.searchsorted(self.listed, self.rows[units])] = reason
+        return replace(self, exclusion=exclusion, rows=self.rows[~units])
+
+    def response(self, matrix: ModelMatrix) -> Response | None:
+        """Check the outcome against the family, if the model is not linear."""
+        if self.family == GAUSSIAN:
+            return None
+        family = FAMILIES[self.family]
+        if (broken := family.invalid(matrix.y)).any():
+            uses, values = list(self.formula.outcome.value.uses), [f"{value:.15g}" for value in matrix.y[broken][:100]]
+            raise InputError(
+                Problem.at(self.rows[broken], *family.refusal, uses[0] if len(uses) == 1 else None, values)
+            )
+        return Response(family, matrix.y, matrix.offset)
 
     def relative_variance(self) -> Floats:
         """Return v_i, to which each assessed unit's error variance is proportional."""
@@ -88,10 +108,16 @@ def _shared(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
 
 
 def specify(
-    formula: str, sample: Sample, domain: str | None = None, variance: str | None = None, group: Ints | None = None
+    formula: str,
+    sample: Sample,
+    domain: str | None = None,
+    variance: str | None = None,
+    group: Ints | None = None,
+    family: FamilyName = GAUSSIAN,
 ) -> Model:
     """Work out which rows a model uses. `group` limits it to the rows of one `by` group."""
     parsed = parse_formula(formula)
+    check_family(family, parsed, variance)
     needed = list(dict.fromkeys([*parsed.columns, *([variance] if variance else [])]))
     require_columns(needed, sample.frame.columns)
     listed = np.arange(len(sample.frame)) if group is None else group
@@ -105,7 +131,15 @@ def specify(
     for code, mask in reversed(list(enumerate(excluded.values(), 1))):
         codes[mask] = code
     exclusion = pd.Categorical.from_codes(codes, pd.Index(["", *excluded]))
-    return Model(parsed, sample, domain, variance, listed, exclusion, listed[codes == 0])
+    return Model(parsed, sample, domain, variance, listed, exclusion, listed[codes == 0], family)
+
+
+def check_family(family: FamilyName, formula: Formula, variance: str | None) -> None:
+    require_choice("The family", family, get_args(FamilyName))
+    if family == GAUSSIAN and formula.offset:
+        raise refuse("A linear model has an offset", "Set family, or subtract it in the outcome, as in I(y - z).")
+    if family != GAUSSIAN and variance is not None:
+        raise refuse(f"A {family} model has a variance column", "Remove it: the family sets the variance.")
 
 
 def groups_of(sample: Sample, by: str) -> dict[str, Ints]:

@@ -17,7 +17,10 @@ class Degeneracy(StrEnum):
     PERFECT_FIT = "perfect_fit"
     NO_TERMS = "no_terms"
     NO_VARIANCE = "no_variance"
+    NO_CONVERGENCE = "no_convergence"
     ERROR = "error"
+    # If most units are separated the model cannot be assessed. Otherwise the rest are, and the gate warns.
+    SEPARATION = "separation"
     # The rest of the model is assessed, and the gate warns.
     ALIASED_TERMS = "aliased_terms"
     SINGLE_LEVEL = "single_level"

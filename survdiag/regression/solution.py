@@ -1,22 +1,29 @@
 """A weighted regression on arrays, and the same regression without some of its units."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
 
-from ..arrays import Bools, Floats, Ints, divide, product, row_dots, take_rows, weighted_gram
+from ..arrays import Bools, Floats, Ints, divide, largest, product, row_dots, take_rows, weighted_gram
+from ..design.replication import Replication
 from ..design.variance import Covariance, VarianceEstimator
+from .families import Response
 from .least_squares import Factorization, least_squares
+from .newton import replicate_changes, working_problem
 
 NO_VARIANCE = 1e-7
 _CANCELLATION = 1 - 1e-4
+_TOWARDS_SEPARATION = 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The estimator A^-1 X'W V^-1 y with A = X'W V^-1 X, under a sample design.
+
+    A generalized linear model is held as its last working problem: y is the working response, and v the inverse of
+    the variance function. So whatever is exact for a linear model is the first Newton step for the others.
 
     Attributes:
         x: The model matrix (n, p), column-major.
@@ -24,6 +31,7 @@ class Solution:
         relative_variance: The v in Var(y_i) = sigma^2 v_i.
         estimator: The design's variance estimator, for these units.
         model_based: Whether standard errors come from the model in place of the design.
+        response: The outcome as observed, if the model is not linear.
     """
 
     x: Floats
@@ -32,6 +40,40 @@ class Solution:
     relative_variance: Floats
     estimator: VarianceEstimator
     model_based: bool
+    _: KW_ONLY
+    response: Response | None = None
+    converged: bool = True
+
+    @classmethod
+    def generalized(
+        cls,
+        x: Floats,
+        response: Response,
+        weight: Floats,
+        estimator: VarianceEstimator,
+        model_based: bool,
+        start: Floats | None = None,
+    ) -> "Solution":
+        working = working_problem(x, response, weight, start)
+        arrays = x, working.y, weight, working.relative_variance
+        return Solution(*arrays, estimator, model_based, response=response, converged=working.converged)
+
+    @property
+    def observed(self) -> Floats:
+        return self.y if self.response is None else self.response.y
+
+    @property
+    def separated(self) -> Bools:
+        """Mark the units that the model predicts perfectly, with a coefficient that is infinite."""
+        return np.isinf(self.relative_variance)
+
+    @property
+    def linear_predictor(self) -> Floats:
+        return np.asarray(self.y - self.residual + (0 if self.response is None else self.response.offset))
+
+    @property
+    def fitted(self) -> Floats:
+        return self.linear_predictor if self.response is None else self.response.family.mean(self.linear_predictor)
 
     @property
     def n(self) -> int:
@@ -92,6 +134,10 @@ class Solution:
         """The covariance of R beta, in which the predictors' units and collinearity play no part."""
         if self.model_based:
             return Covariance(self.model_basis_covariance)
+        if self.response is not None and isinstance(self.estimator, Replication):
+            whitened, weight = product(self.x, self.whitener), self.weight * ~self.separated
+            refit = partial(replicate_changes, whitened, self.response, weight, self.linear_predictor)
+            return self.estimator.of_refits(refit, self.n)
         return self.estimator.of_coefficients(self.basis, self.weighted_residual)
 
     @cached_property
@@ -160,11 +206,24 @@ class Solution:
         return np.isnan(self.deleted_residual)
 
     @cached_property
+    def separating(self) -> Bools:
+        """Mark the units without which others would be separated.
+
+        Each Newton step towards separation moves a linear predictor by about 1, so only such units are refitted.
+        """
+        marks = np.zeros(self.n, dtype=bool)
+        if self.response is not None:
+            steps = np.nan_to_num(np.abs(self.leverage * self.deleted_residual))
+            for unit in largest(steps, min(int((steps > _TOWARDS_SEPARATION).sum()), 2 * self.p + 10)):
+                marks[unit] = self.without(np.array([unit])).separated.sum() > self.separated.sum()
+        return marks
+
+    @cached_property
     def dfbeta(self) -> Floats:
         return self.deletion_changes()
 
     def deletion_changes(self) -> Floats:
-        """Return the exact change beta - beta(i), as a new (n, p) array."""
+        """Return the change beta - beta(i), as a new (n, p) array."""
         change = product(self.basis, self.whitener.T)
         change *= (self.deleted_residual * self.root_weight)[:, np.newaxis]
         for unit, beta in self._refits.items():
@@ -173,14 +232,17 @@ class Solution:
 
     def subset(self, positions: Ints) -> "Solution":
         """Refit on the units at these ascending positions. The others stay in the design and contribute zero."""
-        return Solution(
-            take_rows(self.x, positions),
-            self.y[positions],
-            self.weight[positions],
-            self.relative_variance[positions],
-            self.estimator.restrict(positions),
-            self.model_based,
-        )
+        x, weight, estimator = take_rows(self.x, positions), self.weight[positions], self.estimator.restrict(positions)
+        if self.response is not None:
+            return self.generalized(x, self.response.take(positions), weight, estimator, self.model_based, self.beta)
+        return Solution(x, self.y[positions], weight, self.relative_variance[positions], estimator, self.model_based)
+
+    def with_values(self, x: Floats, y: Floats, offset: Floats) -> "Solution":
+        """Refit on the same units with other values."""
+        if self.response is None:
+            return Solution(x, y, self.weight, self.relative_variance, self.estimator, self.model_based)
+        response = Response(self.response.family, y, offset)
+        return self.generalized(x, response, self.weight, self.estimator, self.model_based, self.beta)
 
     def without(self, positions: Ints) -> "Solution":
         kept = np.ones(self.n, dtype=bool)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,12 @@ from ..errors import Problem
 from ..gate.comparison import Comparison
 from ..gate.file_inquiry import ExpectationResult
 from ..gate.measures.profile import Entry
-from ..gate.review_list import empty_list
+from ..gate.review_list import NOTE, empty_list
 from ..gate.reviews import Decision
 from ..gate.rules import Verdict
-from ..store.summary import ModelSummary, Summary
+from ..gate.rulings import OPEN
+from ..gate.tables.review_list import MOVES
+from ..store.summary import PartSummary, Summary
 
 
 @dataclass(frozen=True)
@@ -26,13 +29,14 @@ class Picture:
 
 @dataclass(frozen=True)
 class FindingView:
-    """A finding about a batch, a column, a large group or the file. The name of the `batch` is confidential."""
+    """A finding about a batch, a column, a large group or the file. Its `detail` and `batch` are confidential."""
 
     number: str
     model: str | None
     severity: Verdict
     status: str
     summary: str
+    detail: str
     batch: str
     picture: Picture | None
     decision: Decision | None
@@ -50,8 +54,18 @@ class Section:
 
 
 @dataclass(frozen=True)
+class CellsView:
+    """A table's lines as the report shows them, and the whole table as files, by suffix."""
+
+    shown: pd.DataFrame
+    marks: Sequence[str]
+    note: str
+    files: Mapping[str, bytes]
+
+
+@dataclass(frozen=True)
 class ModelResult:
-    """One model's results.
+    """One model's results, or one table's.
 
     Attributes:
         summary: Its entry in summary.json, which holds no unit's id or values.
@@ -60,9 +74,10 @@ class ModelResult:
         private_error: A refusal with its rows and values, or a traceback.
         rows: The rows of the file that it assessed.
         statistics: What later waves compare of it.
+        lead: Its headline with the estimates in it, which is confidential.
     """
 
-    summary: ModelSummary
+    summary: PartSummary
     flagged: pd.DataFrame = field(default_factory=empty_list)
     units: bytes | None = None
     details: Sequence[Mapping[str, Sequence[tuple[str, str]]]] = ()
@@ -73,10 +88,16 @@ class ModelResult:
     findings: Sequence[FindingView] = ()
     rows: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     statistics: Sequence[Entry] = ()
+    cells: CellsView | None = None
+    lead: str = ""
 
     @property
     def name(self) -> str:
         return self.summary.name
+
+    @property
+    def to_check(self) -> list[str]:
+        return list(self.flagged["unit_id"][self.flagged["above_cut"] & (self.flagged["status"] == OPEN)])
 
 
 @dataclass(frozen=True)
@@ -91,9 +112,30 @@ class RunContent:
     variables: pd.DataFrame = field(default_factory=pd.DataFrame)
     findings: Sequence[FindingView] = ()
 
-    @property
+    @cached_property
+    def lists(self) -> pd.DataFrame:
+        """Every part's review list, one after another."""
+        lists = [
+            model.flagged.assign(model=model.name, **{MOVES: model.flagged.get(MOVES, model.name)})
+            for model in self.models
+            if len(model.flagged)
+        ]
+        table = pd.concat(lists or [empty_list().assign(model="", **{MOVES: ""})], ignore_index=True)
+        return table[["model", *empty_list().columns, MOVES]]
+
+    @cached_property
     def flagged(self) -> pd.DataFrame:
-        """All models' review lists, one after another."""
-        lists = [model.flagged.assign(model=model.name) for model in self.models if len(model.flagged)]
-        table = pd.concat(lists or [empty_list().assign(model="")], ignore_index=True)
-        return table[["model", *empty_list().columns]]
+        """The run's review list. With tables it holds a unit once, under its gravest reason, with all that it moves."""
+        table = self.lists
+        if not self.summary.estimates or len(self.models) == 1:
+            return table
+        level = table["severity"].map({Verdict.FAIL.value: 0, Verdict.WARN.value: 1, NOTE: 2})
+        table = table.iloc[np.lexsort((table["rank"], level, ~table["above_cut"]))]
+        # A note in one part is no reason to name it beside a finding in another.
+        telling = table[(table["severity"] != NOTE) == table.groupby("unit_id")["severity"].transform("first").ne(NOTE)]
+        moves = (
+            telling[telling[MOVES] != ""].drop_duplicates(["unit_id", MOVES]).groupby("unit_id")[MOVES].agg("; ".join)
+        )
+        once = table.drop_duplicates("unit_id").rename(columns={"rank": "own_rank"}).reset_index(drop=True)
+        once = once.assign(rank=np.arange(1, len(once) + 1), **{MOVES: once["unit_id"].map(moves).fillna("")})
+        return once[list(table.columns)]

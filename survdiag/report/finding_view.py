@@ -6,6 +6,7 @@ from ..gate.reviews import Decision, finding_name
 from ..gate.rules import Verdict
 from ..gate.rulings import Ruling
 from .content import FindingView
+from .plots.exhibits import exhibit_picture
 
 MOST_PICTURES = 4
 
@@ -18,8 +19,6 @@ def finding_views(rulings: Sequence[Ruling], decisions: Sequence[Decision], mode
         if finding.subject.few and finding.lists_units:
             continue
         if finding.exhibit and ruling.severity != Verdict.PASS and len(views) < MOST_PICTURES:
-            from .exhibit_plots import exhibit_picture
-
             picture = exhibit_picture(finding.exhibit)
         name = finding_name(model, finding.key)
         views.append(
@@ -29,6 +28,7 @@ def finding_views(rulings: Sequence[Ruling], decisions: Sequence[Decision], mode
                 severity=ruling.concern[0] if ruling.concern else ruling.severity,
                 status=ruling.status,
                 summary=ruling.concern[1] if ruling.concern else ruling.summary,
+                detail=ruling.detail,
                 batch=finding.subject.label if finding.check == "batches" else "",
                 picture=picture,
                 decision=next((decision for decision in reversed(decisions) if decision.finding == name), None),

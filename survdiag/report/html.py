@@ -1,6 +1,8 @@
 """The report: one HTML file that needs no network."""
 
 import json
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 
 import pandas as pd
@@ -9,10 +11,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ..diagnostics.family import Table
 from ..errors import counted, listed
 from ..gate.rulings import OPEN
-from .content import RunContent
+from .content import ModelResult, RunContent
 from .wording import advice, cell, describe_basis, failures_first, heading, state_name
 
 _MOST_JUMPS = 25
+_MOST_IN_FULL, _MOST_COMBINED, _FEW_UNITS = 30, 15, 3
 
 
 @cache
@@ -31,7 +34,7 @@ def _environment() -> Environment:
 
 def _alignments(frame: pd.DataFrame) -> list[str]:
     """Align a column to the right if it holds numbers, even ones that have been put into words."""
-    worded = ("p_value", "share_explained", "to_flip_sign", "to_flip_significance")
+    worded = ("p_value", "share_explained", "to_flip_sign", "to_flip_significance", "cv", "changed_by")
     return [
         "number" if pd.api.types.is_numeric_dtype(kind) or name in worded else "" for name, kind in frame.dtypes.items()
     ]
@@ -39,6 +42,11 @@ def _alignments(frame: pd.DataFrame) -> list[str]:
 
 def render_report(content: RunContent) -> str:
     models = sorted(content.models, key=lambda model: failures_first(model.summary))
+    # Hundreds of groups must still give a page that opens.
+    models = [model if place < _MOST_IN_FULL else _shortened(model) for place, model in enumerate(models)]
+    summary, flagged = content.summary, content.flagged
+    counts = ((len(summary.models), "model"), (len(summary.estimates), "table"))
+    to_check = flagged[flagged["above_cut"] & (flagged["status"] == OPEN)].head(_MOST_COMBINED)
     findings = [*content.findings, *(view for model in models for view in model.findings)]
     return (
         _environment()
@@ -47,6 +55,9 @@ def render_report(content: RunContent) -> str:
             run=content,
             summary=content.summary,
             advice=advice(content.summary),
+            lead=_lead(summary.headline, models),
+            parts_counted=listed([counted(count, noun) for count, noun in counts if count]),
+            combined=to_check.to_dict("records") if summary.estimates else [],
             basis=describe_basis(content.summary.basis) if content.summary.basis else None,
             findings=sorted(findings, key=lambda view: (view.status != OPEN, -view.severity.level)),
             models=models,
@@ -55,6 +66,23 @@ def render_report(content: RunContent) -> str:
             changes=_changes(content),
         )
     )
+
+
+def _shortened(model: ModelResult) -> ModelResult:
+    if model.cells:
+        return model
+    findings = [replace(view, picture=None) for view in model.findings]
+    return replace(
+        model, pictures=(), details=model.details[: min(model.summary.to_check, _FEW_UNITS)], findings=findings
+    )
+
+
+def _lead(headline: str, models: Sequence[ModelResult]) -> str:
+    """Put the estimates back into a headline that comes from a model or a table."""
+    for model in models:
+        if model.lead and headline in (model.summary.headline, f"{model.name}: {model.summary.headline}"):
+            return headline.removesuffix(model.summary.headline) + model.lead
+    return headline
 
 
 def _changes(content: RunContent) -> list[Table]:

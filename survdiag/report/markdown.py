@@ -30,20 +30,23 @@ def run_markdown(summary: Summary, units: pd.DataFrame | None = None) -> str:
     lines += [] if summary.reasons else [escape(summary.headline)]
     if summary.basis:
         lines += ["", escape(describe_basis(summary.basis))]
-    models = sorted(summary.models, key=failures_first)
+    models = sorted(summary.parts, key=failures_first)
     if models:
         rows = [(m.name, state_name(m), m.n, m.to_check, m.flagged) for m in models[:MOST_ROWS]]
-        lines += _table(["Model", "Verdict", "Units", "To check", "Listed"], rows)
+        lines += _table(["Name", "Verdict", "Units", "To check", "Listed"], rows)
     if units is not None and len(shown := units[units["above_cut"]].head(MOST_ROWS)):
         lines += _table(
-            ["Model", "Unit", "Severity", "Why"], shown[["model", "unit_id", "severity", "reasons"]].to_numpy()
+            ["Name", "Unit", "Severity", "Why"], shown[["model", "unit_id", "severity", "reasons"]].to_numpy()
         )
     return "\n".join([*lines, "", f"The full report is in the store, under run {escape(summary.run)}.", ""])
 
 
 def coefficient_rows(summary: Summary) -> list[dict[str, Any]]:
-    """List every model's coefficients. Prefect shows a table's cells as Markdown, so names are escaped."""
-    numbers = ("estimate", "std_error", "p_value", "estimate_without")
+    """List every model's coefficients. Prefect shows a table's cells as Markdown, so names are escaped.
+
+    Unless the spec shares them, estimates without the findings are left out, as are fits that rest on a few units.
+    """
+    numbers = ("estimate", "std_error", "p_value", *["estimate_without"] * summary.shares_estimates)
     return [
         {
             "model": escape(model.name),
@@ -51,5 +54,6 @@ def coefficient_rows(summary: Summary) -> list[dict[str, Any]]:
             **{name: value and float(f"{value:.6g}") for name, value in row if name in numbers},
         }
         for model in summary.models
+        if summary.shares_estimates or not model.discloses
         for row in model.coefficients
     ]

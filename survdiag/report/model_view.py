@@ -1,31 +1,33 @@
 """Boiling a diagnosis down to what is stored and shown."""
 
-import io
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Floats, largest
 from ..diagnosis import Diagnosis
 from ..diagnostics.family import Table
 from ..diagnostics.joint_influence import OPTIMISTIC
 from ..diagnostics.registry import FAMILIES, FORWARD_SEARCH
 from ..errors import counted, listed
-from ..gate.review_list import NOTE
-from ..gate.reviews import Decision, recorded_values
+from ..forward.fan import Fan
+from ..gate.reviews import Decision
 from ..gate.rules import Verdict
-from ..gate.rulings import OPEN
-from ..gate.wording import number
 from ..io.source import Labels
-from ..store.summary import ModelIdentity, ModelSummary, Reason
+from ..store.files import parquet_bytes
+from ..store.summary import ModelIdentity, ModelSummary, PartSummary, Reason, TableSummary
 from .content import ModelResult, Picture, Section
 from .finding_view import finding_views
+from .part_view import gate_summary, lead, shown_units, unit_details
+from .plots.catalogue import COEFFICIENTS, charts
+from .plots.svg import as_picture
 from .wording import p_value
 
-MOST_LISTED, MOST_NOTES = 400, 100
 MOST_ROWS = 12
-_BRIEF_LISTED, _BRIEF_NOTES = 50, 10
+_LAST_NAMED = 5
+_BRIEF_PLOTS = ("before_and_after", "influence")
 _SYMBOLS = (
     "n units, p coefficients, z from the spec's cutoff; n* is n adjusted for clustering. No cutoff blocks a release."
 )
@@ -33,6 +35,7 @@ _DETAILED = {
     "fitted": "fitted value",
     "residual": "residual",
     "std_residual": "standardized residual",
+    "deviance_residual": "deviance residual",
     "leverage": "leverage",
     "dffits": "DFFITS",
     "modified_cook": "modified Cook's D",
@@ -43,28 +46,19 @@ _DETAILED = {
 }
 
 
-def failure_summary(identity: ModelIdentity, status: str, headline: str) -> ModelSummary:
-    """Describe a model that was refused, or that broke."""
+def failure_summary(identity: ModelIdentity | Mapping[str, object], status: str, headline: str) -> PartSummary:
+    """Describe a model or a table that was refused, or that broke."""
     reasons = [Reason(severity=Verdict.FAIL, message=headline)]
     outcome = {"verdict": Verdict.FAIL, "status": status, "headline": headline, "reasons": reasons}
-    return ModelSummary.model_validate(dict(identity) | outcome)
+    return (ModelSummary if isinstance(identity, ModelIdentity) else TableSummary).model_validate(
+        dict(identity) | outcome
+    )
 
 
 def summarize(result: Diagnosis, identity: ModelIdentity) -> ModelSummary:
-    excluded, flagged = pd.Series(result.model.exclusion).value_counts().drop(""), result.gate.flagged
-    content = {
-        "verdict": result.verdict,
+    content = gate_summary(result.gate, result.model.exclusion) | {
         "status": "assessed" if result.fit else "not_assessed",
-        "headline": result.headline,
-        "reasons": [Reason(severity=severity, message=message) for severity, message in result.gate.concerns],
-        "n": len(result.model.rows),
-        "not_assessed": excluded[excluded > 0].to_dict(),
-        "outcomes": [{"kind": outcome.kind.value, "message": outcome.message} for outcome in result.outcomes],
         "remaining_shift": result.gate.remaining_shift,
-        "flagged": len(flagged),
-        "to_check": int((flagged["above_cut"] & (flagged["status"] == OPEN)).sum()),
-        "accepted": int((flagged["status"] != OPEN).sum()),
-        "findings": result.findings.to_dict("records"),
         "families": {
             name: {"flagged": int(family.flagged.sum()), "not_applicable": family.not_applicable}
             for name, family in result.families.items()
@@ -77,6 +71,7 @@ def summarize(result: Diagnosis, identity: ModelIdentity) -> ModelSummary:
             "design_df": fit.design_df,
             "residual_df": fit.residual_df,
             "r_squared": fit.r_squared,
+            "fewest_units": fit.fewest_units,
             "coefficients": fit.coefficients.join(without).join(fragile).reset_index().to_dict("records"),
         }
     return ModelSummary.model_validate(dict(identity) | content)
@@ -91,84 +86,55 @@ def model_result(
     *,
     brief: bool,
 ) -> ModelResult:
-    """Collect a model's results. A `brief` one has no plots or family sections, and a shorter list."""
-    units = io.BytesIO()
-    result.units.to_parquet(units, index=False, use_dictionary=["status", "exclusion", "severity"])
+    """Collect a model's results. A `brief` one has a shorter list, no family sections, and plots only if it fails."""
     bare = ModelResult(
         summarize(result, identity),
         result.flagged,
-        units.getvalue(),
+        parquet_bytes(result.units),
         findings=finding_views(result.gate.rulings, on_findings, identity.name),
         rows=result.model.rows if result.fit else result.model.rows[:0],
         statistics=result.gate.statistics,
+        lead=lead(result.gate),
     )
-    serious = int((bare.flagged["severity"] != NOTE).sum())
-    most, notes = (_BRIEF_LISTED, _BRIEF_NOTES) if brief else (MOST_LISTED, MOST_NOTES)
-    details = list(_details(result, bare.flagged.head(min(serious + notes, most)), labels, accepted))
-    short = replace(bare, details=details, tables=list(_tables(result)) if result.fit else [])
-    if brief or result.fit is None:
+    shown, model = shown_units(bare.flagged, brief=brief), result.model
+    names = [*model.formula.columns, *filter(None, [model.variance_column])]
+    details = unit_details(shown, model.sample, names, _statistics(result, shown), labels, accepted)
+    short = replace(bare, details=details, tables=list(_tables(result, brief=brief)) if result.fit else [])
+    if result.fit is None or (brief and result.verdict != Verdict.FAIL):
         return short
-    pictures = _pictures(result)
-    return replace(short, pictures=pictures.get("coefficients", ()), sections=list(_sections(result, pictures)))
+    pictures: dict[str, list[Picture]] = {}
+    for plot, chart in charts(result, _BRIEF_PLOTS if brief else None):
+        pictures.setdefault(COEFFICIENTS if brief else plot.section, []).append(as_picture(chart, plot.caption))
+    sections = [] if brief else list(_sections(result, pictures))
+    return replace(short, pictures=pictures.get(COEFFICIENTS, ()), sections=sections)
 
 
-def _details(
-    result: Diagnosis, shown: pd.DataFrame, labels: Labels, accepted: Mapping[str, Decision]
-) -> Iterator[dict[str, list[tuple[str, str]]]]:
-    model, rows = result.model, np.where(shown["row"] > 0, shown["row"] - 1, result.model.listed[0])
-    design = model.sample.design
-    names = dict.fromkeys([*model.formula.columns, *filter(None, [model.variance_column]), *design.columns])
-    values = recorded_values(model.sample.frame[list(names)].iloc[rows])
-    table = result.units.iloc[np.searchsorted(model.listed, rows)]
-    statistics = (
-        table[[name for name in _DETAILED if name in table and table[name].notna().any()]]
-        .astype(float)
-        .reset_index(drop=True)
-        .T.to_dict()
-    )
-    for unit, cells, numbers in zip(shown.to_dict("records"), values, statistics.values(), strict=True):
-        if not unit["row"]:
-            yield {"Values": [("", "This unit is not in the fit.")]}
-            continue
-        detail = {
-            "Values": [
-                (
-                    _with_label(name, labels.variables.get(name)),
-                    _with_label(_tidy(cell), labels.values.get(name, {}).get(cell or "")),
-                )
-                for name, cell in cells.items()
-            ]
-            + [("row", f"{unit['row']:,}")],
-            "Statistics": [(_DETAILED[str(name)], number(value) or "undefined") for name, value in numbers.items()],
-            "Cutoffs exceeded": [("", unit["flags"].replace("_", " ") or "none")],
-        }
-        if decision := accepted.get(unit["unit_id"]):
-            detail["Accepted"] = [("by", decision.reviewer), ("on", decision.time), ("because", decision.reason)]
-        yield detail
+def _statistics(result: Diagnosis, shown: pd.DataFrame) -> dict[str, Floats]:
+    """Look up the statistics of the units shown."""
+    units = np.searchsorted(result.model.rows, shown["row"] - 1).clip(max=len(result.model.rows) - 1)
+    columns = result.unit_columns
+    found = {
+        label: np.asarray(columns[name][units], dtype=float) for name, label in _DETAILED.items() if name in columns
+    }
+    return {label: values for label, values in found.items() if not np.isnan(values).all()}
 
 
-def _tidy(cell: str | None) -> str:
-    """Cut the noise off a float that was stored in single precision."""
-    whole, _, fraction = (cell or "").partition(".")
-    return (
-        f"{float(cell):.7g}"
-        if cell and len(fraction) > 8 and (whole.lstrip("-") + fraction).isdigit()
-        else cell or "missing"
-    )
-
-
-def _with_label(text: str, label: str | None) -> str:
-    return f"{text} ({label})" if label else text
-
-
-def _tables(result: Diagnosis) -> Iterator[Table]:
+def _tables(result: Diagnosis, *, brief: bool) -> Iterator[Table]:
     assert result.fit is not None
     table = result.fit.coefficients.drop(columns="model_std_error")
+    explained = f"R² is {result.fit.r_squared:.3f}."
+    if (response := result.fit.response) is not None:
+        table = table.drop(columns=["ci_lower", "ci_upper"])
+        explained = (
+            f"Estimates are in {response.family.scale}. The model explains {result.fit.r_squared:.1%} of the deviance."
+        )
     table["p_value"] = table["p_value"].map(p_value)
     if len(result.gate.aside):
         yield Table("With and without the findings", result.before_and_after, OPTIMISTIC)
-    note = f"95% intervals on {counted(result.fit.residual_df, 'degree')} of freedom. R² is {result.fit.r_squared:.3f}."
+    note = f"95% intervals on {counted(result.fit.residual_df, 'degree')} of freedom. {explained}"
     yield Table("The fit on all units", table, note)
+    if brief:
+        return
     fragile = result.fragility
     counts = fragile[["to_flip_sign", "to_flip_significance"]].astype(object).fillna("none found")
     note = (
@@ -176,18 +142,6 @@ def _tables(result: Diagnosis) -> Iterator[Table]:
         "5%. Each count is confirmed by a refit. They play no part in the verdict."
     )
     yield Table("Fragility", fragile[["significant"]].join(counts), note)
-
-
-def _pictures(result: Diagnosis) -> dict[str, list[Picture]]:
-    from .drawing import as_picture, drawing
-    from .plots import PLOTS, figures
-
-    pictures: dict[str, list[Picture]] = {}
-    with drawing():
-        drawn = figures(result)
-        for plot in (plot for plot in PLOTS if plot.name in drawn):
-            pictures.setdefault(plot.section, []).append(as_picture(drawn[plot.name], plot.caption))
-    return pictures
 
 
 def _sections(result: Diagnosis, pictures: Mapping[str, list[Picture]]) -> Iterator[Section]:
@@ -205,7 +159,7 @@ def _sections(result: Diagnosis, pictures: Mapping[str, list[Picture]]) -> Itera
 def _capped(table: Table) -> Table:
     """Shorten a table of units or PSUs. One with a row for each term stays whole."""
     rows = len(table.frame)
-    if rows <= MOST_ROWS or table.frame.index.name in ("term", "condition_index"):
+    if rows <= MOST_ROWS or table.frame.index.name in ("term", "condition_index", "statistic"):
         return table
     return Table(table.title, table.frame.head(MOST_ROWS), f"The first {MOST_ROWS} of {rows:,} rows. {table.note}")
 
@@ -213,6 +167,10 @@ def _capped(table: Table) -> Table:
 def _search_notes(result: Diagnosis) -> list[str]:
     search = result.search
     assert search is not None
+    fan = [result.fan.advice if isinstance(result.fan, Fan) else result.fan] if result.fan else []
+    if search.why_no_signals:
+        last = listed(list(search.fit.unit_ids[largest(search.entry_step.astype(float), _LAST_NAMED)]))
+        return [f"{search.why_no_signals}, and no outliers are declared. The last units to enter are {last}.", *fan]
     n, clean = search.fit.n, search.signals.envelope_size
     notes = ["Sigma² makes no abrupt change."]
     if search.breaks:
@@ -228,4 +186,4 @@ def _search_notes(result: Diagnosis) -> list[str]:
             if masked
             else "Single-unit diagnostics flag each of these units too."
         )
-    return notes
+    return [*notes, *fan]

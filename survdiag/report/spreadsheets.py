@@ -22,16 +22,25 @@ _MOST_ROWS = 1_000_000
 _LIST, _FINDINGS, _ABOUT = "Review list", "Findings about the file", "About"
 _KEY = "key"
 _TO_FILL = ("decision", "decision_reason", "reviewer")
-_WIDTHS = {"reasons": 80, "decision_reason": 32, "likely_slip": 30, "flags": 40, "unit_id": 16, "model": 16}
+_WIDTHS = {
+    "reasons": 80,
+    "decision_reason": 32,
+    "likely_slip": 30,
+    "flags": 40,
+    "unit_id": 16,
+    "model": 16,
+    "moves": 50,
+}
 
 
-def flagged_csv(flagged: pd.DataFrame) -> bytes:
-    """Write the list. Text that a spreadsheet would run gets a leading apostrophe."""
-    table = flagged.copy()
-    for name in [name for name in table.columns if table[name].dtype == "str"]:
-        risky = table[name].str.match(r"\s*[=+\-@\t\r]") & ~table[name].str.fullmatch(r"-?[0-9.]+")
-        table[name] = table[name].mask(risky, "'" + table[name])
-    return table.to_csv(index=False, lineterminator="\n").encode()
+def csv_bytes(frame: pd.DataFrame) -> bytes:
+    """Write a table. Text that a spreadsheet would run gets a leading apostrophe, in the header too."""
+    table = frame.assign(**{str(name): _inert(column) for name, column in frame.items() if column.dtype == "str"})
+    return table.to_csv(index=False, header=list(_inert(pd.Series(table.columns))), lineterminator="\n").encode()
+
+
+def _inert(text: pd.Series) -> pd.Series:
+    return text.mask(text.str.match(r"\s*[=+\-@\t\r]") & ~text.str.fullmatch(r"-?[0-9.]+"), "'" + text)
 
 
 def flagged_workbook(flagged: pd.DataFrame, summary: Summary) -> bytes:

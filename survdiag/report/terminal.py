@@ -29,7 +29,11 @@ def print_table(console: Console, headings: Sequence[str], rows: Iterable[Sequen
 
 
 def print_run(console: Console, summary: Summary, folder: Path, units: pd.DataFrame | None) -> None:
-    """Print the verdict and the coefficients, and the first `units` to check if they are given."""
+    """Print the verdict and the coefficients, and the first `units` to check if they are given.
+
+    Without `units` the output is fit for a log, and holds no estimate that would disclose one.
+    """
+    trusted = units is not None or summary.shares_estimates
 
     def say(text: str, style: str = "") -> None:
         console.print(Text(printable(text), style), soft_wrap=True)
@@ -40,26 +44,23 @@ def print_run(console: Console, summary: Summary, folder: Path, units: pd.DataFr
             say(line)
     if summary.basis:
         say(describe_basis(summary.basis), "dim")
-    models = sorted(summary.models, key=failures_first)
+    models = sorted(summary.parts, key=failures_first)
     if len(models) > 1:
         rows = [(model.name, state_name(model), model.n, model.to_check) for model in models[: 2 * MOST_ROWS]]
-        print_table(console, ["model", "verdict", "units", "to check"], rows)
-    elif models and models[0].coefficients:
-        without = (
-            ["without findings"] if any(row.estimate_without != row.estimate for row in models[0].coefficients) else []
-        )
+        print_table(console, ["name", "verdict", "units", "to check"], rows)
+    elif summary.models and (terms := summary.models[0].coefficients) and (trusted or not summary.models[0].discloses):
+        ratio = {"binomial": "odds_ratio", "poisson": "rate_ratio"}.get(summary.models[0].family)
+        more = {ratio.replace("_", " "): ratio} if ratio else {}
+        if trusted and any(row.estimate_without != row.estimate for row in terms):
+            more["without findings"] = "estimate_without"
         coefficients = [
-            (
-                row.term,
-                row.estimate,
-                row.std_error,
-                p_value(row.p_value),
-                *[row.estimate_without] * len(without),
-            )
-            for row in models[0].coefficients
+            (row.term, row.estimate, row.std_error, p_value(row.p_value), *(getattr(row, key) for key in more.values()))
+            for row in terms
         ]
-        print_table(console, ["term", "estimate", "SE", "p", *without], coefficients)
-    if to_check := sum(model.to_check for model in models):
+        print_table(console, ["term", "estimate", "SE", "p", *more], coefficients)
+    for table in (table for table in summary.estimates[:MOST_ROWS] if table.table_files):
+        say(f"{counted(table.cells, 'cell')}, {table.cells_marked:,} marked: {folder / table.table_files[0]}")
+    if to_check := summary.units_to_check:
         if units is not None:
             shown = units[units["above_cut"] & (units["status"] == "open")].head(MOST_ROWS)
             print_table(console, ["unit", "severity", "why"], shown[["unit_id", "severity", "reasons"]].to_numpy())

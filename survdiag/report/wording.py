@@ -5,7 +5,7 @@ import pandas as pd
 
 from ..errors import counted
 from ..gate.wording import number
-from ..store.summary import Basis, ModelSummary, Summary
+from ..store.summary import Basis, PartSummary, Summary
 
 _STATES = {"pass": "Passed", "warn": "Warned", "fail": "Blocked"}
 _ADVICE = {
@@ -15,15 +15,15 @@ _ADVICE = {
     "Refused": "This file could not be assessed.",
     "Failed": "The gate could not finish.",
 }
-_HEADINGS = {"std_error": "SE", "ci": "CI", "ols": "OLS", "vif": "VIF", "psu": "PSU", "p_value": "p"}
+_HEADINGS = {"std_error": "SE", "ci": "CI", "ols": "OLS", "vif": "VIF", "psu": "PSU", "p_value": "p", "cv": "CV"}
 
 
-def state_name(summary: Summary | ModelSummary) -> str:
+def state_name(summary: Summary | PartSummary) -> str:
     """Name the outcome of a run or of a model."""
     return {"refused": "Refused", "error": "Failed"}.get(summary.status) or _STATES[summary.verdict]
 
 
-def failures_first(summary: Summary | ModelSummary) -> int:
+def failures_first(summary: Summary | PartSummary) -> int:
     """The key by which models are listed."""
     return -summary.verdict.level
 

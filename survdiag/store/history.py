@@ -1,6 +1,5 @@
 """What a run keeps for later waves, and reading it back as their history."""
 
-import io
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +11,7 @@ from ..design.declaration import as_names
 from ..gate.comparison import ModelSnapshot, Snapshot
 from ..gate.measures.profile import Entry, Statistic, table
 from ..gate.waves import ReleasedWave, Wave
+from .files import parquet_bytes
 from .runs import VALUES, StoredRun
 from .summary import ModelSummary
 
@@ -29,17 +29,11 @@ def history_files(
     others = frame[[name for name in context if name not in values]]
     others = others.assign(**{_unused(_WEIGHT, context): wave.sample.weight})
     tables = {VALUES: by_id, CONTEXT: others, PROFILE: pd.concat([wave.statistics, estimates], ignore_index=True)}
-    return {name: _parquet(content) for name, content in tables.items()}
+    return {name: parquet_bytes(content) for name, content in tables.items()}
 
 
 def _unused(name: str, taken: Sequence[str]) -> str:
     return _unused(f"{name}_", taken) if name in taken else name
-
-
-def _parquet(frame: pd.DataFrame) -> bytes:
-    file = io.BytesIO()
-    frame.to_parquet(file, index=False)
-    return file.getvalue()
 
 
 def released_waves(runs: Sequence[StoredRun], unit_id: Sequence[str]) -> list[ReleasedWave]:

@@ -8,11 +8,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
+from ..formulas.formula import with_offset
 from ..gate.comparison import Aggregates, question
 from ..gate.reviews import finding_name
 from ..gate.rules import Verdict
 
 FORMAT_VERSION = 1
+HANDFUL = 10
 
 
 def _finite(value: Any) -> Any:
@@ -33,6 +35,10 @@ class Reason(Record):
 
 
 class Coefficient(Record):
+    """A logistic or Poisson model adds its ratio and that ratio's interval."""
+
+    __pydantic_extra__: dict[str, Number]
+
     term: str
     estimate: Number
     std_error: Number
@@ -85,31 +91,61 @@ class ModelIdentity(Record):
     by: str | None
     variance: str | None
     group: str | None
+    family: str = "gaussian"
+    offset: str | None = None
 
     @property
     def question(self) -> str:
-        return question(self.formula, self.domain, self.by, self.group, self.variance)
+        return question(
+            with_offset(self.formula, self.offset), self.domain, self.by, self.group, self.variance, self.family
+        )
 
 
-class ModelSummary(ModelIdentity):
+class PartSummary(Record):
+    """What a model and a table have in common."""
+
+    name: str
     verdict: Verdict
     status: Literal["assessed", "not_assessed", "refused", "error"]
     headline: str
     reasons: list[Reason]
     n: int | None = None
+    flagged: int = 0
+    to_check: int = 0
+    accepted: int = 0
+    notes_left_off: int = 0
+    not_assessed: dict[str, int] = {}
+    findings: list[FindingSummary] = []
+    outcomes: list[OutcomeSummary] = []
+    units_file: str | None = None
+
+
+class ModelSummary(PartSummary, ModelIdentity):
     design_df: int | None = None
     residual_df: int | None = None
     r_squared: Number = None
     remaining_shift: Number = None
-    flagged: int = 0
-    to_check: int = 0
-    accepted: int = 0
-    not_assessed: dict[str, int] = {}
     families: dict[str, FamilySummary] = {}
     coefficients: list[Coefficient] = []
-    findings: list[FindingSummary] = []
-    outcomes: list[OutcomeSummary] = []
-    units_file: str | None = None
+    fewest_units: int | None = None
+
+    @property
+    def discloses(self) -> bool:
+        """Whether some estimate rests on a handful of units, as that of a small domain or a rare level does."""
+        return (self.fewest_units or self.n or 0) < HANDFUL
+
+
+class TableSummary(PartSummary):
+    """A table, without the values of its cells."""
+
+    statistic: str
+    of: list[str]
+    by: list[str]
+    domain: str | None
+    cells: int = 0
+    cells_marked: int = 0
+    cell_outcomes: dict[str, int] = {}
+    table_files: list[str] = []
 
 
 class Input(Record):
@@ -196,6 +232,8 @@ class Summary(Record):
     validation: Validation = Validation()
     waves: Waves = Waves()
     models: list[ModelSummary] = []
+    estimates: list[TableSummary] = []
+    to_check: int | None = None
     findings: list[FindingSummary] = []
     basis: Basis | None = None
     records_sha256: str | None = None
@@ -205,12 +243,25 @@ class Summary(Record):
         return self.verdict != Verdict.FAIL
 
     @property
+    def parts(self) -> list[PartSummary]:
+        return [*self.models, *self.estimates]
+
+    @property
+    def units_to_check(self) -> int:
+        """Count the open units above the cut. An older run has them only by model."""
+        return sum(part.to_check for part in self.parts) if self.to_check is None else self.to_check
+
+    @property
     def whole_findings(self) -> dict[str, tuple[str | None, FindingSummary]]:
         """The findings that list no units, with their models, by their names in the ledger."""
-        owned = [(model.name, finding) for model in self.models for finding in model.findings]
+        owned = [(model.name, finding) for model in self.parts for finding in model.findings]
         every = [*((None, finding) for finding in self.findings), *owned]
         return {finding_name(model, finding.key): (model, finding) for model, finding in every if finding.key}
 
     @property
     def shares_units(self) -> bool:
         return bool(self.spec["output"]["share_units"])
+
+    @property
+    def shares_estimates(self) -> bool:
+        return bool(self.spec["output"].get("share_estimates"))

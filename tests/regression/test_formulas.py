@@ -10,8 +10,8 @@ import pytest
 import survdiag
 from support import close, sample, schools
 from survdiag import InputError
-from survdiag.regression.expressions import holds, parse_condition
-from survdiag.regression.formula import parse_formula
+from survdiag.formulas.expressions import holds, parse_condition
+from survdiag.formulas.formula import parse_formula
 
 
 @pytest.mark.parametrize(

@@ -100,7 +100,7 @@ def _partitions(inquiry: Inquiry, rows: Ints) -> Iterator[Partition]:
 def _is_sorted(inquiry: Inquiry) -> bool:
     """Say whether the file is sorted by one of the model's measurements, if only within groups."""
     measurements = (values for values in inquiry.numbers.values() if not has_few_values(values))
-    steps = [np.sign(np.diff(values)) for values in (inquiry.fit.y, *measurements)]
+    steps = [np.sign(np.diff(values)) for values in (inquiry.fit.observed, *measurements)]
     return any(abs(step.sum()) > 0.8 * np.abs(step).sum() for step in steps)
 
 
@@ -166,7 +166,7 @@ def _finding(
     if against_last is AS_BEFORE or (against_last and not evidence.slip and (aspect.name == _LEVEL or harmful)):
         evidence = against_last
     if aspect.name == _LEVEL or aspect.column or harmful:
-        remeasure = inquiry.refits.leaving_out
+        remeasure = inquiry.impacts.leaving_out
     elif aspect.name == _WEIGHT:
         remeasure = partial(_weight_impact, inquiry, float(np.exp(funnel.deviation[place])))
     else:
@@ -180,7 +180,7 @@ def _finding(
 
 
 def _moves_estimates(inquiry: Inquiry, units: Ints) -> bool:
-    impact = inquiry.refits.leaving_out(units)
+    impact = inquiry.impacts.leaving_out(units)
     return impact is not None and impact.shift > inquiry.rules.warn_shift
 
 

@@ -51,4 +51,4 @@ def _impact(inquiry: Inquiry, units: Ints) -> Impact:
     """Copies of ordinary records leave the coefficients alone, but add to every total."""
     total, copied = inquiry.fit.weight.sum(), inquiry.fit.weight[units].sum()
     change = Change("the weight total", total, total - copied, copied / total / SHARE_OF_TOTAL, by_share=True)
-    return with_change(inquiry.refits.leaving_out(units), change, WITHOUT)
+    return with_change(inquiry.impacts.leaving_out(units), change, WITHOUT)

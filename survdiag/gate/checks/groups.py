@@ -9,13 +9,13 @@ import pandas as pd
 
 from ...arrays import Bools, Floats, Ints, any_of
 from ...columns import as_codes
-from ...regression.expressions import holds, parse_condition
+from ...formulas.expressions import holds, parse_condition
 from ...regression.model import Model
 from ..evidence import Suspect
 from ..finding import WEIGHT, Evidence, Grade, Kind, Subject
 from ..inquiry import ByGroup, Inquiry
 from ..measures.scores import distance_scores, size_scores, weight_score
-from ..measures.separation import CLEAR, FAINT, IN_A_DOMAIN, IN_THE_FILE, Score, beyond_all_others, separated_groups
+from ..measures.separation import FAINT, IN_THE_FILE, Score, beyond_all_others, separated_groups
 from ..policy import most_that_are_few
 from ..waves import Wave
 
@@ -30,9 +30,8 @@ def check(inquiry: Inquiry) -> Iterator[Suspect]:
     fit = inquiry.fit
     in_domain = inquiry.group is not None or fit.model.domain is not None
     most = most_that_are_few(fit.n)
-    standard = IN_A_DOMAIN.shared_by(inquiry.models) if inquiry.group else CLEAR
     for score in inquiry.scores():
-        clear = separated_groups(score, standard)
+        clear = separated_groups(score, inquiry.standard)
         faint = separated_groups(score, FAINT.shared_by(inquiry.models)) if score.faint else []
         if score.column and not in_domain:
             clear.append(beyond_all_others(score))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...columns import as_numbers
+from ...columns import ID_SEPARATOR, as_numbers
 from ...design.sample import Sample
 from ...errors import counted, listed
 from ..exhibits import AcrossWaves, Distributions, Exhibit, Peers
@@ -20,6 +20,7 @@ from ..wording import number
 
 NAME = "history"
 BENIGN_ALLOWANCE = 4
+FEWEST_IN_A_LOST_CELL = 30
 _MOST_REPORTED = 20
 
 # For each statistic, its name and the way back to its natural scale.
@@ -154,6 +155,11 @@ def _finding(
     move = f"went from {_shown(earlier, natural)} to {_shown(value, natural)}"
     if row.statistic in _CONFIDENTIAL:
         move = f"is {number(value / earlier)} times what it was"
+    elif natural is from_angle and (row.by or row.statistic == Statistic.LEVEL_SHARE):
+        # These can be the cells of a table.
+        move = f"{'rose' if value > earlier else 'fell'} by {100 * abs(value - earlier):.0f} points"
+    elif row.by and row.statistic == Statistic.WEIGHT_TOTAL:
+        move = f"is {number(value / earlier)} times what it was"
     if row.by:
         move += f", unlike other values of {row.by}"
     assert inquiry.wave.last is not None
@@ -212,7 +218,7 @@ def _matching(statistics: pd.DataFrame, row: Any, columns: Sequence[str]) -> pd.
 
 def _lost_and_new_cells(wave: Wave, now: pd.DataFrame, before: pd.DataFrame) -> Iterator[Finding]:
     """Find strata and groups that one wave lacks. If most are new, they were renumbered, and cannot be compared."""
-    for by in wave.columns.cells:
+    for by in (*wave.columns.cells, *map(ID_SEPARATOR.join, wave.columns.crossings)):
         new, old = (
             table[(table["statistic"] == Statistic.WEIGHT_TOTAL) & (table["by"] == by)].set_index("cell")
             for table in (now, before)
@@ -226,6 +232,11 @@ def _lost_and_new_cells(wave: Wave, now: pd.DataFrame, before: pd.DataFrame) -> 
             alone = own.drop(other.index, errors="ignore")
             # A cell of a few units comes and goes by chance.
             alone = alone[alone["n"] >= FEWEST_UNITS]
+            if by not in wave.columns.cells:
+                # A table's cells are not fixed by design. Where some are new, others are lost by chance too.
+                alone = alone[alone["n"] >= FEWEST_IN_A_LOST_CELL]
+                turnover = (new.drop(old.index, errors="ignore")["n"] >= FEWEST_UNITS).any()
+                grade = Grade.UNEXPLAINED if turnover else grade
             if len(alone):
                 yield _cells_finding(wave, by, alone, np.exp(own["value"]), grade, verb)
 

@@ -71,8 +71,8 @@ def _jumps(inquiry: Inquiry, column: str, movement: Movement, step: Step) -> Ite
 
 
 def _impact(inquiry: Inquiry, column: str, expected: Floats, units: Ints) -> Impact | None:
-    refits, values = inquiry.refits, inquiry.numbers[column]
-    impact = refits.restoring(units, column, expected[units], _AS_EXPECTED) or refits.leaving_out(units)
+    impacts, values = inquiry.impacts, inquiry.numbers[column]
+    impact = impacts.restoring(units, column, expected[units], _AS_EXPECTED) or impacts.leaving_out(units)
     if not _total_is_watched(inquiry, column):
         return impact
     correction = float(inquiry.fit.weight[units] @ (expected - values)[units])

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Bools, Floats, Ints, divide, largest
-from ...columns import as_codes, as_numbers, blanks, has_few_values
+from ...columns import ID_SEPARATOR, as_codes, as_numbers, blanks, crossed_codes, has_few_values
 from ...design.sample import Sample
 from .separation import recording_step
 
@@ -68,11 +68,15 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns that the gate watches, and those whose `cells` are also compared one by one."""
+    """The columns that the gate watches, and those whose `cells` are also compared one by one.
+
+    So are the cells of tables: `crossings` of one or more columns.
+    """
 
     numbers: Sequence[str]
     factors: Sequence[str]
     cells: Sequence[str]
+    crossings: Sequence[tuple[str, ...]] = ()
 
     @property
     def watched(self) -> list[str]:
@@ -159,8 +163,8 @@ def profile(sample: Sample, columns: Columns) -> list[Entry]:
     for name, levels in indicators.items():
         if len(levels) == 2:
             measures[Statistic.LEVEL_SHARE, name, next(iter(levels))] = two_levels[name]
-    for by in columns.cells:
-        cell, labels = as_codes(frame[by].iloc[rows])
+    for names in (*((name,) for name in columns.cells), *columns.crossings):
+        by, (cell, labels) = ID_SEPARATOR.join(names), crossed_codes(frame[list(names)].iloc[rows], names)
         if 1 < len(labels) <= MOST_CELLS:
             entries += _cells(by, cell, labels, weight, measures, clustering, entries[1].variance)
     return entries

@@ -1,6 +1,7 @@
 """Parsing a formula into terms whose factors have all passed the allow-list."""
 
 import ast
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -17,7 +18,9 @@ from .names import Placeholders
 MOST_COLUMNS = 1_000
 MOST_BASIS_SIZE = 50
 
-_ENCODERS = {"C": ("contrasts", "levels"), "poly": ("degree", "raw"), "bs": ("df", "knots", "degree")}
+_OFFSET = "offset"
+_RESERVED = re.compile(r"not|and|or|in|True|False")
+_ENCODERS = {_OFFSET: (), "C": ("contrasts", "levels"), "poly": ("degree", "raw"), "bs": ("df", "knots", "degree")}
 _CONTRASTS = {"contr.treatment": "treatment", "Treatment": "treatment", "contr.sum": "sum", "Sum": "sum"}
 _SHAPE = 'Write one outcome, a tilde and the predictors, as in "income ~ age + C(region)".'
 
@@ -34,11 +37,17 @@ class Factor:
 
 @dataclass(frozen=True)
 class Formula:
-    """An outcome and terms. A term is a product of factors, and the intercept is the empty product."""
+    """An outcome, terms and perhaps an offset. A term is a product of factors, and the intercept is the empty one."""
 
     text: str
     outcome: Factor
     terms: tuple[tuple[Factor, ...], ...]
+    offset: Factor | None = None
+
+    @property
+    def _fixed(self) -> list[Factor]:
+        """The values that have no coefficient."""
+        return [self.outcome, *filter(None, [self.offset])]
 
     @property
     def factors(self) -> list[Factor]:
@@ -50,13 +59,13 @@ class Formula:
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for factor in (self.outcome, *self.factors) for name in factor.value.uses))
+        return list(dict.fromkeys(name for factor in (*self._fixed, *self.factors) for name in factor.value.uses))
 
     @property
     def number_columns(self) -> list[str]:
         """The columns that must hold numbers."""
-        whole = [self.outcome, *(factor for factor in self.factors if factor.encoder in ("poly", "bs"))]
-        inside = [name for f in (self.outcome, *self.factors) for name, numeric in f.value.uses.items() if numeric]
+        whole = [*self._fixed, *(factor for factor in self.factors if factor.encoder in ("poly", "bs"))]
+        inside = [name for f in (*self._fixed, *self.factors) for name, numeric in f.value.uses.items() if numeric]
         return list(dict.fromkeys([*(factor.value.column for factor in whole if factor.value.column), *inside]))
 
     @property
@@ -71,7 +80,7 @@ def parse_formula(text: str) -> Formula:
     if not isinstance(text, str):
         raise refuse("The formula is not text", _SHAPE)
     names = Placeholders()
-    code = names.substitute(text)
+    code = _with_condition_wrapped(names.substitute(text))
     try:
         tree: Any = DefaultFormulaParser().get_ast(code)
         if not (isinstance(tree, ASTNode) and tree.operator.symbol == "~" and tree.operator.arity == 2):
@@ -86,9 +95,40 @@ def parse_formula(text: str) -> Formula:
         raise refuse(f"Cannot read the formula {text[:200]!r}", remedy) from None
     if len(outcome) != 1 or len(outcome[0]) != 1 or outcome[0][0].encoder or not outcome[0][0].value.uses:
         raise refuse(f"The formula {text!r} needs exactly one numeric outcome", "Put any arithmetic inside I(...).")
-    if not terms:
+    offsets = [term for term in terms if any(factor.encoder == _OFFSET for factor in term)]
+    if sum(map(len, offsets)) > 1:
+        raise refuse(f"The formula {text!r} has several offsets, or one in an interaction", "Add them up in one.")
+    if len(terms) == len(offsets):
         raise refuse(f"The formula {text!r} has no terms", 'Write "y ~ 1" for a mean.')
-    return Formula(text, outcome[0][0], tuple(terms))
+    return Formula(text, outcome[0][0], tuple(t for t in terms if t not in offsets), offsets[0][0] if offsets else None)
+
+
+def with_offset(formula: str, offset: str | None) -> str:
+    """Write an offset into a formula, as R does."""
+    if offset is None:
+        return formula
+    Expression.of(parse((names := Placeholders()).substitute(offset), names), names, offset)
+    return f"{formula} + {_OFFSET}({offset})"
+
+
+def quoted(column: str) -> str:
+    """Write any column's name as a formula needs it."""
+    return column if column.isidentifier() and not _RESERVED.fullmatch(column) else f"Q({as_literal(column)})"
+
+
+def as_literal(text: str) -> str:
+    return "'" + text.replace("\\", "\\\\").replace("'", "\\'") + "'"
+
+
+def _with_condition_wrapped(code: str) -> str:
+    """Let an outcome be a bare condition, as in "income > 0 ~ age"."""
+    outcome, tilde, predictors = code.partition("~")
+    bare = (
+        tilde
+        and re.search(r"[<>]|[=!]=| in ", outcome)
+        and not re.fullmatch(r"\w+\([^()]*(\([^()]*\)[^()]*)*\) *", outcome)
+    )
+    return f"I({outcome}) ~{predictors}" if bare else code
 
 
 def _term_bound(root: Any) -> int:

@@ -1,0 +1,1 @@
+"""The language of formulas and domains, and its values on a frame."""

@@ -1,0 +1,48 @@
+"""The values of one factor of a formula, on complete rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..arrays import Floats, Ints
+from ..columns import as_numbers, as_text, is_number, mostly_numbers, parse_numbers
+from ..errors import refuse
+from .formula import Factor
+
+LARGEST_VALUE = 1e75
+
+
+def factor_numbers(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Floats:
+    numbers = factor.value.numbers(frame, rows)
+    if (broken := ~(np.abs(numbers) < LARGEST_VALUE)).any():
+        raise factor.value.undefined(frame, broken, rows)
+    if 0 < np.abs(numbers).max(initial=0) < 1 / LARGEST_VALUE:
+        raise refuse(f"{factor.value.text} is too small throughout to be squared", "Rescale it.")
+    return numbers
+
+
+def factor_values(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Any:
+    """Return a factor's values: a Categorical if it has levels, and floats otherwise."""
+    name = factor.value.column
+    if name is None or factor.encoder in ("poly", "bs"):
+        numbers = factor_numbers(factor, frame, rows)
+        if factor.encoder != "C":
+            return numbers
+        return pd.Categorical(numbers.astype(bool) if factor.value.is_condition else numbers)
+    column = frame[name]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories().array
+    stored = types.infer_dtype(column)
+    numeric = is_number(column) or stored in ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+    if factor.encoder == "C":
+        return pd.Categorical(column if numeric else as_text(column))
+    if numeric:
+        return factor_numbers(factor, frame, rows)
+    if types.is_datetime64_any_dtype(column.dtype) or types.is_timedelta64_dtype(column.dtype):
+        raise refuse("it holds dates or times", "Turn it into a number first, or write C(...) around it.", name)
+    numbers, stray = parse_numbers(column)
+    if len(stray) and mostly_numbers(column, ~np.isnan(numbers)):
+        return as_numbers(column, rows)
+    return pd.Categorical(as_text(column))

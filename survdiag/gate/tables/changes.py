@@ -1,0 +1,80 @@
+"""Each cell's change since the last released wave, and the units that account for it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Floats, Ints, divide
+from ...design.variance import Cells
+from ...tables.crossing import Crossing
+from ...tables.estimation import Block
+from ...tables.series import Series
+from .inquiry import TableInquiry
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """A block's series in the last wave, with its units in this wave's cells. Those of a lost cell are in the last."""
+
+    block: Block
+    series: Series
+    cells: Cells
+    ids: tuple[pd.Index, pd.Index]
+    linked: bool
+
+    @classmethod
+    def of(cls, inquiry: TableInquiry, block: Block) -> "Earlier | None":
+        before = inquiry.before
+        if before is None or block.key not in before.variable.series:
+            return None
+        old, labels = Crossing.of(before.fit.sample.frame, block.crossing.by), block.crossing.labels
+        places = np.zeros(1, dtype=np.intp)
+        if old.by:
+            places = pd.MultiIndex.from_frame(labels).get_indexer(pd.MultiIndex.from_frame(old.labels))
+        cell = np.append(np.where(places < 0, len(labels), places), len(labels))[old.cell[before.rows]]
+        ids = inquiry.fit.unit_ids, before.fit.unit_ids
+        return cls(
+            block, before.variable.series[block.key], Cells(cell, block.cells.count), ids, inquiry.wave.linkage.by_id
+        )
+
+    @property
+    def estimates(self) -> Floats:
+        return self.series.estimates(self.cells)
+
+    def contributions(self, chosen: Ints) -> pd.DataFrame:
+        """Split the change in some cells among units. But for a quantile, a cell's parts add up to its change.
+
+        Where units are not linked, each is set against the last wave's average, and the rest is left to no unit.
+        """
+        now, cells, old = self.block.series, self.block.cells, self.estimates
+        centre, base = old, cells.sums(now.weight * now.x)
+        if now.statistic == "total":
+            average = divide(old, self.cells.sums(self.series.weight))
+            centre, base = 0 * old if self.linked else average, np.ones(cells.count)
+        parts = [(1, now, cells, self.ids[0]), *([(-1, self.series, self.cells, self.ids[1])] if self.linked else [])]
+        frames = []
+        for sign, series, own, ids in parts:
+            units = np.flatnonzero(np.isin(own.of, chosen))
+            cell = own.of[units]
+            gap = series.y[units] - np.nan_to_num(centre)[cell] * series.x[units]
+            frames.append(
+                pd.DataFrame(
+                    {"cell": cell, "unit_id": ids[units], "part": sign * divide(series.weight[units] * gap, base[cell])}
+                )
+            )
+        return pd.concat(frames).groupby(["cell", "unit_id"], sort=False, as_index=False).sum()
+
+
+def leading_units(earlier: Earlier, chosen: Ints, change: Floats, count: int) -> Sequence[list[tuple[str, float]]]:
+    """For each chosen cell, return the units that do most in the direction of its change, with their shares of it."""
+    if earlier.block.series.statistic == "quantile":
+        return [[] for _ in chosen]
+    parts = earlier.contributions(chosen)
+    parts["share"] = divide(parts["part"], pd.Series(change, index=chosen)[parts["cell"]].to_numpy())
+    top = parts[np.isfinite(parts["share"]) & (parts["share"] > 0)].sort_values("share", ascending=False, kind="stable")
+    found: dict[int, list[tuple[str, float]]] = {cell: [] for cell in chosen.tolist()}
+    for cell, unit, share in top.groupby("cell").head(count)[["cell", "unit_id", "share"]].itertuples(index=False):
+        found[cell].append((unit, share))
+    return list(found.values())

@@ -1,0 +1,96 @@
+"""What the views of a model and of a table share: the gate's summary, and the details of the units listed."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats
+from ..design.sample import Sample
+from ..gate.assessment import Assessment
+from ..gate.review_list import NOTE
+from ..gate.reviews import Decision, recorded_values
+from ..gate.rulings import OPEN, findings_table
+from ..gate.wording import number
+from ..io.source import Labels
+from ..store.summary import Reason
+
+MOST_LISTED, MOST_NOTES = 400, 100
+_BRIEF_LISTED, _BRIEF_NOTES = 50, 3
+
+Details = dict[str, list[tuple[str, str]]]
+
+
+def gate_summary(gate: Assessment, exclusion: "pd.Categorical[str]") -> dict[str, object]:
+    """Return the keys of a summary that come from the gate. `exclusion` says why each row was left out, or ""."""
+    counts, flagged = np.bincount(exclusion.codes, minlength=1).tolist(), gate.flagged
+    return {
+        "verdict": gate.verdict,
+        "headline": gate.headline,
+        "reasons": [Reason(severity=severity, message=message) for severity, message in gate.concerns],
+        "n": counts[0],
+        "not_assessed": {why: count for why, count in zip(exclusion.categories, counts, strict=False) if why and count},
+        "outcomes": [{"kind": outcome.kind.value, "message": outcome.message} for outcome in gate.outcomes],
+        "flagged": len(flagged),
+        "to_check": int((flagged["above_cut"] & (flagged["status"] == OPEN)).sum()),
+        "accepted": int((flagged["status"] != OPEN).sum()),
+        "notes_left_off": gate.notes_left_off,
+        "findings": findings_table(gate.rulings).to_dict("records") if gate.rulings else [],
+    }
+
+
+def lead(gate: Assessment) -> str:
+    """Return the headline with the estimates that it leaves out."""
+    details = (ruling.detail for ruling in gate.rulings if ruling.concern and ruling.concern[1] == gate.headline)
+    return next(details, gate.headline)
+
+
+def shown_units(flagged: pd.DataFrame, *, brief: bool) -> pd.DataFrame:
+    most, notes = (_BRIEF_LISTED, _BRIEF_NOTES) if brief else (MOST_LISTED, MOST_NOTES)
+    return flagged.head(min(int((flagged["severity"] != NOTE).sum()) + notes, most))
+
+
+def unit_details(
+    shown: pd.DataFrame,
+    sample: Sample,
+    columns: Sequence[str],
+    statistics: Mapping[str, Floats],
+    labels: Labels,
+    accepted: Mapping[str, Decision],
+) -> list[Details]:
+    """Give each unit shown its values of some columns and of the design's, and its `statistics`."""
+    names = list(dict.fromkeys([*columns, *sample.design.columns]))
+    values = recorded_values(sample.frame[names].iloc[np.maximum(shown["row"] - 1, 0)])
+    details: list[Details] = []
+    for place, (unit_id, row, flags) in enumerate(zip(shown["unit_id"], shown["row"], shown["flags"], strict=True)):
+        if not row:
+            details.append({"Values": [("", "This unit is not in the file.")]})
+            continue
+        held = [
+            (
+                _with_label(name, labels.variables.get(name)),
+                _with_label(_tidy(cell), labels.values.get(name, {}).get(cell or "")),
+            )
+            for name, cell in values[place].items()
+        ]
+        detail = {
+            "Values": [*held, ("row", f"{row:,}")],
+            "Statistics": [(name, number(column[place]) or "undefined") for name, column in statistics.items()],
+        }
+        if flags:
+            detail["Cutoffs exceeded"] = [("", flags.replace("_", " "))]
+        if decision := accepted.get(unit_id):
+            detail["Accepted"] = [("by", decision.reviewer), ("on", decision.time), ("because", decision.reason)]
+        details.append(detail)
+    return details
+
+
+def _tidy(cell: str | None) -> str:
+    """Cut the noise off a float that was stored in single precision."""
+    whole, _, fraction = (cell or "").partition(".")
+    noisy = cell and len(fraction) > 8 and (whole.lstrip("-") + fraction).isdigit()
+    return f"{float(cell or 0):.7g}" if noisy else cell or "missing"
+
+
+def _with_label(text: str, label: str | None) -> str:
+    return f"{text} ({label})" if label else text

@@ -1,0 +1,54 @@
+"""What the plots of one diagnosis are drawn from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...diagnosis import Diagnosis
+from ...diagnostics.family import Check
+from ...regression.fitting import Fit
+from .scene import Panel
+
+
+@dataclass(frozen=True)
+class Source:
+    result: Diagnosis
+    fit: Fit
+
+    @cached_property
+    def marked(self) -> Ints:
+        """The units above the cut, in rank order."""
+        flagged = self.result.gate.flagged
+        rows = flagged["row"].to_numpy()[(flagged["severity"] != "note").to_numpy()]
+        return np.searchsorted(self.fit.model.rows, rows[rows > 0] - 1)
+
+    @property
+    def rows(self) -> Floats:
+        return self.fit.model.rows + 1.0
+
+    def column(self, name: str) -> Floats:
+        return np.asarray(self.result.unit_columns[name])
+
+    def check(self, name: str) -> Check:
+        return next(c for family in self.result.families.values() for c in family.checks if c.name == name)
+
+    def scatter(self, panel: Panel, x: Floats, y: Floats, **more: Floats | Ints | None) -> Panel:
+        return panel.scatter(x, y, self.marked, self.fit.unit_ids, **more)  # type: ignore[arg-type]
+
+    def leading_terms(self, count: int) -> list[int]:
+        """Choose the terms to draw: all of them, or else those that the findings move most."""
+        moved = self.result.before_and_after["shift"].abs().fillna(0).to_numpy()
+        return sorted(np.argsort(-moved, kind="stable")[:count].tolist())
+
+    def slopes(self, count: int) -> list[int]:
+        """Choose the first terms that are numeric predictors as they stand."""
+        return [j for j, term in enumerate(self.fit.terms) if term in self.fit.predictors][:count]
+
+
+def plotting_positions(values: Floats) -> Floats:
+    """Return each value's rank as a probability. Undefined values come last."""
+    positions = np.empty(len(values))
+    positions[np.argsort(values)] = (np.arange(len(values)) + 0.5) / len(values)
+    return positions

@@ -1,0 +1,1 @@
+"""Totals, means, proportions, ratios and quantiles by cell, on the same designs as the models."""

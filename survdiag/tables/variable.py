@@ -1,0 +1,69 @@
+"""One column of a table: the rows that it uses, and its series."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Floats
+from ..columns import as_codes
+from ..design.sample import Sample
+from ..errors import refuse
+from ..formulas.formula import as_literal, quoted
+from ..formulas.values import factor_numbers
+from ..regression.model import Model, specify
+from .definition import Definition
+from .series import Series
+
+MOST_LEVELS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """`model` chooses the complete rows of the domain, as it does for a regression."""
+
+    definition: Definition
+    name: str
+    model: Model
+
+    @classmethod
+    def of(cls, definition: Definition, name: str, sample: Sample) -> "Variable":
+        return cls(definition, name, specify(formula_of(definition, name), sample, definition.domain))
+
+    @cached_property
+    def series(self) -> dict[str | float | None, Series]:
+        """A series for each level of a proportion or share of a quantile. Any other statistic has one, under None."""
+        definition, sample, rows = self.definition, self.model.sample, self.model.rows
+        estimator = sample.estimator if len(rows) == len(sample.frame) else sample.estimator.restrict(rows)
+        ones = np.ones(len(rows))
+
+        def series(y: Floats, x: Floats = ones, q: float = np.nan) -> Series:
+            return Series(definition.statistic, y, x, sample.weight[rows], estimator, q)
+
+        if definition.statistic == "proportion":
+            codes, levels = as_codes(sample.frame[self.name])
+            if len(levels) > MOST_LEVELS:
+                cause = f"it has {len(levels):,} levels, and a proportion may have {MOST_LEVELS}"
+                raise refuse(cause, "Group its values, or estimate its mean.", self.name)
+            return {level: series(1.0 * (codes[rows] == code)) for code, level in enumerate(levels or [""])}
+        formula = self.model.formula
+        y, *x = (factor_numbers(f, self.model.variables, rows) for f in (formula.outcome, *formula.factors))
+        return {q: series(y, q=q) for q in definition.shares} or {None: series(y, *x)}
+
+    def words(self, key: str | float | None) -> str:
+        """Name one series, as in "the total of sales"."""
+        match self.definition.statistic:
+            case "proportion":
+                return f"the share of {self.name} = {key}"
+            case "ratio":
+                return f"the ratio of {self.name} to {self.definition.per}"
+            case "quantile":
+                return f"the median of {self.name}" if key == 0.5 else f"the {key:g} quantile of {self.name}"
+        return f"the {self.definition.statistic} of {self.name}"
+
+
+def formula_of(definition: Definition, name: str) -> str:
+    """Write a formula that uses a table's columns as the table does: as numbers, or for a proportion as levels."""
+    if definition.statistic == "proportion":
+        return f"I({quoted(name)} == {as_literal('')}) ~ 1"
+    return f"{quoted(name)} ~ {f'0 + I({quoted(definition.per)})' if definition.per else 1}"
