@@ -24,7 +24,7 @@ class ControlSection(FileOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        given = [key for key in ("total", "totals", "path") if getattr(self, key) not in (None, {}, "")]
+        given = [key for key in ("total", "totals", "path") if getattr(self, key) not in (None, {}, "", ())]
         if given not in ([["totals"], ["path"]] if self.by else [["total"]]):
             remedy = "Give total alone, for the whole file, or by with either totals or path."
             raise refuse("A control needs one source of totals", remedy)

@@ -1,143 +1,61 @@
-"""Drafts for a person to edit: a spec from a file, and expectations from an accepted wave."""
+"""Drafting a spec from a file, for a person to edit."""
 
 import json
-import re
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survdiag.columns import as_numbers, is_number, unit_ids
+from survdiag.columns import as_numbers, is_number, parse_numbers
+from survdiag.dates import looks_like_dates
+from survdiag.design.declaration import Design
+from survdiag.design.sample import bind
+from survdiag.errors import InputError, listed
+from survdiag.formulas.formula import quoted
+from survdiag.gate.checks.values import MANY_BLANKS
+from survdiag.io.codebook import is_nominal, no_answers
 from survdiag.io.reading import Request, SurveyTable, read_survey
 from survdiag.io.source import FileOptions
 from survdiag.io.tidying import Role
 
+from .guessing import Guess, Guesser
 
-@dataclass(frozen=True)
-class Convention:
-    """A survey's usual column names, as patterns in order of preference. It is recognized by its weight."""
-
-    name: str
-    weight: Sequence[str]
-    ids: Sequence[Sequence[str]] = ()
-    strata: Sequence[str] = ()
-    psu: Sequence[str] = ()
-    replicates: Mapping[str, str] | None = None
-    advice: str = ""
-
-
-CONVENTIONS = (
-    Convention(
-        "NHANES",
-        ["WTMEC(2YR|4YR|PRP)", "WTINT(2YR|4YR|PRP)", "WTDRD1(PP)?"],
-        [["SEQN"]],
-        ["SDMVSTRA"],
-        ["SDMVPSU"],
-        advice="Use the weight of the smallest subsample that your variables come from.",
-    ),
-    Convention("ACS", ["PWGTP"], [["SERIALNO", "SPORDER"]], replicates={r"PWGTP\d+": "sdr"}),
-    Convention("ACS", ["WGTP"], [["SERIALNO"]], replicates={r"WGTP\d+": "sdr"}),
-    Convention(
-        "CPS",
-        ["MARSUPWT", "ASECWT", "PWSSWGT", "PWCMPWGT", "WTFINL"],
-        [["PERIDNUM"], ["HRHHID", "HRHHID2", "PULINENO"], ["SERIAL", "PERNUM"]],
-        replicates={r"PWWGT[1-9]\d*": "sdr", r"REPWTP\d+": "sdr"},
-        advice="Check that the weight and its replicates have the same implied decimals.",
-    ),
-    Convention(
-        "BRFSS",
-        ["_LLCPWT", "_FINALWT"],
-        [["_STATE", "SEQNO"]],
-        ["_STSTR"],
-        ["_PSU"],
-        advice='BRFSS files usually need lonely_psu = "adjust".',
-    ),
-    Convention(
-        "DHS",
-        ["V005"],
-        [["CASEID"]],
-        ["V022", "V023"],
-        ["V021", "V001"],
-        advice="DHS weights are stored times 1,000,000, which changes no estimate.",
-    ),
-    Convention("DHS", ["HV005"], [["HHID"]], ["HV022", "HV023"], ["HV021", "HV001"]),
-    Convention("DHS", ["MV005"], [["MCASEID"]], ["MV022", "MV023"], ["MV021", "MV001"]),
-)
-_GENERIC = Convention(
-    "",
-    [
-        r"(final|fin|samp|sample|sampling|survey|design|n|p)_?(weight|wgt|wt)",
-        "pw",
-        r"w|wt|wgt|weights?",
-        r".*(wgt|_wt)",
-    ],
-    [
-        ["id|seqn"],
-        [r"(unit|case|person|resp|record|hh)_?(id|no)"],
-        [".*id"],
-        ["case|subject|sampl|seqno|serial.*"],
-        [".*(num|no)"],
-    ],
-    [r"strat(a|um).*", r".*strat.*", "stype"],
-    ["psu.*", "clust.*", ".*psu"],
-)
+MOST_IN_THE_TABLE = 10
+_MOST_LEVELS, _MOST_CODES = 20, 30
+_MOST_LABEL_ROWS = 3
+_OUTCOME, _BACKGROUND = r"^y$|outcome", r"\bage|age(yr|p)?\b|^x\b"
 
 
 def draft_spec(path: str, written_as: str) -> str:
     """Draft a commented spec for a file. `written_as` is the path as the spec should give it."""
-    table = read_survey(
-        FileOptions(path=path), Request({}, lambda header: dict.fromkeys(filter(None, header), Role.OTHER))
+    options, table = _read(FileOptions(path=path))
+    guesser = Guesser(table.frame, table.labels)
+    codes = {name: _labelled_codes(table, name) for name in guesser.variables}
+    answers = pd.DataFrame(
+        {name: table.frame[name].mask(table.frame[name].isin(found)) for name, found in codes.items()}
     )
-    frame = table.frame
-    amounts = [
-        name
-        for name in frame.columns
-        if is_number(frame[name]) and frame[name].notna().all() and frame[name].min() >= 0
-    ]
-    known = next((c for c in CONVENTIONS if _first(c.weight, list(frame.columns))), _GENERIC)
-    why = f"the {known.name} convention" if known.name else "its name and contents"
-    weight = _first(known.weight, list(frame.columns) if known.name else amounts)
-    strata, psu = (_first(patterns, list(frame.columns)) for patterns in (known.strata, known.psu))
-    fpc, ids = _first(["fpc"], amounts), _id_columns(frame, [*known.ids, *_GENERIC.ids])
-    replicates = _replicates(known, frame, weight)
-    used = {
-        weight,
-        strata,
-        psu,
-        fpc,
-        *ids,
-        *(name for name in frame.columns if replicates and re.fullmatch(replicates[0], name)),
-    }
-
-    def line(key: str, value: Any, example: str) -> str:
-        return f"{key} = {_toml(value)}  # GUESS, from {why}" if value else f"# {key} = {example}  # none found"
-
+    numbers, factors = _measurements(answers, guesser), _factors(answers, table)
+    modelled = _modelled(answers, numbers, factors, guesser)
+    used = {*(numbers or factors)[:MOST_IN_THE_TABLE], *modelled}
     lines = [
         "# Drafted by `survdiag init`. Check every GUESS against the survey's documentation.",
         "format_version = 1",
         "",
         "[data]",
         f"path = {_toml(written_as)}  # relative to this file",
-        line("unit_id", ids[0] if len(ids) == 1 else ids, '"id"'),
-        "# missing_codes = { income = [-9, 99999] }",
+        *(
+            [f"skip_rows = {options.skip_rows}  # GUESS: wordings or units stand under the header"]
+            * bool(options.skip_rows)
+        ),
+        *_lines("unit_id", guesser.unit_id, '"id"', "no column tells all rows apart, so ids are row numbers"),
+        *_missing_codes({name: found for name, found in codes.items() if found}, used),
         "",
         "[design]",
-        *([f"# {known.advice}"] if known.advice else []),
-        line("weight", weight, '"weight"'),
-        line("strata", strata, '"stratum"'),
-        line("psu", psu, '"psu"'),
-        line("fpc", fpc, '"population_size"'),
-        *([replicates[1]] if replicates else []),
-        '# lonely_psu = "adjust"  # for strata with one PSU; or "remove", "certainty", "average"',
-        "",
-        "[[models]]",
-        'name = "main"',
-        f"formula = {_toml(_formula(table, used))}  # GUESS: replace it with a model behind a published estimate",
-        '# domain = "age >= 18"',
-        '# by = "region"',
+        *_design(guesser),
+        *_estimates(numbers, factors),
+        *_model(modelled, factors),
         "",
         "[gate]",
         "warn_shift = 1.0  # in standard errors",
@@ -146,93 +64,145 @@ def draft_spec(path: str, written_as: str) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _first(patterns: Sequence[str], names: Sequence[str]) -> str | None:
-    return next((name for pattern in patterns for name in names if re.fullmatch(pattern, name, re.IGNORECASE)), None)
+def _read(options: FileOptions) -> tuple[FileOptions, SurveyTable]:
+    """Read every column. If most are numbers but for their first cells, read again without those rows."""
+    request = Request({}, lambda header: dict.fromkeys(filter(None, header), Role.OTHER))
+    table = read_survey(options, request)
+    strays = [parse_numbers(column)[1] for _, column in table.frame.head(1_000).items()]
+    rows = [stray[-1] + 1 for stray in strays if 0 < len(stray) < len(table.frame) / 2 and stray[-1] < _MOST_LABEL_ROWS]
+    if 2 * len(rows) <= len(rows) + sum(not len(stray) for stray in strays):
+        return options, table
+    options = replace(options, skip_rows=int(max(rows)))
+    return options, read_survey(options, request)
 
 
-def _id_columns(frame: pd.DataFrame, choices: Sequence[Sequence[str]]) -> list[str]:
-    """Return the first choice of columns that is never blank and tells all rows apart."""
-    unique = [name for name in frame.columns if frame[name].notna().all() and frame[name].is_unique]
-    for patterns in choices:
-        names = [
-            name
-            for pattern in patterns
-            if (name := _first([pattern], unique if len(patterns) == 1 else list(frame.columns)))
-        ]
-        if len(names) == len(patterns) and unit_ids(frame, names).is_unique:
-            return names
-    return []
+def _lines(key: str, guess: Guess, example: str, otherwise: str = "none found") -> Iterator[str]:
+    if guess.columns:
+        value = guess.columns[0] if len(guess.columns) == 1 else guess.columns
+        yield f"{key} = {_toml(value)}  # GUESS, from {guess.why}"
+    else:
+        yield f"# {key} = {example}  # {otherwise}"
+    if guess.rivals:
+        yield f"# Other candidates for {key}: {listed([_toml(name) for name in guess.rivals])}"
 
 
-def _replicates(known: Convention, frame: pd.DataFrame, weight: str | None) -> tuple[str, str] | None:
-    """Find a run of numbered columns that add up like the weight, and guess their method from their factors."""
-    stems = Counter(
-        match[1] for name in frame.columns if (match := re.fullmatch(r"(.*?)\d+", name)) and is_number(frame[name])
-    )
-    for stem, count in stems.most_common() if weight and is_number(frame[weight]) else ():
-        named = [
-            (p, method) for p, method in (known.replicates or {}).items() if re.fullmatch(p, f"{stem}1", re.IGNORECASE)
-        ]
-        pattern = re.escape(stem) + (r"[1-9]\d*" if f"{stem}0" in frame and named else r"\d+")
-        names, main = (
-            [name for name in frame.columns if re.fullmatch(pattern, name) and name != weight],
-            as_numbers(frame[weight]),
-        )
-        factors = frame[names].to_numpy(dtype=float, na_value=np.nan)[main > 0] / main[main > 0, np.newaxis]
-        if not named and (count < 8 or not 0.8 < np.mean(factors) < 1.25):
+def _design(guesser: Guesser) -> Iterator[str]:
+    guesses = {"weight": guesser.weight, "strata": guesser.strata, "psu": guesser.psu, "fpc": guesser.fpc}
+    replicates, frame = guesser.replicates, guesser.frame
+    if guesser.convention.advice:
+        yield f"# {guesser.convention.advice}"
+    # Each guess is kept only if the design can be built with it.
+    keys: dict[str, Any] = {"lonely_psu": "adjust", "blank_weight": "zero"}
+    examples = {"weight": '"weight"', "strata": '"stratum"', "psu": '"psu"', "fpc": '"population_size"'}
+    for key, guess in guesses.items():
+        otherwise = "none found, so every unit counts 1" if key == "weight" else "none found"
+        if guess.columns and (fault := _fault(frame, keys | {key: guess.columns[0]})):
+            yield f"# {key} = {_toml(guess.columns[0])}  # cannot be used: {fault}"
             continue
-        zeros, low = np.mean(factors == 0), float(np.quantile(factors, 0.25))
-        method = "brr" if zeros > 0.45 else "bootstrap" if zeros > 0.2 else "jk1" if low > 0.9 else "fay"
-        method = named[0][1] if named else method
-        rho = f", rho = {min(max(round(low, 1), 0), 0.9)}" if method == "fay" else ""
-        comment = f"GUESS: {len(names)} columns. A wrong method gives wrong standard errors"
-        return pattern, f'replicates = {{ columns = {_toml(pattern)}, method = "{method}"{rho} }}  # {comment}'
-    return None
+        keys |= dict.fromkeys([key] * len(guess.columns), *guess.columns)
+        yield from _lines(key, guess, examples[key], otherwise)
+    if replicates:
+        rho = "" if replicates.rho is None else f", rho = {replicates.rho}"
+        comment = f"GUESS: {len(replicates.columns)} columns. A wrong method gives wrong standard errors"
+        settings = f'columns = {_toml(replicates.pattern)}, method = "{replicates.method}"{rho}'
+        yield f"replicates = {{ {settings} }}  # {comment}"
+    if "weight" in keys and frame[keys["weight"]].isna().any():
+        yield 'blank_weight = "zero"  # GUESS: some rows have no weight, and are left out'
+    if not replicates and _fault(frame, keys | {"lonely_psu": "fail"}):
+        yield 'lonely_psu = "adjust"  # GUESS: some strata have one PSU. Or "remove", "certainty", "average"'
 
 
-def _formula(table: SurveyTable, used: set[str | None]) -> str:
-    frame = table.frame
-    free = [name for name in frame.columns if name not in used and is_number(frame[name]) and frame[name].nunique() > 1]
-    free = [name for name in free if not re.search(r"(num|id|code|wt|wgt|weight)$|^wt|`", name, re.IGNORECASE)]
-    free.sort(key=lambda name: (frame[name].isna().mean() > 0.2, frame[name].nunique() <= 12))
-    names = [name if name.isidentifier() else f"`{name}`" for name in free[:2]] or ["outcome"]
-    return f"{names[0]} ~ {names[1] if len(names) > 1 else 1}"
+def _fault(frame: pd.DataFrame, keys: dict[str, Any]) -> str:
+    try:
+        bind(Design(**keys), frame)
+    except InputError as error:
+        return error.problems[0].cause
+    return ""
 
 
-def _toml(value: Any) -> str:
-    """Write text or a list of it. JSON's escapes are valid TOML."""
+def _labelled_codes(table: SurveyTable, name: str) -> list[float]:
+    """Return the codes that are labelled as no answer, and that occur."""
+    column, labelled = table.frame[name], no_answers(table.labels.values.get(name, {}))
+    found = [code for code in labelled if is_number(column) and (column == code).any()]
+    return [int(code) if code.is_integer() else code for code in found]
+
+
+def _missing_codes(codes: dict[str, list[float]], used: set[str]) -> Iterator[str]:
+    """Those of other columns are comments, since naming a column has it read."""
+    if not codes:
+        yield "# missing_codes = { income = [-9, 99999] }"
+    for name in sorted(codes, key=lambda name: name not in used):
+        line = f"missing_codes.{_toml(name)} = {_toml(codes[name])}  # GUESS, from the value labels"
+        yield line if name in used else f"# {line}"
+
+
+def _measurements(answers: pd.DataFrame, guesser: Guesser) -> list[str]:
+    """Return the numeric columns that are not codes. If some are fuller or finer than the rest, return only those."""
+    names = [
+        str(name)
+        for name, column in answers.items()
+        if is_number(column) and column.nunique() > 1 and np.isfinite(as_numbers(column.dropna())).all()
+        if not is_nominal(column, guesser.labels.values.get(str(name), {}))
+    ]
+    names = [name for name in names if not guesser.classifies(name)] or names
+    names = [name for name in names if answers[name].isna().mean() <= MANY_BLANKS] or names
+    # Unlabelled codes seldom have as many values as a measurement has.
+    fine = [name for name in names if answers[name].nunique() > min(_MOST_CODES, len(answers) / 4)]
+    return fine or names
+
+
+def _factors(answers: pd.DataFrame, table: SurveyTable) -> list[str]:
+    return [
+        str(name)
+        for name, column in answers.items()
+        if (is_nominal(column, table.labels.values.get(str(name), {})) or not is_number(column))
+        and 1 < column.nunique() <= min(_MOST_LEVELS, column.count() / 2)
+        and not looks_like_dates(column)
+    ]
+
+
+def _estimates(numbers: Sequence[str], factors: Sequence[str]) -> Iterator[str]:
+    if not numbers and not factors:
+        yield from ("", "# No column could be taken for a variable. Add [[estimates]] or [[models]].")
+        return
+    names = numbers or factors
+    more = f", of {len(names)}" if len(names) > MOST_IN_THE_TABLE else ""
+    yield from ("", "[[estimates]]", f'name = "{"means" if numbers else "shares"}"')
+    yield f'statistic = "{"mean" if numbers else "proportion"}"  # or total, ratio, quantile'
+    yield f"of = {_toml(names[:MOST_IN_THE_TABLE])}  # GUESS{more}: keep those that you publish"
+    yield f"# by = {_toml(factors[0] if factors else 'region')}"
+
+
+def _modelled(answers: pd.DataFrame, numbers: Sequence[str], factors: Sequence[str], guesser: Guesser) -> list[str]:
+    """Choose an outcome, and as its predictors a number and a labelled code."""
+    if not numbers:
+        return []
+    outcome = max(numbers, key=lambda name: (guesser.says(name, _OUTCOME), -guesser.says(name, _BACKGROUND)))
+    y = answers[outcome].astype(float)
+    # A column that is the outcome over again would fit it perfectly.
+    predictors = [
+        name for name in numbers[:20] if name != outcome and abs(y.corr(answers[name].astype(float))) < 0.999
+    ][:1]
+    coded = [name for name in factors if is_number(answers[name]) and answers[name].notna().mean() > 0.8][:1]
+    return [outcome, *predictors, *coded]
+
+
+def _model(columns: Sequence[str], factors: Sequence[str]) -> Iterator[str]:
+    if not columns:
+        return
+    outcome, *terms = (f"C({_name(name)})" if name in factors else _name(name) for name in columns)
+    formula = f"{outcome} ~ {' + '.join(terms) or 1}"
+    yield from ("", "[[models]]", 'name = "main"')
+    yield f"formula = {_toml(formula)}  # GUESS: replace it with a model behind a published estimate"
+    yield '# domain = "age >= 18"'
+
+
+def _name(column: str) -> str:
+    return f"`{column}`" if not column.isidentifier() and "`" not in column else quoted(column)
+
+
+def _toml(value: str | Sequence[Any]) -> str:
+    """Write text or a list. JSON's escapes are valid TOML."""
     if isinstance(value, str) and "\\" in value and "'" not in value and value.isprintable():
         return f"'{value}'"
     return json.dumps(value, ensure_ascii=False)
-
-
-def draft_suite(name: str, values: pd.DataFrame, levels: Mapping[str, Sequence[str]]) -> dict[str, Any]:
-    """Draft an expectation suite that an accepted wave meets with room to spare. Every check only warns."""
-    checks = [
-        (
-            "expect_table_row_count_to_be_between",
-            {"min_value": int(0.8 * len(values)), "max_value": int(1.25 * len(values)) + 1},
-        )
-    ]
-    checks += [check for column in values for check in _column_checks(values[column], column in levels)]
-    expectations = [{"type": kind, "kwargs": arguments, "severity": "warning"} for kind, arguments in checks]
-    return {"name": name, "expectations": expectations, "meta": {"format_version": 1}}
-
-
-def _column_checks(column: pd.Series, is_factor: bool) -> Iterator[tuple[str, dict[str, Any]]]:
-    name, known = column.name, column.dropna()
-    if (share := np.floor(100 * len(known) / len(column) - 5) / 100) > 0:
-        yield "expect_column_values_to_not_be_null", {"column": name, "mostly": float(share)}
-    if is_factor or (len(known) and known.nunique() <= 2):
-        yield "expect_column_values_to_be_in_set", {"column": name, "value_set": sorted(known.unique().tolist())}
-    elif is_number(column) and len(known):
-        # Rounding outwards leaves room for the next wave, and keeps any one unit's value out of the suite.
-        low, high = float(known.min()), float(known.max())
-        margin = 0.25 * (high - low)
-        step = 10 ** np.floor(np.log10(margin))
-        lower = float(f"{np.floor((low - margin) / step) * step:.6g}")
-        bounds = {
-            "min_value": max(lower, 0) if low >= 0 else lower,
-            "max_value": float(f"{np.ceil((high + margin) / step) * step:.15g}"),
-        }
-        yield "expect_column_values_to_be_between", {"column": name, **bounds}

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args, get_origin, get_type_hints
 
@@ -45,7 +45,7 @@ def build_spec(content: Mapping[str, Any], folder: Path) -> Spec:
     def anchored(section: Any, key: str) -> Any:
         if section is None or not (path := getattr(section, key)):
             return section
-        change = {key: resolve(path, folder)}
+        change = {key: resolve_all(path, folder)}
         return (
             section.model_copy(update=change)
             if isinstance(section, BaseModel)
@@ -59,6 +59,10 @@ def build_spec(content: Mapping[str, Any], folder: Path) -> Spec:
         update={"data": data, "controls": controls}
         | {name: anchored(getattr(spec, name), key) for name, key in keys.items()}
     )
+
+
+def resolve_all(paths: str | Path | Sequence[str | Path], folder: Path) -> str | tuple[str, ...]:
+    return resolve(paths, folder) if isinstance(paths, str | Path) else tuple(resolve(path, folder) for path in paths)
 
 
 def resolve(path: str | Path, folder: Path) -> str:

@@ -205,6 +205,9 @@ class Spec(Section):
         margins = design.margins.factors if design.margins else []
         domains = [parse_condition(part.domain).uses for part in self.parts if part.domain is not None]
         domains += [factor.value.uses for factor in margins]
+        values = [parse_condition(part.domain) for part in self.parts if part.domain is not None]
+        values += [factor.value for formula in formulas for factor in (formula.outcome, *formula.factors)]
+        dated = [name for value in values for name in sorted(value.dated)]
         either = [name for formula in filter(None, [*formulas, design.margins]) for name in formula.bare_columns]
         either += [name for table in self.estimates for name in as_names(table.predictors)]
         categories = [name for names in (*domains, *(formula.columns for formula in formulas)) for name in names]
@@ -220,6 +223,7 @@ class Spec(Section):
             **dict.fromkeys(either, Role.EITHER),
             **dict.fromkeys(as_names(design.strata), Role.CATEGORY),
             **dict.fromkeys(numbers, Role.NUMBER),
+            **dict.fromkeys(dated, Role.DATE),
             **dict.fromkeys(as_names(design.psu), Role.CODE),
             **dict.fromkeys(as_names(design.unit_id), Role.ID),
         }

@@ -19,6 +19,8 @@ STRAY_TEXT = (
     "text stands among numbers",
     "Correct the cells, declare them in missing_codes, or write C(...) around a predictor that holds codes.",
 )
+_YES = re.compile("y|yes|ja|oui|s[ií]|sim|tak", re.IGNORECASE)
+_MOST_LABEL_ROWS = 3
 _MISSING_CODE = re.compile(r"-[1-9]|-?9+[6-9]|-?([678])\1+")
 
 
@@ -39,8 +41,22 @@ def as_numbers(column: pd.Series, rows: Ints | None = None) -> Floats:
     numbers, stray = parse_numbers(column)
     if len(stray):
         positions = stray if rows is None else rows[stray]
-        raise InputError(Problem.at(positions, *STRAY_TEXT, str(column.name), column.iloc[stray]))
+        raise InputError(Problem.at(positions, *stray_text(column, stray), str(column.name), column.iloc[stray]))
     return numbers
+
+
+def stray_text(column: pd.Series, stray: Ints) -> tuple[str, str]:
+    """Return the cause and the remedy for the cells at these positions, which should be numbers."""
+    if len(stray) == (~blanks(column)).sum():
+        event = next((word for word in column.iloc[stray[:100]] if _YES.fullmatch(str(word))), "Yes")
+        return (
+            "it holds words, and no numbers",
+            f"Name the value that counts as 1, as in I({column.name} == {event!r}).",
+        )
+    cause, remedy = STRAY_TEXT
+    if stray[-1] < _MOST_LABEL_ROWS:
+        remedy = f"For wordings or units under the header, set skip_rows = {stray[-1] + 1}. Otherwise: {remedy}"
+    return cause, remedy
 
 
 def parse_numbers(column: pd.Series) -> tuple[Floats, Ints]:

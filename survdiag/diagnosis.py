@@ -241,7 +241,9 @@ def diagnose(
     """
     formula = with_offset(formula, offset)
     model = specify(formula, bind(design or Design(), frame, [domain]), domain, variance, family=family)
-    return _diagnose(model, _first_wave(formula, model.sample, rules, batches), None, options, accepted, seed)
+    return _diagnose(
+        model, _first_wave(formula, model.sample, rules, batches), None, options, accepted, seed, model.cautions()
+    )
 
 
 def diagnose_by(
@@ -264,9 +266,9 @@ def diagnose_by(
     formula, sample = with_offset(formula, offset), bind(design or Design(), frame, [domain])
     groups = groups_of(sample, by)
     models = {label: specify(formula, sample, domain, variance, rows, family) for label, rows in groups.items()}
-    wave = _first_wave(formula, sample, rules, batches)
+    wave, doubts = _first_wave(formula, sample, rules, batches), next(iter(models.values())).cautions([by])
     return {
-        label: _diagnose(model, wave, ByGroup(by, label, len(groups)), options, accepted, seed)
+        label: _diagnose(model, wave, ByGroup(by, label, len(groups)), options, accepted, seed, doubts)
         for label, model in models.items()
     }
 
@@ -283,8 +285,11 @@ def _diagnose(
     options: DiagnosticOptions | None,
     accepted: Collection[str],
     seed: int,
+    doubts: tuple[Outcome, ...],
 ) -> Diagnosis:
     chosen = options or DiagnosticOptions()
     done = through_diagnostics(Progress.fitted(model), chosen, lambda state, step: state.diagnosed(step, chosen, seed))
     units = [accepted] if isinstance(accepted, str) else list(map(str, accepted))
-    return done.gated(wave, wave.rules, group, Acceptances(units), seed)
+    result = done.gated(wave, wave.rules, group, Acceptances(units), seed)
+    concerns = [*result.gate.concerns, *((Verdict.WARN, doubt.message) for doubt in doubts)]
+    return replace(result, gate=replace(result.gate, concerns=concerns, outcomes=(*result.outcomes, *doubts)))

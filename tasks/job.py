@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import re
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,12 @@ import pandas as pd
 
 from survdiag.errors import InputError, printable, refuse
 from survdiag.gate.reviews import Decision
-from survdiag.io.opening import SUFFIXES, fetch, file_name, is_url
+from survdiag.io.opening import SUFFIXES, is_url
+from survdiag.io.parts import Fetched, Paths, fetch_all, name_of
 from survdiag.store.ledger import Ledger
 from survdiag.store.runs import LEDGER, RunStore, StoredRun
 
-from ..schemas.loading import load_spec, parse_spec, resolve
+from ..schemas.loading import load_spec, parse_spec, resolve, resolve_all
 from ..schemas.spec import Spec
 
 BLOCK_PREFIX = "block:"
@@ -24,11 +26,11 @@ BLOCK_PREFIX = "block:"
 _LATER_KEYS = {
     *("controls", "estimates", "batches", "legitimate", "sizes", "previous", "notes", "automatic", "order"),
     *("family", "offset", "calibration", "base_weight", "blank_weight", "fan_plot"),
-    *("skip_rows", "record_type", "dates", "part_column"),
+    *("skip_rows", "record_type", "dates"),
 }
 
 SpecSource = str | Path | Spec
-Data = str | Path | pd.DataFrame | None
+Data = str | Path | Sequence[str | Path] | pd.DataFrame | None
 
 
 def get_spec(source: SpecSource) -> Spec:
@@ -54,11 +56,14 @@ class Job:
     ) -> None:
         loaded = get_spec(spec)
         self.frame = data if isinstance(data, pd.DataFrame) else None
-        if not isinstance(data, str | Path | pd.DataFrame | None):
-            raise refuse(f"The data are a {type(data).__name__}", "Give a path, a URL or a pandas DataFrame.")
+        parts = isinstance(data, list | tuple) and len(data) > 0 and all(isinstance(part, str | Path) for part in data)
+        if not parts and not isinstance(data, str | Path | pd.DataFrame | None):
+            raise refuse(
+                f"The data are a {type(data).__name__}", "Give a path, a URL, a list of those, or a pandas DataFrame."
+            )
         if isinstance(data, str) and not data.strip():
             raise refuse("The path of the data is empty", "Name a file, or leave it out to use the spec's.")
-        path = "" if isinstance(data, pd.DataFrame) else resolve(data, Path()) if data else loaded.data.path
+        path = "" if isinstance(data, pd.DataFrame) else resolve_all(data, Path()) if data else loaded.data.path
         if not path and self.frame is None:
             raise refuse("No data file is named", "Set path under [data], or pass one.")
         output = loaded.output.model_copy(update={"dir": resolve(out or loaded.output.dir, Path())})
@@ -69,6 +74,13 @@ class Job:
         self.spec = loaded.model_copy(update={"data": dataclasses.replace(loaded.data, path=path), "output": output})
         self.wave = printable(wave or (wave_of(path) if path else "frame"))
         self.store = RunStore(Path(output.dir))
+        self.read_digest: tuple[str, str] | None = None
+
+    def fetch(self) -> Fetched:
+        """Read the main file, and remember its digest, so that a refusal too is of the bytes that were read."""
+        fetched = fetch_all(self.spec.data.path)
+        self.read_digest = fetched.name, fetched.sha256
+        return fetched
 
     @cached_property
     def decisions(self) -> list[Decision]:
@@ -111,16 +123,16 @@ def _without_unused(every: Any, given: Any) -> Any:
     }
 
 
-def wave_of(path: str) -> str:
+def wave_of(path: Paths) -> str:
     """Name a wave after its file."""
-    name = file_name(path)
+    name = name_of(path)
     while (suffix := Path(name).suffix).lower() in (*SUFFIXES, ".gz", ".zip"):
         name = name.removesuffix(suffix)
     return name
 
 
-def file_sha256(path: str) -> str | None:
+def file_sha256(path: Paths) -> str | None:
     try:
-        return hashlib.sha256(fetch(path)).hexdigest()
+        return fetch_all(path).sha256
     except InputError:
         return None

@@ -22,8 +22,8 @@ from survdiag.gate.measures.profile import table
 from survdiag.gate.rules import Verdict, worst
 from survdiag.gate.rulings import findings_table
 from survdiag.gate.verdict import reach_verdict
-from survdiag.io.opening import file_name
-from survdiag.io.tidying import Role, undeclared_codes
+from survdiag.io.codebook import is_nominal, undeclared_codes
+from survdiag.io.tidying import Role
 from survdiag.report.content import ModelResult, RunContent
 from survdiag.report.finding_view import finding_views
 from survdiag.report.html import render_report
@@ -44,7 +44,7 @@ from survdiag.store.summary import (
     Waves,
 )
 
-from .job import Job, file_sha256
+from .job import Job
 from .validation import ValidatedFile
 
 _VERSIONS = ("survdiag", "numpy", "scipy", "pandas", "formulaic", "numba", "pandera", "great_expectations", "prefect")
@@ -87,6 +87,7 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
         comparison,
         expectations,
         list(warnings),
+        survey.doubts,
     )
     concerns = {model.name: [(r.severity, r.message) for r in model.summary.reasons] for model in models}
     outcome = reach_verdict(inquiry, concerns, survey.acceptances(None))
@@ -95,8 +96,8 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
     statuses = {model.summary.status for model in models}
     validation = {
         "schema_checks": survey.schema_checks,
-        "inferred": survey.table.notes,
-        "warnings": [warning for found in warnings.values() for warning in found],
+        "inferred": [*survey.table.notes, *_nominal(survey)],
+        "warnings": [warning for found in warnings.values() for warning in found] + survey.doubts,
         "expectations": [
             {key: getattr(item, key) for key in ("description", "met", "severity", "detail")} for item in expectations
         ],
@@ -126,8 +127,7 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
 
 def publish_refusal(job: Job, error: InputError) -> Run:
     """Store a run whose input was refused, with a report of what to mend."""
-    path = job.spec.data.path
-    digests = [(file_name(path), digest)] if path and (digest := file_sha256(path)) else []
+    digests = [job.read_digest] if job.read_digest else []
     reasons = [(Verdict.FAIL, problem.describe(confidential=False)) for problem in error.problems]
     return _store(job, RunContent(_summary(job, digests, reasons, status="refused"), problems=error.problems), {})
 
@@ -246,6 +246,15 @@ def _undeclared(survey: ValidatedFile) -> dict[str, list[str]]:
         for name in names
     }
     return {name: warnings for name, warnings in found.items() if warnings}
+
+
+def _nominal(survey: ValidatedFile) -> list[str]:
+    names = dict.fromkeys(name for formula in survey.spec.formulas for name in formula.bare_columns)
+    return [
+        f"{name} has a label for every code, and is fitted with one slope. If it is nominal, write C({name})."
+        for name in names
+        if is_nominal(survey.sample.frame[name], survey.table.labels.values.get(name, {}))
+    ]
 
 
 def _variables(survey: ValidatedFile) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from survdiag.arrays import Ints
 from survdiag.design.declaration import as_names
 from survdiag.design.sample import bind
 from survdiag.errors import InputError, Problem, nearest, refuse
+from survdiag.formulas.cautions import cautions
 from survdiag.gate.reviews import VANISHED, Acceptances, Decision, accepted_findings, finding_name, in_force, reopened
 from survdiag.gate.waves import Wave, watched_columns
 from survdiag.io.opening import fetch
@@ -121,6 +122,18 @@ class ValidatedFile:
         )
 
     @cached_property
+    def doubts(self) -> list[str]:
+        """What may have been misread, and what the spec probably does not mean."""
+        spec, design = self.spec, self.sample.design
+        groups = [
+            *design.code_columns,
+            *self.wave.batches,
+            *(name for part in spec.parts for name in as_names(part.by)),
+        ]
+        meant = cautions(self.sample.frame, spec.formulas, [part.domain for part in spec.parts], groups)
+        return list(dict.fromkeys([*self.table.warnings, *meant]))
+
+    @cached_property
     def plans(self) -> list[Plan]:
         return [Plan(model, group) for model in self.spec.models for group in self.groups.get(model.by or "", [None])]
 
@@ -180,8 +193,9 @@ def validate(job: Job) -> ValidatedFile:
         )
 
     request = Request(roles, more, data.missing_codes, data.missing_text, data.fold_case)
-    table = read_survey(
-        data if job.frame is None else job.frame, request, [(file, as_names(file.on)) for file in data.join]
+    joins = [(file, as_names(file.on)) for file in data.join]
+    table = (
+        read_survey(data, request, joins, job.fetch()) if job.frame is None else read_survey(job.frame, request, joins)
     )
     try:
         checks = validate_frame(

@@ -174,7 +174,7 @@ def expect(place: str, suite: Path, /, *, wave: str | None = None, out: Path | N
         wave: Use the latest run of this wave.
         out: The folder of runs, if it is not the spec's.
     """
-    from ...schemas.drafting import draft_suite
+    from ...schemas.suites import draft_suite
     from ..reviewing import find_run
 
     run = find_run(place, out, wave)

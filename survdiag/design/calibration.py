@@ -130,7 +130,7 @@ class Calibrated(VarianceEstimator):
     def of(cls, plain: Linearization, margins: Margins) -> "Calibrated":
         if plain.lonely_psu == "average":
             # Every stratum has residuals, whatever the domain, so the average is over all of them.
-            gains = [len(term.lonely) / max(np.count_nonzero(~term.lonely), 1) for term in plain.terms]
+            gains = [len(term.lonely) / max(int((~term.lonely).sum()), 1) for term in plain.terms]
             terms = (replace(term, factor=term.factor * gain) for term, gain in zip(plain.terms, gains, strict=True))
             plain = Linearization(tuple(terms), "remove")
         rows = np.arange(margins.weighted.shape[0])

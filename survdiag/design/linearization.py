@@ -50,7 +50,7 @@ class StageTerm:
         if self.cluster is None:
             return np.arange(len(weighted)), cells.of, weighted
         pair, keys = compact(self.cluster * cells.count + cells.of)
-        return keys // cells.count, keys % cells.count, np.bincount(pair, weighted)
+        return keys // cells.count, keys % cells.count, np.asarray(np.bincount(pair, weighted), dtype=np.float64)
 
     def cell_variances(self, cells: Cells, weighted: Floats, lonely_psu: LonelyPsu) -> Floats:
         cluster, cell, totals = self.cell_totals(cells, weighted)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Bools, Floats, any_of
-from ..columns import ID_SEPARATOR, STRAY_TEXT, as_text, blanks, is_number, parse_numbers, unit_ids
+from ..columns import ID_SEPARATOR, STRAY_TEXT, as_text, blanks, is_number, parse_numbers, stray_text, unit_ids
 from ..errors import InputError, Problem, Problems
 from ..formulas.expressions import holds, parse_condition
 from .declaration import Design, as_names
@@ -24,7 +24,8 @@ class Rule:
 
     def problem(self, column: pd.Series, broken: Bools) -> Problem:
         positions = np.flatnonzero(broken)
-        return Problem.at(positions, self.cause, self.remedy, self.column, as_text(column.iloc[positions]).dropna())
+        words = stray_text(column, positions) if self.broken is _stray else (self.cause, self.remedy)
+        return Problem.at(positions, *words, self.column, as_text(column.iloc[positions]).dropna())
 
 
 def _stray(column: pd.Series) -> Bools:

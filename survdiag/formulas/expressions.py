@@ -5,8 +5,10 @@ A value is a float array or a column of the frame. Truth is 1.0 or 0.0, and NaN 
 
 import ast
 import operator
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -17,6 +19,7 @@ from pandas.api import types
 
 from ..arrays import Bools, Floats, Ints
 from ..columns import as_numbers, as_text, blanks, is_number
+from ..dates import as_dates, as_days, date_literal, looks_like_dates, readings
 from ..errors import InputError, Problem, nearest, refuse, require_columns
 from .names import Placeholders
 
@@ -111,6 +114,21 @@ class Expression:
     def is_condition(self) -> bool:
         return isinstance(self.node, ast.Compare | ast.BoolOp)
 
+    def comparisons(self) -> Iterator[tuple[str, ast.cmpop, object]]:
+        """Yield each column that is compared with a plain number or text, with the operator and that value."""
+        for node in (node for node in ast.walk(self.node) if isinstance(node, ast.Compare)):
+            for op, *sides in zip(node.ops, (node.left, *node.comparators), node.comparators, strict=False):
+                for side, other in (sides, sides[::-1]):
+                    if (column := self.names.column(side)) is not None:
+                        with suppress(InputError):
+                            values = literal(other, self.names)
+                            yield from ((column, op, v) for v in (values if isinstance(values, list) else [values]))
+
+    @property
+    def dated(self) -> set[str]:
+        """The columns that are compared with a date."""
+        return {column for column, _, value in self.comparisons() if isinstance(value, str) and date_literal(value)}
+
     def numbers(self, frame: pd.DataFrame, rows: Ints | None = None) -> Floats:
         """Evaluate to one float a row. `rows` gives the rows' positions in the file, for messages."""
         with np.errstate(all="ignore"):
@@ -200,6 +218,11 @@ def _as_spelt(text: Any, other: Any) -> Any:
     return alike[0] if len(alike) == 1 else text
 
 
+def may_be_dates(column: pd.Series) -> bool:
+    """A label such as "2026-03", among others that are no dates, is compared as the text that it is."""
+    return is_number(column) or looks_like_dates(column)
+
+
 def _both(left: Any, right: Any) -> Any:
     return np.where((left == 0) | (right == 0), 0.0, np.minimum(left, right))
 
@@ -212,7 +235,8 @@ class _Evaluator:
 
     def number(self, node: ast.AST) -> Any:
         if (column := self.names.column(node)) is not None:
-            return as_numbers(self.frame[column], self.rows)
+            cells = self.frame[column]
+            return as_days(as_dates(cells)) if looks_like_dates(cells) else as_numbers(cells, self.rows)
         match node:
             case ast.BinOp():
                 return _ARITHMETIC[type(node.op)](self.number(node.left), self.number(node.right))
@@ -239,13 +263,28 @@ class _Evaluator:
         return np.abs(np.sign(self.number(node)))
 
     def _compare(self, op: ast.cmpop, left: ast.AST, right: ast.AST) -> Any:
-        """Compare as text if both sides are text, and as numbers otherwise."""
-        compare, texts = _COMPARISONS[type(op)], [self._text(side) for side in (left, right)]
+        """Compare as dates if one side spells a date, as text if both sides are text, and as numbers otherwise."""
+        compare = _COMPARISONS[type(op)]
+        texts = self._dates(op, left, right) or [self._text(side) for side in (left, right)]
         if texts[0] is not None and texts[1] is not None:
             unknown = np.any([blanks(side) for side in texts if isinstance(side, pd.Series)], axis=0)
             return np.where(unknown, np.nan, compare(_as_spelt(*texts), _as_spelt(*texts[::-1])))
         a, b = (self._comparable(side) for side in (left, right))
         return np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+    def _dates(self, op: ast.cmpop, left: ast.AST, right: ast.AST) -> list[Any] | None:
+        for side, other, order in ((left, right, 1), (right, left, -1)):
+            if (name := self.names.column(side)) is None or not _is_text(other):
+                continue
+            text, ordered = literal(other, self.names), type(op) not in (ast.Eq, ast.NotEq)
+            if (date := date_literal(text)) and (ordered or may_be_dates(self.frame[name])):
+                return [as_dates(self.frame[name]), date][::order]
+            if ordered and looks_like_dates(self.frame[name]):
+                if not re.fullmatch(r"\d{4}", text):
+                    why = "could be either of two dates" if readings(text) and not text.isdigit() else "is not a date"
+                    raise refuse(f"it holds dates, and {text!r} {why}", "Write it as in '2026-03-01'.", name)
+                return [as_dates(self.frame[name]), text][::order]
+        return None
 
     def _text(self, node: ast.AST) -> Any:
         if _is_text(node):

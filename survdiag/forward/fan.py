@@ -29,9 +29,14 @@ class Fan:
 
     @property
     def power(self) -> float:
-        """The power whose score is smallest over the last quarter of the search, so that no few units decide."""
+        """The power whose score is smallest over the last quarter of the search, so that no few units decide.
+
+        If the whole sample accepts any power, only those compete.
+        """
         late = self.scores.loc[0.75 * self.scores.index[-1] :].abs()
-        return float(late.median().fillna(np.inf).idxmin())
+        accepted = late.iloc[-1] <= LIMIT
+        late = late.loc[:, accepted] if accepted.any() else late
+        return float(late.columns[late.median().fillna(np.inf).argmin()])
 
     @property
     def advice(self) -> str:

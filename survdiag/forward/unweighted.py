@@ -15,7 +15,7 @@ _STEPS = 128
 
 def unweighted_squares(rows: Rows, path: Path, first: int) -> Floats:
     """Return each subset's plain sum of squared residuals from its weighted fit, for the sizes from `first` on."""
-    places = np.arange(path.at(np.intp(first)), len(path.sizes))
+    places = np.arange(int(path.at(np.array([first]))[0]), len(path.sizes))
     origin = path.beta[places[0]]
     columns = np.column_stack([rows.x, rows.y - rows.x @ origin])
     inside = take_rows(columns, np.flatnonzero(path.subset(first)))

@@ -32,6 +32,7 @@ class FileInquiry:
         estimates: The statistics of its models, in the form of a profile.
         model_names: Each model's name, by the question that it answers.
         coded_columns: The columns in which the reader saw values that look like missing-value codes.
+        doubts: Sentences on what may have been misread, or is probably not meant.
     """
 
     wave: Wave
@@ -42,3 +43,4 @@ class FileInquiry:
     comparison: Comparison | None = None
     expectations: Sequence[ExpectationResult] = ()
     coded_columns: Sequence[str] = ()
+    doubts: Sequence[str] = ()

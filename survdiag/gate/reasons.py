@@ -114,7 +114,8 @@ def explain(inquiry: Inquiry, rest: Subset, units: Ints, suspected: Bools, found
 def _outcome(fit: Fit, rest: Subset, units: Ints) -> tuple[_Variable, Floats]:
     """Return the outcome against its prediction, on the file's own scale where the transform can be undone."""
     solution = rest.solution if rest.solution.n > rest.solution.p else fit
-    values, fitted = fit.observed[units], take_rows(fit.x, units) @ solution.beta
+    values = fit.observed[units]
+    fitted: Floats = take_rows(fit.x, units) @ solution.beta
     variance = fit.relative_variance[units]
     if (response := fit.response) is not None:
         eta = fitted + response.offset[units]

@@ -7,6 +7,7 @@ from typing import Literal
 import pandas as pd
 
 from ..columns import as_text
+from ..dates import readings, written
 from .measures.linkage import LEAST_MOVE
 
 Values = Mapping[str, str | None]
@@ -103,9 +104,14 @@ def in_force(
 
 def _covers(seen: Values, now: Values, amounts: Collection[str]) -> bool:
     return all(
-        name in seen and (seen[name] == value or (name in amounts and _near(seen[name], value)))
+        name in seen and (_same(seen[name], value) or (name in amounts and _near(seen[name], value)))
         for name, value in now.items()
     )
+
+
+def _same(seen: str | None, now: str | None) -> bool:
+    """A date may have been recorded as its file spelt it."""
+    return seen == now or any(now == written(day) for day in readings(seen or "").values())
 
 
 def _near(seen: str | None, now: str | None) -> bool:

@@ -138,7 +138,7 @@ def watched_columns(
     numbers = [name for name in names if is_number(sample.frame[name]) and (name in measured or name not in coded)]
     factors = [name for name in names if name not in numbers]
     cells = list(dict.fromkeys([*as_names(sample.design.strata), *by]))
-    crossings = [(name,) for names in crossed for name in names if name not in cells]
+    crossings: list[tuple[str, ...]] = [(name,) for names in crossed for name in names if name not in cells]
     crossings += [tuple(names) for names in crossed if len(names) > 1]
     return Columns(numbers, factors, cells, list(dict.fromkeys(crossings)))
 

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 
 from ..errors import refuse
 
@@ -65,3 +66,11 @@ def _unmarked(content: bytes) -> str:
         cut_short = error.reason == "unexpected end of data" and not content[: error.start].isascii()
         return "utf-8" if cut_short else ASSUMED_CODE_PAGE
     return "utf-8"
+
+
+def unmangled(texts: list[str]) -> list[str]:
+    """Undo the reading of UTF-8 as a code page, if every text shows it. Real text in one almost never does."""
+    for page in (ASSUMED_CODE_PAGE, "latin1"):
+        with suppress(UnicodeError):
+            return [text.encode(page).decode() for text in texts]
+    return texts

@@ -24,7 +24,11 @@ _PREVIEW_BYTES = 2**22
 def open_delimited(opened: Opened, options: FileOptions, wanted: Collection[str]) -> RawTable:
     notes: list[str] = []
     content = decode(opened.content, opened.name, options.encoding, notes)
-    lines = content[:_PREVIEW_BYTES].decode(errors="ignore").split("\n")[: PREVIEW_ROWS + (options.header_row or 0)]
+    lines = (
+        content[:_PREVIEW_BYTES]
+        .decode(errors="ignore")
+        .split("\n")[: PREVIEW_ROWS + (options.header_row or 0) + options.skip_rows]
+    )
     previews = {delimiter: _preview(lines, delimiter) for delimiter in options.delimiter or DELIMITERS}
     found = {delimiter: find_header([row for row, _ in rows], wanted, options) for delimiter, rows in previews.items()}
     delimiter = max(found, key=lambda candidate: found[candidate][1])
@@ -36,6 +40,11 @@ def open_delimited(opened: Opened, options: FileOptions, wanted: Collection[str]
         notes.append(f"Columns are separated by {DELIMITERS[delimiter]}.")
     if place and options.header_row is None:
         notes.append(f"The header is on line {skipped}; what stands above it was skipped.")
+    if options.skip_rows:
+        place += options.skip_rows
+        if place >= len(previews[delimiter]):
+            raise no_rows(opened.name)
+        skipped = previews[delimiter][place][1]
     body = b"".join(content.split(b"\n", skipped)[skipped:])
     if not body.endswith(b"\n"):
         notes.append("The last line has no line ending. If that is unusual for this file, it may be cut short.")

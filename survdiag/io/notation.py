@@ -1,5 +1,6 @@
 """Numbers written as text: which decimal mark a file uses, and parsing by it."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -7,10 +8,28 @@ import pandas as pd
 import pyarrow as pa
 
 from ..arrays import Floats
+from ..columns import as_text
 from ..errors import InputError, Problem, listed
 
 _SPACES = " '’\u00a0\u202f"  # noqa: RUF001
 _EVIDENCE_CELLS = 20_000
+_SIGN = r"(?:[A-Z]{1,2})?\$|[€£¥₹%]|EUR|USD|GBP|CHF|kr\.?|zł"
+_SIGNED = re.compile(rf"[-+\u2212(]? ?(?:({_SIGN}) ?[-+\u2212]?[0-9.,{_SPACES}]+|[0-9.,{_SPACES}]+({_SIGN}))\)?")
+
+
+def without_sign(name: str, column: pd.Series, missing_text: Sequence[str], notes: list[str]) -> pd.Series:
+    """Strip a currency or per cent sign that every cell has. If only some have it, their units are in doubt."""
+    first = (str(cell).strip() for cell in column.dropna().head(_EVIDENCE_CELLS // 100))
+    found = next(filter(None, map(_SIGNED.fullmatch, first)), None)
+    if found is None:
+        return column
+    text, sign = as_text(column).str.strip(), found[1] or found[2]
+    filled = text.str.contains("[0-9]") & ~text.str.lower().isin([word.lower() for word in missing_text])
+    if not text[filled].str.contains(sign, regex=False).all() or text.str.contains(rf"[A-Z]{re.escape(sign)}").any():
+        return column
+    notes.append(f"{name}: the sign {sign} was dropped from every cell, and the numbers left as they are.")
+    bare = text.str.replace(sign, "", regex=False).str.strip().str.replace(r"^([-+(]) +", r"\1", regex=True)
+    return bare.str.replace(r"^\((.*?) *\)$", r"-\1", regex=True)
 
 
 def _pattern(decimal: str) -> str:

@@ -1,15 +1,17 @@
 """Fetching a file's bytes, unpacking them within limits, and finding out what they are."""
 
 import gzip
-import hashlib
 import io
+import re
 import zipfile
 import zlib
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from ..errors import InputError, ReadError, listed, nearest, refuse
+from ..errors import InputError, ReadError, nearest, refuse
 from .source import FileOptions, Format
 
 MOST_UNPACKED_BYTES = 8 * 2**30
@@ -21,7 +23,7 @@ SUFFIXES: dict[str, Format] = {
     ".csv": "csv", ".tsv": "csv", ".tab": "csv", ".psv": "csv", ".txt": "csv", ".dat": "csv",
     ".parquet": "parquet", ".pq": "parquet",
     ".xlsx": "excel", ".xlsm": "excel", ".xls": "excel", ".ods": "excel",
-    ".dta": "stata", ".sav": "spss", ".zsav": "spss", ".sas7bdat": "sas", ".xpt": "xpt",
+    ".dta": "stata", ".sav": "spss", ".zsav": "spss", ".sas7bdat": "sas", ".xpt": "xpt", ".por": "por",
 }  # fmt: skip
 _SIGNATURES: dict[bytes, Format] = {
     b"PAR1\x15": "parquet",
@@ -37,12 +39,12 @@ _SIGNATURES: dict[bytes, Format] = {
 
 @dataclass(frozen=True)
 class Opened:
-    """A file's unpacked content. The digest is of the bytes as stored, so `sha256sum` agrees with it."""
+    """A file's unpacked content. `keys` are the columns that a partitioned folder holds in its folders' names."""
 
     name: str
     content: bytes
     format: Format
-    sha256: str
+    keys: Mapping[str, str] = field(default_factory=dict)
 
 
 def is_url(path: str) -> bool:
@@ -74,12 +76,15 @@ def fetch(path: str) -> bytes:
         raise ReadError(f"Reading {name!r} failed ({error.strerror or type(error).__name__}). Try again.") from None
 
 
-def open_file(options: FileOptions) -> Opened:
-    stored, name = fetch(options.path), file_name(options.path)
-    content, inner = _unpack(stored, name, options.member)
-    if not content.strip():
-        raise refuse(f"The file {name!r} is empty", "Check that it was written completely.")
-    return Opened(name, content, _format(content, inner, options), hashlib.sha256(stored).hexdigest())
+def open_stored(stored: bytes, name: str, options: FileOptions) -> list[Opened]:
+    """Unpack a file's bytes into its table, or into the several of an archive."""
+    opened = []
+    for content, inner in (members := _unpack(stored, name, options.member)):
+        own = inner if len(members) > 1 else name
+        if not content or content.isspace():
+            raise refuse(f"The file {own!r} is empty", "Check that it was written completely.")
+        opened.append(Opened(own, content, _format(content, inner, options)))
+    return opened
 
 
 def damaged(name: str, kind: str) -> InputError:
@@ -88,29 +93,28 @@ def damaged(name: str, kind: str) -> InputError:
     )
 
 
-def _unpack(stored: bytes, name: str, member: str | None) -> tuple[bytes, str]:
+def _unpack(stored: bytes, name: str, member: str | None) -> list[tuple[bytes, str]]:
     limit = min(max(MOST_EXPANSION * len(stored), _ALWAYS_ALLOWED_BYTES), MOST_UNPACKED_BYTES)
     suffix = PurePosixPath(name).suffix.lower()
     try:
         if stored.startswith(b"\x1f\x8b"):
             with gzip.GzipFile(fileobj=io.BytesIO(stored)) as stream:
-                return _read_within(stream, limit, name), name[:-3] if suffix == ".gz" else name  # type: ignore[arg-type]
+                return [(_read_within(stream, limit, name), name[:-3] if suffix == ".gz" else name)]  # type: ignore[arg-type]
         if stored.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(io.BytesIO(stored)) as archive:
                 if sum(info.file_size for info in archive.infolist()) > limit:
                     raise _too_large(name)
                 if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-                    return stored, name
-                chosen = _member(archive, name, member)
-                with archive.open(chosen) as packed:
-                    return _read_within(packed, limit, name), chosen
+                    return [(stored, name)]
+                # A member gives no more than the size that it declares, and those were just added up.
+                return [(archive.read(chosen), chosen) for chosen in _members(archive, name, member)]
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile):
         raise damaged(name, "compressed") from None
     except (RuntimeError, NotImplementedError):
         raise refuse(f"{name!r} is encrypted, or packed by an unusual method", "Unpack it first.") from None
     if suffix in (".gz", ".zip") and stored:
         raise damaged(name, "compressed")
-    return stored, name
+    return [(stored, name)]
 
 
 def _read_within(stream: IO[bytes], limit: int, name: str) -> bytes:
@@ -127,23 +131,44 @@ def _too_large(name: str) -> InputError:
     return refuse(cause, "If that is right, unpack it first, or save it as Parquet.")
 
 
-def _member(archive: zipfile.ZipFile, name: str, member: str | None) -> str:
+def _members(archive: zipfile.ZipFile, name: str, member: str | None) -> list[str]:
     files = [path for path in archive.namelist() if not path.endswith("/") and not path.startswith("__MACOSX")]
     if member is not None:
-        if member not in files:
-            raise refuse(f"{name!r} holds no file {member!r}", nearest(member, files))
-        return member
-    tables = [path for path in files if PurePosixPath(path).suffix.lower() in SUFFIXES] or files
-    tables = [path for path in tables if not path.lower().endswith(".txt")] or tables
-    if len(tables) != 1:
-        raise refuse(f"{name!r} holds {len(tables)} data files ({listed(tables)})", "Name one with member.")
-    return tables[0]
+        if chosen := [member] * (member in files) or [path for path in files if fnmatchcase(path, member)]:
+            return in_natural_order(chosen)
+        raise refuse(f"{name!r} holds no file {member!r}", nearest(member, files))
+    if not (tables := data_files(files) or files):
+        raise refuse(f"{name!r} holds no file", "Check that it was written completely.")
+    return tables
+
+
+def data_files(paths: list[str]) -> list[str]:
+    """Choose the tables among some files. Hidden files and markers are none, nor is a text file beside others."""
+    shown = [
+        path for path in paths if not any(part.startswith((".", "_")) and "=" not in part for part in path.split("/"))
+    ]
+    tables = [path for path in shown if PurePosixPath(path.lower().removesuffix(".gz")).suffix in SUFFIXES]
+    return in_natural_order([path for path in tables if not path.lower().endswith(".txt")] or tables)
+
+
+def in_natural_order(names: Iterable[str]) -> list[str]:
+    """Sort names so that part2 comes before part10."""
+    return sorted(names, key=natural_key)
+
+
+def natural_key(name: str) -> list[str | int]:
+    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
 def _format(content: bytes, name: str, options: FileOptions) -> Format:
     found = next((kind for signature, kind in _SIGNATURES.items() if content.startswith(signature)), None)
     if found is None and len(content) > 3 and 102 <= content[0] <= 115 and content[1] in (1, 2) and content[2] == 1:
         found = "stata"
+    if found is None and b"SPSS PORT FILE" in content[:300]:
+        found = "por"
+    if content.startswith((b"**COMPRESSED** ", b"LIB CONTROL ")):
+        remedy = "Only SAS can read it. Run PROC CIMPORT there, and save it as .sas7bdat, or with the XPORT engine."
+        raise refuse(f"{name!r} is a SAS CPORT file", remedy)
     claimed = options.format or ("fixed" if options.layout else SUFFIXES.get(PurePosixPath(name).suffix.lower()))
     if claimed == "fixed" and not options.layout:
         raise refuse("A fixed-width file needs a layout", "Give each column's start and end under layout.")

@@ -10,18 +10,21 @@ import pandas as pd
 
 from ..arrays import Ints
 from ..columns import as_text, is_number, unit_ids
+from ..dates import looks_like_dates
 from ..errors import InputError, Problem, Problems, counted, listed, refuse
 from .delimited import open_delimited
 from .fixed_width import open_fixed_width
 from .headers import no_rows
-from .notation import infer_decimal
-from .opening import open_file
+from .notation import infer_decimal, without_sign
+from .opening import Opened
+from .parts import Fetched, fetch_all, stacked
 from .source import FileOptions, Labels, RawTable, header_key
 from .statistical import open_statistical
 from .tidying import MISSING_TEXT, Role, Tidier, trimmed
 from .typed_files import open_frame, open_parquet, open_workbook
 
 IN_MEMORY = "DataFrame"
+_FEWEST_MATCHED, _MOST_UNMATCHED = 0.1, 0.2
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class SurveyTable:
     Attributes:
         header: Every column of the files, for suggesting names.
         digests: Each file's SHA-256, the main file first.
-        notes: What was inferred.
+        notes, warnings: What was inferred, and what may have been misread.
     """
 
     frame: pd.DataFrame
@@ -50,6 +53,7 @@ class SurveyTable:
     digests: list[tuple[str, str]]
     labels: Labels
     notes: list[str]
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -78,12 +82,18 @@ class _File:
 
 
 def read_survey(
-    source: FileOptions | pd.DataFrame, request: Request, joins: Sequence[tuple[FileOptions, Sequence[str]]] = ()
+    source: FileOptions | pd.DataFrame,
+    request: Request,
+    joins: Sequence[tuple[FileOptions, Sequence[str]]] = (),
+    fetched: Fetched | None = None,
 ) -> SurveyTable:
-    """Read a survey, and join further files to its rows. Columns that are not found are left for validation."""
+    """Read a survey, and join further files to its rows. Columns that are not found are left for validation.
+
+    `fetched` holds the main file's bytes, if the caller has read them.
+    """
     keys = [name for _, on in joins for name in on]
     wanted = [*request.roles, *keys]
-    files = [_open(source, wanted), *(_open(options, wanted) for options, _ in joins)]
+    files = [_open(source, wanted, fetched), *(_open(options, wanted) for options, _ in joins)]
     header = list(dict.fromkeys(name for file in files for name in file.raw.header))
     taken = {file.raw.header[place] for name in wanted for file in files if (place := file.place(name)) is not None}
     roles = {**request.roles, **request.more([name for name in header if name not in taken])}
@@ -102,25 +112,30 @@ def read_survey(
             matched = _match(links, own, on, file)
             frame, links = _extend(frame, part, matched), _extend(links, own, matched)
         notes += [f"{file.name}: {note}" if joins else note for note in dict.fromkeys(file.raw.notes)]
-    return SurveyTable(frame, header, [(file.name, file.sha256 or _digest(frame)) for file in files], labels, notes)
+    digests = [(file.name, file.sha256 or _digest(frame)) for file in files]
+    warnings = dict.fromkeys(warning for file in files for warning in file.raw.warnings)
+    return SurveyTable(frame, header, digests, labels, notes, list(warnings))
 
 
-def _open(source: FileOptions | pd.DataFrame, wanted: Collection[str]) -> _File:
+def _open(source: FileOptions | pd.DataFrame, wanted: Collection[str], fetched: Fetched | None = None) -> _File:
     if isinstance(source, pd.DataFrame):
         return _File(IN_MEMORY, open_frame(source), FileOptions())
-    opened = open_file(source)
+    fetched = fetched or fetch_all(source.path)
+    parts = [(opened, _open_part(opened, source, wanted)) for opened in fetched.open(source)]
+    return _File(fetched.name, stacked(parts, fetched.name), source, fetched.sha256)
+
+
+def _open_part(opened: Opened, options: FileOptions, wanted: Collection[str]) -> RawTable:
     match opened.format:
         case "csv":
-            raw = open_delimited(opened, source, wanted)
+            return open_delimited(opened, options, wanted)
         case "fixed":
-            raw = open_fixed_width(opened, source)
+            return open_fixed_width(opened, options)
         case "parquet":
-            raw = open_parquet(opened)
+            return open_parquet(opened)
         case "excel":
-            raw = open_workbook(opened, source, wanted)
-        case _:
-            raw = open_statistical(opened, source)
-    return _File(opened.name, raw, source, opened.sha256)
+            return open_workbook(opened, options, wanted)
+    return open_statistical(opened, options)
 
 
 def _load(
@@ -135,15 +150,24 @@ def _load(
         raise no_rows(file.name)
     if renamed := [f"{raw.header[place]!r} as {name!r}" for name, place in places.items() if raw.header[place] != name]:
         raw.notes.append(f"Read {listed(renamed)}.")
-    numeric = [name for name in columns if roles[name] in (Role.NUMBER, Role.EITHER) and not is_number(columns[name])]
+    amounts = [
+        name
+        for name in columns
+        if roles[name] in (Role.NUMBER, Role.EITHER, Role.OTHER) and not is_number(columns[name])
+    ]
+    columns |= {name: without_sign(name, columns[name], request.missing_text, raw.notes) for name in amounts}
+    numeric = [name for name in amounts if roles[name] != Role.OTHER and not looks_like_dates(columns[name])]
     written = {name: trimmed(columns[name]) for name in numeric}
     decimal = file.options.decimal or infer_decimal(written, raw.preview, raw.point_by_default, raw.notes)
-    tidier = Tidier(decimal, request.missing_text, request.fold_case, raw.notes)
+    tidier = Tidier(decimal, request.missing_text, request.fold_case, file.options.dates, raw)
     problems, tidied = Problems(), {}
     for name, column in columns.items():
+        original = raw.header[places[name]]
         with problems.collect():
-            tidied[name] = tidier.tidy(name, column, roles[name], _codes(name, request, file.options))
-        if (original := raw.header[places[name]]) in raw.labels.variables:
+            tidied[name] = tidier.tidy(
+                name, column, roles[name], _codes(name, request, file.options), raw.epochs.get(original)
+            )
+        if original in raw.labels.variables:
             labels.variables[name] = raw.labels.variables[original]
         if original in raw.labels.values:
             labels.values[name] = raw.labels.values[original]
@@ -189,6 +213,14 @@ def _match(links: pd.DataFrame, own: pd.DataFrame, on: Sequence[str], file: _Fil
         f"Joined on {listed(on)}. Unmatched: {counted(int((places < 0).sum()), 'row')} of the main file, which get "
         f"missing values, and {counted(unused, 'row')} of this one, which are left out."
     )
+    # A subsample leaves rows of the main file over, and a register its own. Keys that differ leave both.
+    matched = float((places >= 0).mean())
+    if matched < _FEWEST_MATCHED or min(1 - matched, unused / len(theirs)) > _MOST_UNMATCHED:
+        file.raw.warnings.append(
+            f"The join of {file.name!r} matches only {matched:.0%} of the main file's rows, "
+            f"and {1 - unused / len(theirs):.0%} of its own. "
+            f"Check that {listed(on)} is written alike in both, leading zeros included."
+        )
     return places
 
 

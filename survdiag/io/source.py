@@ -3,13 +3,15 @@
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from datetime import datetime
+from typing import Literal, NamedTuple
 
 import pandas as pd
 
+from ..dates import Spelling
 from ..errors import refuse
 
-Format = Literal["csv", "fixed", "parquet", "excel", "stata", "spss", "sas", "xpt"]
+Format = Literal["csv", "fixed", "parquet", "excel", "stata", "spss", "sas", "xpt", "por"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +31,7 @@ class FixedField:
 class FileOptions:
     """A file, and whatever about it cannot be inferred. docs/files.md explains each option."""
 
-    path: str = ""
+    path: str | tuple[str, ...] = ""
     format: Format | None = None
     member: str | None = None
     sheet: str | None = None
@@ -38,13 +40,18 @@ class FileOptions:
     decimal: Literal[".", ","] | None = None
     header_row: int | None = None
     footer_rows: int = 0
+    skip_rows: int = 0
     layout: Mapping[str, FixedField] = field(default_factory=dict)
+    record_type: Mapping[str, str | int] = field(default_factory=dict)
+    dates: Spelling | None = None
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and (len(self.delimiter.encode()) != 1 or self.delimiter in '"\r\n'):
             raise refuse(f"The delimiter cannot be {self.delimiter!r}", 'Give one plain character, such as ";".')
-        if (self.header_row is not None and self.header_row < 1) or self.footer_rows < 0:
-            raise refuse("header_row counts from 1, and footer_rows cannot be negative", "Correct them.")
+        if (self.header_row is not None and self.header_row < 1) or min(self.footer_rows, self.skip_rows) < 0:
+            raise refuse("header_row counts from 1, and footer_rows and skip_rows cannot be negative", "Correct them.")
+        if unknown := [name for name in self.record_type if name not in self.layout]:
+            raise refuse(f"record_type names {unknown[0]!r}, which is not in the layout", "Add it to the layout.")
 
 
 def header_key(name: str) -> str:
@@ -60,13 +67,21 @@ class Labels:
     values: dict[str, dict[str, str]] = field(default_factory=dict)
 
 
+class Epoch(NamedTuple):
+    """How a file stores a column of dates: as counts of so many seconds since an origin."""
+
+    origin: datetime
+    seconds_each: float
+
+
 @dataclass(frozen=True)
 class RawTable:
     """An opened file whose columns have not been loaded yet.
 
     Attributes:
         load: Takes places in `header`, and returns those columns as the file types them.
-        notes: What was inferred. `load` may add to them.
+        notes, warnings: What was inferred, and what may have been misread. `load` may add to them.
+        typed: Whether the format has blanks of its own, so that a text such as "NA" is a value.
         point_by_default: Whether "1.234" is a decimal when nothing in the file says otherwise.
         preview: Cells from the first rows of all columns, as evidence of the numbers' notation.
     """
@@ -77,3 +92,6 @@ class RawTable:
     labels: Labels = field(default_factory=Labels)
     point_by_default: bool = True
     preview: Sequence[str] = ()
+    warnings: list[str] = field(default_factory=list)
+    typed: bool = False
+    epochs: Mapping[str, Epoch] = field(default_factory=dict)

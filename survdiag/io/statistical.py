@@ -1,21 +1,39 @@
 """Stata, SPSS and SAS files, with their labels and their declared missing values."""
 
 import io
+import re
 import warnings
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 import pandas as pd
 
 from ..columns import as_text
+from ..dates import DAY_ZERO, SECONDS_A_DAY
 from ..errors import counted, refuse
-from .decoding import ASSUMED_CODE_PAGE
+from .decoding import ASSUMED_CODE_PAGE, unmangled
 from .opening import Opened, damaged
-from .source import FileOptions, Labels, RawTable
+from .source import Epoch, FileOptions, Labels, RawTable
 from .typed_files import cell_text
 
-_KINDS = {"stata": "Stata", "spss": "SPSS", "sas": "SAS", "xpt": "SAS transport"}
+_KINDS = {"stata": "Stata", "spss": "SPSS", "sas": "SAS", "xpt": "SAS transport", "por": "SPSS portable"}
 _RECORD = 80
+_SPSS_ZERO = datetime(1582, 10, 14)
+_SAS_FORMATS = {
+    r"(DATETIME|DATEAMPM|[EB]8601D[TZN]|IS8601DT|NLDATM\D*|MDYAMPM)": Epoch(DAY_ZERO, 1),
+    r"(DATE|(MMDDYY|DDMMYY|YYMMDD)[BCDNPS]?|[EB]8601DA|IS8601DA|NLDATE\D*|W(EEK|ORD)DAT[EX]|MONYY|JULIAN)": Epoch(
+        DAY_ZERO, SECONDS_A_DAY
+    ),
+}
+_SPSS_FORMATS = {r"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR)": Epoch(_SPSS_ZERO, 1)}
+_DATE_FORMATS = {
+    "stata": {r"%-?t?d.*": Epoch(DAY_ZERO, SECONDS_A_DAY), r"%-?t[cC].*": Epoch(DAY_ZERO, 0.001)},
+    "spss": _SPSS_FORMATS,
+    "por": _SPSS_FORMATS,
+    "sas": _SAS_FORMATS,
+    "xpt": _SAS_FORMATS,
+}
 
 
 def open_statistical(opened: Opened, options: FileOptions) -> RawTable:
@@ -23,10 +41,14 @@ def open_statistical(opened: Opened, options: FileOptions) -> RawTable:
     _, meta = _read(opened, options, notes, metadataonly=True)
     header = list(meta.column_names)
     labels = Labels(
-        {name: label for name, label in meta.column_names_to_labels.items() if label},
+        {name: unmangled([label])[0] for name, label in meta.column_names_to_labels.items() if label},
         {
             name: dict(
-                zip(as_text(pd.Series(list(codes), dtype=object).map(cell_text)), map(str, codes.values()), strict=True)
+                zip(
+                    as_text(pd.Series(list(codes), dtype=object).map(cell_text)),
+                    unmangled(list(map(str, codes.values()))),
+                    strict=True,
+                )
             )
             for name, codes in meta.variable_value_labels.items()
         },
@@ -36,12 +58,32 @@ def open_statistical(opened: Opened, options: FileOptions) -> RawTable:
         names = [header[place] for place in places]
         frame, full = _read(opened, options, notes, usecols=names)
         if opened.format == "xpt":
-            _check_transport_length(opened, sum(meta.variable_storage_width.values()), len(frame))
-        elif meta.number_rows not in (None, len(frame)):
+            frame = frame.head(_transport_rows(opened, sum(meta.variable_storage_width.values()), len(frame)))
+        elif meta.number_rows not in (None, -1, len(frame)):
             raise damaged(opened.name, _KINDS[opened.format])
-        return [_without_declared_missing(frame[name], full, notes) for name in names]
+        return [_as_stored(_without_declared_missing(frame[name], full, notes), full, options, notes) for name in names]
 
-    return RawTable(header, load, notes, labels)
+    epochs = {
+        name: epoch
+        for name, shown in meta.original_variable_types.items()
+        for pattern, epoch in _DATE_FORMATS[opened.format].items()
+        if re.fullmatch(pattern + r"[\d.]*", shown or "")
+    }
+    return RawTable(header, load, notes, labels, typed=True, epochs=epochs)
+
+
+def _as_stored(column: pd.Series, meta: Any, options: FileOptions, notes: list[str]) -> pd.Series:
+    """Keep single precision, which tells how many digits were lost, and mend UTF-8 that the file calls a code page."""
+    kind = meta.readstat_variable_types[column.name]
+    if kind == "float":
+        return column.astype("float32")
+    if kind != "string" or options.encoding:
+        return column
+    levels = [level for level in column.dropna().unique() if not level.isascii()]
+    if (mended := unmangled(levels)) == levels:
+        return column
+    notes.append(f"{column.name}: the text is UTF-8, though the file's format implies a code page.")
+    return column.replace(levels, mended)
 
 
 def _read(opened: Opened, options: FileOptions, notes: list[str], **arguments: Any) -> tuple[pd.DataFrame, Any]:
@@ -53,8 +95,11 @@ def _read(opened: Opened, options: FileOptions, notes: list[str], **arguments: A
         "spss": pyreadstat.read_sav,
         "sas": pyreadstat.read_sas7bdat,
         "xpt": pyreadstat.read_xport,
+        "por": _read_portable,
     }
-    arguments |= {"disable_datetime_conversion": True} | ({} if opened.format == "xpt" else {"user_missing": True})
+    arguments |= {"disable_datetime_conversion": True} | (
+        {} if opened.format in ("xpt", "por") else {"user_missing": True}
+    )
     for encoding in [options.encoding] if options.encoding else [None, ASSUMED_CODE_PAGE, "latin1"]:
         try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -70,12 +115,26 @@ def _read(opened: Opened, options: FileOptions, notes: list[str], **arguments: A
     raise damaged(opened.name, _KINDS[opened.format])
 
 
-def _check_transport_length(opened: Opened, width: int, rows: int) -> None:
-    """A transport file does not state its number of rows. It is whole if only blanks follow its last one."""
+def _read_portable(file: io.BytesIO, encoding: str | None, **arguments: Any) -> Any:
+    """A portable file carries its own table of characters."""
+    import pyreadstat
+
+    return pyreadstat.read_por(file, **arguments)
+
+
+def _transport_rows(opened: Opened, width: int, rows: int) -> int:
+    """A transport file does not state its number of rows. It is whole if only padding follows its last one.
+
+    The standard pads with blanks. Some writers pad with zero bytes, which can be long enough to read as rows of zeros.
+    """
     content = opened.content
     start = content.find(b"HEADER RECORD*******OBS") + _RECORD
-    if len(content) % _RECORD or content[start + rows * width :].strip(b" "):
+    rest = content[start + rows * width :]
+    if len(content) % _RECORD or (rest.strip(b" ") and rest.strip(b"\0")):
         raise damaged(opened.name, "SAS transport")
+    while rows and len(padding := content[start + (rows - 1) * width :]) < _RECORD and not padding.strip(b"\0"):
+        rows -= 1
+    return rows
 
 
 def _without_declared_missing(column: pd.Series, meta: Any, notes: list[str]) -> pd.Series:

@@ -1,7 +1,7 @@
 """Typing a column by the role that it plays, so that every format gives the same frame."""
 
-import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 from unicodedata import normalize
@@ -10,21 +10,19 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..columns import EXACT_WHOLE_NUMBERS, as_numbers, as_text, is_number, looks_like_missing_code, mostly_numbers
+from ..columns import EXACT_WHOLE_NUMBERS, as_numbers, as_text, is_number, mostly_numbers
+from ..dates import Spelling, as_dates, as_days, from_counts, looks_like_dates
 from ..errors import InputError, Problem, counted
+from ..formulas.cautions import bare_date
+from ..formulas.expressions import may_be_dates
 from . import notation
-from .source import header_key
+from .source import Epoch, RawTable, header_key
 
 MISSING_TEXT = ("", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "#null!", "<na>")
 _MISSING_NUMBER = r"\.[a-z_]|\.\.\.?|-|–|—|none|\\n"  # noqa: RUF001
 # A number, perhaps dressed as money, a percentage or an accountant's negative.
 _NUMBER_LIKE = r"[-+−($€£¥ ]*[.,]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?[ %$€£)]*"  # noqa: RUF001
 _CANONICAL_WHOLE = r"0|-?[1-9][0-9]{0,14}"
-_NO_ANSWER = re.compile(
-    r"don.?t know|do not know|\bdk\b|refus|no answer|unknown|missing"
-    r"|not (stated|ascertained|applicable|answered|reported)",
-    re.IGNORECASE,
-)
 
 
 class Role(Enum):
@@ -39,18 +37,28 @@ class Role(Enum):
     EITHER = auto()
     """Numbers or a factor, as its content decides."""
     NUMBER = auto()
+    """Numbers. A date becomes its days since 1960."""
+    DATE = auto()
+    """A column that is compared with a date."""
 
 
 @dataclass(frozen=True)
 class Tidier:
-    """How one file's columns are typed. `notes` gathers what was inferred, in counts and never in values."""
+    """How one file's columns are typed. The `file` gathers what was inferred, in counts and never in values."""
 
     decimal: str
     missing_text: Sequence[str]
     fold_case: bool
-    notes: list[str]
+    dates: Spelling | None
+    file: RawTable
 
-    def tidy(self, name: str, column: pd.Series, role: Role, codes: Sequence[float | str]) -> pd.Series:
+    @property
+    def notes(self) -> list[str]:
+        return self.file.notes
+
+    def tidy(
+        self, name: str, column: pd.Series, role: Role, codes: Sequence[float | str], epoch: Epoch | None
+    ) -> pd.Series:
         """Return whole numbers, floats, truth values or text. Numbers mixed with stray text stay mixed."""
         if types.is_float_dtype(column.dtype) and role in (Role.ID, Role.CODE):
             _require_exact(name, column)
@@ -58,17 +66,62 @@ class Tidier:
         if not is_number(column):
             column = self._from_text(name, trimmed(column), role, codes)
         column = self._without_codes(name, column, codes)
+        if role not in (Role.ID, Role.CODE):
+            column = self._with_dates(name, column.rename(name), role, epoch)
         if levels is not None and column.dtype == "str" and role != Role.ID and column.dropna().isin(levels).all():
             return column.astype(pd.CategoricalDtype(pd.Index(levels).unique()))
         return narrowest(column)
 
-    def _from_text(self, name: str, text: pd.Series, role: Role, codes: Sequence[float | str]) -> pd.Series:
-        if role == Role.ID:
-            text = text.mask(text == "")
+    def _with_dates(self, name: str, column: pd.Series, role: Role, epoch: Epoch | None) -> pd.Series:
+        """Give dates one form in every format: ISO text, or days where a number is needed."""
+        if epoch and is_number(column):
+            if role == Role.EITHER:
+                self.file.warnings.append(bare_date(name))
+                return column
+            column = from_counts(column, *epoch)
+        elif role == Role.DATE and may_be_dates(column):
+            column = as_dates(column, self.dates)
+        elif not looks_like_dates(column):
+            return column
+        elif role == Role.NUMBER:
+            column = as_dates(column, self.dates)
         else:
-            spellings = [header_key(word) for word in ("", *self.missing_text, *codes) if isinstance(word, str)]
-            text = text.mask(text.str.lower().isin(spellings))
+            # Labels that are only grouped by can stay as they are written.
+            with suppress(InputError):
+                column = as_dates(column, self.dates)
+        return pd.Series(as_days(column)) if role == Role.NUMBER else column
+
+    def _without_missing_text(self, name: str, text: pd.Series, role: Role, codes: Sequence[float | str]) -> pd.Series:
+        """Among words, "NA" can be North America or Namibia. A typed file keeps it, and a text file is in doubt."""
+        lowered, declared = text.str.lower(), [header_key(word) for word in ("", *codes) if isinstance(word, str)]
+        text = text.mask(lowered.isin(declared))
+        missing = text.notna() & lowered.isin([header_key(word) for word in self.missing_text])
+        if role == Role.NUMBER or not missing.any() or tuple(self.missing_text) != MISSING_TEXT:
+            return text.mask(missing)
+        others = text[~missing].dropna()
+        if others.empty or others.str.fullmatch(_NUMBER_LIKE).mean() > 0.5 or looks_like_dates(others):
+            return text.mask(missing)
+        if self.file.typed and not others.str.lower().isin(["true", "false"]).all():
+            kept = missing & (text != ".")
+            self.notes.append(
+                f"{name}: {counted(int(kept.sum()), 'text')} such as NA kept, since this format has blanks of its own. "
+                "To make them missing, set missing_text."
+            )
+            return text.mask(missing & ~kept)
+        doubtful = text[missing & text.str.fullmatch("[A-Za-z]{2,3}")]
+        if len(doubtful) and _are_codes_like(others.drop_duplicates(), doubtful.iloc[0]):
+            self.file.warnings.append(
+                f"{name}: {doubtful.iloc[0]} was read as missing in {counted(len(doubtful), 'row')}, "
+                "but stands among other codes like it. "
+                f'If it is one, set missing_text = []. If not, set missing_text = ["{doubtful.iloc[0]}"].'
+            )
+        return text.mask(missing)
+
+    def _from_text(self, name: str, text: pd.Series, role: Role, codes: Sequence[float | str]) -> pd.Series:
+        text = text.mask(text == "") if role == Role.ID else self._without_missing_text(name, text, role, codes)
         present = text.dropna()
+        if role not in (Role.ID, Role.CODE) and looks_like_dates(present):
+            return text
         if role in (Role.ID, Role.CODE):
             return text.astype("Int64") if present.str.fullmatch(_CANONICAL_WHOLE).all() else text
         if (
@@ -123,6 +176,11 @@ class Tidier:
         return column.mask(coded)
 
 
+def _are_codes_like(levels: pd.Series, text: str) -> bool:
+    alike = levels.str.fullmatch(f"[A-Z][A-Z0-9]{{{len(text) - 1}}}" if text.isupper() else f"[A-Za-z]{{{len(text)}}}")
+    return bool(alike.mean() > 0.5) and not levels.str.lower().isin(["no", "yes"]).all()
+
+
 def trimmed(column: pd.Series) -> pd.Series:
     return as_text(column).str.strip()
 
@@ -143,31 +201,5 @@ def narrowest(column: pd.Series) -> pd.Series:
 def _require_exact(name: str, column: pd.Series) -> None:
     limit = 2.0**24 if column.dtype == np.float32 else EXACT_WHOLE_NUMBERS
     if len(rounded := np.flatnonzero(np.abs(as_numbers(column)) > limit)):
-        cause = "it is stored as a number with more digits than that can hold, so its last digits are lost"
-        raise InputError(Problem.at(rounded, cause, "Export it again as text.", name))
-
-
-def undeclared_codes(name: str, column: pd.Series, labels: dict[str, str], declared: Sequence[float]) -> list[str]:
-    """Warn of values in a numeric column that are labelled as no answer, or look it and lie far outside the rest."""
-    if not is_number(column) or types.is_bool_dtype(column.dtype):
-        return []
-    numbers = as_numbers(column)
-    distinct, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
-    suspects = {
-        float(code): f"is labelled {label!r}"
-        for code, label in labels.items()
-        if _NO_ANSWER.search(label) and re.fullmatch(r"-?[0-9.]+", code)
-    }
-    ends = [value for value in np.unique([*distinct[:3], *distinct[-3:]]) if looks_like_missing_code(value)]
-    others = np.setdiff1d(distinct, ends)
-    for value in ends if len(others) > 1 else ():
-        repeated = counts[np.searchsorted(distinct, value)] > 1
-        if (value > 2 * max(others[-1], 0) and (repeated or value >= 999)) or (
-            repeated and value < -1 and others[0] >= 0
-        ):
-            suspects.setdefault(value, "lies far outside the other values")
-    return [
-        f"{name}: {value:.15g} ({counted(int(count), 'row')}) {why}. If it means no answer, add it to missing_codes."
-        for value, why in suspects.items()
-        if value not in declared and (count := counts[distinct == value].sum())
-    ]
+        cause = "its stored type holds fewer digits than it has, so its last digits are lost"
+        raise InputError(Problem.at(rounded, cause, "Export it again as text, or in Stata as long or double.", name))

@@ -21,7 +21,7 @@ def open_frame(frame: pd.DataFrame) -> RawTable:
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
     names = [str(name) for name in frame.columns]
-    return RawTable(names, lambda places: [frame.iloc[:, place].reset_index(drop=True) for place in places])
+    return RawTable(names, lambda places: [frame.iloc[:, place].reset_index(drop=True) for place in places], typed=True)
 
 
 def open_parquet(opened: Opened) -> RawTable:
@@ -40,7 +40,7 @@ def open_parquet(opened: Opened) -> RawTable:
             raise damaged(opened.name, "Parquet") from None
         return [_from_arrow(table[header[place]], header[place]) for place in places]
 
-    return RawTable(header, load)
+    return RawTable(header, load, typed=True)
 
 
 def _from_arrow(column: Any, name: str) -> pd.Series:
@@ -64,7 +64,7 @@ def open_workbook(opened: Opened, options: FileOptions, wanted: Collection[str])
     place, (matches, _) = found[sheet]
     if len(rivals := [name for name in found if found[name][1][0] == matches]) > 1 and matches > 0:
         raise refuse(f"Several sheets of {opened.name!r} have the columns: {listed(rivals)}", "Name one with sheet.")
-    below = sheets[sheet][place + 1 :]
+    below = sheets[sheet][place + 1 + options.skip_rows :]
     body = [row for row in below if any(cell_text(cell).strip() for cell in row)]
     notes = [f"Read the sheet {sheet!r}, with its header in row {place + 1}."]
     if len(body) < len(below):

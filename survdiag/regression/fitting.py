@@ -186,7 +186,9 @@ def fit(
         Binder (1983), "On the variances of asymptotically normal estimators from complex surveys".
     """
     sample = bind(design or Design(), frame, [domain])
-    return estimate(specify(with_offset(formula, offset), sample, domain, variance, family=family))
+    result = estimate(specify(with_offset(formula, offset), sample, domain, variance, family=family))
+    doubts = result.model.cautions()
+    return replace(result, structural_outcomes=(*result.structural_outcomes, *doubts)) if doubts else result
 
 
 def estimate(model: Model) -> Fit:

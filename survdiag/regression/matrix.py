@@ -37,7 +37,8 @@ class ModelMatrix:
 def build_matrix(formula: Formula, frame: pd.DataFrame, rows: Ints) -> ModelMatrix:
     """Build the matrix from `frame`, which has no blanks. `rows` gives its rows' positions in the file."""
     problems, values = Problems(), {}
-    y, offset = np.zeros((2, len(frame)))
+    y: Floats = np.zeros(len(frame))
+    offset: Floats = np.zeros(len(frame))
     with problems.collect():
         y = factor_numbers(formula.outcome, frame, rows)
     with problems.collect():

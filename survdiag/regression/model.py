@@ -1,6 +1,6 @@
 """Choosing the rows that a model is fitted on, and keeping the reason for every row left out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, get_args
@@ -12,10 +12,12 @@ from ..arrays import Bools, Floats, Ints
 from ..columns import as_codes, as_numbers, blanks
 from ..design.sample import Sample
 from ..errors import InputError, Problem, refuse, require_choice, require_columns
+from ..formulas.cautions import cautions
 from ..formulas.expressions import holds, parse_condition
 from ..formulas.formula import Formula, parse_formula
 from .families import FAMILIES, GAUSSIAN, FamilyName, Response
 from .matrix import ModelMatrix, build_matrix
+from .outcomes import Degeneracy, Outcome
 
 ASSESSED, NOT_ASSESSED = "assessed", "not assessed"
 
@@ -52,6 +54,12 @@ class Model:
 
     def matrix(self) -> ModelMatrix:
         return build_matrix(self.formula, self.variables, self.rows)
+
+    def cautions(self, groups: Sequence[str] = ()) -> tuple[Outcome, ...]:
+        """Say what is probably not meant. A run of a spec asks that once, of the whole file."""
+        sample = self.sample
+        found = cautions(sample.frame, [self.formula], [self.domain], [*sample.design.code_columns, *groups])
+        return tuple(Outcome(Degeneracy.DOUBTFUL_INPUT, sentence) for sentence in found)
 
     def without(self, units: Bools, reason: str) -> "Model":
         """Leave out some of the assessed units."""

@@ -57,8 +57,8 @@ def _first_guess(x: Floats, response: Response, weight: Floats, start: Floats | 
             return np.asarray(eta)
     if family.name == "binomial":
         return response.offset.copy()
-    eta = family.start(response.y)
-    beta = least_squares(x, eta - response.offset, np.sqrt(weight * family.variance(eta))).beta
+    guess = family.start(response.y)
+    beta = least_squares(x, guess - response.offset, np.sqrt(weight * family.variance(guess))).beta
     return np.asarray(x @ beta + response.offset)
 
 

@@ -29,6 +29,7 @@ class Degeneracy(StrEnum):
     LOST_REPLICATES = "lost_replicates"
     NO_EVENTS = "no_events"
     UNFINISHED = "unfinished"
+    DOUBTFUL_INPUT = "doubtful_input"
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def _environment() -> Environment:
 
 def _alignments(frame: pd.DataFrame) -> list[str]:
     """Align a column to the right if it holds numbers, even ones that have been put into words."""
-    worded = ("p_value", "share_explained", "to_flip_sign", "to_flip_significance", "cv", "changed_by")
+    worded = ("p_value", "share_explained", "to_flip_sign", "to_flip_significance", "cv", "changed_by", "95% interval")
     return [
         "number" if pd.api.types.is_numeric_dtype(kind) or name in worded else "" for name, kind in frame.dtypes.items()
     ]

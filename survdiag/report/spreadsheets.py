@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import Problem, Problems, refuse
 from ..gate.review_list import NOTE
 from ..gate.rules import Verdict
-from ..io.opening import open_file
+from ..io.opening import fetch, open_stored
 from ..io.source import FileOptions, header_key
 from ..io.typed_files import cell_text, read_sheets
 from ..store.summary import Summary
@@ -110,7 +110,7 @@ class Entry:
 
 def read_decisions(path: Path) -> tuple[str, list[Entry]]:
     """Return the run that a workbook is from, and the decisions filled into it."""
-    opened = open_file(FileOptions(path=str(path), format="excel"))
+    opened = open_stored(fetch(str(path)), path.name, FileOptions(format="excel"))[0]
     sheets = {
         name: [[cell_text(cell) for cell in row] for row in rows]
         for name, rows in read_sheets(opened.content, path.name).items()

@@ -24,9 +24,10 @@ from .finding_view import finding_views
 from .part_view import gate_summary, lead, shown_units, unit_details
 from .plots.exhibits import remaining_error_picture
 from .spreadsheets import csv_bytes
+from .wording import cell
 
 MOST_LINES = 250
-_UNITS_NAMED = 3
+_UNITS_NAMED = 2
 _CURVE_POINTS, _LEAST_CURVE = 40, 30
 _MARKS = np.array(["", Verdict.WARN.value, Verdict.FAIL.value])
 _DETAILED = {"expected": "expected value", "probability": "probability of error", "score": "score"}
@@ -69,7 +70,7 @@ def table_result(
 
 def _scores(estimate: Estimate, scored: Sequence[Scored]) -> dict[str, Floats]:
     """With several variables, each has columns of its own, and `score` is the largest of a unit's."""
-    columns, highest = {}, np.full(len(estimate.sample.frame), np.nan)
+    columns, highest = dict[str, Floats](), np.full(len(estimate.sample.frame), np.nan)
     for variable in scored:
         inquiry = variable.inquiry
         suffix = f":{inquiry.variable.name}" * (len(estimate.variables) > 1)
@@ -91,7 +92,7 @@ def _places(flagged: pd.DataFrame, rows: int) -> dict[str, Any]:
 
 def _marks(estimate: Estimate, scored: Sequence[Scored], flagged: pd.DataFrame) -> np.ndarray:
     """Mark each line with the severity of the open findings and scores that move it by more than is allowed."""
-    level, lines = np.zeros(len(estimate.figures), dtype=np.intp), {}
+    level, lines = np.zeros(len(estimate.figures), dtype=np.intp), dict[str, int]()
     open_rows = flagged.query(f"row > 0 and status == '{OPEN}' and severity != '{NOTE}'")
     for variable in scored:
         severity = np.zeros(len(estimate.sample.frame), dtype=np.intp)
@@ -103,14 +104,15 @@ def _marks(estimate: Estimate, scored: Sequence[Scored], flagged: pd.DataFrame) 
                 moved = np.abs(cells.sums(exposure.change * (severity >= grade))) > exposure.allowed
                 own[(moved & (cells.sums(1.0 * (severity == grade)) > 0))[:-1]] = grade
             lines |= {
-                exposure.block.words(cell): exposure.block.start + cell for cell in _touched(variable, exposure.block)
+                exposure.block.words(place): exposure.block.start + place
+                for place in _touched(variable, exposure.block)
             }
         for ruling in (ruling for ruling in variable.rulings if ruling.concern and ruling.finding.impact):
             assert ruling.concern
             assert ruling.finding.impact
             for change in ruling.finding.impact.changes:
                 if change.name in lines and change.shift > variable.inquiry.rules.warn_shift:
-                    level[lines[change.name]] = max(level[lines[change.name]], ruling.concern[0].level)
+                    level[lines[change.name]] = max(int(level[lines[change.name]]), ruling.concern[0].level)
     return np.asarray(_MARKS[level])
 
 
@@ -136,23 +138,32 @@ def _cells(estimate: Estimate, scored: Sequence[Scored], marks: np.ndarray) -> C
         divide(np.abs(change), table["std_error"].fillna(table["estimate"].abs())), posinf=1e3
     ).clip(max=1e5)
     lines = np.sort(largest(notable, MOST_LINES))
-    shown = table.iloc[lines].drop(
-        columns=["variable"] * (len(estimate.variables) == 1 and bool(estimate.definition.by))
-    )
-    shown = shown.assign(
-        cv=shown["cv"].map(lambda cv: _percent(abs(cv), "")), outcome=shown["outcome"].str.replace("_", " ")
-    )
-    shown = shown.drop(columns=["outcome"] * (not shown["outcome"].any()))
+    lines = lines[np.argsort(-(notable[lines] // 1e6), kind="stable")]
+    shown = _readable(table.iloc[lines], estimate)
     if earlier:
         relative = [_percent(share, "+") for share in divide(change[lines], np.abs(previous[lines]))]
         shown = shown.assign(
             last_wave=previous[lines], changed_by=relative, accounted_for_by=_accounting(earlier, lines, change)
         )
-    note = "Intervals are at 95%. A mark means that the units to check move the cell by more than is allowed."
+    note = "Marked cells come first. The units to check move them by more than is allowed."
     if len(lines) < len(table):
         order = "marked cells, then those that changed most" if earlier else "marked cells, then the first"
         note = f"{len(lines):,} of {len(table):,} cells: the {order}. All are in the run's tables folder. {note}"
     return CellsView(shown, marks[lines].tolist(), note, {"csv": csv_bytes(stored), "parquet": parquet_bytes(stored)})
+
+
+def _readable(table: pd.DataFrame, estimate: Estimate) -> pd.DataFrame:
+    """Keep the columns that say something. A census has no sampling error to show."""
+    ends = zip(table["ci_lower"], table["ci_upper"], strict=True)
+    words: dict[str, list[str] | pd.Series] = {
+        "ci_lower": [f"{cell(low)} to {cell(high)}" if np.isfinite(low + high) else "" for low, high in ends],
+        "cv": [_percent(abs(cv), "") for cv in table["cv"]],
+        "outcome": table["outcome"].str.replace("_", " "),
+    }
+    idle = ["ci_upper", *["outcome"] * bool((table["outcome"] == "").all())]
+    idle += ["variable"] * (len(estimate.variables) == 1 and bool(estimate.definition.by))
+    idle += ["std_error", "ci_lower", "cv"] * bool(estimate.sample.certain[estimate.assessed].all())
+    return table.assign(**words).drop(columns=idle).rename(columns={"ci_lower": "95% interval"})
 
 
 def _percent(share: float, sign: str) -> str:
@@ -167,7 +178,7 @@ def _accounting(earlier: Sequence[Earlier], lines: Ints, change: Floats) -> list
             for line, units in zip(
                 own, leading_units(old, own - old.block.start, change[own], _UNITS_NAMED), strict=True
             ):
-                words[line] = ", ".join(f"{unit} ({share:.0%})" for unit, share in units)
+                words[line] = ", ".join(f"{unit} ({'+' * (part > 0)}{cell(part)})" for unit, part in units)
     return list(words.values())
 
 

@@ -1,5 +1,6 @@
 """A table of estimates, as users see it."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
@@ -240,4 +241,7 @@ def estimate(
         domain=domain,
         margins=margins,
     )
-    return Estimate.of(definition, bind(design or Design(), frame, [domain]))
+    result = Estimate.of(definition, bind(design or Design(), frame, [domain]))
+    for doubt in result.variables[0].model.cautions(as_names(by)):
+        warnings.warn(doubt.message, stacklevel=2)
+    return result

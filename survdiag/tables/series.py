@@ -101,7 +101,7 @@ class Series:
         """
         if self.statistic == "quantile":
             estimate = self.estimates(cells)[cells.of]
-            return np.nan_to_num(self.effects(cells)) * ((self.y > estimate) != (values > estimate))
+            return np.where((self.y > estimate) != (values > estimate), np.nan_to_num(self.effects(cells)), 0.0)
         base = 1.0 if self.statistic == "total" else cells.sums(self.weight * self.x)[cells.of]
         return np.nan_to_num(divide(self.weight * (self.y - values), base), posinf=0, neginf=0)
 

@@ -47,8 +47,8 @@ class Variable:
                 raise refuse(cause, "Group its values, or estimate its mean.", self.name)
             return {level: series(1.0 * (codes[rows] == code)) for code, level in enumerate(levels or [""])}
         formula = self.model.formula
-        y, *x = (factor_numbers(f, self.model.variables, rows) for f in (formula.outcome, *formula.factors))
-        return {q: series(y, q=q) for q in definition.shares} or {None: series(y, *x)}
+        y, *per = (factor_numbers(f, self.model.variables, rows) for f in (formula.outcome, *formula.factors))
+        return {q: series(y, q=q) for q in definition.shares} or {None: series(y, per[0]) if per else series(y)}
 
     def words(self, key: str | float | None) -> str:
         """Name one series, as in "the total of sales"."""

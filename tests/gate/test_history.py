@@ -41,7 +41,7 @@ ACCIDENTS = {
     "weights of another kind": (lambda d: d.assign(w=d.w**3 / (d.w**3).mean() * d.w.mean()), "design effect"),
     "a tenth of the rows lost": (lambda d: d[~every(10)], "the weight total"),
     "codes swapped": (lambda d: d.assign(b=3 - d.b), "b"),
-    "a new code": (lambda d: changed(d, every(5), b=7), "the share of b = 7 went from 0.0% to"),
+    "a new code": (lambda d: changed(d, every(5), b=7), "the share of b = 7 rose by"),
     "blanks": (lambda d: changed(d, every(8), x=np.nan), "the share of blanks in x went from 0.0% to 12."),
     "zeros": (lambda d: changed(d, every(5), y=0), "y"),
     "filled with the mean": (lambda d: changed(d, every(6), y=1500), "on its commonest value"),

@@ -28,3 +28,8 @@ def undeclared_codes(inquiry: FileInquiry) -> Iterator[Finding]:
         sentence = f"Some values of {listed(inquiry.coded_columns)} look like undeclared missing-value codes."
         subject = Subject(Kind.COLUMN, "undeclared codes", label=sentence)
         yield Finding("values", subject, Evidence(Grade.UNEXPLAINED, sentence))
+
+
+def doubts(inquiry: FileInquiry) -> Iterator[Finding]:
+    for sentence in inquiry.doubts:
+        yield Finding("reading", Subject(Kind.FILE, "a doubt", label=sentence), Evidence(Grade.UNEXPLAINED, sentence))

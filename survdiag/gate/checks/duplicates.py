@@ -32,6 +32,8 @@ def check(inquiry: Inquiry) -> Iterator[Finding]:
         evidence = Evidence(Grade.UNEXPLAINED, f"{chance} Members of one household can repeat like this.")
     if (before := inquiry.before) and _share(before) >= _share(inquiry) / 1.5:
         evidence = AS_BEFORE
+    elif before and _share(before) < _share(inquiry) / 4:
+        evidence = Evidence(Grade.CONTRADICTED, f"{chance} The last released wave has few or none.")
     originals = fit.sample.unit_ids[repeats.originals[inside]]
     subject = Subject(
         Kind.GROUP,

@@ -28,4 +28,5 @@ FILE_CHECKS: tuple[Callable[[FileInquiry], Iterable[Finding]], ...] = (
     declared.expectations,
     declared.limits,
     declared.undeclared_codes,
+    declared.doubts,
 )

@@ -12,7 +12,7 @@ from ...errors import counted, listed
 from ..evidence import AS_BEFORE, FEWEST_IN_A_MODE, Suspect
 from ..finding import Evidence, Finding, Grade, Kind, Subject
 from ..inquiry import Inquiry
-from ..measures.codes import runs_down_to_zero
+from ..measures.codes import is_common, runs_down_to_zero
 from ..measures.separation import HEAP_HEIGHT
 from ..measures.slips import MISSING_CODE
 from ..policy import most_that_are_few
@@ -22,7 +22,9 @@ MANY_BLANKS = 0.25
 FEWEST_NEW_CODES = 10
 _NEW_CODE = Evidence(Grade.CONTRADICTED, "In the last released wave it is 0 or 1 throughout.")
 _CODE = Evidence(Grade.CONTRADICTED, "If it means no answer, add it to missing_codes.", MISSING_CODE)
-_THIRD = Evidence(Grade.PLAUSIBLE, "If the column is a count, and not yes or no, declare the value legitimate.")
+_THIRD = Evidence(
+    Grade.PLAUSIBLE, "If the column is a count or a scale, and not yes or no, declare the value legitimate."
+)
 _NO_COUNT = Evidence(Grade.CONTRADICTED, "If it is a real answer, declare it legitimate.")
 _CEILING = Evidence(Grade.PLAUSIBLE, "If that is a top code, add it to top_codes.", misfit=True)
 _SMALL_HEAP = Evidence(Grade.PLAUSIBLE, "Heaps are ordinary in survey data.", misfit=True)
@@ -44,6 +46,7 @@ def check(inquiry: Inquiry) -> Iterator[Suspect]:
             # A count goes on with 2, though a sparse one may skip it.
             value = distinct[third]
             could_count = value == 2 or (value == 3 and counts[third] < FEWEST_IN_A_MODE)
+            could_count |= value == -1 and is_common(counts)
             words = f"a third value of {name}, which is otherwise 0 or 1"
             piles.append((value, words, _THIRD if could_count else _NO_COUNT))
         if not has_few_values(rest) and counts.max() >= max(HEAP_HEIGHT * np.sort(counts)[-2], 2 * FEWEST_IN_A_MODE):

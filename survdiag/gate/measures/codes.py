@@ -27,7 +27,8 @@ def missing_codes(values: Floats) -> list[float]:
         return []
     others = distinct[~coded]
     # In a scale that runs from -3 to 3, the values below zero are answers.
-    mirrored = len(others) > 2 and len(distinct) <= FEW_VALUES and np.array_equal(distinct, -distinct[::-1])
+    mirrored = len(distinct) <= FEW_VALUES and np.array_equal(distinct, -distinct[::-1])
+    mirrored = mirrored and (len(others) > 2 or is_common(counts))
     # A one-digit code can also be the last value of a count, and that would be rarer than the value before it.
     no_count = (distinct >= 99) | (counts > counts[~coded][-1]) | (len(others) == 2)
     above = (distinct > 2 * max(others[-1], 1)) & no_count
@@ -38,6 +39,11 @@ def missing_codes(values: Floats) -> list[float]:
         for place in np.flatnonzero(coded).tolist()
         if above[place] or below[place] or _towers(distinct, counts, place)
     ]
+
+
+def is_common(counts: Ints) -> bool:
+    """Among -1, 0 and 1, say whether -1 is about as common as 1. It is then an answer, such as "fell"."""
+    return bool(2 * counts[0] >= counts[-1] >= counts[0] / 2)
 
 
 def _towers(distinct: Floats, counts: Ints, place: int) -> bool:

@@ -200,7 +200,7 @@ def _without_reused_ids(movements: dict[str, Movement]) -> dict[str, Movement]:
     replaced = (steps > Step.STEADY).all(axis=0)
     one_slip = near_power_of_ten(changes).all(axis=0) & (np.ptp(changes, axis=0) < np.log(LEAST_MOVE))
     # Another unit of the same population would not lie far beyond all of last wave's.
-    unlike_any = any_of(map(_beyond_the_last_wave, movements.values()), len(linked))
+    unlike_any = any_of(map(_beyond_the_last_wave, movements.values()), steps.shape[1])
     replaced &= ~one_slip & ~unlike_any
     # Where many ids have changed hands, some newcomers resemble the last holder in all columns but one.
     often = replaced.sum() > REUSED_SHARE * linked.sum()

@@ -14,6 +14,7 @@ from ...design.sample import Sample
 LEVEL = 1e-4
 LEAST_EXCESS = 3
 RARE = 0.2
+NEARLY_ALL = 0.97
 _BLOCK = 8
 
 
@@ -66,7 +67,9 @@ def find_repeats(sample: Sample, columns: Sequence[str]) -> Repeats:
         return nothing
     copies = np.flatnonzero(repeated & rare)
     times = np.bincount(record)[np.unique(record[copies])]
-    return Repeats(rows[copies], rows[first[record[copies]]], by_chance, np.bincount(times).max() >= 0.8 * len(times))
+    return Repeats(
+        rows[copies], rows[first[record[copies]]], by_chance, np.bincount(times).max() >= NEARLY_ALL * len(times)
+    )
 
 
 def _combined(codes: Sequence[Ints]) -> Ints:

@@ -68,13 +68,13 @@ class Earlier:
 
 
 def leading_units(earlier: Earlier, chosen: Ints, change: Floats, count: int) -> Sequence[list[tuple[str, float]]]:
-    """For each chosen cell, return the units that do most in the direction of its change, with their shares of it."""
+    """For each chosen cell, return the units that do most in the direction of its change, with their parts of it."""
     if earlier.block.series.statistic == "quantile":
         return [[] for _ in chosen]
     parts = earlier.contributions(chosen)
     parts["share"] = divide(parts["part"], pd.Series(change, index=chosen)[parts["cell"]].to_numpy())
     top = parts[np.isfinite(parts["share"]) & (parts["share"] > 0)].sort_values("share", ascending=False, kind="stable")
     found: dict[int, list[tuple[str, float]]] = {cell: [] for cell in chosen.tolist()}
-    for cell, unit, share in top.groupby("cell").head(count)[["cell", "unit_id", "share"]].itertuples(index=False):
-        found[cell].append((unit, share))
+    for cell, unit, part in top.groupby("cell").head(count)[["cell", "unit_id", "part"]].itertuples(index=False):
+        found[cell].append((unit, part))
     return list(found.values())

@@ -23,6 +23,7 @@ HONEST_DEGREES = 4
 FALSE_ZERO_RATE = 0.002
 FEWEST_UNITS = 10
 _ROUNDS = 4
+_MOST_FROM_OTHERS = 10
 _MOSTLY_POSITIVE = 0.02
 _LEAST_SPREAD = 0.01
 _CLASS_SIZE, _MOST_CLASSES, _MOST_SAMPLED = 100, 8, 20_000
@@ -125,7 +126,8 @@ def odds_from_change(change: Floats, earlier: Floats) -> Floats:
 
 def _probability(odds_ratio: Floats, others: Floats | float) -> Floats:
     """Errors come by the record: half of a faulty record's values are wrong. `others` speak for its other values."""
-    faulty = ERROR_RATE * (1 + others)
+    # Honest changes go together too, so the other values can raise the odds only so far.
+    faulty = ERROR_RATE * (1 + np.minimum(others, _MOST_FROM_OTHERS))
     prior = faulty / (faulty + 1 - 2 * ERROR_RATE) / 2
     return np.asarray(prior * odds_ratio / (prior * odds_ratio + 1 - prior))
 

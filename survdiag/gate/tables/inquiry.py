@@ -124,18 +124,18 @@ class TableInquiry(Inquiry):
             yield from distance_scores(name, name, values)
             return
         step = recording_step(values[~np.isnan(values)])
-        if found.in_logs:
-            ratio = np.where(values > 0, (values + 3 * step) / (np.abs(found.expected) + 3 * step), np.nan)
-            above, below = (
-                ratio**power - 1 for power in (np.minimum(found.tightness, 2), -np.minimum(found.tightness, 2))
-            )
+        if not found.in_logs:
+            above = (values - found.expected) * found.tightness
+            sides = (above, step), (-above, step)
+        else:
             if (values < 0).any():
                 yield Score(f"very low {name}", name, np.nanmedian(values) - values, step, faint=False)
-        else:
-            above = (values - found.expected) * found.tightness
-            below = -above
-        yield Score(f"{name} far above what was expected", name, above, faint=False)
-        yield Score(f"{name} far below what was expected", name, below, faint=False)
+            # Adding three steps keeps the ratio of two small counts modest.
+            base, power = np.abs(found.expected) + 3 * step, np.minimum(found.tightness, 2)
+            ratio, coarseness = np.where(values > 0, values + 3 * step, np.nan) / base, step / np.median(base)
+            sides = (ratio**power - 1, coarseness), (ratio**-power - 1, coarseness)
+        for side, (distance, grain) in zip(("above", "below"), sides, strict=True):
+            yield Score(f"{name} far {side} what was expected", name, distance, grain, faint=False)
 
     @cached_property
     def before(self) -> "TableInquiry | None":

@@ -63,8 +63,8 @@ def table_list(variables: Sequence[Scored], rules: GateRules, acceptances: Accep
     )
     if not len(table):
         return empty_list().assign(**{MOVES: ""}), left_off
-    for place, rows in table[table["unit"] >= 0].groupby("variable"):
-        table = table.fillna(_described(variables[int(place)], rows))  # type: ignore[call-overload]
+    for _, rows in table[table["unit"] >= 0].groupby("variable"):
+        table = table.fillna(_described(variables[int(rows["variable"].iloc[0])], rows))
     table = table.fillna({"row": 0, "flags": "", "evidence": "", "likely_slip": ""})
     done = table["unit_id"].isin([*acceptances.units, *acceptances.absent]).to_numpy()
     slip = ("; likely " + table["likely_slip"]).where(table["likely_slip"] != "", "")

@@ -43,6 +43,11 @@ class Axis:
         with np.errstate(over="ignore"):
             return np.exp(drawn) if self.logarithmic else self.knee * np.sinh(drawn) if self.knee else drawn
 
+    def between(self, low: float, high: float) -> Floats:
+        """Return values that are evenly spaced as drawn, so that a straight line bends with the axis."""
+        start, end = self.drawn([low, high]).tolist()
+        return self.values(np.linspace(start, end, 41))
+
     def cover(self, values: Floats | Sequence[float]) -> None:
         drawn = self.drawn(values)
         if len(drawn := drawn[np.isfinite(drawn)]):

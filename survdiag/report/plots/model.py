@@ -73,7 +73,7 @@ def added_variables(source: Source) -> Chart:
             Panel.of(f"{short(fit.terms[j], 22)} | others", f"{outcome} | others"),
         )
         source.scatter(panel, x, fit.residual + fit.beta[j] * x, size=fit.root_weight**2)
-        line = panel.x.values(np.linspace(*panel.x.drawn([x.min(), x.max()]), 41))
+        line = panel.x.between(x.min(), x.max())
         panel.line(line, fit.beta[j] * line, DARK, width=1)
         panels.append(panel)
     return Chart(panels, 2 if len(panels) == 4 else 3, height=2.7)

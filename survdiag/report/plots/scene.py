@@ -136,9 +136,9 @@ class Panel:
         ]
         for place in np.flatnonzero(np.isfinite(spots[0] + spots[1]) & self._inside(*drawn)):
             spot = np.array([spots[0][place], spots[1][place]])
-            if len(placed) < LABELS_SHOWN and not any((np.abs(spot - other) < (0.2, 0.07)).all() for other in placed):
+            if len(placed) < LABELS_SHOWN and not any((np.abs(spot - other) < (0.18, 0.045)).all() for other in placed):
                 placed.append(spot)
-                self.labels.append(Label(x[place], y[place], short(texts[place], 18), spot[0] > 0.7))
+                self.labels.append(Label(x[place], y[place], short(texts[int(place)], 18), spot[0] > 0.7))
 
     def guides(self, *, x: Sequence[float] = (), y: Sequence[float] = ()) -> "Panel":
         self._cover(x, y)
@@ -151,7 +151,7 @@ class Panel:
         ends = [axis.values(np.array(axis.limits)) for axis in (self.x, self.y)]
         low, high = max(end[0] for end in ends), min(end[1] for end in ends)
         if low < high:
-            values = self.x.values(np.linspace(*self.x.drawn([low, high]), 40))
+            values = self.x.between(low, high)
             self.lines.append(Line(values, values, GUIDE, ":", 0.8, ""))
         return self
 

@@ -26,12 +26,14 @@ def signals(source: Source) -> Chart:
     for values, name in zip((search.sigma2, search.signal_residual), names, strict=True):
         panel = Panel.of(_SIZE, name)
         panel.y.make_room(values[path.at(sizes)])
-        panel.line(sizes, values[path.at(sizes)], width=1.4)
+        panel.line(sizes.astype(float), values[path.at(sizes)], width=1.4)
         panels.append(panel.guides(x=search.breaks[:1]))
     inner = sizes[(sizes < fit.n) & (sizes > fit.p)]
     for level, style in zip((0.01, 0.99, 0.9999), STYLES[:0:-1], strict=True):
         if not search.why_no_signals:
-            panels[1].line(inner, envelope(fit.n, inner, fit.p, level), GUIDE, style, 0.8, f"{100 * level:g}%")
+            panels[1].line(
+                inner.astype(float), envelope(fit.n, inner, fit.p, level), GUIDE, style, 0.8, f"{100 * level:g}%"
+            )
     return Chart(panels)
 
 
@@ -65,5 +67,11 @@ def fan(source: Source) -> Chart | None:
         return None
     panel, sizes = Panel.of(_SIZE, "score statistic"), found.scores.index.to_numpy()
     for place, (power, scores) in enumerate(found.scores.items()):
-        panel.line(sizes, scores.to_numpy(), COLOURS[place], STYLES[place % len(STYLES)], label=f"power {power:g}")
+        panel.line(
+            sizes.astype(float),
+            scores.to_numpy(),
+            COLOURS[place],
+            STYLES[place % len(STYLES)],
+            label=f"power {power:g}",
+        )
     return Chart([panel.guides(y=[-LIMIT, LIMIT])], height=4.0)

@@ -51,11 +51,11 @@ class _Frame:
 
     def across(self, values: Floats | float) -> Floats:
         low, high = self.panel.x.limits
-        return self.left + (self.panel.x.drawn(values) - low) / (high - low) * (self.right - self.left)
+        return np.asarray(self.left + (self.panel.x.drawn(values) - low) / (high - low) * (self.right - self.left))
 
     def down(self, values: Floats | float) -> Floats:
         low, high = self.panel.y.limits
-        return self.bottom - (self.panel.y.drawn(values) - low) / (high - low) * (self.bottom - self.top)
+        return np.asarray(self.bottom - (self.panel.y.drawn(values) - low) / (high - low) * (self.bottom - self.top))
 
     def draw(self) -> Iterator[str]:
         panel, box = self.panel, (self.left, self.top, self.right - self.left, self.bottom - self.top)

@@ -1,0 +1,146 @@
+"""Dates in any usual spelling, as ISO text, which sorts and compares as dates do."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import datetime, timedelta
+from typing import Literal
+from unicodedata import normalize
+
+import numpy as np
+import pandas as pd
+
+from .arrays import Floats
+from .columns import as_numbers, as_text, blanks, is_number
+from .errors import InputError, Problem
+
+Spelling = Literal["day_first", "month_first", "excel", "sas"]
+DAY_ZERO = datetime(1960, 1, 1)
+EXCEL_ZERO = datetime(1899, 12, 30)
+SECONDS_A_DAY = 86_400
+# As a count from 1960 this would be 2042, and as Excel's it is 1982.
+_SURELY_EXCEL = 30_000
+_LAST_SERIAL = 80_000
+_PIVOT = 69
+_SAMPLED = 20
+
+# The starts of the months' names in English, German, French, Spanish, Italian, Portuguese, Dutch and Scandinavian.
+_MONTHS = (
+    "jan|ene|gen", "feb|fev", "mar|maer|mrz|mrt|maa", "apr|avr|abr", "may|mai|mag|mei|maj", "jun|juin|giu",
+    "jul|juil|lug", "aug|aou|ago", "sep|set", "oct|okt|ott|out", "nov", "dec|dez|dic|des",
+)  # fmt: skip
+_TIME = re.compile(r"(?:[t ,:]+|^)(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m)? ?(?:z|utc|[+-]\d\d:?\d\d)?$")
+_FILLER = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:de|of)\b")
+_NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
+_NAMED = re.compile(r"(\d{1,4})[-/. ]*([a-z]{3,10})[-/., ]*(\d{1,4})|([a-z]{3,10})[-/. ]+(\d\d?)[-/., ]+(\d{2,4})")
+_ISO_MONTH = re.compile(r"[12]\d{3}-[01]\d")
+
+Readings = dict[str, datetime]
+
+
+def readings(text: str) -> Readings:
+    """Return what a text can mean, under "day_first" and under "month_first". It is empty if it is no date."""
+    plain = normalize("NFKD", text).encode("ascii", "ignore").decode().lower().strip()
+    clock = timedelta()
+    if time := _TIME.search(plain):
+        hour = int(time[1]) % 12 + 12 * (time[4] == "pm") if time[4] else int(time[1])
+        plain, clock = plain[: time.start()], timedelta(hours=hour, minutes=int(time[2]), seconds=int(time[3] or 0))
+    found = {}
+    for order, (year, month, day) in _fields(_FILLER.sub("", plain).strip()).items():
+        century = 0 if len(year) == 4 else 1900 if int(year) >= _PIVOT else 2000
+        with suppress(ValueError):
+            if len(year) in (2, 4) and len(day) <= 2:
+                found[order] = datetime(int(year) + century, month, int(day)) + clock
+    return found
+
+
+def _fields(text: str) -> dict[str, tuple[str, int, str]]:
+    """Return the year, month and day under each order."""
+    fields = None
+    if re.fullmatch(r"(19|20)\d{6}", text):
+        fields = text[:4], int(text[4:6]), text[6:]
+    elif numeric := _NUMERIC.fullmatch(text):
+        first, _, middle, last = numeric.groups()
+        if len(first) < 4:
+            return {"day_first": (last, int(middle), first), "month_first": (last, int(first), middle)}
+        fields = first, int(middle), last
+    elif named := _NAMED.fullmatch(text):
+        day, name, year = named.group(1, 2, 3) if named[1] else named.group(5, 4, 6)
+        if month := next((k for k, starts in enumerate(_MONTHS, 1) if re.match(starts, name)), 0):
+            fields = (day, month, year) if len(day) == 4 else (year, month, day)
+    return dict.fromkeys(("day_first", "month_first"), fields) if fields else {}
+
+
+def written(moment: datetime) -> str:
+    return moment.isoformat(" ", "seconds").removesuffix(" 00:00:00")
+
+
+def date_literal(text: str) -> str | None:
+    """Return a text of a formula or domain as ISO, if it can only be one date, or is a month such as 2026-03."""
+    meanings = set() if text.isdigit() else set(readings(text).values())
+    return written(meanings.pop()) if len(meanings) == 1 else text if _ISO_MONTH.fullmatch(text) else None
+
+
+def looks_like_dates(column: pd.Series) -> bool:
+    """Say whether a column's first cells are dates. Bare digits count only where they are used as dates."""
+    if is_number(column):
+        return False
+    first = as_text(column.dropna().head(_SAMPLED))
+    return len(first) > 0 and all(not text.strip().isdigit() and readings(text) for text in first)
+
+
+def as_dates(column: pd.Series, spelling: Spelling | None = None) -> pd.Series:
+    """Return a column as ISO text. It is refused if a cell is no date, or if day and month cannot be told apart."""
+    codes, distinct = pd.factorize(as_text(column).mask(blanks(column)))
+    if distinct.str.fullmatch(_ISO_MONTH.pattern).all():
+        return as_text(column)
+    if distinct.str.fullmatch(r"-?\d{1,5}(\.\d+)?").all():
+        return _from_serials(column, spelling)
+    meanings = [readings(text) for text in distinct]
+    orders = [spelling] if spelling in ("day_first", "month_first") else ["day_first", "month_first"]
+    order = max(orders, key=lambda order: sum(order in meaning for meaning in meanings))
+    if stray := [code for code, meaning in enumerate(meanings) if order not in meaning]:
+        remedy = "Correct it, or declare it in missing_codes. All cells must put day and month in one order."
+        raise _refusal(column, codes, stray, "a cell is not a date like the others", remedy)
+    if all(other in meaning for meaning in meanings for other in orders):
+        unclear = [code for code, meaning in enumerate(meanings) if len({meaning[other] for other in orders}) > 1]
+        if unclear:
+            remedy = 'Set dates = "day_first" or dates = "month_first", or write them as in 2026-03-01.'
+            raise _refusal(column, codes, unclear, "day and month cannot be told apart", remedy)
+    texts = pd.array([written(meaning[order]) for meaning in meanings], dtype="str")
+    return pd.Series(texts.take(codes, allow_fill=True), index=column.index, name=column.name)
+
+
+def _refusal(column: pd.Series, codes: np.ndarray, faulty: Iterable[int], cause: str, remedy: str) -> InputError:
+    rows = np.flatnonzero(np.isin(codes, list(faulty)))
+    return InputError(Problem.at(rows, cause, remedy, str(column.name), as_text(column.iloc[rows])))
+
+
+def _from_serials(column: pd.Series, spelling: Spelling | None) -> pd.Series:
+    days = as_numbers(column)
+    known = days[~np.isnan(days)]
+    if spelling not in ("excel", "sas") and not ((known >= _SURELY_EXCEL) & (known <= _LAST_SERIAL)).all():
+        remedy = 'Set dates = "excel" for days since 1900, or dates = "sas" for days since 1960, as in Stata.'
+        raise InputError(Problem("it is used as a date, and holds numbers", remedy, str(column.name)))
+    return from_counts(column, DAY_ZERO if spelling == "sas" else EXCEL_ZERO, SECONDS_A_DAY)
+
+
+def from_counts(column: pd.Series, origin: datetime, seconds_each: float) -> pd.Series:
+    """Return counts of days, seconds or milliseconds since an origin as ISO text."""
+    seconds = np.round(as_numbers(column) * seconds_each)
+    earliest, latest = ((end - origin).total_seconds() for end in (datetime.min, datetime.max))
+    if len(rows := np.flatnonzero((seconds < earliest) | (seconds >= latest))):
+        remedy = "Correct it, or declare it in missing_codes."
+        raise InputError(
+            Problem.at(rows, "a date is outside the calendar", remedy, str(column.name), column.iloc[rows])
+        )
+    codes, distinct = pd.factorize(seconds)
+    texts = pd.array([written(origin + timedelta(seconds=value)) for value in distinct], dtype="str")
+    return pd.Series(texts.take(codes, allow_fill=True), index=column.index, name=column.name)
+
+
+def as_days(dates: pd.Series) -> Floats:
+    """Return ISO text as days since 1960, which is how Stata and SAS hold a date."""
+    codes, distinct = pd.factorize(dates)
+    days = [(datetime.fromisoformat(text) - DAY_ZERO).total_seconds() / SECONDS_A_DAY for text in distinct]
+    return np.append(days, np.nan)[codes]

@@ -1,0 +1,63 @@
+"""What is probably not meant: a level that no row has, one code in two spellings, a date as a bare predictor."""
+
+import ast
+from collections.abc import Iterable, Iterator, Sequence
+
+import pandas as pd
+
+from ..columns import as_text, has_few_values, is_number, parse_numbers
+from ..dates import date_literal, looks_like_dates
+from ..errors import counted, nearest
+from .expressions import Expression, parse_condition
+from .formula import Formula
+
+_MOST_LEVELS_NAMED = 100
+
+
+def cautions(
+    frame: pd.DataFrame, formulas: Sequence[Formula], domains: Iterable[str | None], groups: Iterable[str]
+) -> list[str]:
+    """Return a sentence for each, with no unit's data. `groups` are the design's and other columns of codes."""
+    values = [factor.value for formula in formulas for factor in (formula.outcome, *formula.factors)]
+    conditions = [parse_condition(domain) for domain in domains if domain is not None]
+    coded = [*groups, *(name for value in (*values, *conditions) for name in value.uses)]
+    found = [sentence for expression in (*conditions, *values) for sentence in _absent_levels(expression, frame)]
+    found += [sentence for name in dict.fromkeys(coded) for sentence in _respelt_codes(name, frame[name])]
+    found += [bare_date(name) for formula in formulas for name in formula.bare_columns if looks_like_dates(frame[name])]
+    return list(dict.fromkeys(found))
+
+
+def bare_date(name: str) -> str:
+    return (
+        f"{name} holds dates, and stands alone as a predictor. "
+        f"Write I({name}) for a trend in days, or C({name}) for a factor."
+    )
+
+
+def _absent_levels(expression: Expression, frame: pd.DataFrame) -> Iterator[str]:
+    for name, op, value in expression.comparisons():
+        column, wanted = frame[name], isinstance(op, ast.Eq | ast.In)
+        if not (wanted or isinstance(op, ast.NotEq | ast.NotIn)) or value == "":
+            continue
+        if isinstance(value, str) and not is_number(column):
+            levels = as_text(column.drop_duplicates()).dropna().tolist()
+            spelt = {" ".join(level.casefold().split()) for level in levels}
+            if not date_literal(value) and " ".join(value.casefold().split()) not in spelt:
+                remedy = nearest(value, levels) if 0 < len(levels) <= _MOST_LEVELS_NAMED else "Check its spelling."
+                yield f"No row has {name} = {value!r}, which {expression.text!r} names. {remedy}"
+        elif wanted and isinstance(value, int | float):
+            numbers = parse_numbers(column)[0]
+            if has_few_values(numbers) and value not in numbers:
+                yield f"No row has {name} = {value}, which {expression.text!r} names. Check the codebook."
+
+
+def _respelt_codes(name: str, column: pd.Series) -> Iterator[str]:
+    if is_number(column):
+        return
+    levels = as_text(column.drop_duplicates()).dropna().str.strip()
+    bare = levels.str.replace(r"^([A-Za-z]*)0+(\d)", r"\1\2", regex=True).str.replace(r"^(\d+)\.0+$", r"\1", regex=True)
+    if twice := int(bare.duplicated().sum()):
+        yield (
+            f"{name} has {counted(twice, 'code')} written in a second way, with leading zeros, decimals or padding, "
+            "as 07 is for 7. Each counts twice. If they are the same, write them one way."
+        )

@@ -1,0 +1,185 @@
+"""A survey in parts: a list of files, a pattern, a partitioned folder or an archive, stacked into one table."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+
+from ..columns import as_text, is_number
+from ..errors import counted, listed, refuse
+from .opening import Opened, data_files, fetch, file_name, in_natural_order, is_url, open_stored
+from .source import FileOptions, Labels, RawTable, header_key
+
+PART = "part"
+_PATTERN = re.compile(r"[*\[]|\?(?!.*=)")
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+
+Paths = str | tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Fetched:
+    """The bytes of a survey's files, by name. Everything later works on these, whatever happens to the files."""
+
+    name: str
+    files: dict[str, bytes]
+    in_parts: bool
+
+    @cached_property
+    def sha256(self) -> str:
+        """A single file's digest. For parts, the digest of what `sha256sum` would print for them."""
+        digests = {name: hashlib.sha256(content).hexdigest() for name, content in self.files.items()}
+        if not self.in_parts:
+            return digests[self.name]
+        lines = "".join(f"{digest}  {name}\n" for name, digest in digests.items())
+        return hashlib.sha256(lines.encode(errors="replace")).hexdigest()
+
+    def open(self, options: FileOptions) -> list[Opened]:
+        opened = [part for name, content in self.files.items() for part in open_stored(content, name, options)]
+        return [replace(part, keys=_keys(part.name)) for part in opened]
+
+
+def name_of(paths: Paths) -> str:
+    """Name a survey after its file, its folder or pattern, or the first of its list."""
+    return file_name((paths if isinstance(paths, str) else paths[0]).rstrip("/"))
+
+
+def fetch_all(paths: Paths) -> Fetched:
+    found = [pair for path in ([paths] if isinstance(paths, str) else paths) for pair in _expanded(path)]
+    if len({path for _, path in found}) < len(found):
+        raise refuse("A part of the survey is named twice", "List each file once.")
+    if len({name for name, _ in found}) < len(found):
+        found = [(f"{place}/{name}", path) for place, (name, path) in enumerate(found, 1)]
+    return Fetched(
+        name_of(paths), {name: fetch(path) for name, path in found}, [name for name, _ in found] != [name_of(paths)]
+    )
+
+
+def _expanded(path: str) -> list[tuple[str, str]]:
+    """Return the name and the path of each file that a path stands for."""
+    single = [(file_name(path), path)]
+    if path.startswith(("http://", "https://")) or (not is_url(path) and Path(path).is_file()):
+        return single
+    if not is_url(path) and not Path(path).is_dir() and not _PATTERN.search(path):
+        return single
+    import fsspec
+
+    try:
+        system, inner = fsspec.core.url_to_fs(path)
+        root, files = _listing(system, inner.rstrip("/"))
+    except (ImportError, ValueError, OSError):
+        return single  # Fetching it says what is wrong.
+    if root is None:
+        return single
+    if not files:
+        raise refuse(f"{name_of(path)!r} leads to no data file", "Check the folder or the pattern.")
+    prefix = path.partition("://")[0] + "://" if is_url(path) else ""
+    return [(name, f"{prefix}{root}/{name}") for name in files]
+
+
+def _listing(system: Any, path: str) -> tuple[str | None, list[str]]:
+    if system.isdir(path):
+        return path, data_files([name.removeprefix(f"{path}/") for name in system.find(path)])
+    if not (wild := _PATTERN.search(path)) or system.isfile(path):
+        return None, []
+    root = path[: wild.start()].rpartition("/")[0]
+    matched = [name for name, about in system.glob(path, detail=True).items() if about["type"] != "directory"]
+    return root, in_natural_order(
+        name.removeprefix(f"{root}/") for name in matched if not PurePosixPath(name).name.startswith(".")
+    )
+
+
+def _keys(name: str) -> dict[str, str]:
+    pairs = (folder.split("=", 1) for folder in name.split("/")[:-1] if "=" in folder)
+    return {unquote(key): "" if value == _NO_KEY else unquote(value) for key, value in pairs}
+
+
+def stacked(parts: Sequence[tuple[Opened, RawTable]], name: str) -> RawTable:
+    """Stack tables with the same columns, in any order. The column `part` says where each row came from."""
+    first = parts[0][1]
+    if len(parts) == 1 and not parts[0][0].keys:
+        return first
+    headers = [[*raw.header, *(key for key in opened.keys if key not in raw.header)] for opened, raw in parts]
+    for (opened, raw), own in zip(parts, headers, strict=True):
+        _require_agreement(name, (parts[0][0].name, headers[0], first), (opened.name, own, raw))
+    header = headers[0] + [PART] * (PART not in map(header_key, headers[0]))
+    notes, warnings = (
+        [f"Stacked {counted(len(parts), 'part')}: {listed([opened.name for opened, _ in parts])}."],
+        list[str](),
+    )
+
+    def load(places: Sequence[int]) -> list[pd.Series]:
+        loaded = [_columns(opened, raw, [header[place] for place in places]) for opened, raw in parts]
+        notes.extend(note for _, raw in parts for note in raw.notes)
+        warnings.extend(warning for _, raw in parts for warning in raw.warnings)
+        warnings.extend(_relabelled([raw.labels for _, raw in parts], [header[place] for place in places]))
+        return [_joined(pieces) for pieces in zip(*loaded, strict=True)]
+
+    labels = Labels(
+        *(
+            {key: value for _, raw in parts for key, value in getattr(raw.labels, kind).items()}
+            for kind in ("variables", "values")
+        )
+    )
+    preview, typed = [cell for _, raw in parts for cell in raw.preview], all(raw.typed for _, raw in parts)
+    return RawTable(
+        header,
+        load,
+        notes,
+        labels,
+        all(raw.point_by_default for _, raw in parts),
+        preview,
+        warnings,
+        typed,
+        first.epochs,
+    )
+
+
+def _require_agreement(name: str, *two: tuple[str, list[str], RawTable]) -> None:
+    (first, ours, one), (second, theirs, other) = two
+    keys = [{header_key(column): column for column in header} for header in (ours, theirs)]
+    if odd := [column for own, rest in (keys, keys[::-1]) for key, column in own.items() if key not in rest]:
+        # Without a header, the names would be a unit's record.
+        which = f": {listed(odd)}" if keys[0].keys() & keys[1].keys() else ""
+        cause = f"{name!r} holds several data files, and the columns of {first!r} and {second!r} differ{which}"
+        raise refuse(
+            cause, "Parts must have the same columns. Choose files by a pattern, or in an archive with member."
+        )
+    if one.epochs != other.epochs:
+        raise refuse(f"{first!r} and {second!r} store dates differently", "Save all parts in one format.")
+
+
+def _columns(opened: Opened, raw: RawTable, names: Sequence[str]) -> list[pd.Series]:
+    keys = [header_key(column) for column in raw.header]
+    own = {name: keys.index(header_key(name)) for name in names if header_key(name) in keys}
+    places = sorted(set(own.values())) or [0]
+    loaded = dict(zip(places, raw.load(places), strict=True))
+    rows = np.zeros(len(loaded[places[0]]), dtype=np.intp)
+    return [
+        loaded[own[name]]
+        if name in own
+        else pd.Series(pd.array([opened.keys.get(name, opened.name)], dtype="str").take(rows))
+        for name in names
+    ]
+
+
+def _joined(pieces: Sequence[pd.Series]) -> pd.Series:
+    """Parts that type a column differently give it as text, which is typed again as a whole."""
+    if len({str(piece.dtype) for piece in pieces}) > 1 and not all(map(is_number, pieces)):
+        pieces = [as_text(piece) for piece in pieces]
+    return pd.concat(pieces, ignore_index=True)
+
+
+def _relabelled(labels: Sequence[Labels], names: Sequence[str]) -> list[str]:
+    pairs = {name: {pair for own in labels for pair in own.values.get(name, {}).items()} for name in names}
+    changed = [name for name, found in pairs.items() if len(dict(found)) < len(found)]
+    return [
+        f"The parts give one code of {name} different labels. Check that it means the same in each." for name in changed
+    ]
