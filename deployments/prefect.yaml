@@ -1,6 +1,8 @@
 # The gate on a work pool. The workers need survdiag installed, and the spec's files within reach.
 #
-#   export SURVDIAG_SPEC=/srv/survey/spec.toml SURVDIAG_POOL=survdiag    # or SURVDIAG_SPEC=block:NAME
+#   export SURVDIAG_SPEC=/srv/survey/spec.toml    # or block:NAME
+#   export SURVDIAG_NAME=labour-force             # each survey needs a name of its own
+#   export SURVDIAG_POOL=survdiag
 #   prefect worker start --pool survdiag --type process
 #   prefect --no-prompt deploy --all
 name: survdiag
@@ -18,7 +20,7 @@ definitions:
 
 deployments:
   - <<: *common
-    name: scheduled
+    name: "scheduled-{{ $SURVDIAG_NAME }}"
     entrypoint: prefect_survdiag.flows.gate.release_gate
     schedules:
       - cron: "0 6 * * 1-5"
@@ -26,13 +28,13 @@ deployments:
 
   # These two need an [inbox] in the spec. Delete them if it has none.
   - <<: *common
-    name: watcher
+    name: "watcher-{{ $SURVDIAG_NAME }}"
     entrypoint: prefect_survdiag.flows.inbox.watch_inbox
     schedules:
       - interval: 60
 
   - <<: *common
-    name: new-wave
+    name: "new-wave-{{ $SURVDIAG_NAME }}"
     entrypoint: prefect_survdiag.flows.inbox.gate_new_wave
     triggers:
       - type: event

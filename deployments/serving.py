@@ -1,9 +1,12 @@
 """The deployments that `survdiag serve` runs on one machine. prefect.yaml has the same ones for a work pool."""
 
+import hashlib
 from datetime import timedelta
 from typing import Any
 
+from prefect.client.orchestration import get_client
 from prefect.events import DeploymentEventTrigger
+from prefect.exceptions import ObjectNotFound
 from prefect.schedules import Cron
 from prefect.types.entrypoint import EntrypointType
 
@@ -18,7 +21,7 @@ from ..schemas.spec import Spec
 def deployments(reference: str, spec: Spec, cron: str | None, timezone: str | None) -> list[Any]:
     """Build the gate's deployment and, for a spec with an inbox, the watcher's and the new wave's."""
     shared: dict[str, Any] = {
-        "name": safe_name(spec.name),
+        "name": _name(reference, spec),
         "parameters": {"spec": reference},
         "tags": ["survdiag"],
         "entrypoint_type": EntrypointType.MODULE_PATH,
@@ -37,3 +40,18 @@ def deployments(reference: str, spec: Spec, cron: str | None, timezone: str | No
         built.append(gate_new_wave.to_deployment(triggers=[trigger], **shared))
         built.append(watch_inbox.to_deployment(interval=timedelta(seconds=spec.inbox.poll_seconds), **shared))
     return built
+
+
+def _name(reference: str, spec: Spec) -> str:
+    """Name the deployments after the spec. If another survey has that name, this one's gains a digest of its path."""
+    plain = safe_name(spec.name)
+    own = f"{plain}-{hashlib.sha256(reference.encode(errors='replace')).hexdigest()[:8]}"
+    return plain if _served_as(own) is None and _served_as(plain) in (None, reference) else own
+
+
+def _served_as(name: str) -> str | None:
+    with get_client(sync_client=True) as client:
+        try:
+            return str(client.read_deployment_by_name(f"{release_gate.name}/{name}").parameters.get("spec"))
+        except ObjectNotFound:
+            return None

@@ -3,17 +3,18 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from prefect import Flow, State, get_run_logger
-from prefect.states import Completed, Failed
+from prefect import State, get_run_logger
+from prefect.states import Completed
 
-from survdiag.errors import InputError, SurvdiagError, printable
+from survdiag.errors import SurvdiagError, listed, printable
 
-from ..tasks.confidential import confidential, original, redacted
+from ..tasks.confidential import confidential
 from ..tasks.definitions import create_artifacts
 from ..tasks.job import Job, get_spec
 from ..tasks.publishing import Run
 from .pipeline import run_jobs
 from .runners import TASK_STEPS, model_runner
+from .unattended import failed, gate_flow, stopped
 
 _STATES = ("Passed", "Warned", "Blocked", "Refused", "Failed")
 
@@ -25,26 +26,21 @@ class ReleaseBlockedError(SurvdiagError):
         super().__init__(message)
         self.runs = list(runs)
 
-
-class ConfidentialFlow(Flow[..., Any]):
-    """A flow that tells the server of a DataFrame only that it was one. Prefect would send its contents."""
-
-    def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
-        hidden = {name: "<DataFrame>" for name, value in parameters.items() if hasattr(value, "columns")}
-        return super().serialize_parameters(parameters | hidden)
-
-    def with_options(self, **options: Any) -> "ConfidentialFlow":
-        changed = super().with_options(**options)
-        changed.__class__ = ConfidentialFlow
-        return changed  # type: ignore[return-value]
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Prefect pickles the error that ends a flow into its result storage, so the runs stay behind."""
+        return type(self), self.args
 
 
-def gate_flow(name: str) -> Callable[[Callable[..., Any]], ConfidentialFlow]:
-    """Make a flow that is never retried, since that would rerun a blocked gate, and whose result is not stored."""
-    return lambda function: ConfidentialFlow(function, name=name, retries=0, persist_result=False)
+def _wave_name(parameters: dict[str, Any]) -> str:
+    return Job(parameters["spec"], parameters.get("data"), wave=parameters.get("wave")).wave
 
 
-@gate_flow("survdiag-gate")
+def _wave_names(parameters: dict[str, Any]) -> str:
+    spec = get_spec(parameters["spec"])
+    return listed([Job(spec, file).wave for file in parameters["files"]], 3)
+
+
+@gate_flow("survdiag-gate", _wave_name)
 def release_gate(spec: Any, data: Any = None, out: Any = None, wave: str | None = None) -> Any:
     """Gate one wave. The flow ends Passed or Warned and returns the run, or ends Blocked or Refused and raises.
 
@@ -57,7 +53,7 @@ def release_gate(spec: Any, data: Any = None, out: Any = None, wave: str | None 
     return gate(lambda: [Job(spec, data, out, wave)], single=True)
 
 
-@gate_flow("survdiag-back-waves")
+@gate_flow("survdiag-back-waves", _wave_names)
 def gate_back_waves(spec: Any, files: list[Any], out: Any = None) -> Any:
     """Gate several waves in turn. The flow ends as the worst of them does, and returns the runs in order.
 
@@ -83,14 +79,10 @@ def gate(jobs: Callable[[], Sequence[Job]], *, single: bool) -> State[Any]:
     worst = max(runs, key=lambda run: _STATES.index(run.state))
     message = printable(f"{worst.record.wave}: {worst.record.headline}")
     if worst.verdict == "fail":
-        return Failed(name=worst.state, message=message, data=ReleaseBlockedError(message, runs))
+        # With the digest in it, another file that fails in the same words is another cause.
+        which = f" (SHA-256 {digest[:12]})" if (digest := worst.record.input_sha256) else ""
+        return failed(worst.state, message + which, ReleaseBlockedError(message, runs))
     return Completed(name=worst.state, message=message, data=worst if single else runs)
-
-
-def stopped(error: SurvdiagError) -> State[Any]:
-    """Return the state of a flow that could publish nothing."""
-    name = "Refused" if isinstance(original(error), InputError) else "Failed"
-    return Failed(name=name, message=error.redacted(), data=redacted(error))
 
 
 @confidential

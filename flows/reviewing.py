@@ -3,7 +3,6 @@
 import getpass
 from collections.abc import Sequence
 from datetime import UTC, datetime
-from pathlib import Path
 
 import pandas as pd
 
@@ -12,38 +11,8 @@ from survdiag.gate.reviews import VANISHED, Decision, file_values, finding_name,
 from survdiag.gate.rules import Verdict
 from survdiag.report.spreadsheets import Entry
 from survdiag.store.ledger import Ledger
-from survdiag.store.runs import LEDGER, SUMMARY, RunStore, StoredRun
+from survdiag.store.runs import LEDGER, StoredRun
 from survdiag.store.summary import FindingSummary, PartSummary, Summary
-
-from ..tasks.job import BLOCK_PREFIX, get_spec
-
-
-def open_store(place: str, out: Path | None = None) -> tuple[RunStore, str | None]:
-    """Find the store that a spec, a store or a run's folder stands for, and the spec's name if one is given."""
-    path = Path(place)
-    if (path / SUMMARY).is_file():
-        return RunStore(path.absolute().parent.parent), StoredRun(path).summary.name
-    if path.is_dir():
-        return RunStore(path), None
-    if not path.is_file() and not place.startswith(BLOCK_PREFIX):
-        raise refuse(f"{place!r} does not exist", "Give a spec, the folder of a run, or a folder of runs.")
-    spec = get_spec(place)
-    return RunStore(out or Path(spec.output.dir)), spec.name
-
-
-def find_run(place: str, out: Path | None = None, wave: str | None = None, run_id: str | None = None) -> StoredRun:
-    """Return the run in that folder, or else the latest assessed run of a spec or a store."""
-    if (Path(place) / SUMMARY).is_file() and run_id is None:
-        runs = [StoredRun(Path(place).absolute())]
-    else:
-        store, name = open_store(place, out)
-        runs = [run for run in store.runs(name) if run_id in (None, run.summary.run)]
-    runs = [run for run in runs if run.summary.profile]
-    if wave is not None and runs and wave not in (waves := [run.summary.wave for run in runs]):
-        raise refuse(f"There is no run of the wave {wave!r}", nearest(wave, waves))
-    if not runs:
-        raise refuse(f"{place!r} leads to no such assessed run", "Run the gate first, and use the same --out.")
-    return next(run for run in reversed(runs) if wave in (None, run.summary.wave))
 
 
 def finding_entries(run: StoredRun, number: str, model: str | None) -> list[Entry]:
@@ -87,10 +56,8 @@ def _subjects(run: StoredRun, model: PartSummary | None, findings: Sequence[Find
     entries = [Entry(finding=finding_name(model.name if model else None, f.key)) for f in findings if f.key]
     numbers = [finding.finding for finding in findings if not finding.key]
     if model and model.units_file and numbers:
-        table = run.table(model.units_file, ["unit_id", "finding"])
+        table = _listed(run, model)
         entries += map(Entry, table["unit_id"][table["finding"].isin(numbers)])
-        absent = run.vanished()
-        entries += map(Entry, absent["unit_id"][(absent["model"] == model.name) & absent["finding"].isin(numbers)])
     return entries
 
 
@@ -139,3 +106,24 @@ def _require_known(about: Summary, entries: Sequence[Entry], held: Sequence[bool
             Problem("A decision has no reason", "Say why, for whoever reads the ledger.", values=examples(silent))
         )
     problems.raise_any()
+
+
+def findings_decided(run: StoredRun, decisions: Sequence[Decision]) -> list[str]:
+    """Say in their own words which of a run's findings these decisions bear on."""
+    about, names = run.summary, {decision.finding for decision in decisions}
+    units = {decision.unit_id for decision in decisions}
+    found = [(model, finding) for name, (model, finding) in about.whole_findings.items() if name in names]
+    for part in (part for part in about.parts if part.findings and part.units_file):
+        table = _listed(run, part)
+        numbers = set(table["finding"][table["unit_id"].isin(units)])
+        found += [(part.name, finding) for finding in part.findings if finding.finding in numbers and not finding.key]
+    return [
+        f"Finding {finding.finding}{f' of {model}' if model else ''}: {finding.summary}" for model, finding in found
+    ]
+
+
+def _listed(run: StoredRun, part: PartSummary) -> pd.DataFrame:
+    """Return the units of a part's findings, with those that have vanished."""
+    columns, absent = ["unit_id", "finding"], run.vanished()
+    present = run.table(part.units_file or "", columns).dropna()
+    return pd.concat([present, absent.loc[absent["model"] == part.name, columns]], ignore_index=True)

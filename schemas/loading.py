@@ -52,11 +52,12 @@ def build_spec(content: Mapping[str, Any], folder: Path) -> Spec:
             else dataclasses.replace(section, **change)
         )
 
-    keys = {"design": "joint_probabilities", "expectations": "suite", "output": "dir", "inbox": "path"}
+    keys = {"design": "joint_probabilities", "expectations": "suite", "inbox": "path"}
+    output = anchored(anchored(spec.output, "dir"), "release")
     data = dataclasses.replace(anchored(spec.data, "path"), join=tuple(anchored(f, "path") for f in spec.data.join))
     controls = tuple(anchored(control, "path") for control in spec.controls)
     return spec.model_copy(
-        update={"data": data, "controls": controls}
+        update={"data": data, "controls": controls, "output": output}
         | {name: anchored(getattr(spec, name), key) for name, key in keys.items()}
     )
 

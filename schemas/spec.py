@@ -1,8 +1,11 @@
 """The spec: everything that a run needs to know. docs/spec.md describes each key."""
 
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, Literal, Self
+from zoneinfo import ZoneInfo
 
+from cronsim import CronSim, CronSimError
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from survdiag.design.declaration import BlankWeight, Design, LonelyPsu, Replicates, Sampling, Variance, as_names
@@ -112,6 +115,7 @@ class OutputSection(Section):
     dir: str = "survdiag-runs"
     share_units: bool = False
     share_estimates: bool = False
+    release: str | None = None
 
 
 class ExecutionSection(Section):
@@ -126,6 +130,18 @@ class InboxSection(Section):
     poll_seconds: float = Field(default=60, ge=1)
     settle_seconds: float = Field(default=10, ge=0)
     marker: str | None = None
+    due: str | None = None
+    timezone: str = "UTC"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        try:
+            if self.due is not None:
+                next(CronSim(self.due, datetime.now(ZoneInfo(self.timezone))))
+        except (CronSimError, StopIteration, KeyError, ValueError):
+            remedy = 'Give five fields, such as "0 9 15 * *", and a zone such as "Europe/Oslo".'
+            raise refuse("due or its time zone is not valid", remedy) from None
+        return self
 
 
 class Spec(Section):

@@ -10,7 +10,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from .arrays import Floats
+from .arrays import Floats, Ints
 from .columns import as_numbers, as_text, blanks, is_number
 from .errors import InputError, Problem
 
@@ -137,6 +137,11 @@ def from_counts(column: pd.Series, origin: datetime, seconds_each: float) -> pd.
     codes, distinct = pd.factorize(seconds)
     texts = pd.array([written(origin + timedelta(seconds=value)) for value in distinct], dtype="str")
     return pd.Series(texts.take(codes, allow_fill=True), index=column.index, name=column.name)
+
+
+def as_amounts(column: pd.Series, rows: Ints | None = None) -> Floats:
+    """Return a column as numbers, with dates as their days."""
+    return as_days(as_dates(column)) if looks_like_dates(column) else as_numbers(column, rows)
 
 
 def as_days(dates: pd.Series) -> Floats:

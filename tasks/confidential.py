@@ -4,7 +4,7 @@ import functools
 import traceback
 from collections.abc import Callable
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from survdiag.errors import SurvdiagError
 
@@ -19,6 +19,10 @@ class StepError(SurvdiagError):
         super().__init__(message)
         self.original = original
         self.passing = isinstance(original, SurvdiagError) and original.passing
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Prefect pickles the error that ends a flow into its result storage, so the original stays behind."""
+        return type(self), self.args, {"passing": self.passing}
 
 
 def redacted(error: BaseException) -> StepError:

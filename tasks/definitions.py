@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 from prefect import State, Task
 from prefect.artifacts import create_markdown_artifact, create_table_artifact
 from prefect.cache_policies import NO_CACHE
+from prefect.events import emit_event
 
 from survdiag.diagnostics.registry import FAMILIES, FORWARD_SEARCH
 from survdiag.errors import InputError
@@ -23,6 +24,7 @@ from .steps import ModelInProgress
 from .validation import ValidatedFile, validate
 
 RETRY_SECONDS = [1.0, 5.0, 20.0]
+VERDICT_EVENT = "survdiag.verdict"
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -88,9 +90,18 @@ def publish_refusal(job: Job, error: InputError) -> Run:
 
 @step("artifacts")
 def create_artifacts(run: Run) -> None:
-    """Show a run in Prefect: counts and coefficients, and units only if the spec shares them."""
+    """Show a run in Prefect: its verdict as an event, counts and coefficients, and units if the spec shares them."""
+    _announce(run)
     key = "-".join(["survdiag", *re.findall(r"[a-z0-9]+", run.record.name.lower())])
     shared = run.flagged if run.record.shares_units else None
     create_markdown_artifact(run_markdown(run.record, shared), key=f"{key}-verdict", description="The gate's verdict")
     if rows := coefficient_rows(run.record):
         create_table_artifact(rows, key=f"{key}-coefficients", description="The models' coefficients")
+
+
+def _announce(run: Run) -> None:
+    about = run.record
+    facts = {"name": about.name, "wave": about.wave, "sha256": about.input_sha256 or "", "verdict": str(about.verdict)}
+    resource = {"prefect.resource.id": f"survdiag.run.{about.run}"} | {f"survdiag.{k}": v for k, v in facts.items()}
+    payload = facts | {"state": run.state, "run": about.run, "run_dir": str(run.folder)}
+    emit_event(f"{VERDICT_EVENT}.{run.state.lower()}", resource=resource, payload=payload)

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import json
-import re
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -12,11 +11,13 @@ from typing import Any
 import pandas as pd
 
 from survdiag.errors import InputError, printable, refuse
-from survdiag.gate.reviews import Decision
-from survdiag.io.opening import SUFFIXES, is_url
+from survdiag.gate.reviews import Decision, withdrawn
+from survdiag.io.opening import SUFFIXES, without_credentials
 from survdiag.io.parts import Fetched, Paths, fetch_all, name_of
 from survdiag.store.ledger import Ledger
-from survdiag.store.runs import LEDGER, RunStore, StoredRun
+from survdiag.store.places import place
+from survdiag.store.release import ReleaseFolder
+from survdiag.store.runs import LEDGER, RunStore, StoredRun, history
 
 from ..schemas.loading import load_spec, parse_spec, resolve, resolve_all
 from ..schemas.spec import Spec
@@ -63,24 +64,31 @@ class Job:
             )
         if isinstance(data, str) and not data.strip():
             raise refuse("The path of the data is empty", "Name a file, or leave it out to use the spec's.")
+        if isinstance(data, str) and "\n" in data:
+            raise refuse("The path of the data has several lines", "Give a file's path, not its content.")
         path = "" if isinstance(data, pd.DataFrame) else resolve_all(data, Path()) if data else loaded.data.path
         if not path and self.frame is None:
             raise refuse("No data file is named", "Set path under [data], or pass one.")
         output = loaded.output.model_copy(update={"dir": resolve(out or loaded.output.dir, Path())})
-        if is_url(output.dir):
-            raise refuse(
-                "The output folder is a URL", "Give a local or mounted folder: runs are moved into place there."
-            )
+        if output.release and self.frame is not None:
+            remedy = "Write it to a file and gate that, or take release out of the spec."
+            raise refuse("The spec has a release folder, and a DataFrame has no bytes to hand over", remedy)
         self.spec = loaded.model_copy(update={"data": dataclasses.replace(loaded.data, path=path), "output": output})
         self.wave = printable(wave or (wave_of(path) if path else "frame"))
-        self.store = RunStore(Path(output.dir))
+        self.store = RunStore(place(output.dir))
+        self.release = ReleaseFolder(place(output.release)) if output.release else None
         self.read_digest: tuple[str, str] | None = None
+        self.fetched: Fetched | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers have no use for the file's bytes."""
+        return self.__dict__ | {"fetched": None}
 
     def fetch(self) -> Fetched:
-        """Read the main file, and remember its digest, so that a refusal too is of the bytes that were read."""
-        fetched = fetch_all(self.spec.data.path)
-        self.read_digest = fetched.name, fetched.sha256
-        return fetched
+        """Read the main file once, so that the verdict, a refusal and the release are all of the same bytes."""
+        self.fetched = self.fetched or fetch_all(self.spec.data.path)
+        self.read_digest = self.fetched.name, self.fetched.sha256
+        return self.fetched
 
     @cached_property
     def decisions(self) -> list[Decision]:
@@ -89,24 +97,46 @@ class Job:
     @cached_property
     def settings_sha256(self) -> str:
         """A digest of everything but the main file that can change the verdict."""
+        return self.settings_with(self.decisions)
+
+    def settings_with(self, decisions: Sequence[Decision]) -> str:
+        decided = [(decision.time, decision.unit_id, decision.decision) for decision in decisions]
+        return hashlib.sha256(json.dumps([*self._settings, decided], sort_keys=True).encode()).hexdigest()
+
+    @cached_property
+    def _settings(self) -> list[Any]:
         spec = self.spec
         exclude: Any = {"output": True, "execution": True, "inbox": True, "data": {"path"}}
         every, given = (spec.model_dump(mode="json", exclude=exclude, exclude_defaults=only) for only in (False, True))
-        settings = _without_unused(every, given)
         others = [*(file.path for file in spec.data.join), spec.expectations.suite, spec.design.joint_probabilities]
         others += [control.path for control in spec.controls]
-        decided = [(decision.time, decision.unit_id, decision.decision) for decision in self.decisions]
-        content = [settings, [file_sha256(path) for path in others if path], decided]
-        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+        return [_without_unused(every, given), [file_sha256(path) for path in others if path]]
 
-    def history(self, sha256: str) -> list[StoredRun]:
-        """Return the runs to compare this file with, oldest first."""
-        return self.store.history(self.spec.name, self.wave, sha256, self.spec.waves.baseline)
+    def history(self, sha256: str) -> tuple[list[StoredRun], list[str]]:
+        """Return the runs to compare this file with, oldest first, and a warning for each that may be missing."""
+        gone, (runs, damaged) = withdrawn(self.decisions), self.store.read(self.spec.name)
+        if (self.wave, sha256) in gone:
+            remedy = "Correct it, or restore it with `survdiag withdraw --undo`."
+            raise refuse(f"This file was withdrawn from the wave {self.wave!r}", remedy)
+        warnings = [
+            f"The run {run.folder.parent.name}/{run.folder.name} cannot be read, and may be one of this spec's. "
+            "Restore it, or move it out of the store."
+            for run in damaged
+        ]
+        standing = [run for run in runs if run.content not in gone]
+        return history(standing, (self.wave, sha256), self.spec.waves), warnings
 
     def resolved_spec(self) -> dict[str, Any]:
         """Return the spec with every default, and without the credentials that a URL can carry."""
-        text = json.dumps(self.spec.model_dump(mode="json"))
-        return dict(json.loads(re.sub(r'(?<=://)(?:[^/"@]*@)?([^"?]*)(?:\?[^"]*)?', r"\1", text)))
+        return dict(_cleaned(self.spec.model_dump(mode="json")))
+
+
+def _cleaned(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _cleaned(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return list(map(_cleaned, value))
+    return without_credentials(value) if isinstance(value, str) else value
 
 
 def _without_unused(every: Any, given: Any) -> Any:

@@ -4,6 +4,7 @@ import json
 import platform
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -146,6 +147,7 @@ def _summary(
         "input_sha256": digests[0][1] if digests else None,
         "settings_sha256": job.settings_sha256,
         "inputs": [Input(name=name, sha256=digest) for name, digest in digests],
+        "decisions": len(job.decisions),
         "seed": job.spec.seed,
         "versions": {"python": platform.python_version()} | {name: version(name) for name in _VERSIONS},
         "spec": job.resolved_spec(),
@@ -163,7 +165,19 @@ def _store(job: Job, content: RunContent, files: dict[str, bytes]) -> Run:
     }
     if len(vanished := content.lists.query("row == 0")):
         files[VANISHED] = vanished[["model", "finding", "unit_id"]].to_parquet(index=False)
-    return Run(content, job.store.publish(job.wave, summary.run, files).folder)
+    with _handing_over(job, summary):
+        stored = job.store.publish(summary.name, job.wave, summary.run, files)
+    return Run(content, stored.folder)
+
+
+def _handing_over(job: Job, summary: Summary) -> AbstractContextManager[None]:
+    """Keep the release folder in step: it gains the bytes that pass, and loses those that no longer do."""
+    if job.release and summary.released:
+        assert job.fetched is not None
+        return job.release.handing_over(job.wave, summary.run, job.fetched)
+    if job.release and summary.status != "error":
+        job.release.recall((job.wave, summary.input_sha256))
+    return nullcontext()
 
 
 def _unit_files(models: Sequence[ModelResult]) -> tuple[list[PartSummary], dict[str, bytes]]:

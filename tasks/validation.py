@@ -108,7 +108,7 @@ class ValidatedFile:
         self.controls = [control.load() for control in self.spec.controls]
         self.digests = [digest for _, digest in table.digests]
         self.finding_decisions = accepted_findings(self.decisions, job.wave, self.digests)
-        history = job.history(self.digests[0])
+        history, self._gaps = job.history(self.digests[0])
         self.baseline = history[-1] if history else None
         self.wave = Wave(
             self.sample,
@@ -131,7 +131,7 @@ class ValidatedFile:
             *(name for part in spec.parts for name in as_names(part.by)),
         ]
         meant = cautions(self.sample.frame, spec.formulas, [part.domain for part in spec.parts], groups)
-        return list(dict.fromkeys([*self.table.warnings, *meant]))
+        return list(dict.fromkeys([*self.table.warnings, *meant, *self._gaps]))
 
     @cached_property
     def plans(self) -> list[Plan]:
@@ -168,6 +168,7 @@ def validate(job: Job) -> ValidatedFile:
     """Read the file, hold it to the schema, and build its design."""
     from ..schemas.survey_file import validate_frame
 
+    fetched = job.fetch() if job.frame is None else None
     spec, data, replicates = job.spec, job.spec.data, list[str]()
     design, roles, expectations = spec.declared_design(), spec.roles(), load_expectations(spec.expectations)
     expected = [expectation.columns for expectation in expectations]
@@ -194,9 +195,8 @@ def validate(job: Job) -> ValidatedFile:
 
     request = Request(roles, more, data.missing_codes, data.missing_text, data.fold_case)
     joins = [(file, as_names(file.on)) for file in data.join]
-    table = (
-        read_survey(data, request, joins, job.fetch()) if job.frame is None else read_survey(job.frame, request, joins)
-    )
+    table = read_survey(data if job.frame is None else job.frame, request, joins, fetched)
+    job.fetched = fetched if job.release else None
     try:
         checks = validate_frame(
             table.frame, table.header, design, replicates, resolved[0].roles(), [part.domain for part in spec.parts]

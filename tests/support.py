@@ -31,6 +31,7 @@ strata = "stype"
 name = "score"
 formula = "{API}"
 """
+QUICK = "[diagnostics]\nskip = ['forward_search', 'influence', 'classical']\n"
 
 
 def load(name):
@@ -75,6 +76,12 @@ def schools(*, miskeyed=False):
     if miskeyed:
         frame.loc[frame.snum == 1622, "api00"] *= 100
     return frame
+
+
+def redrawn(seed):
+    """Return another honest wave of the schools: each score has moved a little."""
+    frame = schools()
+    return frame.assign(api00=frame.api00 + np.random.default_rng(seed).integers(-12, 13, len(frame)))
 
 
 def project(folder, extra="", *, frame=None, spec=SPEC):

@@ -1,6 +1,7 @@
 """Exit statuses, and plain lines of output."""
 
 import sys
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from survdiag.errors import printable, refuse
@@ -10,6 +11,17 @@ BLOCKED, REFUSED, INTERNAL_ERROR = 1, 2, 3
 
 def say(text: str) -> None:
     print(printable(text), flush=True)
+
+
+def say_table(headings: Sequence[str], rows: Sequence[Iterable[object]], otherwise: str) -> None:
+    from rich.console import Console
+
+    from survdiag.report.terminal import print_table
+
+    if rows:
+        print_table(Console(highlight=False), headings, map(list, rows))
+    else:
+        say(otherwise)
 
 
 def complain(text: str) -> None:

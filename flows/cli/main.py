@@ -11,7 +11,7 @@ import survdiag
 from survdiag.errors import InputError, SurvdiagError
 
 from ..server import switch_off_telemetry
-from . import operating, reviewing, running, starting
+from . import keeping, operating, reviewing, running, starting
 from .console import INTERNAL_ERROR, REFUSED, complain
 
 app = App(
@@ -27,7 +27,10 @@ _COMMANDS: tuple[Callable[..., object], ...] = (
     starting.init,
     running.run,
     reviewing.review,
-    reviewing.history,
+    keeping.history,
+    keeping.status,
+    keeping.withdraw,
+    keeping.prune,
     reviewing.expect,
     operating.serve,
     operating.notify,

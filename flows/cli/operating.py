@@ -30,30 +30,45 @@ def serve(
     _require_server()
     import prefect
 
-    from ...deployments.serving import deployments
-    from ...tasks.job import BLOCK_PREFIX, get_spec
+    from survdiag.io.opening import is_url
 
-    reference = spec if spec.startswith(BLOCK_PREFIX) else str(Path(spec).absolute())
-    loaded = get_spec(reference)
-    built = deployments(reference, loaded, cron, timezone)
+    from ...deployments.serving import deployments
+    from ...tasks.job import get_spec
+
+    loaded = get_spec(_reference(spec))
+    built = deployments(_reference(spec), loaded, cron, timezone)
     if loaded.inbox is not None:
-        Path(loaded.inbox.path).mkdir(parents=True, exist_ok=True)
+        if not is_url(loaded.inbox.path):
+            Path(loaded.inbox.path).mkdir(parents=True, exist_ok=True)
         say(f"Watching {loaded.inbox.path}")
     if block is not None:
-        notify(block)
+        notify(block, spec)
     prefect.serve(*built)
 
 
-def notify(block: str, /) -> None:
-    """Send a notification whenever a survdiag flow ends Blocked, Refused, Failed or Crashed.
+def notify(block: str, spec: str | None = None, /) -> None:
+    """Send a notification when a survdiag flow does not pass, is stuck, or finds a wave overdue.
 
     Args:
         block: A Prefect notification block, as TYPE/NAME.
+        spec: Also send one when nothing watches this spec's inbox any more.
     """
     _require_server()
-    from ...deployments.automations import notify_on_block
+    from ...deployments.automations import notify_on_block, notify_when_stuck, notify_when_unwatched
+    from ...tasks.job import get_spec
 
-    say(f"The automation {notify_on_block(block)!r} is in place.")
+    inbox = get_spec(_reference(spec)).inbox if spec else None
+    names = [notify_on_block(block), notify_when_stuck(block)]
+    if spec and inbox:
+        names.append(notify_when_unwatched(block, _reference(spec), inbox))
+    for name in names:
+        say(f"The automation {name!r} is in place.")
+
+
+def _reference(spec: str) -> str:
+    from ...tasks.job import BLOCK_PREFIX
+
+    return spec if spec.startswith(BLOCK_PREFIX) else str(Path(spec).absolute())
 
 
 def _require_server() -> None:

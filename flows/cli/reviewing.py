@@ -1,7 +1,7 @@
-"""`survdiag review`, `history` and `expect`: the commands that work on stored runs."""
+"""`survdiag review` and `expect`: the commands that work on one stored run."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,11 +10,14 @@ from cyclopts import App, Parameter
 
 from survdiag.errors import counted, refuse
 
-from .console import say, write_new
+from .console import say, say_table, write_new
 from .running import Flag
 
 if TYPE_CHECKING:
     from survdiag.gate.reviews import Decision
+    from survdiag.store.runs import StoredRun
+
+_FINDINGS_SHOWN = 20
 
 review = App(name="review", help="Record that units or findings are right as they stand, or reopen them.")
 
@@ -30,11 +33,11 @@ def _decide(decision: str) -> None:
         model: str | None = None,
         by: str | None = None,
         wave: str | None = None,
-        out: Path | None = None,
+        out: str | None = None,
     ) -> None:
         """
         Args:
-            place: A run's folder. Or a spec or a folder of runs, for its latest run.
+            place: A run's folder. Or a spec or a folder of runs, for its one blocked wave or else its latest run.
             units: Unit ids.
             reason: Why.
             finding: The finding with this number, such as 2, or F1 for one about the whole file.
@@ -46,17 +49,19 @@ def _decide(decision: str) -> None:
         """
         from survdiag.report.spreadsheets import Entry
 
-        from ..reviewing import all_entries, find_run, finding_entries, record
+        from ..locating import assessed_runs, awaiting_review
+        from ..reviewing import all_entries, finding_entries, record
 
         if not (units or finding or everything):
             raise refuse("No unit is named", "Give unit ids, --finding with its number, or --all.")
-        run, subjects = find_run(place, out, wave), [Entry(unit) for unit in units]
+        runs, subjects = assessed_runs(place, out, wave), [Entry(unit) for unit in units]
+        run = awaiting_review(runs) if decision == "accept" else runs[-1]
         if finding is not None:
             subjects += finding_entries(run, finding, model)
         if everything:
             subjects += all_entries(run, only_open=decision == "accept")
         entries = [replace(subject, decision=decision, reason=reason) for subject in dict.fromkeys(subjects)]
-        _confirm(run.summary.wave, record(run, entries, by), len(entries))
+        _confirm(run, record(run, entries, by), len(entries))
 
     purposes = {
         "accept": "Accept units or findings as correct.",
@@ -70,17 +75,24 @@ _decide("accept")
 _decide("reopen")
 
 
-def _confirm(wave: str, recorded: Sequence["Decision"], given: int) -> None:
+def _confirm(run: "StoredRun", recorded: Sequence["Decision"], given: int) -> None:
+    from ..reviewing import findings_decided
+
     same = f" {given - len(recorded):,} would have changed nothing." if given > len(recorded) else ""
     units = sum(bool(decision.unit_id) for decision in recorded)
     say(f"Recorded {counted(len(recorded), 'decision')}.{same}")
     subjects = f"{counted(units, 'unit')} and {counted(len(recorded) - units, 'other finding')}"
-    say(f"That is on {subjects} of the wave {wave}. Run the gate again for a new verdict.")
+    say(f"That is on {subjects} of the wave {run.summary.wave}, in the run {run.summary.run}.")
+    for line in (findings := findings_decided(run, recorded))[:_FINDINGS_SHOWN]:
+        say(line)
+    if len(findings) > _FINDINGS_SHOWN:
+        say(f"And {len(findings) - _FINDINGS_SHOWN:,} more.")
+    say("Run the gate again for a new verdict.")
 
 
 @review.command(name="import")
 def import_workbook(
-    workbook: Path, place: str | None = None, /, *, by: str | None = None, out: Path | None = None
+    workbook: Path, place: str | None = None, /, *, by: str | None = None, out: str | None = None
 ) -> None:
     """Record the decisions filled into a run's flagged_units.xlsx.
 
@@ -92,17 +104,18 @@ def import_workbook(
     """
     from survdiag.report.spreadsheets import read_decisions
 
-    from ..reviewing import find_run, record
+    from ..locating import assessed_runs
+    from ..reviewing import record
 
     run_id, entries = read_decisions(workbook)
     if not entries:
         raise refuse(f"{workbook.name!r} holds no decision", "Fill in the decision column, and save it.")
-    run = find_run(place or str(out or workbook.parent), out, run_id=run_id)
-    _confirm(run.summary.wave, record(run, entries, by), len(entries))
+    run = assessed_runs(place or out or str(workbook.parent), out, None, run_id)[-1]
+    _confirm(run, record(run, entries, by), len(entries))
 
 
 @review.command(name="list")
-def list_decisions(place: str, /, *, out: Path | None = None) -> None:
+def list_decisions(place: str, /, *, out: str | None = None) -> None:
     """List the decisions recorded so far.
 
     Args:
@@ -112,60 +125,19 @@ def list_decisions(place: str, /, *, out: Path | None = None) -> None:
     from survdiag.store.ledger import Ledger
     from survdiag.store.runs import LEDGER
 
-    from ..reviewing import open_store
+    from ..locating import open_store
 
     store, name = open_store(place, out)
     rows = [
         (d.time[:16], d.reviewer, d.decision, d.unit_id or d.finding, d.wave, d.reason)
         for d in Ledger(store.root / LEDGER).read(name)
     ]
-    _table(
+    say_table(
         ["time (UTC)", "by", "decision", "unit or finding", "wave", "reason"], rows, "No decision has been recorded."
     )
 
 
-def history(
-    place: str = "survdiag-runs",
-    /,
-    *,
-    out: Path | None = None,
-    as_json: Annotated[Flag, Parameter(name="--json")] = False,
-) -> None:
-    """List the runs and their verdicts, oldest first.
-
-    Args:
-        place: A spec, or a folder of runs.
-        out: The folder of runs, if it is not the spec's.
-        as_json: Print a JSON list.
-    """
-    from survdiag.report.wording import state_name
-
-    from ..reviewing import open_store
-
-    store, name = open_store(str(out) if out and place == "survdiag-runs" else place, out)
-    runs = store.runs(name)
-    if as_json:
-        keys = ("name", "wave", "run", "created", "verdict", "status", "headline")
-        print(
-            json.dumps(
-                [{key: getattr(run.summary, key) for key in keys} | {"run_dir": str(run.folder)} for run in runs]
-            )
-        )
-        return
-    rows = [
-        (
-            about.name,
-            about.wave,
-            state_name(about),
-            about.units_to_check,
-            about.run,
-        )
-        for about in (run.summary for run in runs)
-    ]
-    _table(["spec", "wave", "verdict", "to check", "run"], rows, f"There is no run in {store.root}.")
-
-
-def expect(place: str, suite: Path, /, *, wave: str | None = None, out: Path | None = None) -> None:
+def expect(place: str, suite: Path, /, *, wave: str | None = None, out: str | None = None) -> None:
     """Draft a Great Expectations suite from a wave that the gate let through.
 
     Args:
@@ -175,9 +147,9 @@ def expect(place: str, suite: Path, /, *, wave: str | None = None, out: Path | N
         out: The folder of runs, if it is not the spec's.
     """
     from ...schemas.suites import draft_suite
-    from ..reviewing import find_run
+    from ..locating import assessed_runs
 
-    run = find_run(place, out, wave)
+    run = assessed_runs(place, out, wave)[-1]
     if run.summary.verdict == "fail":
         raise refuse(f"The wave {run.summary.wave!r} was blocked", "Draft from one that passed, with --wave.")
     assert run.summary.profile is not None
@@ -185,14 +157,3 @@ def expect(place: str, suite: Path, /, *, wave: str | None = None, out: Path | N
     write_new(suite, json.dumps(drafted, indent=2).encode())
     say(f"Wrote {counted(len(drafted['expectations']), 'expectation')} to {suite}.")
     say("Edit them, then set suite under [expectations] in the spec.")
-
-
-def _table(headings: Sequence[str], rows: Sequence[Iterable[object]], otherwise: str) -> None:
-    from rich.console import Console
-
-    from survdiag.report.terminal import print_table
-
-    if rows:
-        print_table(Console(highlight=False), headings, map(list, rows))
-    else:
-        say(otherwise)

@@ -27,7 +27,7 @@ def run(
     /,
     *,
     data: Many = None,
-    out: Path | None = None,
+    out: str | None = None,
     wave: str | None = None,
     as_json: Annotated[Flag, Parameter(name="--json")] = False,
     prefect: Flag = False,
@@ -101,9 +101,7 @@ def _given(**options: Any) -> dict[str, Any]:
     }
 
 
-def execute(
-    spec: Any, files: Sequence[str | None], out: Path | None, wave: str | None, *, prefect: bool
-) -> list["Run"]:
+def execute(spec: Any, files: Sequence[str | None], out: str | None, wave: str | None, *, prefect: bool) -> list["Run"]:
     """Run the waves in this process or as a flow, and return their runs."""
     from ...tasks.job import BLOCK_PREFIX, Job, get_spec
     from ..server import await_task_history, prefect_server

@@ -73,11 +73,9 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
     if certain := int((joint.probability == 1).sum()):
         notes.append(f"Units taken with certainty ({certain:,}) are in every sample, and have no conditional bias.")
     # A unit of a cluster sample brings its whole PSU with it, so its bias is that of many units.
-    company = (
-        max(float(np.vdot(pull.T, pull.T) / np.vdot(scores.T, scores)), 1)
-        if joint.scheme in ("cluster", "matrix")
-        else 1
-    )
+    company = 1.0
+    if joint.scheme in ("cluster", "matrix"):
+        company = max(float(row_dots(pull, pull).sum() / row_dots(scores, scores).sum()), 1)
     rule, cutoff = "z²p/(n - p)", options.z(fit) ** 2 * p / (n - p)
     if company > 1:
         notes.append(f"The cutoff allows for clustering: a unit brings the pull of k = {company:.3g} units with it.")

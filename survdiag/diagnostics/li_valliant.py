@@ -91,7 +91,8 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
         sigma, effective_n = clusters.sigma, n * clusters.inflation
         notes.append(
             f"The cutoffs allow for clustering: rho = {clusters.rho:.3f} and {clusters.mean_size:.1f} units a PSU make "
-            f"n* = {effective_n:,.0f}. Residuals are standardized by the same analysis's sigma, {sigma:.4g}."
+            f"n* = {effective_n:,.0f}. Residuals are standardized by the same analysis's sigma, {sigma:.4g}. "
+            "That n* suits predictors that are as clustered as the residuals. With others, many more units are flagged."
         )
     covariance, replaced = invertible_covariance(fit)
     if replaced:

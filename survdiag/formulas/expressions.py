@@ -18,8 +18,8 @@ import pandas as pd
 from pandas.api import types
 
 from ..arrays import Bools, Floats, Ints
-from ..columns import as_numbers, as_text, blanks, is_number
-from ..dates import as_dates, as_days, date_literal, looks_like_dates, readings
+from ..columns import as_text, blanks, is_number
+from ..dates import as_amounts, as_dates, date_literal, looks_like_dates, readings
 from ..errors import InputError, Problem, nearest, refuse, require_columns
 from .names import Placeholders
 
@@ -235,8 +235,7 @@ class _Evaluator:
 
     def number(self, node: ast.AST) -> Any:
         if (column := self.names.column(node)) is not None:
-            cells = self.frame[column]
-            return as_days(as_dates(cells)) if looks_like_dates(cells) else as_numbers(cells, self.rows)
+            return as_amounts(self.frame[column], self.rows)
         match node:
             case ast.BinOp():
                 return _ARITHMETIC[type(node.op)](self.number(node.left), self.number(node.right))

@@ -1,5 +1,6 @@
 """The one place that says how kernels are compiled."""
 
+import warnings
 import zlib
 from collections.abc import Callable
 from importlib.resources import files
@@ -17,6 +18,10 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nnan", "nsz"},
 }
+_NOT_CACHED = (
+    "The compiled forward search cannot be cached, so each run compiles it again, which takes about 20 seconds. "
+    "Set NUMBA_CACHE_DIR to a folder that can be written."
+)
 _SOURCES = zlib.crc32(b"".join(sorted(file.read_bytes() for file in files(__package__).iterdir() if file.is_file())))
 
 
@@ -27,4 +32,5 @@ def compiled(function: Kernel) -> Kernel:
     try:
         return cast(Kernel, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
+        warnings.warn(_NOT_CACHED, stacklevel=1)
         return cast(Kernel, numba.njit(**_OPTIONS)(function))

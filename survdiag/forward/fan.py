@@ -36,7 +36,7 @@ class Fan:
         late = self.scores.loc[0.75 * self.scores.index[-1] :].abs()
         accepted = late.iloc[-1] <= LIMIT
         late = late.loc[:, accepted] if accepted.any() else late
-        return float(late.columns[late.median().fillna(np.inf).argmin()])
+        return float(late.columns[int(late.median().fillna(np.inf).argmin())])
 
     @property
     def advice(self) -> str:

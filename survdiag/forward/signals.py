@@ -14,6 +14,7 @@ from scipy.interpolate import CubicSpline
 
 from ..arrays import Floats, Ints
 
+# In 99% of clean samples of 1,000, no deletion residual is this many times those just before it (benchmarks/flags.py).
 ABRUPT_RATIO = 1.4
 RECENT_STEPS = 3
 _EXACT_POINTS = 2_000

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Bools, Floats, Ints
-from ..columns import as_numbers
+from ..dates import as_amounts
 from ..errors import SurvdiagError
 from ..regression.fitting import Fit, estimate
 from ..regression.model import groups_of, specify
@@ -67,7 +67,7 @@ class Inquiry:
         formula = self.fit.model.formula
         bare = [factor.value.column for factor, _ in self.fit.predictors.values() if factor.value.column]
         names = dict.fromkeys([*formula.number_columns, *bare])
-        return {name: as_numbers(self.fit.model.variables[name]) for name in names}
+        return {name: as_amounts(self.fit.model.variables[name]) for name in names}
 
     @cached_property
     def outcome(self) -> str | None:

@@ -11,6 +11,9 @@ from ..dates import readings, written
 from .measures.linkage import LEAST_MOVE
 
 Values = Mapping[str, str | None]
+Word = Literal["accept", "reopen", "withdraw", "restore"]
+Content = tuple[str, str | None]
+"""A wave's name, and the digest of its main file."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,12 +21,12 @@ class Decision:
     """A person's word on one unit, with the values that they saw.
 
     A decision on a `finding` as a whole, or on a unit that has vanished, has the digests of the files in place of
-    values, and holds for that wave only.
+    values, and holds for that wave only. So has the withdrawal of a run.
     """
 
     time: str
     reviewer: str
-    decision: Literal["accept", "reopen"]
+    decision: Word
     reason: str
     spec: str
     wave: str
@@ -46,7 +49,7 @@ class Acceptances:
     absent: Set[str] = frozenset()
 
 
-VANISHED = "vanished"
+VANISHED, RUN = "vanished", "run"
 
 
 def finding_name(model: str | None, key: str) -> str:
@@ -81,6 +84,12 @@ def reopened(decisions: Sequence[Decision]) -> set[str]:
     """Return the units whose acceptance was withdrawn. The waves that it released no longer speak for them."""
     accepted = standing(decisions)
     return {d.unit_id for d in decisions if d.finding is None and d.subject not in accepted}
+
+
+def withdrawn(decisions: Iterable[Decision]) -> set[Content]:
+    """Return the files that stand withdrawn. Every run of such a file under that wave's name goes with it."""
+    last = {(d.wave, d.values["sha256"]): d.decision for d in decisions if d.decision in ("withdraw", "restore")}
+    return {content for content, word in last.items() if word == "withdraw"}
 
 
 def in_force(

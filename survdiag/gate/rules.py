@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from numbers import Integral, Real
+from typing import Literal
 
 from ..errors import refuse
 
@@ -114,6 +115,7 @@ class WaveRules:
     """Which wave to compare with, and which changes matter. docs/spec.md gives each one's unit."""
 
     baseline: str | None = None
+    order: Literal["arrival", "name"] = "arrival"
     automatic: bool = True
     coefficient_shift: Limits = Limits()
     weight_total: Limits = Limits()

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..arrays import Bools, Floats, Ints
 from ..columns import as_numbers, as_text, is_number
+from ..dates import as_amounts
 from ..design.declaration import Design, as_names
 from ..design.sample import Sample, bind
 from ..errors import require_columns
@@ -121,7 +122,7 @@ class Wave:
         return content_digest(self.sample.frame, self.columns.watched, self.sample.weight)
 
     def numbers(self, column: str, rows: Ints | slice = slice(None)) -> Floats:
-        return as_numbers(self.sample.frame[column])[rows]
+        return as_amounts(self.sample.frame[column])[rows]
 
     def declared(self, column: str) -> Bools:
         """Mark the rows whose value in a column is a top code or is declared legitimate."""

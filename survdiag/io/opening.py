@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import os
 import re
 import zipfile
 import zlib
@@ -18,6 +19,11 @@ MOST_UNPACKED_BYTES = 8 * 2**30
 MOST_EXPANSION = 200
 _ALWAYS_ALLOWED_BYTES = 128 * 2**20
 _CHUNK = 2**24
+# Others write to the same storage, so a driver must not remember its listings.
+FRESH = {"use_listings_cache": False}
+# A password may hold a slash or an at sign. Digits after the colon are a port.
+_USER = re.compile(r"(?<=://)(?:[^:/@\s]*:(?!:|\d+/)[^@]*@|[^/?@\s]*@)(?:[^/?@\s]*@)*")
+_QUERY = re.compile(r"(://[^?]*)\?\S*")
 
 SUFFIXES: dict[str, Format] = {
     ".csv": "csv", ".tsv": "csv", ".tab": "csv", ".psv": "csv", ".txt": "csv", ".dat": "csv",
@@ -53,7 +59,12 @@ def is_url(path: str) -> bool:
 
 def file_name(path: str) -> str:
     """Return a path's last part. A URL's host and query, which can hold credentials, are left out."""
-    return PurePosixPath(path.split("?")[0]).name if is_url(path) else Path(path).name
+    return PurePosixPath(without_credentials(path)).name if is_url(path) else Path(path).name
+
+
+def without_credentials(text: str) -> str:
+    """Take the user, the password and the query out of any URL in a text."""
+    return _QUERY.sub(r"\1", _USER.sub("", text))
 
 
 def fetch(path: str) -> bytes:
@@ -64,16 +75,26 @@ def fetch(path: str) -> bytes:
             return Path(path).read_bytes()
         import fsspec
 
-        system, inner = fsspec.core.url_to_fs(path)
+        system, inner = fsspec.core.url_to_fs(path, **FRESH)
         return bytes(system.cat_file(inner))
     except (FileNotFoundError, NotADirectoryError):
         raise refuse(f"The file {name if is_url(path) else path!r} does not exist", "Check the path.") from None
     except (IsADirectoryError, PermissionError) as error:
-        raise refuse(f"Cannot open {name!r}: {error.strerror}", "Name a file that this user may read.") from None
+        raise refuse(f"Cannot open {name!r}: {cause_of(error)}", "Name a file that this user may read.") from None
     except (ImportError, ValueError) as error:
-        raise refuse(f"Cannot open {name!r}: {error}", "Check the URL, and install its fsspec driver.") from None
-    except OSError as error:
-        raise ReadError(f"Reading {name!r} failed ({error.strerror or type(error).__name__}). Try again.") from None
+        # A driver's complaint about a URL can quote any piece of it.
+        why = error if isinstance(error, ImportError) or without_credentials(path) == path else "the URL is not valid"
+        raise refuse(f"Cannot open {name!r}: {why}", "Check the URL, and install its fsspec driver.") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # Each driver has errors of its own.
+        raise ReadError(f"Reading {name!r} failed ({cause_of(error)}). Try again.") from None
+
+
+def cause_of(error: Exception) -> str:
+    """Say why a read or a write failed, without the URL that a driver's message would quote."""
+    number = getattr(error, "errno", None)
+    return os.strerror(number) if isinstance(number, int) and number > 0 else type(error).__name__
 
 
 def open_stored(stored: bytes, name: str, options: FileOptions) -> list[Opened]:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..columns import as_text, is_number
 from ..errors import counted, listed, refuse
-from .opening import Opened, data_files, fetch, file_name, in_natural_order, is_url, open_stored
+from .opening import FRESH, Opened, data_files, fetch, file_name, in_natural_order, is_url, open_stored
 from .source import FileOptions, Labels, RawTable, header_key
 
 PART = "part"
@@ -33,13 +33,15 @@ class Fetched:
     in_parts: bool
 
     @cached_property
+    def digests(self) -> bytes:
+        """What `sha256sum` would print for the files."""
+        lines = (f"{hashlib.sha256(content).hexdigest()}  {name}\n" for name, content in self.files.items())
+        return "".join(lines).encode(errors="replace")
+
+    @property
     def sha256(self) -> str:
-        """A single file's digest. For parts, the digest of what `sha256sum` would print for them."""
-        digests = {name: hashlib.sha256(content).hexdigest() for name, content in self.files.items()}
-        if not self.in_parts:
-            return digests[self.name]
-        lines = "".join(f"{digest}  {name}\n" for name, digest in digests.items())
-        return hashlib.sha256(lines.encode(errors="replace")).hexdigest()
+        """A single file's digest. For parts, the digest of their `digests`."""
+        return hashlib.sha256(self.digests).hexdigest() if self.in_parts else self.digests[:64].decode()
 
     def open(self, options: FileOptions) -> list[Opened]:
         opened = [part for name, content in self.files.items() for part in open_stored(content, name, options)]
@@ -72,9 +74,9 @@ def _expanded(path: str) -> list[tuple[str, str]]:
     import fsspec
 
     try:
-        system, inner = fsspec.core.url_to_fs(path)
+        system, inner = fsspec.core.url_to_fs(path, **FRESH if is_url(path) else {})
         root, files = _listing(system, inner.rstrip("/"))
-    except (ImportError, ValueError, OSError):
+    except Exception:
         return single  # Fetching it says what is wrong.
     if root is None:
         return single

@@ -1,15 +1,22 @@
-"""The review ledger: one JSON object a line, only ever appended to."""
+"""The review ledger: one JSON object a line, only ever appended to.
 
+Object storage cannot append, so there each addition is a file of its own, in a folder beside the ledger.
+"""
+
+import heapq
 import json
 import os
+import secrets
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
+from typing import get_args
 
 from filelock import FileLock
 
 from ..errors import StoreError
-from ..gate.reviews import Decision
+from ..gate.reviews import Decision, Word
+from .places import entries, is_remote, reaching, write
 
 FORMAT_VERSION = 1
 _LOCK_SECONDS = 60
@@ -21,20 +28,37 @@ class Ledger:
 
     def read(self, spec: str | None = None) -> list[Decision]:
         """Return the decisions in order, for one spec or for all. A damaged ledger is an error, never a shorter one."""
-        try:
-            content = self.path.read_bytes()
-        except (FileNotFoundError, NotADirectoryError):
-            return []
-        except OSError as error:
-            raise StoreError(f"Cannot read the ledger {self.path}: {error.strerror}.") from None
-        lines = content[: _committed(content)].removeprefix(b"\xef\xbb\xbf").split(b"\n")
-        decisions = [self._parse(line, number) for number, line in enumerate(lines, 1) if line.strip()]
+        added = [decision for part in self._additions() for decision in Ledger(part)._lines()]
+        decisions = heapq.merge(self._lines(), added, key=lambda decision: decision.time)
         return [decision for decision in decisions if spec in (None, decision.spec)]
+
+    def _lines(self) -> list[Decision]:
+        with reaching(self.path):
+            try:
+                content = self.path.read_bytes()
+            except (FileNotFoundError, NotADirectoryError):
+                return []
+        lines = content[: _committed(content)].removeprefix(b"\xef\xbb\xbf").split(b"\n")
+        return [self._parse(line, number) for number, line in enumerate(lines, 1) if line.strip()]
+
+    @property
+    def _folder(self) -> Path:
+        return self.path.with_name(f"{self.path.name}.d")
+
+    def _additions(self) -> list[Path]:
+        with reaching(self.path):
+            return sorted((part for part in entries(self._folder) if part.suffix == ".jsonl"), key=lambda p: p.name)
 
     def append(self, decisions: Sequence[Decision]) -> None:
         """Add decisions under a lock, and flush them to disk. If that fails, none of them is added."""
         records = ({"format_version": FORMAT_VERSION, **asdict(decision)} for decision in decisions)
         addition = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in records).encode(errors="replace")
+        if is_remote(self.path):
+            # The number orders writers whatever their clocks say, and the token keeps two at once apart.
+            name = f"{len(self._additions()) + 1:08d}-{secrets.token_hex(8)}.jsonl"
+            with reaching(self.path):
+                write(self._folder / name, addition)
+            return
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with FileLock(f"{self.path}.lock", timeout=_LOCK_SECONDS), self.path.open("a+b", buffering=0) as file:
@@ -62,7 +86,7 @@ class Ledger:
             decision = Decision(
                 **{field.name: record[field.name] for field in fields(Decision) if field.name in record}
             )
-            if decision.decision in ("accept", "reopen") and isinstance(decision.values, dict):
+            if decision.decision in get_args(Word) and isinstance(decision.values, dict):
                 return decision
         except (ValueError, KeyError, TypeError):
             pass

@@ -2,13 +2,12 @@
 
 import errno
 import hashlib
+import io
 import json
-import os
 import re
 import secrets
-import shutil
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -19,14 +18,22 @@ from pathlib import Path
 import pandas as pd
 
 from ..errors import StoreError, nearest, refuse
+from ..gate.reviews import Content
+from ..gate.rules import WaveRules
+from ..io.opening import cause_of, in_natural_order
+from .places import entries, is_remote, reaching, remove, write
 from .summary import FORMAT_VERSION, Summary
 
 SUMMARY, VALUES, LEDGER = "summary.json", "values.parquet", "reviews.jsonl"
-VANISHED = "vanished.parquet"
+VANISHED, OWNER = "vanished.parquet", "spec_name.json"
 _STAGING = ".staging"
-_ABANDONED_SECONDS = 24 * 3600
+ABANDONED_SECONDS = 24 * 3600
 _LASTING = (errno.ENOSPC, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOTDIR, errno.EEXIST)
 _RESERVED = re.compile(rf"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|{re.escape(LEDGER)}.*", re.IGNORECASE)
+
+
+class DamagedRunError(StoreError):
+    """A run's summary cannot be understood."""
 
 
 def safe_name(name: str, *, force_suffix: bool = False) -> str:
@@ -39,7 +46,11 @@ def safe_name(name: str, *, force_suffix: bool = False) -> str:
 
 def new_run_id() -> str:
     """Return an id that sorts by time, and that no other run has."""
-    return f"{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z-{secrets.token_hex(3)}"
+    return f"{run_id_at(datetime.now(UTC))}-{secrets.token_hex(3)}"
+
+
+def run_id_at(moment: datetime) -> str:
+    return f"{moment:%Y%m%dT%H%M%S.%f}Z"
 
 
 @dataclass(frozen=True)
@@ -48,17 +59,43 @@ class StoredRun:
 
     @cached_property
     def summary(self) -> Summary:
+        damaged = DamagedRunError(f"Cannot read the run {self.folder}. Restore it, or move it out of the store.")
         try:
-            content = json.loads((self.folder / SUMMARY).read_bytes())
+            content = json.loads(self._read(SUMMARY))
             if content["format_version"] > FORMAT_VERSION:
-                raise StoreError(f"The run {self.folder} was written by a later survdiag. Upgrade to read it.")
+                raise DamagedRunError(f"The run {self.folder} was written by a later survdiag. Upgrade to read it.")
             return Summary.model_validate(content)
-        except (OSError, ValueError, KeyError, TypeError):
-            raise StoreError(f"Cannot read the run {self.folder}. Restore it, or move it out of the store.") from None
+        except (ValueError, KeyError, TypeError):
+            raise damaged from None
+
+    @property
+    def owner(self) -> str | None:
+        """The name of the spec, as far as it can be told when the summary cannot be read."""
+        with suppress(ValueError):
+            return str(json.loads(self._read(OWNER)))
+        with suppress(ValueError, KeyError, TypeError):
+            return str(json.loads(self._read(SUMMARY))["name"])
+        with suppress(ValueError):
+            if named := re.search(rb'^  "name": (".*"),$', self._read(SUMMARY), re.MULTILINE):
+                return str(json.loads(named[1]))
+        return None
+
+    @property
+    def content(self) -> Content:
+        return self.summary.wave, self.summary.input_sha256
+
+    def _read(self, name: str) -> bytes:
+        """A file that is missing or closed to this user is as good as empty. Other failures may pass."""
+        with reaching(self.folder):
+            try:
+                return (self.folder / name).read_bytes()
+            except (FileNotFoundError, PermissionError, IsADirectoryError):
+                return b""
 
     def table(self, name: str, columns: list[str] | None = None) -> pd.DataFrame:
+        source = io.BytesIO(self._read(name)) if is_remote(self.folder) else self.folder / name
         try:
-            return pd.read_parquet(self.folder / name, columns=columns)
+            return pd.read_parquet(source, columns=columns)
         except (OSError, ValueError):
             raise StoreError(
                 f"Cannot read {self.folder / name}. Restore it, or move the run out of the store."
@@ -80,55 +117,80 @@ class StoredRun:
 class RunStore:
     root: Path
 
-    def publish(self, wave: str, run: str, files: Mapping[str, bytes]) -> StoredRun:
-        """Write the files out of sight, flush them, and move them into place in one step."""
-        staging, final = self.root / _STAGING / run, self.root / safe_name(wave) / run
+    def publish(self, spec: str, wave: str, run: str, files: Mapping[str, bytes]) -> StoredRun:
+        """On a disk, write a run out of sight and move it into place. In object storage, its summary makes it a run."""
+        final = self.root / safe_name(wave) / run
+        staging = final if is_remote(final) else self.root / _STAGING / run
+        every = {OWNER: json.dumps(spec).encode(), **files}
         try:
             self._sweep()
-            for name in sorted(files, key=lambda name: name == SUMMARY):
-                (staging / name).parent.mkdir(parents=True, exist_ok=True)
-                with (staging / name).open("wb") as file:
-                    file.write(files[name])
-                    file.flush()
-                    os.fsync(file.fileno())
-            final.parent.mkdir(exist_ok=True)
-            staging.rename(final)
-        except OSError as error:
-            shutil.rmtree(staging, ignore_errors=True)
+            for name in sorted(every, key=lambda name: name == SUMMARY):
+                write(staging / name, every[name])
+            if staging != final:
+                final.parent.mkdir(exist_ok=True)
+                staging.rename(final)
+        except Exception as error:
+            if not isinstance(error, OSError) and not is_remote(final):
+                raise
+            with suppress(Exception):
+                (staging / SUMMARY).unlink(missing_ok=True)
+            with suppress(Exception):
+                remove(staging)
             remedy = "Nothing was published. Free some space, or choose a folder that can be written."
-            failure = StoreError(f"Cannot write the run to {self.root}: {error.strerror}. {remedy}")
-            failure.passing = error.errno not in _LASTING
+            failure = StoreError(f"Cannot write the run to {self.root}: {cause_of(error)}. {remedy}")
+            failure.passing = getattr(error, "errno", None) not in _LASTING
             raise failure from None
         return StoredRun(final)
 
     def _sweep(self) -> None:
         """Remove what killed runs left behind."""
-        for folder in (self.root / _STAGING).glob("*"):
+        for folder in entries(self.root / _STAGING):
             with suppress(OSError):
-                if time.time() - folder.stat().st_mtime > _ABANDONED_SECONDS:
-                    shutil.rmtree(folder)
+                if time.time() - folder.stat().st_mtime > ABANDONED_SECONDS:
+                    remove(folder)
+
+    def folders(self, holding: str = SUMMARY) -> list[Path]:
+        """Return the runs' folders that hold a file, oldest first."""
+        with reaching(self.root):
+            found = [path.parent for path in self.root.glob(f"*/*/{holding}")]
+        return sorted((folder for folder in found if folder.parent.name != _STAGING), key=lambda folder: folder.name)
 
     def runs(self, spec: str | None = None) -> list[StoredRun]:
         """Return the runs of one spec, or of all, oldest first."""
-        folders = [path.parent for path in self.root.glob(f"*/*/{SUMMARY}") if path.parent.parent.name != _STAGING]
-        runs = [StoredRun(folder) for folder in sorted(folders, key=lambda folder: folder.name)]
-        return [run for run in runs if spec is None or run.summary.name == spec]
+        return self.read(spec)[0]
 
-    def history(self, spec: str, wave: str, sha256: str, named: str | None) -> list[StoredRun]:
-        """Choose the runs to compare with, oldest first: the last one released of each earlier wave, or of the named.
+    def read(self, spec: str | None) -> tuple[list[StoredRun], list[StoredRun]]:
+        """Return a spec's runs, and the damaged runs whose spec is unknown. One of its own is an error."""
+        own, unknown = [], []
+        for run in map(StoredRun, self.folders()):
+            try:
+                if spec in (run.summary.name, None):
+                    own.append(run)
+            except DamagedRunError:
+                if spec in (owner := run.owner, None):
+                    raise
+                if owner is None:
+                    unknown.append(run)
+        return own, unknown
 
-        Waves are ordered by their first runs. With no earlier wave, the other files released under this one's name
-        serve. If nothing was released, the last blocked run is returned alone, and only a spec's limits use it.
-        """
-        runs = [run for run in self.runs(spec) if run.summary.profile]
-        waves = list(dict.fromkeys([*(run.summary.wave for run in runs), wave]))
-        if named is not None and named not in waves:
-            raise refuse(f"The baseline wave {named!r} has no run in {self.root}", nearest(named, waves))
-        chosen = [named] if named else waves[: waves.index(wave)] or [wave]
-        candidates = [run for name in chosen for run in runs if run.summary.wave == name]
-        released = [run for run in candidates if run.summary.released]
-        if chosen != [wave]:
-            return list({run.summary.wave: run for run in released}.values()) or candidates[-1:]
-        # A file that is gated again keeps the history that it had when it was first released.
-        by_file = {run.summary.input_sha256: run for run in released}
-        return [by_file[digest] for digest in takewhile(lambda digest: digest != sha256, by_file)]
+
+def history(runs: Sequence[StoredRun], content: Content, rules: WaveRules) -> list[StoredRun]:
+    """Choose the runs to compare with, oldest first: the last one released of each earlier wave, or of the named.
+
+    With no earlier wave, the other files released under this one's name serve. If nothing was released, the last
+    blocked run is returned alone, and only a spec's limits use it.
+    """
+    (wave, sha256), named = content, rules.baseline
+    runs = [run for run in runs if run.summary.profile]
+    waves = list(dict.fromkeys([*(run.summary.wave for run in runs), wave]))
+    waves = in_natural_order(waves) if rules.order == "name" else waves
+    if named is not None and named not in waves:
+        raise refuse(f"The baseline wave {named!r} has no run that stands", nearest(named, waves))
+    chosen = [named] if named else waves[: waves.index(wave)] or [wave]
+    candidates = [run for name in chosen for run in runs if run.summary.wave == name]
+    released = [run for run in candidates if run.summary.released]
+    if chosen != [wave]:
+        return list({run.summary.wave: run for run in released}.values()) or candidates[-1:]
+    # A file that is gated again keeps the history that it had when it was first released.
+    by_file = {run.summary.input_sha256: run for run in released}
+    return [by_file[digest] for digest in takewhile(lambda digest: digest != sha256, by_file)]

@@ -131,8 +131,9 @@ class ModelSummary(PartSummary, ModelIdentity):
 
     @property
     def discloses(self) -> bool:
-        """Whether some estimate rests on a handful of units, as that of a small domain or a rare level does."""
-        return (self.fewest_units or self.n or 0) < HANDFUL
+        """Whether some estimate rests on a handful of units, as in a small domain, a rare level or a stray value."""
+        strays = any(0 < finding.units < HANDFUL and finding.severity != Verdict.PASS for finding in self.findings)
+        return strays or (self.fewest_units or self.n or 0) < HANDFUL
 
 
 class TableSummary(PartSummary):
@@ -237,6 +238,7 @@ class Summary(Record):
     findings: list[FindingSummary] = []
     basis: Basis | None = None
     records_sha256: str | None = None
+    decisions: int | None = None
 
     @property
     def released(self) -> bool:

@@ -47,9 +47,11 @@ def test_every_family_and_the_gate_work_under_every_design(name):
     assert (result.verdict, result.flagged["row"][0]) == ("fail", unit + 1)
     assessed = result.units.query("status == 'assessed'")
     assert assessed[["leverage", "dffits", "modified_cook", "cooks_d", "local_welsch"]].notna().all(axis=None)
-    for family in result.families.values():
-        assert family.not_applicable or family.checks or family.tables or family.columns
-    assert len(result.search.monitored)
+    unit_id = result.flagged["unit_id"][0]
+    for name in ("influence", "classical", "local_influence", "robust"):
+        assert result.families[name].units.filter(like="flag:").loc[unit_id].any()
+    assert result.search.moves["unit_id"].iloc[-1] == unit_id
+    close(result.search.monitored.filter(like="t:").iloc[-1], result.fit.coefficients["t"], 1e-6)
 
 
 def test_by_groups_are_domains_of_one_design():

@@ -181,9 +181,9 @@ WHOLE = TABLE.assign(w=10, age=30, income=TABLE.income.round().astype(int))
         ("wave.csv", TABLE.to_parquet(), 'format = "parquet"'),
         ("wave.csv.gz", text().encode(), "not a complete compressed file"),
         ("wave.csv", bytes(range(256)) * 9, "binary data|not valid"),
-        ("wave.csv", text(TABLE.assign(age=TABLE.w.map("${}".format))).encode(), "'age': text stands among numbers"),
+        ("wave.csv", text(TABLE.assign(age=["$7", "7%", "£8"] * 10)).encode(), "'age'"),
         ("wave.csv", text(TABLE[:0]).encode(), "no rows"),
-        ("wave.zip", zipped(text(), ("a.csv", "b.csv")), "Name one with member"),
+        ("wave.zip", zipped(text(), ("a.csv", "b.csv")), "duplicated"),
         (
             "wave.csv",
             text().replace("0007,Süd,", "0007,Süd,x").encode(),

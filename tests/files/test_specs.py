@@ -1,7 +1,6 @@
 """The spec, the survey-file schema, release expectations, and drafts."""
 
 import json
-import tomllib
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,11 +8,10 @@ import pandas as pd
 import pytest
 
 from prefect_survdiag.flows import run_gate
-from prefect_survdiag.schemas.drafting import draft_spec
 from prefect_survdiag.schemas.expectations import load_expectations, run_expectations
 from prefect_survdiag.schemas.loading import load_spec
 from prefect_survdiag.schemas.spec import ExpectationsSection
-from support import SPEC, field, project, schools
+from support import SPEC, project, schools
 from survdiag import InputError
 
 
@@ -161,58 +159,6 @@ def test_a_suite_drafted_from_a_wave_accepts_it_and_warns_of_a_changed_one(tmp_p
     assert all(item.met for item in results(suite=str(tmp_path / "suite.json")))
     changed = results(suite=str(tmp_path / "suite.json"), frame=schools().assign(awards="Maybe", ell=500)[:100])
     assert [item.severity for item in changed if not item.met] == ["warn"] * 3
-
-
-def test_a_drafted_spec_runs_and_marks_its_guesses(tmp_path, cli):
-    schools().to_csv(tmp_path / "wave.csv", index=False)
-    assert cli("init", tmp_path / "wave.csv", "--out", tmp_path / "specs" / "spec.toml")[0] == 0
-    text = (tmp_path / "specs" / "spec.toml").read_text()
-    assert tomllib.loads(text)["design"] == {"weight": "pw", "strata": "stype", "fpc": "fpc"}
-    assert text.count("# GUESS") == 5
-    assert cli("run", tmp_path / "specs" / "spec.toml")[0] == 0
-    assert cli("init", tmp_path / "wave.csv", "--out", tmp_path / "specs" / "spec.toml")[0] == 2
-
-
-@pytest.mark.parametrize(
-    ("columns", "unit_id", "design"),
-    [
-        (
-            "SEQN WTINT2YR WTMEC2YR SDMVSTRA SDMVPSU",
-            "SEQN",
-            {"weight": "WTMEC2YR", "strata": "SDMVSTRA", "psu": "SDMVPSU"},
-        ),
-        (
-            "_STATE SEQNO _LLCPWT _STSTR _PSU",
-            ["_STATE", "SEQNO"],
-            {"weight": "_LLCPWT", "strata": "_STSTR", "psu": "_PSU"},
-        ),
-        ("caseid v005 v021 v022", "caseid", {"weight": "v005", "strata": "v022", "psu": "v021"}),
-        (
-            "PERIDNUM MARSUPWT PWWGT0 PWWGT1 PWWGT2",
-            "PERIDNUM",
-            {"weight": "MARSUPWT", "replicates": {"columns": r"PWWGT[1-9]\d*", "method": "sdr"}},
-        ),
-        (
-            "SERIALNO SPORDER PWGTP PWGTP1 PWGTP2",
-            ["SERIALNO", "SPORDER"],
-            {"weight": "PWGTP", "replicates": {"columns": r"PWGTP\d+", "method": "sdr"}},
-        ),
-    ],
-)
-def test_the_big_surveys_conventions_are_known(columns, unit_id, design, tmp_path):
-    pd.DataFrame({name: range(1, 20) for name in [*columns.split(), "income"]}).to_csv(
-        tmp_path / "wave.csv", index=False
-    )
-    drafted = tomllib.loads(draft_spec(str(tmp_path / "wave.csv"), "wave.csv"))
-    assert (drafted["data"]["unit_id"], drafted["design"]) == (unit_id, design)
-
-
-def test_fays_coefficient_is_guessed_from_the_weights():
-    drafted = tomllib.loads(draft_spec(str(field("recs2015.csv.gz")), "recs"))
-    assert drafted["design"] == {
-        "weight": "NWEIGHT",
-        "replicates": {"columns": r"BRRWT\d+", "method": "fay", "rho": 0.5},
-    }
 
 
 def test_quoted_codes_match_a_numeric_column_and_an_empty_condition_warns():

@@ -136,15 +136,47 @@ def test_envelopes_have_their_published_values_and_interpolate_closely():
     close(envelope_curve(60_000, m, 5, 0.9999)[::97], envelope(60_000, m[::97], 5, 0.9999), 1e-7)
 
 
-def test_normal_samples_seldom_signal_and_a_shifted_group_is_counted():
+@pytest.mark.parametrize("spread", [0, 1.5])
+def test_normal_samples_seldom_signal_whatever_their_weights_and_a_shifted_group_is_counted(spread):
     def search(seed, shifted):
-        frame = sample(seed, 300).assign(y=lambda d: d.a + np.random.default_rng([seed, 1]).normal(size=300))
+        rng = np.random.default_rng([seed, 1])
+        frame = sample(seed, 300).assign(y=lambda d: d.a + rng.normal(size=300), w=rng.lognormal(3, spread, 300))
         frame.loc[: shifted - 1, "y"] = frame.a + 6
-        return survdiag.forward_search(survdiag.fit("y ~ a + b", frame))
+        return survdiag.forward_search(survdiag.fit("y ~ a + b", frame, Design(weight="w")))
 
-    assert sum(bool(search(seed, 0).outliers) for seed in range(60)) <= 4
+    assert sum(bool(search(seed, 0).outliers) for seed in range(60)) <= 3
     assert {str(row) for row in range(1, 21)} <= set(found := search(0, 20).envelope_outliers)
     assert len(found) <= 22
+
+
+def test_the_signal_divides_by_the_subsets_unweighted_sigma():
+    search = survdiag.forward_search(fit := problem("extreme weights", 150, 1))
+    for m in (76, 100, 149):
+        inside, step = search.path.subset(m), search.steps.loc[m]
+        residual, weight = (fit.y - fit.x @ step.filter(like="coef:").to_numpy())[inside], fit.weight[inside]
+        ratio = np.average(residual**2, weights=weight) / np.mean(residual**2)
+        close(step["signal_residual"], step["min_deletion_residual"] * ratio**0.5)
+
+
+def test_an_outcome_of_few_values_has_no_outliers():
+    frame = sample(0, 300).assign(y=lambda d: 1.0 * (d.index % 9 == 0))
+    assert survdiag.forward_search(survdiag.fit("y ~ a", frame)).outliers == []
+
+
+def test_the_fan_plot_has_atkinsons_scores_for_wool_and_names_the_logarithm():
+    options = survdiag.DiagnosticOptions(fan_plot=True)
+    result = survdiag.diagnose("y ~ x1 + x2 + x3", pd.read_csv(field("wool.csv")), options=options)
+    assert list(result.fan_scores.loc[27].round(3)) == [17.706, 7.493, -0.912, -9.551, -18.558]
+    assert result.fan.advice == "The fan plot supports log(y)."
+
+
+@pytest.mark.parametrize(("power", "back"), [(0, np.exp), (0.5, np.square), (1, np.positive)])
+def test_the_weighted_fan_plot_finds_the_power_that_made_the_data(power, back):
+    frame = sample(2, 400).assign(y=lambda d: back(4 + 0.8 * d.a + np.random.default_rng(0).normal(0, 0.2, 400)))
+    options = survdiag.DiagnosticOptions(fan_plot=True)
+    result = survdiag.diagnose("y ~ a", frame, Design(weight="w"), options=options)
+    assert (result.fan.power, "fan" in survdiag.figures(result)) == (power, True)
+    assert survdiag.diagnose("y ~ a", frame.assign(y=frame.a), options=options).fan_scores is None
 
 
 def test_a_small_start_is_the_exact_least_median_of_squares():
@@ -176,4 +208,5 @@ def test_a_bad_start_is_refused(start, message):
 
 
 def test_kernels_compile_where_nothing_can_be_cached():
-    assert compiled(eval("lambda x: x + 1"))(1) == 2
+    with pytest.warns(UserWarning, match="NUMBA_CACHE_DIR"):
+        assert compiled(eval("lambda x: x + 1"))(1) == 2

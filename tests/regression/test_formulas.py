@@ -96,7 +96,7 @@ def test_code_is_refused_and_never_run(attempt, tmp_path):
         ("y ~ log(a)", r"Column 'a': log\(a\) is undefined or infinite \(rows 2, 5"),
         ("y ~ I(9**9**9 * a)", "undefined or infinite"),
         ("y ~ I(1 / psu)", "undefined or infinite"),
-        ("id ~ a", "text stands among numbers"),
+        ("id ~ a", "holds words, and no numbers"),
         ("a + b", "no outcome"),
         ("y + a ~ b", "exactly one"),
         ("y ~ a +", "Cannot read"),

@@ -100,7 +100,7 @@ def test_the_first_screen_answers_and_the_list_sorts_filters_and_expands(visit, 
     page.select_option("select", "")
     page.fill("input", str(ids[-1]))
     assert rows.locator("th").all_inner_texts() == [str(ids[-1])]
-    assert page.evaluate("[...document.images].filter((image) => image.naturalWidth > 0).length") == 8
+    assert page.evaluate("[...document.images].filter((image) => image.naturalWidth > 0).length") == 14
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     assert page.pdf().startswith(b"%PDF")
@@ -173,6 +173,12 @@ def test_plots_and_tables_are_there_from_python():
         "forward_signals",
         "forward_paths",
         "ols_against_survey",
+        "outcome_by_dfbetas",
+        "dfbetas_against_survey",
+        "fitted_without",
+        "leverage_contours",
+        "studentized",
+        "conditional_bias",
     }
     assert all(isinstance(figure, Figure) for figure in figures.values())
     assert [label.get_text() for label in figures["influence"].axes[0].texts] == ["<b>1622"]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import runpy
 import signal
 import socket
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import threading
 import time
+from base64 import b64decode
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
@@ -16,20 +18,31 @@ from pathlib import Path
 import httpx
 import pandas as pd
 import pytest
-from prefect import flow
+from prefect import flow, get_client
 from prefect.settings import PREFECT_API_URL, temporary_settings
+from prefect.states import Running
 
 from manual import run_page
 from prefect_survdiag import tasks
-from prefect_survdiag.flows import ReleaseBlockedError, gate_back_waves, gate_new_wave, release_gate, run_gate
+from prefect_survdiag.deployments import automations
+from prefect_survdiag.deployments.serving import deployments
+from prefect_survdiag.flows import (
+    ReleaseBlockedError,
+    gate_back_waves,
+    gate_new_wave,
+    release_gate,
+    run_gate,
+    watch_inbox,
+)
 from prefect_survdiag.flows.server import await_task_history
 from prefect_survdiag.schemas.block import SurveySpec
-from support import ROOT, project, schools
+from prefect_survdiag.schemas.loading import load_spec
+from support import QUICK, ROOT, project, redrawn, schools
 from survdiag.io import opening
 from survdiag.store.runs import RunStore
 
 BIN = Path(sys.executable).parent
-SECRET = "school-zq1622"
+SECRET, PASSWORD = "school-zq1622", "hunter-zq2"
 INBOX = "[inbox]\npath = 'inbox'\npoll_seconds = 20\nsettle_seconds = 0.2\n"
 
 
@@ -62,6 +75,7 @@ class Server:
             "PREFECT_HOME": str(home),
             "PREFECT_SERVER_UI_ENABLED": "false",
             "PREFECT_RUNNER_POLL_FREQUENCY": "1",
+            "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "1",
         }
 
     def find(self, what, **filters):
@@ -74,6 +88,10 @@ class Server:
             else {"flow_runs": {"id": {"any_": [str(run_id)]}}}
         )
         return self.find(what, **scope)
+
+    def events(self, name, labels):
+        wanted = {"event": {"name": [name]}, "resource": {"labels": labels}}
+        return self.find("events", filter=wanted)["events"]
 
     def everything_about(self, state):
         run_id = state.state_details.flow_run_id
@@ -92,6 +110,34 @@ def server(tmp_path_factory):
         wait_for(lambda: httpx.get(f"{started.url}/health").is_success)
         with temporary_settings({PREFECT_API_URL: started.url}):
             yield started
+
+
+@pytest.fixture
+def desk(server):
+    """The notifications that reach the block custom-webhook/desk. The test's automations go with it."""
+    from prefect.blocks.notifications import CustomWebhookNotificationBlock
+
+    messages = []
+
+    class Listener(BaseHTTPRequestHandler):
+        def do_POST(self):
+            messages.append(self.rfile.read(int(self.headers["Content-Length"])).decode())
+            self.send_response(200)
+            self.end_headers()
+
+    listener = HTTPServer(("127.0.0.1", 0), Listener)
+    threading.Thread(target=listener.serve_forever, daemon=True).start()
+    url = f"http://127.0.0.1:{listener.server_port}/"
+    CustomWebhookNotificationBlock(name="desk", url=url, json_data={"text": "{{body}}"}).save("desk", overwrite=True)
+    yield messages
+    for automation in server.find("automations"):
+        httpx.delete(f"{server.url}/automations/{automation['id']}").raise_for_status()
+    listener.shutdown()
+
+
+def marks_in(text):
+    """Digits count only on their own, since times and digests hold any six now and then."""
+    return re.findall(rf"{SECRET}|{PASSWORD}|(?<![\w.-])(?:987,?65\d|51,?600)(?![\w-])", text)
 
 
 def confidential_wave():
@@ -137,7 +183,6 @@ def test_a_blocked_frame_leaves_no_unit_data_on_the_server_unless_the_spec_share
     assert stored["flow_runs"][0]["run_count"] == 1
     assert "Without one unit" in json.dumps(stored["artifacts"])
     assert not [word for word in (SECRET, "51,600") if word in json.dumps(stored)]
-    assert not list(Path(os.environ["PREFECT_HOME"]).glob("storage/*"))
     spec.write_text(spec.read_text() + "[output]\nshare_units = true")
     assert SECRET in json.dumps(
         server.everything_about(release_gate(spec, confidential_wave(), return_state=True))["artifacts"]
@@ -252,21 +297,71 @@ def test_an_event_cannot_lead_outside_the_inbox_or_gate_a_wave_twice(server, tmp
     assert [gate_new_wave(spec, "q1.csv", return_state=True).name for _ in range(2)] == ["Passed", "Skipped"]
 
 
-def test_serve_blocks_a_bad_wave_notifies_and_passes_the_corrected_one(server, tmp_path):
-    from prefect.blocks.notifications import CustomWebhookNotificationBlock
+def test_waves_that_arrive_together_are_gated_in_order_whichever_event_is_served_first(server, tmp_path):
+    spec = project(tmp_path, QUICK + INBOX.replace("0.2", "0") + "[waves]\norder = 'name'")
+    (tmp_path / "inbox").mkdir()
+    for number in (3, 1, 2):
+        redrawn(number).to_csv(tmp_path / "inbox" / f"q{number}.csv", index=False)
+    states = [gate_new_wave(spec, f"q{number}.csv", return_state=True) for number in (3, 2)]
+    assert [state.name for state in states] == ["Passed", "Skipped"]
+    runs = [run.summary for run in RunStore(tmp_path / "survdiag-runs").runs()]
+    assert [(run.wave, run.basis.compared_with) for run in runs] == [("q1", None), ("q2", "q1"), ("q3", "q2")]
+    assert server.everything_about(states[0])["flow_runs"][0]["name"] == "q3"
+    events = wait_for(lambda: server.events("survdiag.verdict.passed", {"survdiag.sha256": runs[2].input_sha256}))
+    assert events[0]["payload"]["wave"] == "q3"
 
-    messages = []
 
-    class Listener(BaseHTTPRequestHandler):
-        def do_POST(self):
-            messages.append(self.rfile.read(int(self.headers["Content-Length"])).decode())
-            self.send_response(200)
-            self.end_headers()
+def test_a_flow_that_runs_too_long_is_stopped_and_publishes_nothing(server, tmp_path, monkeypatch):
+    assert all(flow.timeout_seconds for flow in (release_gate, gate_back_waves, gate_new_wave, watch_inbox))
+    monkeypatch.setattr("prefect_survdiag.tasks.job.fetch_all", lambda path: time.sleep(60))
+    assert release_gate.with_options(timeout_seconds=1)(project(tmp_path), return_state=True).name == "TimedOut"
+    assert not (tmp_path / "survdiag-runs").exists()
 
-    listener = HTTPServer(("127.0.0.1", 0), Listener)
-    threading.Thread(target=listener.serve_forever, daemon=True).start()
-    url = f"http://127.0.0.1:{listener.server_port}/"
-    CustomWebhookNotificationBlock(name="desk", url=url, json_data={"text": "{{body}}"}).save("desk")
+
+def test_two_surveys_whose_specs_have_one_name_are_served_side_by_side(server, tmp_path):
+    def serve(folder):
+        (tmp_path / folder).mkdir(exist_ok=True)
+        spec = project(tmp_path / folder, INBOX).rename(tmp_path / folder / "twin.toml")
+        return {built.apply() for built in deployments(str(spec), load_spec(spec), None, None)}
+
+    ids = [serve(folder) for folder in "abab"]
+    assert (ids[:2] == ids[2:], len(ids[0] | ids[1])) == (True, 6)
+    for deployment in ids[0] | ids[1]:
+        httpx.delete(f"{server.url}/deployments/{deployment}").raise_for_status()
+
+
+def test_one_cause_is_told_once_and_again_if_it_comes_back(server, desk, tmp_path, cli):
+    cli("notify", "custom-webhook/desk")
+    (tmp_path / "inbox").mkdir()
+    endings = []
+    for typo in ("sttle", "sttle", "sttle", "settle", "sttle"):
+        spec = project(tmp_path, INBOX.replace("settle", typo))
+        endings.append(watch_inbox(spec, return_state=True).name)
+    project(tmp_path, INBOX + "due = '* * * * * *'")
+    time.sleep(1)
+    endings.append(watch_inbox(spec, return_state=True).name)
+    assert endings == ["Refused", "Refused", "Refused", "Completed", "Refused", "Overdue"]
+    wait_for(lambda: [message for message in desk if "Overdue. No wave has come" in message])
+    assert len([message for message in desk if "sttle" in message]) == 2
+
+
+def test_silence_raises_an_alarm(server, desk, tmp_path, monkeypatch):
+    monkeypatch.setattr(automations, "GRACE_SECONDS", 10)
+    monkeypatch.setattr(automations, "TIMEOUT_SECONDS", 0)
+    (tmp_path / "inbox").mkdir()
+    spec = project(tmp_path, INBOX.replace("20", "1"))
+    automations.notify_when_unwatched("custom-webhook/desk", str(spec), load_spec(spec).inbox)
+    automations.notify_when_stuck("custom-webhook/desk")
+    watch_inbox(str(spec))
+    assert release_gate("block:nothing", wave="ended", return_state=True).name == "Refused"
+    with get_client(sync_client=True) as client:
+        client.create_flow_run(release_gate, name="orphan", state=Running())
+    wait_for(lambda: len(desk) >= 2)
+    assert sorted(json.loads(message)["text"].split(".")[0] for message in desk) == ["Stuck", "Unwatched"]
+    assert "orphan" in "".join(desk)
+
+
+def test_serve_blocks_a_bad_wave_notifies_and_passes_the_corrected_one(server, desk, tmp_path):
     spec, inbox = project(tmp_path, INBOX), tmp_path / "inbox"
     inbox.mkdir()
 
@@ -278,17 +373,59 @@ def test_serve_blocks_a_bad_wave_notifies_and_passes_the_corrected_one(server, t
 
     confidential_wave().to_csv(inbox / "2026q3.csv", index=False)
     command = [BIN / "survdiag", "serve", spec, "--cron", "0 6 1 1 *", "--notify", "custom-webhook/desk"]
-    with background(command, server.environment, cwd=tmp_path):
+    with (
+        (tmp_path / "serve.log").open("w") as log,
+        background(command, server.environment, cwd=tmp_path, stdout=log, stderr=log),
+    ):
         blocked = wait_for(lambda: ended("Blocked"))
         schools().to_csv(inbox / "2026q3.csv", index=False)
         passed = wait_for(lambda: ended("Passed"))
         schedules = [schedule["schedule"] for found in server.find("deployments") for schedule in found["schedules"]]
-    listener.shutdown()
     assert blocked["markdown"].startswith("# Blocked")
     assert passed["markdown"].startswith("# Passed")
     assert "mobility" in passed["table"]
     assert [run.summary.verdict for run in RunStore(tmp_path / "survdiag-runs").runs()] == ["fail", "pass"]
     assert any(schedule.get("cron") == "0 6 1 1 *" for schedule in schedules)
-    (message,) = messages
+    (message,) = desk
     assert "Blocked. 2026q3: Without one unit" in message
-    assert SECRET not in message
+    output = (tmp_path / "serve.log").read_text()
+    assert "Finished in state Blocked" in output
+    assert [word for word in ("unexpected exception", "Traceback") if word in output] == []
+    assert marks_in(message + output) == []
+
+
+def test_marked_ids_values_and_passwords_are_nowhere_in_prefect(server, desk, tmp_path, cli, caplog, capsys):
+    cli("notify", "custom-webhook/desk")
+    pipeline = runpy.run_path(str(ROOT / "deployments/examples/etl.py"))["quarterly_release"]
+    more = "[[models]]\nname = 'mean'\nformula = 'api00 ~ 1'\n"
+    more += "[[estimates]]\nstatistic = 'total'\nof = 'api00'\nby = 'stype'"
+    marked = confidential_wave().assign(api00=lambda d: d.api00.mask(d.snum == SECRET, 987_654))
+    spec = project(tmp_path, more)
+    for wave, frame in {"blocked": marked, "refused": pd.concat([marked, marked[marked.snum == SECRET]])}.items():
+        frame.to_csv(tmp_path / "wave1.csv", index=False)
+        with pytest.raises(ReleaseBlockedError):
+            pipeline(str(tmp_path / "wave1.csv"), str(spec), str(tmp_path / "out.parquet"), wave)
+
+    @flow
+    def own_steps():
+        tasks.validate_survey(spec)
+
+    assert own_steps(return_state=True).is_failed()
+    url = f"memory://me:{PASSWORD}@host/absent.csv?signature={PASSWORD}"
+    for data in (url, [url], marked.to_dict("records"), marked.to_dict("list"), marked.to_csv()):
+        assert release_gate(spec, data, return_state=True).name == "Refused"
+    assert gate_back_waves(spec, [url], return_state=True).name == "Refused"
+    last = release_gate(load_spec(spec), marked, wave="last", return_state=True)
+    stored = json.dumps(server.everything_about(last))
+    wait_for(lambda: [message for message in desk if "Blocked. last" in message])
+
+    homes = [Path(environment["PREFECT_HOME"]) for environment in (os.environ, server.environment)]
+    files = {path: path.read_bytes() for home in homes for path in home.rglob("*") if path.is_file()}
+    results = [
+        b64decode(json.loads(content)["result"]) for path, content in files.items() if path.parent.name == "storage"
+    ]
+    assert any(b"ReleaseBlockedError" in result for result in results)
+    assert any(b"Without one unit" in content for path, content in files.items() if "prefect.db" in path.name)
+    everything = [stored, *desk, caplog.text, *capsys.readouterr()]
+    everything += [content.decode("latin-1") for content in (*files.values(), *results)]
+    assert marks_in("".join(everything)) == []

@@ -152,9 +152,13 @@ def _finding(
     measure = words.format(column=column, level=row.level or "the weight").replace("50th percentile", "median")
     name = f"{measure} where {row.by} is {row.cell}" if row.by else measure
     value, earlier, expected = (float(natural(x)) for x in (row.value, row.earlier, row.value - row.change))
+    shift = abs(row.change) / row.error if row.error else np.inf
     move = f"went from {_shown(earlier, natural)} to {_shown(value, natural)}"
     if row.statistic in _CONFIDENTIAL:
         move = f"is {number(value / earlier)} times what it was"
+    elif row.statistic == Statistic.COEFFICIENT:
+        # The model may be that of a small group.
+        move = ("rose" if value > earlier else "fell") + (f" by {number(shift, 2)} SE" if row.error else "")
     elif natural is from_angle and (row.by or row.statistic == Statistic.LEVEL_SHARE):
         # These can be the cells of a table.
         move = f"{'rose' if value > earlier else 'fell'} by {100 * abs(value - earlier):.0f} points"
@@ -168,7 +172,6 @@ def _finding(
         evidence = Evidence(Grade.CONTRADICTED, f"{sentence} That is beyond sampling error and honest movement.")
     else:
         evidence = Evidence(Grade.UNEXPLAINED, f"{sentence} That is beyond sampling error, and worth a look.")
-    shift = abs(row.change) / row.error if row.error else np.inf
     impact = Impact((Change(name, value, expected, shift),))
     kind = Kind.BATCH if row.by else Kind.COLUMN if row.column and row.statistic not in _OF_MODELS else Kind.FILE
     subject = Subject(kind, name, column=row.column if kind == Kind.COLUMN else None)

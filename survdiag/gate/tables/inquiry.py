@@ -21,8 +21,10 @@ from ..measures.scores import distance_scores, weight_score
 from ..measures.separation import CLEAR, IN_A_DOMAIN, Score, Standard, recording_step
 from ..rules import GateRules
 from ..waves import Wave
-from .contamination import ERROR_RATE, Expectation, expectation, odds_from_change
+from .contamination import ERROR_RATE, FEWEST_UNITS, Expectation, expectation, odds_from_change
 from .impact import CellImpacts
+
+_NEAR = 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,15 +128,18 @@ class TableInquiry(Inquiry):
         step = recording_step(values[~np.isnan(values)])
         if not found.in_logs:
             above = (values - found.expected) * found.tightness
-            sides = (above, step), (-above, step)
+            sides, least = ((above, step), (-above, step)), _NEAR * np.nanmedian(np.abs(values))
         else:
             if (values < 0).any():
                 yield Score(f"very low {name}", name, np.nanmedian(values) - values, step, faint=False)
             # Adding three steps keeps the ratio of two small counts modest.
             base, power = np.abs(found.expected) + 3 * step, np.minimum(found.tightness, 2)
             ratio, coarseness = np.where(values > 0, values + 3 * step, np.nan) / base, step / np.median(base)
-            sides = (ratio**power - 1, coarseness), (ratio**-power - 1, coarseness)
+            sides, least = ((ratio**power - 1, coarseness), (ratio**-power - 1, coarseness)), _NEAR
         for side, (distance, grain) in zip(("above", "below"), sides, strict=True):
+            # Where nearly every value is just as expected, a stray one still needs others to stand apart from.
+            if (distance > least).sum() < FEWEST_UNITS and (np.abs(distance) <= least).mean() > 0.5:
+                distance = np.maximum(distance, least)
             yield Score(f"{name} far {side} what was expected", name, distance, grain, faint=False)
 
     @cached_property

@@ -59,7 +59,7 @@ def table_list(variables: Sequence[Scored], rules: GateRules, acceptances: Accep
     table = (
         table[kept]
         .reset_index(drop=True)
-        .astype(dict.fromkeys(("driver", "likely_slip", "evidence", "effect", "cause"), "str"))
+        .astype(dict.fromkeys(("driver", "likely_slip", "evidence", "flags", "effect", "cause"), "str"))
     )
     if not len(table):
         return empty_list().assign(**{MOVES: ""}), left_off

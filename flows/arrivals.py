@@ -1,0 +1,183 @@
+"""The files of an inbox: which are waves, which are whole, which have been gated, and in what order they go.
+
+The run store is the only record of what has been done. The watcher's notes spare work, and may be lost.
+"""
+
+import hashlib
+import json
+import re
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from fnmatch import fnmatch
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, cast
+
+from survdiag.errors import printable, refuse
+from survdiag.io.opening import cause_of, natural_key
+from survdiag.store.places import entries, is_remote, place, reaching, replace
+from survdiag.store.runs import StoredRun, safe_name
+
+from ..schemas.spec import Spec
+from ..tasks.job import Job, wave_of
+
+_NOTES_VERSION = 2
+_TEMPORARY = re.compile(
+    r"[.~].*|.*(~|\.(tmp|temp|part|partial|filepart|crdownload|download|swp|lock))|Thumbs\.db", re.IGNORECASE
+)
+
+
+class Stamp(NamedTuple):
+    """A sender can set `modified` to any time. `changed` is the storage's own, but a new mode or owner moves it too."""
+
+    size: int
+    modified: float
+    changed: float
+    tag: str
+
+    @classmethod
+    def of(cls, path: Path) -> "Stamp":
+        status = path.stat()
+        if is_remote(path):
+            tag = cast(Any, path).fs.ukey(cast(Any, path).path)
+            return cls(status.st_size, status.st_mtime, status.st_mtime, tag)
+        return cls(status.st_size, status.st_mtime, status.st_ctime, f"{status.st_mtime_ns} {status.st_ctime_ns}")
+
+    def quiet_for(self, seconds: float) -> bool:
+        """A time in the future says nothing about when the file was written."""
+        now = time.time()
+        return all(now - moment >= seconds for moment in (self.modified, self.changed) if moment <= now)
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A wave in the inbox that the store holds no verdict on. If it is not ready, `waits` says why."""
+
+    name: str
+    waits: str = ""
+    tried: bool = False
+
+
+class Inbox:
+    def __init__(self, spec: Spec) -> None:
+        missing = refuse("The spec has no inbox folder", "Set path under [inbox] to a folder that exists.")
+        if spec.inbox is None:
+            raise missing
+        self.spec, self.settings, self.folder = spec, spec.inbox, place(spec.inbox.path)
+        with reaching(self.folder):
+            # In object storage, a folder exists only while it holds something.
+            if not (
+                self.folder.parents[-1] if is_remote(self.folder) and self.folder.parents else self.folder
+            ).is_dir():
+                raise missing
+        self.job = Job(spec, spec.inbox.path)
+
+    def own_file(self, suffix: str) -> Path:
+        return self.job.store.root / ".inbox" / f"{safe_name(self.spec.name)}.{suffix}"
+
+    @cached_property
+    def notes(self) -> dict[str, Any]:
+        with reaching(self.job.store.root), suppress(OSError, ValueError, KeyError, TypeError):
+            kept = json.loads(self.own_file("json").read_bytes())
+            if kept["format_version"] == _NOTES_VERSION:
+                return dict(kept)
+        return {"format_version": _NOTES_VERSION, "since": time.time(), "files": {}}
+
+    def keep_notes(self) -> None:
+        files = {name: note for name, note in self.notes["files"].items() if name in self.stamps}
+        with reaching(self.job.store.root):
+            replace(self.own_file("json"), json.dumps(self.notes | {"files": files}).encode())
+
+    def note(self, name: str) -> dict[str, Any]:
+        return cast(dict[str, Any], self.notes["files"].setdefault(name, {}))
+
+    @cached_property
+    def stamps(self) -> dict[str, Stamp]:
+        """The waves, in the order in which they are to be gated. No name can lead out of the folder."""
+        found = {}
+        with reaching(self.folder):
+            for path in entries(self.folder):
+                with suppress(FileNotFoundError):
+                    if self._is_wave(path):
+                        found[path.name] = Stamp.of(path)
+        names = sorted(found, key=lambda name: natural_key(wave_of(name)))
+        if self.spec.waves.order == "arrival":
+            names.sort(key=lambda name: min(found[name].modified, found[name].changed))
+        return {name: found[name] for name in names}
+
+    def _is_wave(self, path: Path) -> bool:
+        is_marker = bool(self.settings.marker and path.name.endswith(self.settings.marker))
+        named = fnmatch(path.name, self.settings.pattern) and not _TEMPORARY.fullmatch(path.name) and not is_marker
+        return named and path.is_file() and (is_remote(path) or path.resolve().parent == self.folder.resolve())
+
+    @property
+    def has_news(self) -> bool:
+        return any(self.note(name).get("tag") != stamp.tag for name, stamp in self.stamps.items())
+
+    @cached_property
+    def runs(self) -> list[StoredRun]:
+        return self.job.store.runs(self.spec.name)
+
+    def arrivals(self) -> list[Arrival]:
+        """Return the waves that have no verdict under the present spec and decisions, in their order."""
+        pending, first_with = list[Arrival](), dict[str, str]()
+        for name in self.stamps:
+            try:
+                waits = self.why_unfinished(name)
+                digest = "" if waits else self._sha256(name)
+            except FileNotFoundError:
+                continue
+            except OSError as error:
+                waits = f"it cannot be read ({cause_of(error)})"
+            run = None if waits else self.last_run(name, digest)
+            if run and self.is_verdict(run):
+                continue
+            earlier = [other.name for other in pending if other.waits and self.spec.waves.order == "name"]
+            if not waits and (ahead := [*earlier, first_with.setdefault(digest, name)][0]) != name:
+                waits = f"{printable(ahead)} goes first"
+            pending.append(Arrival(name, waits, tried=run is not None))
+        return pending
+
+    def why_unfinished(self, name: str) -> str:
+        """Say why a file may not be whole yet, if it may not."""
+        stamp, suffix = self.stamps[name], self.settings.marker
+        settled = stamp.quiet_for(self.settings.settle_seconds)
+        if Stamp.of(self.folder / name) != stamp or not (settled or suffix):
+            return "it is still being written"
+        if not suffix:
+            return ""
+        if not (self.folder / (name + suffix)).exists():
+            return f"its marker {printable(name + suffix)} has not come"
+        marker, note = Stamp.of(self.folder / (name + suffix)), self.note(name)
+        if note.get("marker") != marker.tag:
+            note |= {"marker": marker.tag, "marked": [stamp.size, stamp.modified]}
+        if marker.changed >= stamp.changed:
+            return ""
+        if note["marked"] != [stamp.size, stamp.modified] or marker.changed < stamp.modified <= time.time():
+            return "it was written after its marker, which must be written again"
+        return "" if settled else "its mode or owner has just changed"
+
+    def _sha256(self, name: str) -> str:
+        note = self.note(name)
+        if note.get("tag") != self.stamps[name].tag:
+            with (self.folder / name).open("rb") as file:
+                digest = hashlib.file_digest(file, "sha256").hexdigest()
+            note |= {"tag": self.stamps[name].tag, "sha256": digest, "announced": None}
+        return str(note["sha256"])
+
+    def last_run(self, name: str, sha256: str) -> StoredRun | None:
+        """Return the latest run of a file's name, if it was of these bytes, this spec and these decisions."""
+        wanted = (printable(wave_of(name)), [name])
+        for run in reversed(self.runs):
+            about = run.summary
+            if (about.wave, [file.name for file in about.inputs[:1]]) == wanted:
+                return (
+                    run if (about.input_sha256, about.settings_sha256) == (sha256, self.job.settings_sha256) else None
+                )
+        return None
+
+    def is_verdict(self, run: StoredRun) -> bool:
+        """A run that broke, or that never handed its file over, is to be repeated."""
+        release = self.job.release
+        return run.summary.status != "error" and not (release and release.is_unfinished(run.summary.run))

@@ -1,0 +1,106 @@
+"""`survdiag init` finds the design by names, labels and contents, and its draft runs unedited."""
+
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+from prefect_survdiag.schemas.drafting import draft_spec
+from support import ROOT, field, schools
+
+CASES = ROOT / "tests" / "files" / "cases"
+SDR = {"method": "sdr"}
+
+
+def drafted(path):
+    return tomllib.loads(draft_spec(str(path), "wave"))
+
+
+def variables(spec):
+    formulas = " ".join(model["formula"] for model in spec.get("models", []))
+    return {*formulas.split(), *(name for table in spec["estimates"] for name in np.atleast_1d(table["of"]))}
+
+
+def test_a_draft_has_a_table_and_a_model_runs_and_marks_its_guesses(tmp_path, cli):
+    schools().to_csv(tmp_path / "wave.csv", index=False)
+    assert cli("init", tmp_path / "wave.csv", "--out", tmp_path / "specs" / "spec.toml")[0] == 0
+    text = (tmp_path / "specs" / "spec.toml").read_text()
+    spec = tomllib.loads(text)
+    assert spec["design"] == {"weight": "pw", "strata": "stype", "fpc": "fpc"}
+    assert all("# GUESS" in line for line in text.splitlines() if line.startswith(("weight", "strata", "formula")))
+    assert "api00" in spec["estimates"][0]["of"]
+    assert variables(spec).isdisjoint({"snum", "dnum", "pw", "fpc"})
+    assert cli("run", tmp_path / "specs" / "spec.toml")[0] == 0
+    assert cli("init", tmp_path / "wave.csv", "--out", tmp_path / "specs" / "spec.toml")[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("unit_id", "design", "others"),
+    [
+        ("SEQN", {"weight": "WTMEC2YR", "strata": "SDMVSTRA", "psu": "SDMVPSU"}, "WTINT2YR"),
+        (["_STATE", "SEQNO"], {"weight": "_LLCPWT", "strata": "_STSTR", "psu": "_PSU"}, ""),
+        ("caseid", {"weight": "v005", "strata": "v022", "psu": "v021"}, ""),
+        (
+            "PERIDNUM",
+            {"weight": "MARSUPWT", "replicates": {"columns": r"PWWGT[1-9]\d*", **SDR}},
+            "PWWGT0 PWWGT1 PWWGT2",
+        ),
+        (["SERIALNO", "SPORDER"], {"weight": "PWGTP", "replicates": {"columns": r"PWGTP\d+", **SDR}}, "PWGTP1 PWGTP2"),
+        (["SERIAL", "PERNUM"], {"weight": "PERWT", "strata": "STRATA", "psu": "CLUSTER"}, "HHWT"),
+        ("id", {"weight": "wtssps", "strata": "vstrat", "psu": "vpsu"}, "wtssall"),
+        ("V200001", {"weight": "V200010a", "strata": "V200010d", "psu": "V200010c"}, "V200010b"),
+        ("IDSTUD", {"weight": "TOTWGT", "strata": "JKZONE", "psu": "JKREP"}, "SENWGT"),
+    ],
+    ids=["NHANES", "BRFSS", "DHS", "CPS", "ACS", "IPUMS", "GSS", "ANES", "TIMSS"],
+)
+def test_the_big_surveys_conventions_are_known(unit_id, design, others, tmp_path):
+    rows, rng = np.arange(24), np.random.default_rng(0)
+    columns = dict.fromkeys(np.atleast_1d(unit_id), rows) | dict.fromkeys([*others.split(), design["weight"]], 9 + rows)
+    columns |= {design[role]: codes for role, codes in (("strata", rows % 3), ("psu", rows % 2)) if role in design}
+    pd.DataFrame(columns | {"income": rng.normal(50, 9, 24)}).to_csv(tmp_path / "wave.csv", index=False)
+    spec = drafted(tmp_path / "wave.csv")
+    assert (spec["data"]["unit_id"], spec["design"]) == (unit_id, design)
+    assert variables(spec) - {"~", "1"} == {"income"}
+
+
+@pytest.mark.parametrize("case", ["init-ess-pweight/d.csv", "init-ignores-labels/d.dta", "init-text-question/d.csv"])
+def test_the_draft_has_the_design_that_a_person_would_write(case, tmp_path, cli):
+    spec, wanted = drafted(CASES / case), tomllib.loads((CASES / case).with_name("spec.toml").read_text())
+    assert spec["data"]["unit_id"] == wanted["data"]["unit_id"]
+    assert {key: value for key, value in spec["design"].items() if key != "lonely_psu"} == wanted["design"]
+    assert variables(spec).isdisjoint([*wanted["design"].values(), *np.atleast_1d(wanted["data"]["unit_id"])])
+    cli("init", CASES / case, "--out", tmp_path / "spec.toml")
+    assert cli("run", tmp_path / "spec.toml")[0] == 0
+
+
+@pytest.mark.parametrize("weight", ["PERWT", "W_FSTUWT", "pspwght", "withinwt_hh", "wtssall"])
+def test_the_usual_names_of_a_weight_are_found(weight):
+    assert drafted(CASES / "init-usual-names" / f"{weight}.csv")["design"]["weight"] == weight
+
+
+def test_rivals_are_listed_codes_are_drafted_from_labels_and_nominal_codes_are_factors(tmp_path):
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(
+        {
+            "hoursPaid": rng.permutation(60) + 20,
+            "pay": np.where(np.arange(60) % 9, rng.normal(900, 90, 60), -8),
+            "party": 1 + np.arange(60) % 4,
+            "final_weight": rng.uniform(5, 9, 60),
+            "design_weight": rng.uniform(5, 9, 60),
+        }
+    )
+    labels = {"pay": {-8: "Ne sait pas"}, "party": dict(enumerate(["Red", "Blue", "Green", "Other"], 1))}
+    pyreadstat.write_sav(frame, tmp_path / "wave.sav", variable_value_labels=labels)
+    text = draft_spec(str(tmp_path / "wave.sav"), "wave")
+    spec = tomllib.loads(text)
+    assert (spec["design"]["weight"], "design_weight" in text) == ("final_weight", True)
+    assert ("unit_id" in spec["data"], spec["data"]["missing_codes"]) == (False, {"pay": [-8]})
+    assert "C(party)" in spec["models"][0]["formula"]
+    assert "design_weight" not in variables(spec)
+
+
+def test_fays_coefficient_is_guessed_from_the_weights():
+    replicates = {"columns": r"BRRWT\d+", "method": "fay", "rho": 0.5}
+    assert drafted(field("recs2015.csv.gz"))["design"] == {"weight": "NWEIGHT", "replicates": replicates}
