@@ -25,12 +25,15 @@ wheel: .venv/.dev
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py $(if $(FIELD),--field $(FIELD))
+	$(BIN)/python benchmarks/commands.py
 
-# Without FIELD, only the first trial runs, on simulated data.
+# Without FIELD, only the first two run, on simulated data.
 bench-gate: .venv/.bench
+	$(BIN)/python benchmarks/flags.py
 	$(BIN)/python benchmarks/gate.py --cases original --draws 30 $(if $(FIELD),--field $(FIELD))
 	$(if $(FIELD),for cases in development further third held_out; do for trial in gate accidents series; do \
 		$(BIN)/python benchmarks/$$trial.py --cases $$cases --field $(FIELD) || exit; done; done)
+	$(if $(FIELD),for trial in families tables; do $(BIN)/python benchmarks/$$trial.py --field $(FIELD) || exit; done)
 
 pins: .venv/.dev .venv/.bench
 	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt

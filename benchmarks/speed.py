@@ -7,7 +7,6 @@ import argparse
 import resource
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 import warnings
@@ -40,6 +39,12 @@ replicated <- system.time({
 })[["elapsed"]]
 cat(median(linear), replicated)
 """
+LOGISTIC = """
+suppressMessages(library(survey))
+design <- svydesign(~psu, strata = ~stratum, weights = ~w, data = read.csv(commandArgs(TRUE)[1]), nest = TRUE)
+regression <- as.formula(commandArgs(TRUE)[2])
+cat(median(replicate(3, system.time(svyglm(regression, design, family = quasibinomial()))[["elapsed"]])))
+"""
 
 
 def survey(n: int, replicates: int = 0) -> pd.DataFrame:
@@ -70,36 +75,39 @@ def solve(fit: survdiag.Fit) -> float:
     return seconds(lambda: np.linalg.lstsq(x * root[:, None], fit.y * root), 7)
 
 
-def searched(frame: pd.DataFrame, formula: str = FORMULA, repeats: int = 3) -> float:
-    """Time the robust start, every step, the table of steps and the signals. Each run gets a new fit."""
-    fits = [survdiag.fit(formula, frame, STRATIFIED) for _ in range(repeats)]
+def searched(frame: pd.DataFrame, repeats: int = 3, start: np.ndarray | None = None) -> float:
+    """Time the start, every step, the table of steps and the signals. Each run gets a new fit."""
+    fits = [survdiag.fit(FORMULA, frame, STRATIFIED) for _ in range(repeats)]
 
     def work() -> object:
-        search = survdiag.forward_search(fits.pop(), progress=False)
+        search = survdiag.forward_search(fits.pop(), start, progress=False)
         return search.steps, search.outliers
 
     return seconds(work, repeats)
 
 
-def search(_: Path | None) -> Iterator[Row]:
-    sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
-    from oracles import wls
+def heavy_tailed(n: int) -> pd.DataFrame:
+    frame = survey(n)
+    return frame.assign(y=frame[PREDICTORS].sum(axis=1) + np.random.default_rng(n).standard_t(5, n))
 
-    fit = survdiag.fit(FORMULA, frame := survey(10_000), STRATIFIED)
+
+def search(_: Path | None) -> Iterator[Row]:
+    fit = survdiag.fit(FORMULA, frame := heavy_tailed(10_000), STRATIFIED)
     x, start = np.ascontiguousarray(fit.x), survdiag.forward_search(fit).path.start
 
     def plain() -> None:
-        subset = start
+        """Only the coefficients, by the normal equations, and a partial sort."""
+        subset, weighted = start, x * fit.weight[:, None]
         for m in range(len(start), fit.n):
-            beta = wls(x[subset], fit.y[subset], fit.weight[subset])
-            subset = np.argsort(np.abs(fit.y - x @ beta), kind="stable")[: m + 1]
+            rows = weighted[subset]
+            beta = np.linalg.solve(rows.T @ x[subset], rows.T @ fit.y[subset])
+            subset = np.argpartition(np.abs(fit.y - x @ beta), m)[: m + 1]
 
-    fast, slow = searched(frame, repeats=7), seconds(plain, 1)
+    fast, slow = searched(frame, 7), seconds(plain, 3)
     yield "Search, n = 10,000", "100 times the plain search", f"{fast:.3f} s, {slow / fast:.0f} times"
-    middle, large = searched(survey(100_000), repeats=7), searched(frame := survey(1_000_000))
+    large = searched(frame := heavy_tailed(1_000_000), 1, np.arange(30))
     solves = large / solve(survdiag.fit(FORMULA, frame, STRATIFIED))
-    measured = f"{large:.1f} s, {solves:.0f} solves, {large / middle:.1f} times"
-    yield "Search, n = 1,000,000", "50 solves; 15 times n = 100,000", measured
+    yield "Search, n = 1,000,000, from the first 30 rows", "50 solves", f"{large:.1f} s, {solves:.0f} solves"
 
 
 def influence(_: Path | None) -> Iterator[Row]:
@@ -111,7 +119,7 @@ def influence(_: Path | None) -> Iterator[Row]:
 
 def _diagnosed(formula: str, data: int | Path, design: survdiag.Design) -> str:
     """Run in a new process, so that its peak memory is this work's alone."""
-    survdiag.diagnose(FORMULA, survey(300))
+    survdiag.diagnose(FORMULA, survey(1_000))
     frame = survey(data) if isinstance(data, int) else pd.read_csv(data)
     start = time.perf_counter()
     result = survdiag.diagnose(formula, frame, design)
@@ -139,6 +147,52 @@ def diagnose(field: Path | None) -> Iterator[Row]:
             yield f"`diagnose`, {name}", target, pool.submit(_diagnosed, *case).result()
 
 
+def timed_in_r(script: str, frame: pd.DataFrame, count: int) -> list[float]:
+    if not shutil.which("Rscript"):
+        return [float("nan")] * count
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(f"{folder}/data.csv", index=False)
+        Path(folder, "fit.R").write_text(script)
+        command = ["Rscript", f"{folder}/fit.R", f"{folder}/data.csv", FORMULA]
+        return [float(word) for word in subprocess.check_output(command, text=True).split()]
+
+
+def logistic(_: Path | None) -> Iterator[Row]:
+    frame = survey(100_000)
+    frame["y"] = 1 * (frame.y / 3 + np.random.default_rng(0).logistic(size=len(frame)) > 1)
+    design = survdiag.Design(weight="w", strata="stratum", psu="psu")
+    taken = seconds(lambda: survdiag.influence(survdiag.fit(FORMULA, frame, design, family="binomial")).units)
+    (in_r,) = timed_in_r(LOGISTIC, frame, 1)
+    yield "Logistic fit and `influence`, n = 100,000", "10 times R's fit", f"{taken:.3f} s, {in_r / taken:.1f} times"
+
+
+def tables(_: Path | None) -> Iterator[Row]:
+    import polars
+    import svy
+
+    from prefect_survdiag.schemas.loading import build_spec
+    from prefect_survdiag.tasks.job import Job
+    from prefect_survdiag.tasks.validation import validate
+    from survdiag.gate.reviews import Acceptances
+    from survdiag.gate.tables.assessment import assess_table
+    from survdiag.tables.estimation import Estimate
+
+    frame = survey(100_000).assign(y=lambda frame: np.exp(frame.y / 4), cell=lambda frame: frame.index % 500)
+    keys, table = {"weight": "w", "strata": "stratum", "psu": "psu"}, {"of": "y", "by": "cell"}
+    rows, theirs = polars.from_pandas(frame), svy.Design(wgt="w", stratum="stratum", psu="psu")
+    rival = seconds(lambda: svy.Sample(rows, theirs).estimation.mean("y", by="cell"), 3)
+    taken = seconds(lambda: survdiag.estimate("mean", frame, survdiag.Design(**keys), **table).table)
+    yield "500 cell means, n = 100,000", "10 times svy", f"{taken:.3f} s, {rival / taken:.0f} times"
+    spec = build_spec({"design": keys, "estimates": [{"statistic": "mean", **table}]}, Path(tempfile.gettempdir()))
+
+    def checked() -> object:
+        file = validate(Job(spec, frame))
+        return assess_table(Estimate.of(file.tables[0].section, file.sample), file.wave, spec.gate, Acceptances())
+
+    taken = seconds(checked)
+    yield "The same, validated and with its checks", "as fast as svy", f"{taken:.2f} s, {rival / taken:.1f} times"
+
+
 def peers(_: Path | None) -> Iterator[Row]:
     import polars
     import svy
@@ -152,13 +206,7 @@ def peers(_: Path | None) -> Iterator[Row]:
         survdiag.Design(weight="w", strata="stratum", psu="psu"),
         survdiag.Design(weight="w", replicates={"columns": r"rep\d+", "method": "brr"}),
     ]
-    in_r = [float("nan")] * 2
-    if shutil.which("Rscript"):
-        with tempfile.TemporaryDirectory() as folder:
-            frame.to_csv(f"{folder}/data.csv", index=False)
-            Path(folder, "fit.R").write_text(SVYGLM)
-            command = ["Rscript", f"{folder}/fit.R", f"{folder}/data.csv", FORMULA]
-            in_r = [float(word) for word in subprocess.check_output(command, text=True).split()]
+    in_r = timed_in_r(SVYGLM, frame, 2)
     table = polars.from_pandas(frame)
     for (name, other), design, method, r in zip(theirs.items(), ours, ("taylor", "replication"), in_r, strict=True):
         taken = seconds(lambda design=design: survdiag.fit(FORMULA, frame, design).coefficients)
@@ -198,12 +246,15 @@ def reading(_: Path | None) -> Iterator[Row]:
 
 
 def main() -> None:
-    benchmarks = {benchmark.__name__: benchmark for benchmark in (search, influence, diagnose, peers, ols, reading)}
+    benchmarks = {
+        benchmark.__name__: benchmark
+        for benchmark in (search, influence, diagnose, peers, logistic, tables, ols, reading)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--field", type=Path, help="the folder of public-use files")
     parser.add_argument("--only", nargs="+", choices=benchmarks, default=benchmarks)
     arguments = parser.parse_args()
-    survdiag.diagnose(FORMULA, survey(300))  # Compiles or loads the kernels.
+    survdiag.diagnose(FORMULA, survey(1_000))  # Compiles or loads the kernels.
     print("| Work | Target | Measured |\n|---|---|---|")
     for name in arguments.only:
         for row in benchmarks[name](arguments.field):

@@ -22,8 +22,12 @@ TABLES = (
     ("agpop.csv", None, {"statistic": "total", "of": "farms92", "by": ["state"], "predictors": ["farms87"]}),
     ("agpop.csv", None, {"statistic": "total", "of": "farms92", "by": ["state"]}),
     ("smho98.csv", None, {"statistic": "total", "of": "EXPTOTAL", "by": ["STRATUM"], "predictors": ["BEDS"]}),
-    ("istat_sbs.csv.gz", "weight", {"statistic": "total", "of": "va.imp2", "by": ["region", "nace2"], "predictors": ["emp.num"]}),
-)  # fmt: skip
+    (
+        "istat_sbs.csv.gz",
+        "weight",
+        {"statistic": "total", "of": "va.imp2", "by": ["region", "nace2"], "predictors": ["emp.num"]},
+    ),
+)
 
 
 @cache

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..tasks import publishing, steps, validation
 from ..tasks.job import Data, Job, SpecSource
 from ..tasks.publishing import Run
-from .pipeline import Steps, assess_model, run_jobs
+from .pipeline import Steps, assess_block, run_jobs
 
 PLAIN_STEPS = Steps(
     validation.validate,
@@ -38,7 +38,7 @@ def run_locally(jobs: Sequence[Job]) -> list[Run]:
     try:
         return list(
             run_jobs(
-                jobs, PLAIN_STEPS, lambda survey, plan: pool.submit(assess_model, PLAIN_STEPS, survey, plan).result
+                jobs, PLAIN_STEPS, lambda survey, names: pool.submit(assess_block, PLAIN_STEPS, survey, names).result
             )
         )
     finally:

@@ -1,12 +1,16 @@
 """The order of the steps. The flow and the in-process run both follow it, so their results are the same."""
 
+import logging
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
+from itertools import groupby
 
 from threadpoolctl import threadpool_limits
 
 from survdiag.diagnosis import through_diagnostics
-from survdiag.errors import InputError
+from survdiag.errors import InputError, printable
 from survdiag.gate.file_inquiry import ExpectationResult
 from survdiag.report.content import ModelResult
 
@@ -16,8 +20,13 @@ from ..tasks.publishing import Run
 from ..tasks.steps import ModelInProgress, failed_model
 from ..tasks.validation import Plan, TablePlan, ValidatedFile
 
-Pending = Callable[[], ModelResult]
-Submit = Callable[[ValidatedFile, Plan | TablePlan], Pending]
+Pending = Callable[[], list[ModelResult]]
+Submit = Callable[[ValidatedFile, list[str]], Pending]
+
+PROGRESS = logging.getLogger("survdiag.progress")
+_MANY_ROWS = 100_000
+_SMALL, _BLOCK = 5_000, 25
+_IN_PYTHON = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -36,15 +45,44 @@ class Steps:
 
 def assess_model(steps: Steps, survey: ValidatedFile, plan: Plan | TablePlan) -> ModelResult:
     """Take one model or table to its verdict. A failure becomes its result, so that the others survive it."""
+
+    def begin(step: str) -> None:
+        if survey.rows_of(plan) >= _MANY_ROWS:
+            _tell(survey, f"{printable(plan.name)}: {step.replace('_', ' ')}")
+
+    def diagnose(work: ModelInProgress, step: str) -> ModelInProgress:
+        begin(step)
+        return steps.diagnose(work, step)
+
     try:
         if isinstance(plan, TablePlan):
+            begin("table")
             return steps.table(survey, plan)
+        begin("fit")
         work = steps.fit(survey, plan)
         if work.progress.outcome is None:
-            work = through_diagnostics(work, survey.spec.diagnostics, steps.diagnose)
+            work = through_diagnostics(work, survey.spec.diagnostics, diagnose)
+        begin("gate")
         return steps.gate(work)
     except Exception as error:
         return failed_model(plan, original(error))
+
+
+def assess_block(steps: Steps, survey: ValidatedFile, names: Sequence[str]) -> list[ModelResult]:
+    """Assess some parts in turn. Small ones spend their time in Python, so two threads would only hinder each other."""
+    parts = {part.name: part for part in survey.parts}
+    with _IN_PYTHON if len(names) > 1 else nullcontext():
+        return [assess_model(steps, survey, parts[name]) for name in names]
+
+
+def blocks_of(survey: ValidatedFile) -> list[list[Plan | TablePlan]]:
+    """Put the many small groups of a file into blocks, and every other part on its own."""
+
+    def is_small(part: Plan | TablePlan) -> bool:
+        return survey.has_many_models and isinstance(part, Plan) and survey.rows_of(part) <= _SMALL
+
+    runs = [(list(parts), _BLOCK if small else 1) for small, parts in groupby(survey.parts, is_small)]
+    return [parts[start : start + size] for parts, size in runs for start in range(0, len(parts), size)]
 
 
 def run_jobs(jobs: Sequence[Job], steps: Steps, submit: Submit) -> Iterator[Run]:
@@ -58,17 +96,24 @@ def run_jobs(jobs: Sequence[Job], steps: Steps, submit: Submit) -> Iterator[Run]
 def _run(job: Job, steps: Steps, submit: Submit) -> Run:
     try:
         survey = steps.validate(job)
+        _tell(survey, f"read {len(survey.sample.frame):,} rows")
         expectations = steps.expect(survey) if survey.expectations else []
     except Exception as error:
         if not isinstance(refusal := original(error), InputError):
             raise
         return steps.publish_refusal(job, refusal)
-    pending = [(plan, submit(survey, plan)) for plan in survey.parts]
-    return steps.publish(survey, [_collect(*entry) for entry in pending], expectations)
+    pending, results = [(block, submit(survey, [part.name for part in block])) for block in blocks_of(survey)], []
+    _ = survey.wave.statistics  # The file's own profile is worked out while the models are.
+    for block, finished in pending:
+        try:
+            results += finished()
+        except Exception as error:
+            results += [failed_model(part, original(error)) for part in block]
+        _tell(survey, f"assessed {len(results):,} of {len(survey.parts):,}")
+    _tell(survey, "writing the report and the tables")
+    return steps.publish(survey, results, expectations)
 
 
-def _collect(plan: Plan | TablePlan, pending: Pending) -> ModelResult:
-    try:
-        return pending()
-    except Exception as error:
-        return failed_model(plan, original(error))
+def _tell(survey: ValidatedFile, step: str) -> None:
+    if len(survey.sample.frame) >= _MANY_ROWS or len(survey.plans) > 2 * _BLOCK:
+        PROGRESS.info("%s: %s", survey.job.wave, step)

@@ -16,8 +16,9 @@ from survdiag.report.content import ModelResult
 
 from ..schemas.spec import ExecutionSection
 from ..tasks import definitions as tasks
-from ..tasks.validation import Plan, TablePlan, ValidatedFile
-from .pipeline import Pending, Steps, Submit, assess_model
+from ..tasks.validation import ValidatedFile
+from .local import PLAIN_STEPS
+from .pipeline import Pending, Steps, Submit, assess_block
 
 TASK_STEPS = Steps(
     tasks.validate_survey,
@@ -32,15 +33,18 @@ TASK_STEPS = Steps(
 _FETCHING = threading.Lock()
 
 
-def _assess(survey: ValidatedFile | str, name: str) -> ModelResult:
-    """Assess one model, with its steps as child tasks. On Dask, `survey` is the name of a published dataset."""
+def _assess(survey: ValidatedFile | str, names: list[str], title: str) -> list[ModelResult]:
+    """Assess one model, with its steps as child tasks, or a block of small ones as a single task.
+
+    On Dask, `survey` is the name of a published dataset. `title` names the task's run.
+    """
     if isinstance(survey, str):
         with _FETCHING:
             survey = _published(survey)
-    return assess_model(TASK_STEPS, survey, next(part for part in survey.parts if part.name == name))
+    return assess_block(TASK_STEPS if len(names) == 1 else PLAIN_STEPS, survey, names)
 
 
-assess = tasks.step("assess model")(_assess).with_options(task_run_name="{name}")
+assess = tasks.step("assess model")(_assess).with_options(task_run_name="{title}")
 
 
 @lru_cache(maxsize=2)
@@ -62,13 +66,14 @@ def model_runner(execution: ExecutionSection) -> Iterator[Submit]:
         stack.enter_context(runner)
         published: set[str] = set()
 
-        def submit(survey: ValidatedFile, plan: Plan | TablePlan) -> Pending:
+        def submit(survey: ValidatedFile, names: list[str]) -> Pending:
             if dask and survey.key not in published:
                 published.add(survey.key)
                 runner.client.publish_dataset(pickle.dumps(survey), name=survey.key)
                 stack.callback(runner.client.unpublish_dataset, survey.key)
-            reference = survey.key if dask else survey
-            return runner.submit(assess, {"survey": reference, "name": plan.name}).result  # type: ignore[no-any-return]
+            title = names[0] if len(names) == 1 else f"{names[0]} to {names[-1]}"
+            given = {"survey": survey.key if dask else survey, "names": names, "title": title}
+            return runner.submit(assess, given).result  # type: ignore[no-any-return]
 
         yield submit
 

@@ -116,6 +116,7 @@ class OutputSection(Section):
     share_units: bool = False
     share_estimates: bool = False
     release: str | None = None
+    units: Literal["all", "listed"] = "all"
 
 
 class ExecutionSection(Section):

@@ -100,6 +100,8 @@ def as_text(column: pd.Series) -> pd.Series:
     if types.is_float_dtype(column.dtype):
         numbers = as_numbers(column)
         whole = (numbers == np.floor(numbers)) & (np.abs(numbers) <= EXACT_WHOLE_NUMBERS)
+        if not whole.any():
+            return column.astype("str")
         text = as_text(pd.Series(np.where(whole, numbers, 0).astype(np.int64), index=column.index))
         return text if whole.all() else text.where(whole, column.astype("str"))
     return column.astype("str")

@@ -21,6 +21,7 @@ from .forward.search import ForwardSearch, routine_search
 from .gate.assessment import Assessment, assess, without_a_fit
 from .gate.fragility import fragility
 from .gate.inquiry import ByGroup, Inquiry
+from .gate.review_list import places_on_list
 from .gate.reviews import Acceptances
 from .gate.rules import GateRules, Verdict
 from .gate.rulings import findings_table
@@ -161,13 +162,7 @@ class Diagnosis:
             name: values for result in self.families.values() for name, values in result.columns_and_flags.items()
         }
         columns |= self.search.columns if self.search else {}
-        flagged = self.gate.flagged.query("row > 0").astype({"rank": "Int64"})
-        listed = np.searchsorted(self.model.rows, flagged["row"] - 1)
-        place = np.full(len(self.model.rows), -1)
-        place[listed] = np.arange(len(listed))
-        return columns | {
-            name: flagged[name].array.take(place, allow_fill=True) for name in ("rank", "severity", "finding")
-        }
+        return columns | places_on_list(self.gate.flagged, self.model.rows)
 
     @cached_property
     def before_and_after(self) -> pd.DataFrame:

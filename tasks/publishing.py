@@ -30,6 +30,7 @@ from survdiag.report.finding_view import finding_views
 from survdiag.report.html import render_report
 from survdiag.report.spreadsheets import csv_bytes, flagged_workbook
 from survdiag.report.wording import state_name
+from survdiag.store.files import File
 from survdiag.store.history import history_files, model_snapshot, snapshot
 from survdiag.store.runs import SUMMARY, VANISHED, new_run_id, safe_name
 from survdiag.store.summary import (
@@ -155,7 +156,7 @@ def _summary(
     return Summary.model_validate(provenance | parts)
 
 
-def _store(job: Job, content: RunContent, files: dict[str, bytes]) -> Run:
+def _store(job: Job, content: RunContent, files: dict[str, File]) -> Run:
     flagged, summary = content.flagged, content.summary
     files |= {
         "report.html": render_report(content).encode(errors="backslashreplace"),
@@ -163,7 +164,7 @@ def _store(job: Job, content: RunContent, files: dict[str, bytes]) -> Run:
         "flagged_units.xlsx": flagged_workbook(flagged, summary),
         SUMMARY: json.dumps(summary.model_dump(mode="json"), indent=2, allow_nan=False).encode(),
     }
-    if len(vanished := content.lists.query("row == 0")):
+    if len(vanished := content.lists[content.lists["row"] == 0]):
         files[VANISHED] = vanished[["model", "finding", "unit_id"]].to_parquet(index=False)
     with _handing_over(job, summary):
         stored = job.store.publish(summary.name, job.wave, summary.run, files)
@@ -180,10 +181,10 @@ def _handing_over(job: Job, summary: Summary) -> AbstractContextManager[None]:
     return nullcontext()
 
 
-def _unit_files(models: Sequence[ModelResult]) -> tuple[list[PartSummary], dict[str, bytes]]:
+def _unit_files(models: Sequence[ModelResult]) -> tuple[list[PartSummary], dict[str, File]]:
     """Name each part's files, so that no two clash even where case is ignored."""
     spellings = Counter(model.name.casefold() for model in models)
-    summaries, files = [], {}
+    summaries, files = [], dict[str, File]()
     for model in models:
         name, paths = safe_name(model.name, force_suffix=spellings[model.name.casefold()] > 1), dict[str, object]()
         if model.units is not None:

@@ -20,9 +20,8 @@ from survdiag.report.table_view import table_result
 from survdiag.tables.estimation import Estimate
 
 from ..schemas.expectations import run_expectations
+from .capacity import LESS_MEMORY
 from .validation import Plan, TablePlan, ValidatedFile
-
-MANY_MODELS = 10
 
 
 class ModelInProgress:
@@ -73,8 +72,8 @@ def gate(work: ModelInProgress) -> ModelResult:
     terms = tuple(term for term in rules.terms if in_formula(term, work.progress.model.formula))
     acceptances = survey.acceptances(plan.name, units)
     result = work.progress.gated(survey.wave, replace(rules, terms=terms), group, acceptances, survey.spec.seed)
-    brief = len(survey.plans) > MANY_MODELS
-    return model_result(result, plan.identity, survey.table.labels, units, survey.finding_decisions, brief=brief)
+    about = plan.identity, survey.table.labels, units, survey.finding_decisions
+    return model_result(result, *about, brief=survey.has_many_models, only_listed=survey.spec.output.units == "listed")
 
 
 def estimate_table(survey: ValidatedFile, table: str | TablePlan | None = None) -> ModelResult:
@@ -82,7 +81,8 @@ def estimate_table(survey: ValidatedFile, table: str | TablePlan | None = None) 
     plan = table if isinstance(table, TablePlan) else survey.table_plan(table)
     estimate, units = Estimate.of(plan.section, survey.sample), survey.accepted_units(plan.section)
     assessment = assess_table(estimate, survey.wave, survey.spec.gate, survey.acceptances(plan.name, units))
-    return table_result(estimate, assessment, plan.identity, survey.table.labels, units, survey.finding_decisions)
+    about = plan.identity, survey.table.labels, units, survey.finding_decisions
+    return table_result(estimate, assessment, *about, only_listed=survey.spec.output.units == "listed")
 
 
 def failed_model(plan: Plan | TablePlan, error: BaseException) -> ModelResult:
@@ -92,5 +92,6 @@ def failed_model(plan: Plan | TablePlan, error: BaseException) -> ModelResult:
     what = (
         error.redacted() if isinstance(error, SurvdiagError) else f"It stopped on an unexpected {type(error).__name__}."
     )
+    what = f"Memory ran out. {LESS_MEMORY}" if isinstance(error, MemoryError) else what
     summary = failure_summary(plan.identity, "error", f"Not assessed. {what}")
     return ModelResult(summary, private_error="".join(traceback.format_exception(error)))

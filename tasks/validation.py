@@ -26,9 +26,11 @@ from survdiag.store.summary import ModelIdentity
 
 from ..schemas.expectations import Expectation, load_expectations
 from ..schemas.spec import EstimateSection, ModelSection, Part, Spec
+from .capacity import require_room
 from .job import Job
 
 MOST_GROUPS = 5_000
+MANY_MODELS = 10
 
 
 @dataclass(frozen=True)
@@ -137,6 +139,15 @@ class ValidatedFile:
     def plans(self) -> list[Plan]:
         return [Plan(model, group) for model in self.spec.models for group in self.groups.get(model.by or "", [None])]
 
+    @property
+    def has_many_models(self) -> bool:
+        return len(self.plans) > MANY_MODELS
+
+    def rows_of(self, plan: Plan | TablePlan) -> int:
+        if isinstance(plan, Plan) and plan.model.by and plan.group is not None:
+            return len(self.groups[plan.model.by][plan.group])
+        return len(self.sample.frame)
+
     @cached_property
     def tables(self) -> list[TablePlan]:
         return [TablePlan(section) for section in self.spec.estimates]
@@ -152,6 +163,8 @@ class ValidatedFile:
         return _named(self.tables, name, "table")
 
     def accepted_units(self, part: Part) -> dict[str, Decision]:
+        if not self.decisions:
+            return {}
         values = self.sample.frame[self.spec.reviewed_columns(part)]
         amounts = [*self.wave.columns.numbers, *self.sample.design.number_columns]
         return in_force(self.decisions, self.sample.unit_ids, values, self.job.wave, amounts)
@@ -196,7 +209,8 @@ def validate(job: Job) -> ValidatedFile:
     request = Request(roles, more, data.missing_codes, data.missing_text, data.fold_case)
     joins = [(file, as_names(file.on)) for file in data.join]
     table = read_survey(data if job.frame is None else job.frame, request, joins, fetched)
-    job.fetched = fetched if job.release else None
+    job.fetched = fetched = fetched if job.release else None
+    require_room(table.frame, resolved[0])
     try:
         checks = validate_frame(
             table.frame, table.header, design, replicates, resolved[0].roles(), [part.domain for part in spec.parts]

@@ -87,13 +87,19 @@ def test_the_library_never_imports_prefect_and_the_mathematics_touches_no_file()
             "from prefect_survdiag.flows.cli.main import main; main(['--help'])",
             "numpy pandas scipy numba prefect pyarrow",
         ),
-        ("from prefect_survdiag.flows import run_gate", "prefect great_expectations matplotlib pandera"),
+        ("from prefect_survdiag.flows import run_gate", "prefect great_expectations matplotlib pandera numba"),
+        (
+            "import pandas, survdiag; survdiag.diagnose('api00 ~ ell', pandas.read_csv('tests/data/apistrat.csv'))",
+            "numba matplotlib",
+        ),
         ("import prefect_survdiag.schemas.block", "scipy numba formulaic"),
     ],
 )
 def test_heavy_libraries_load_only_when_used(code, unwanted):
     script = f"{code}\nimport sys\nprint('LOADED', [name for name in {unwanted.split()} if name in sys.modules])"
-    assert "LOADED []" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
+    assert (
+        "LOADED []" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT).stdout
+    )
 
 
 def test_every_public_name_loads():

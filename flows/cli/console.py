@@ -1,7 +1,9 @@
 """Exit statuses, and plain lines of output."""
 
+import logging
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from survdiag.errors import printable, refuse
@@ -27,6 +29,22 @@ def say_table(headings: Sequence[str], rows: Sequence[Iterable[object]], otherwi
 def complain(text: str) -> None:
     for line in text.splitlines():
         print(printable(line), file=sys.stderr)
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Print the steps of a long run, with their times, as errors are printed."""
+    logger, handler = logging.getLogger("survdiag.progress"), logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    level, logger.propagate = logger.level, False
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = True
 
 
 def write_new(path: Path, content: bytes) -> None:

@@ -10,7 +10,7 @@ from cyclopts import Group, Parameter
 
 from survdiag.errors import listed, refuse
 
-from .console import BLOCKED, INTERNAL_ERROR, REFUSED, complain
+from .console import BLOCKED, INTERNAL_ERROR, REFUSED, complain, showing_progress
 
 if TYPE_CHECKING:
     from ...tasks.publishing import Run
@@ -86,7 +86,8 @@ def run(
         raise refuse(
             "--wave names one wave, and there are several files", "Leave it out: each is named after its file."
         )
-    runs = execute(spec, data or [None], out, wave, prefect=prefect)
+    with showing_progress():
+        runs = execute(spec, data or [None], out, wave, prefect=prefect)
     for finished in runs:
         show(finished, as_json=as_json, show_units=show_units)
     statuses = {"Blocked": BLOCKED, "Refused": REFUSED, "Failed": INTERNAL_ERROR}

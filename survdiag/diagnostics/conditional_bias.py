@@ -26,7 +26,8 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
         joint = fit.sample.joint.restrict(fit.model.rows)
     except InputError as error:
         return FamilyResult(fit, {"conditional_bias": np.full(fit.n, np.nan)}, not_applicable=error.redacted())
-    n, p, q, r = fit.n, fit.p, fit.basis, fit.weighted_residual
+    # Rows are picked out stratum by stratum, which is quickest where each row lies in one place.
+    n, p, q, r = fit.n, fit.p, np.ascontiguousarray(fit.basis), fit.weighted_residual
     scores = q * r[:, np.newaxis]
     pull = joint.times(scores)
     change, bias = _solve_conditional(joint, q, pull)

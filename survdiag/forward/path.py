@@ -1,4 +1,4 @@
-"""Running the search to its end: the kernel does nearly every step, and the definition does the awkward ones.
+"""The path of a search, and running it to its end by the definition.
 
 The definition: fit the subset with the survey weights. Order all units by |residual|, with ties by position.
 The next subset is the first p linearly independent units in that order, and the first m + 1 - p of the others.
@@ -7,17 +7,14 @@ Whenever the m + 1 least residuals have full rank, that is just those units.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..arrays import Bools, Floats, Ints, product, row_dots, take_rows
 from ..regression.least_squares import Factorization, least_squares
-from . import kernel
-from .bands import EMPTY, FULL, PADDING, PARTIAL, allocate_bands
-from .normal_equations import SCALARS, SQUARES, WEIGHT, Normal
-from .selection import Patterns, Scratch
-from .start import Rows, first_independent
+from .elemental import first_independent
+from .start import Rows
 
 
 @dataclass(frozen=True)
@@ -68,33 +65,31 @@ def spaced_steps(first: int, n: int, count: int) -> Ints:
     return np.unique(np.concatenate([even, late]).round().astype(np.intp))
 
 
-def search_path(rows: Rows, start: Ints, progress: Callable[[int], object] | None = None) -> Path:
-    """Search from a subset of full rank until it holds every unit. `progress` is told the size now and then."""
-    return _Search(rows, start, progress).run()
+class Record(NamedTuple):
+    """What is kept at each subset size, as in `Path`."""
+
+    beta: Floats
+    rss: Floats
+    weight: Floats
+    nearest: Floats
 
 
-class _Search:
-    """The state of a search in progress."""
+class PlainSearch:
+    """A search by the definition, from a subset of full rank. `progress` is told the size now and then."""
 
     def __init__(self, rows: Rows, start: Ints, progress: Callable[[int], object] | None) -> None:
         self.rows, self.start, self.m, self.progress = rows, start, len(start), progress
         n, p = rows.x.shape
         self.inside = np.zeros(n, dtype=bool)
         self.inside[start] = True
-        self.pattern = _patterns(rows)
-        counts = np.bincount(self.pattern)
-        members = np.arange(n) if len(counts) == n else np.argsort(self.pattern, kind="stable")
-        first = np.concatenate([[0], np.cumsum(counts)])
-        self.patterns = Patterns(first, members, rows.weight[members], counts)
-        self.x = rows.x if len(counts) == n else take_rows(rows.x, members[first[:-1]])
-        self.y = rows.y[members[first[:-1]]]
-        self.bands = allocate_bands(len(counts), p)
-        moves = np.empty((2, 16 * n), dtype=np.int32)
-        self.track = kernel.Track(np.empty((n + 1, p)), np.empty(n + 1), np.empty(n + 1), np.empty(n + 1), *moves)
+        # Units with equal x and y may share a row of `x` and `y`, which is their `pattern`.
+        self.pattern: Ints = np.arange(n)
+        self.x, self.y = rows.x, rows.y
+        self.record = Record(np.empty((n + 1, p)), np.empty(n + 1), np.empty(n + 1), np.empty(n + 1))
         self.moves: list[tuple[Ints, Ints]] = [(np.empty(0, np.intp), np.empty(0, np.intp))]
 
     def run(self) -> Path:
-        n, status = len(self.inside), kernel.NEEDS_PLAIN_STEP
+        n = len(self.inside)
         while True:
             subset = np.flatnonzero(self.inside)
             weight = self.rows.weight[subset]
@@ -102,30 +97,26 @@ class _Search:
             residual = self.y - self.x @ solved.beta
             inner = residual[self.pattern[subset]]
             exact = bool(np.abs(inner).max() <= self.rows.tolerance) or self.m == len(solved.kept)
-            self._record(self.m, solved.beta, 0.0 if exact else weight @ inner**2, weight.sum(), np.nan)
+            self._record(self.m, solved.beta, 0.0 if exact else float(weight @ inner**2), weight.sum(), np.nan)
             if self.m == n:
                 break
-            if exact or status == kernel.NEEDS_PLAIN_STEP or len(solved.kept) < len(solved.beta):
-                self._plain_step(solved, residual, exact)
-                status = kernel.REWHITEN
-            else:
-                status = self._kernel_steps(solved, residual)
+            self.advance(solved, residual, exact)
         steps, units = (np.concatenate(parts) for parts in zip(*self.moves, strict=True))
-        beta, rss, weight, nearest = (values[len(self.start) :] for values in self.track[:4])
+        beta, rss, weight, nearest = (values[len(self.start) :] for values in self.record)
         sizes = np.arange(len(self.start), n + 1)
         return Path(
             self.start, sizes, beta, rss, weight, nearest, steps, np.where(units < 0, ~units, units), units >= 0
         )
 
     def _record(self, m: int | slice, beta: Floats, rss: float, weight: Floats | float, nearest: float) -> None:
-        track = self.track
-        track.beta[m], track.rss[m], track.weight[m], track.nearest[m] = beta, rss, weight, nearest
+        record = self.record
+        record.beta[m], record.rss[m], record.weight[m], record.nearest[m] = beta, rss, weight, nearest
 
-    def _plain_step(self, solved: Factorization, residual: Floats, exact: bool) -> None:
+    def advance(self, solved: Factorization, residual: Floats, exact: bool) -> None:
         m, tolerance = self.m, self.rows.tolerance
         whitened = product(self.x, solved.whitener)
-        deleted = np.abs(residual) / np.sqrt(1 + row_dots(whitened, whitened) * self.track.weight[m] / m)
-        self.track.nearest[m] = deleted[self.pattern[~self.inside]].min()
+        deleted = np.abs(residual) / np.sqrt(1 + row_dots(whitened, whitened) * self.record.weight[m] / m)
+        self.record.nearest[m] = deleted[self.pattern[~self.inside]].min()
         distance = np.abs(residual)[self.pattern]
         if exact:
             distance[self.inside | (distance <= tolerance)] = 0
@@ -144,36 +135,6 @@ class _Search:
         self.inside[waiting] = True
         self.m += len(waiting)
 
-    def _kernel_steps(self, solved: Factorization, residual: Floats) -> int:
-        """Run the kernel in coordinates in which the present fit is zero and its Gram matrix is the identity."""
-        bands, patterns, (count, p), m = self.bands, self.patterns, self.x.shape, self.m
-        total = self.track.weight[m]
-        whitener = solved.whitener * np.sqrt(total)
-        whitened = np.matmul(whitener.T, self.x.T, out=bands.x[:, :count])
-        patterns.held[:] = np.bincount(self.pattern[self.inside], minlength=count)
-        bands.y[:count], bands.length[:count] = residual, np.sqrt(row_dots(whitened.T, whitened.T))
-        bands.side[:count] = np.where(patterns.held == 0, EMPTY, PARTIAL)
-        bands.side[:count][patterns.held == np.diff(patterns.first)] = FULL
-        scalars = np.zeros(SCALARS)
-        scalars[SQUARES], scalars[WEIGHT] = self.track.rss[m], total
-        normal = Normal(np.eye(p) * total, np.zeros(p), np.eye(p), np.zeros(p), scalars, *np.zeros((2, p)))
-        room = 8 * (count // 8 + PADDING)
-        entries, ids, counts, order = np.empty((4, room), dtype=np.intp)
-        scratch = Scratch(entries, ids, counts, order, np.empty(room), np.empty(room, np.uint8))
-        # The kernel returns now and then, so that progress shows and Ctrl-C works.
-        status, moves, level = kernel.PAUSED, 0, 0
-        while status == kernel.PAUSED:
-            status, self.m, moves, level = kernel.advance(
-                bands, patterns, normal, self.track, scratch, self.m, moves, level, self.rows.tolerance
-            )
-            if self.progress:
-                self.progress(self.m)
-        self.track.beta[m : self.m] = self.track.beta[m : self.m] @ whitener.T + solved.beta
-        units = self.track.move_unit[:moves].astype(np.intp)
-        self.moves.append((self.track.move_step[:moves].astype(np.intp), units))
-        self.inside ^= np.bincount(np.where(units < 0, ~units, units), minlength=len(self.inside)) % 2 == 1
-        return status
-
 
 def next_subset(distance: Floats, size: int, rows: Rows) -> Bools:
     """Mark the subset of this size that the definition chooses, given each unit's |residual|."""
@@ -190,14 +151,3 @@ def next_subset(distance: Floats, size: int, rows: Rows) -> Bools:
     chosen[first_independent(rows.spread, order)] = True
     chosen[order[~chosen[order]][: size - chosen.sum()]] = True
     return chosen
-
-
-def _patterns(rows: Rows) -> Ints:
-    """Number the distinct rows of [y x] in order of first appearance."""
-    codes, distinct = pd.factorize(rows.y)
-    for column in rows.x.T:
-        if len(distinct) == len(codes):
-            break
-        levels, values = pd.factorize(column)
-        codes, distinct = pd.factorize(codes * len(values) + levels)
-    return codes

@@ -14,10 +14,11 @@ from ..columns import has_few_values
 from ..errors import refuse
 from ..regression.fitting import Fit
 from .deviance import deviance_search
+from .elemental import first_independent
 from .monitor import MOST_CHECKPOINTS, checkpoints, monitor
-from .path import Path, next_subset, search_path
+from .path import Path, PlainSearch, next_subset
 from .signals import RECENT_STEPS, Signals, read_signals
-from .start import Rows, first_independent, robust_start, trimmed_fit
+from .start import Rows, robust_start, trimmed_fit
 from .unweighted import unweighted_squares
 
 PATHS_SHOWN = 30
@@ -209,8 +210,13 @@ def routine_search(fit: Fit, seed: int, *, progress: bool | None = None) -> Forw
 
 
 def _run(fit: Fit, rows: Rows, subset: Ints, progress: bool | None) -> ForwardSearch:
+    kind = PlainSearch
+    if rows.compiled:
+        from .compiled_search import CompiledSearch
+
+        kind = CompiledSearch
     with _progress_bar(fit.n, progress) as report:
-        return ForwardSearch(fit, search_path(rows, subset, report), rows)
+        return ForwardSearch(fit, kind(rows, subset, report).run(), rows)
 
 
 def _positions(fit: Fit, rows: Rows, start: Ints) -> Ints:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import CubicSpline
 
 from ..arrays import Floats, Ints
 
@@ -37,6 +36,8 @@ def _smooth(function: Callable[[Ints], Floats], values: Ints) -> Floats:
     """Evaluate a costly function that is smooth in log(value) on many positive integers, by a spline."""
     if len(values) <= _EXACT_POINTS:
         return function(values)
+    from scipy.interpolate import CubicSpline
+
     knots = np.unique(np.geomspace(values.min(), values.max(), _EXACT_POINTS // 4).round().astype(np.intp))
     return np.asarray(CubicSpline(np.log(knots), function(knots))(np.log(values)))
 

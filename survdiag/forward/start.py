@@ -9,17 +9,20 @@ import numpy as np
 
 from ..arrays import Floats, Ints, product, row_dots, take_rows
 from ..errors import refuse
+from ..regression.fitting import Fit
 from ..regression.least_squares import least_squares
 from ..regression.solution import Solution
-from .compilation import compiled
+from . import elemental
+from .elemental import first_independent
 
+# In a file up to this size, loading the compiled code would take longer than it saves.
+MOST_UNCOMPILED = 500
 MOST_EXHAUSTIVE = 50_000
 TRIALS = 1_000
 POOL_SIZE = 1_000
 TIE_TOLERANCE = 2.0**-40
 _ROUNDING = 2.0**-48
 _CONCENTRATION_STEPS = 8
-_INDEPENDENT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Rows:
     Attributes:
         spread: The rows (C-ordered) in coordinates that suit tests of linear independence.
         tolerance: Residuals closer than this are tied.
+        compiled: Whether to use the compiled code.
     """
 
     x: Floats
@@ -36,6 +40,7 @@ class Rows:
     weight: Floats
     spread: Floats
     tolerance: float
+    compiled: bool
 
     @classmethod
     def of(cls, solution: Solution) -> "Rows":
@@ -49,7 +54,8 @@ class Rows:
         whitener = least_squares(scaled, y, 1 / np.where(lengths > 0, lengths, 1)).whitener
         spread = scaled @ whitener if whitener.shape[1] == x.shape[1] else product(x, solution.whitener)
         tolerance = max(TIE_TOLERANCE * _typical(y - np.median(y)), _ROUNDING * _typical(y))
-        return cls(x, y, solution.weight, np.ascontiguousarray(spread), tolerance)
+        in_file = len(solution.sample.frame) if isinstance(solution, Fit) else solution.n
+        return cls(x, y, solution.weight, np.ascontiguousarray(spread), tolerance, in_file > MOST_UNCOMPILED)
 
 
 @dataclass(frozen=True)
@@ -91,7 +97,10 @@ def _search(solution: Solution, seed: int) -> Start:
         draws = np.fromiter(flat, dtype=np.intp).reshape(-1, p)
     else:
         draws = generator.integers(len(pool), size=(max(TRIALS * 100 // max(p * p, 100), 50), 3 * p), dtype=np.intp)
-    best = _least_median(rows.spread[pool], rows.y[pool], draws, not exhaustive, rows.tolerance)
+    least_median = elemental.least_median
+    if rows.compiled:
+        from .start_kernel import least_median
+    best = least_median(rows.spread[pool], rows.y[pool], draws, not exhaustive, rows.tolerance)
     return Start(rows, np.sort(pool[best] if len(best) else spanning), pool)
 
 
@@ -112,91 +121,3 @@ def _typical(values: Floats) -> float:
     """Return the median size of the values that are not zero."""
     sizes = np.abs(values[values != 0])
     return float(np.median(sizes[:: len(sizes) // 10_000 + 1])) if len(sizes) else 1.0
-
-
-@compiled
-def _extend(frame: Floats, rank: int, spread: Floats, unit: int) -> bool:
-    """If a unit is independent of the first `rank` rows of the orthonormal `frame`, add its direction."""
-    p = frame.shape[1]
-    before = 0.0
-    for j in range(p):
-        frame[rank, j] = spread[unit, j]
-        before += spread[unit, j] ** 2
-    after = before
-    for _ in range(2):
-        for k in range(rank):
-            along = 0.0
-            for j in range(p):
-                along += frame[k, j] * frame[rank, j]
-            for j in range(p):
-                frame[rank, j] -= along * frame[k, j]
-        after = 0.0
-        for j in range(p):
-            after += frame[rank, j] ** 2
-        if after <= _INDEPENDENT**2 * before:
-            return False
-        if after > 1e-4 * before:
-            break
-    for j in range(p):
-        frame[rank, j] /= math.sqrt(after)
-    return True
-
-
-@compiled
-def first_independent(spread: Floats, order: Ints) -> Ints:
-    """Walk through the units in order, and keep each that is independent of those kept before."""
-    p = spread.shape[1]
-    frame, chosen, rank = np.empty((p, p)), np.empty(p, dtype=np.intp), 0
-    for unit in order:
-        if _extend(frame, rank, spread, unit):
-            chosen[rank] = unit
-            rank += 1
-            if rank == p:
-                break
-    return chosen[:rank]
-
-
-@compiled
-def _least_median(spread: Floats, y: Floats, draws: Ints, complete: bool, tolerance: float) -> Ints:
-    """Return the best row of `draws`. With `complete`, a singular draw is filled up from the pool.
-
-    Filling up is Koller and Stahel's nonsingular subsampling: with rare factor levels nearly every plain
-    draw is singular.
-    """
-    n, p = spread.shape
-    half = (n + p + 1) // 2
-    columns = spread.T.copy()
-    frame, chosen, beta, sizes = np.empty((p, p)), np.empty(p, dtype=np.intp), np.empty(p), np.empty(n)
-    best, least = chosen[:0].copy(), 1e300
-    width = draws.shape[1]
-    for trial in range(len(draws)):
-        rank = 0
-        beta[:] = 0
-        for turn in range(width + (n if complete else 0)):
-            unit = draws[trial, turn] if turn < width else (draws[trial, 0] + turn) % n
-            if _extend(frame, rank, spread, unit):
-                miss, along = y[unit], 0.0
-                for j in range(p):
-                    miss -= spread[unit, j] * beta[j]
-                    along += spread[unit, j] * frame[rank, j]
-                for j in range(p):
-                    beta[j] += frame[rank, j] * miss / along
-                chosen[rank] = unit
-                rank += 1
-                if rank == p:
-                    break
-        if rank < p:
-            continue
-        for i in range(n):
-            sizes[i] = y[i]
-        for j in range(p):
-            slope = beta[j]
-            for i in range(n):
-                sizes[i] -= columns[j, i] * slope
-        smaller = 0
-        for i in range(n):
-            smaller += abs(sizes[i]) < least
-        if smaller >= half:
-            best = chosen.copy()
-            least = np.sort(np.abs(sizes))[half - 1] * (1 - 1e-9) - tolerance
-    return best

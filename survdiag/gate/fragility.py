@@ -5,12 +5,14 @@ count is confirmed by a refit, so it is an upper bound on the fewest that would 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints, largest
 from ..regression.fitting import Fit
+from ..regression.solution import Solution
 
 LARGEST_SHARE = 0.1
 MOST_UNITS = 1_000
@@ -23,8 +25,9 @@ def fragility(fit: Fit) -> pd.DataFrame:
     # On a very large file there is time to confirm a count, but not to trim it.
     refinements = int(np.clip(_ROWS_REFITTED // (fit.n * fit.p**2), 0, 12))
     rows = [_term(fit, j, limit, refinements) for j in range(fit.p)]
-    table = pd.DataFrame(rows, index=pd.Index(fit.terms, name="term")).assign(searched_up_to=limit)
-    return table.astype({"to_flip_sign": "Int64", "to_flip_significance": "Int64"})
+    columns: dict[str, Any] = {name: [row[name] for row in rows] for name in rows[0]}
+    columns |= {name: pd.array(columns[name], dtype="Int64") for name in ("to_flip_sign", "to_flip_significance")}
+    return pd.DataFrame(columns | {"searched_up_to": limit}, index=pd.Index(fit.terms, name="term"))
 
 
 def _term(fit: Fit, j: int, limit: int, refinements: int) -> dict[str, object]:
@@ -33,17 +36,16 @@ def _term(fit: Fit, j: int, limit: int, refinements: int) -> dict[str, object]:
     significant = bool(size > critical * error)
     pull = sign * np.nan_to_num(fit.dfbeta[:, j])
 
-    def refit(units: Ints) -> tuple[float, bool] | None:
+    def refit(units: Ints) -> Solution | None:
         rest = fit.without(units)
-        if not rest.factorization.estimable[j] or rest.design_df < 1:
-            return None
-        return rest.beta[j], bool(abs(rest.beta[j]) > rest.critical_t() * rest.std_error[j])
+        return rest if rest.factorization.estimable[j] and rest.design_df >= 1 else None
 
     def changes_sign(units: Ints) -> bool:
-        return (result := refit(units)) is not None and sign * result[0] < 0
+        return (rest := refit(units)) is not None and sign * rest.beta[j] < 0
 
     def changes_significance(units: Ints) -> bool:
-        return (result := refit(units)) is not None and result[1] != significant
+        rest = refit(units)
+        return rest is not None and (abs(rest.beta[j]) > rest.critical_t() * rest.std_error[j]) != significant
 
     by_sign = _fewest(pull, size, limit, refinements, changes_sign)
     # To first order a unit takes its pull from the estimate, and half its share of the variance from the error.

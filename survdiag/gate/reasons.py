@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
 
 from ..arrays import Bools, Floats, Ints, divide, take_rows
 from ..columns import as_numbers, looks_like_missing_code
@@ -56,7 +55,9 @@ class _Variable:
         return np.nan_to_num(divide(np.abs(self.values - self.expected), np.abs(reach)), posinf=1e9)
 
 
-def explain(inquiry: Inquiry, rest: Subset, units: Ints, suspected: Bools, found_by: Sequence[str]) -> pd.DataFrame:
+def explain(
+    inquiry: Inquiry, rest: Subset, units: Ints, suspected: Bools, found_by: Sequence[str]
+) -> dict[str, np.ndarray]:
     """Return `driver`, `observed`, `expected`, `likely_slip` and `cause` for the given units.
 
     Expected values come from `rest`, the data without the findings. The driver is the column that a unit was
@@ -81,13 +82,11 @@ def explain(inquiry: Inquiry, rest: Subset, units: Ints, suspected: Bools, found
     known = np.array([places.get(column, -1) for column in found_by], dtype=np.intp)
     oddest = np.where(oddness.max(axis=0) > _ODD, oddness.argmax(axis=0), 0)
     driver, listed = np.where(known >= 0, known, oddest), np.arange(len(units))
-    table = pd.DataFrame(
-        {
-            "driver": np.array([variable.name for variable in variables])[driver],
-            "observed": np.array([variable.values for variable in variables])[driver, listed],
-            "expected": np.array([variable.expected for variable in variables])[driver, listed],
-        }
-    )
+    table = {
+        "driver": np.array([variable.name for variable in variables], dtype=object)[driver],
+        "observed": np.array([variable.values for variable in variables])[driver, listed],
+        "expected": np.array([variable.expected for variable in variables])[driver, listed],
+    }
     slips = np.full(len(units), "", dtype=object)
     for index, variable in enumerate(variables):
         blamed = suspected & (driver == index) & variable.unheard_of
@@ -104,11 +103,11 @@ def explain(inquiry: Inquiry, rest: Subset, units: Ints, suspected: Bools, found
             else f"against a typical {number(expected)}"
             + (" in its stratum" if index == last and fit.sample.design.strata else "")
         )
-        for (name, observed, expected), index, sigma in zip(
-            table.to_numpy(), driver.tolist(), sigmas.tolist(), strict=True
+        for name, observed, expected, index, sigma in zip(
+            *(column.tolist() for column in (*table.values(), driver, sigmas)), strict=True
         )
     ]
-    return table.assign(likely_slip=pd.array(slips, dtype="str"), cause=pd.array(causes, dtype="str"))
+    return table | {"likely_slip": slips, "cause": np.array(causes, dtype=object)}
 
 
 def _outcome(fit: Fit, rest: Subset, units: Ints) -> tuple[_Variable, Floats]:

@@ -1,6 +1,7 @@
 """One ranked list of units to check: the findings, most damaging first, and then the papers' flags."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,13 +42,23 @@ COLUMNS = {
     "evidence": "str",
     "impact": "float64",
 }
-_TEXTS = ("unit_id", "driver", "likely_slip", "flags", "evidence", "cause", "effect")
 ALONE = "it has leverage 1: some coefficient rests on this unit alone, so its value cannot be checked"
 SEPARATING = "its removal causes separation: without it, the outcome of other units is predicted perfectly"
 
 
 def empty_list() -> pd.DataFrame:
     return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in COLUMNS.items()})
+
+
+def places_on_list(flagged: pd.DataFrame, rows: Ints) -> dict[str, Any]:
+    """Give each of some ascending rows its `rank`, `severity` and `finding` on a list."""
+    listed, place = flagged["row"].to_numpy() - 1, np.full(len(rows), -1)
+    place[np.searchsorted(rows, listed[listed >= 0])] = np.flatnonzero(listed >= 0)
+    columns = {
+        "rank": flagged["rank"].astype("Int64").array,
+        **{n: flagged[n].array for n in ("severity", "finding")},
+    }
+    return {name: values.take(place, allow_fill=True) for name, values in columns.items()}
 
 
 def review_list(
@@ -71,30 +82,53 @@ def review_list(
     serious += [
         pd.DataFrame({"unit": np.flatnonzero(marks), "severity": Verdict.WARN.value, "effect": reason})
         for reason, marks in lone.items()
+        if marks.any()
     ]
     notes = [rows for rows in found if (rows["severity"] == NOTE).all()]
-    listed = np.isin(np.arange(fit.n), np.concatenate([rows["unit"] for rows in (*serious, *notes)]))
+    listed = np.isin(np.arange(fit.n), np.concatenate([[], *(rows["unit"] for rows in (*serious, *notes))]))
     flagged, left_off = _note_rows(refits, rest, any_of(flags.values(), fit.n), listed)
     pieces = [*serious, *notes, flagged]
     table = pd.concat([piece for piece in pieces if len(piece)] or pieces[-1:], ignore_index=True)
-    table = table[(table["unit"] < 0) | ~table["unit"].duplicated()]
-    kept = (table["severity"] != NOTE) | ((table["severity"] == NOTE).cumsum() <= inquiry.rules.notes)
-    table, left_off = table[kept].reset_index(drop=True), left_off + int((~kept).sum())
+    first = (table["unit"].to_numpy() < 0) | ~table["unit"].duplicated().to_numpy()
+    note = first & (table["severity"].to_numpy() == NOTE)
+    surplus = note & (note.cumsum() > inquiry.rules.notes)
+    table, left_off = table[first & ~surplus], left_off + int(surplus.sum())
     if not len(table):
         return empty_list(), left_off
-    table = table.reindex(columns=[*COLUMNS, "unit", "effect", "cause"]).astype(dict.fromkeys(_TEXTS, "str"))
+    columns = _arrays(table, [*COLUMNS, "unit", "effect", "cause"])
 
-    present = table.index[table["unit"] >= 0]
-    units = table["unit"].to_numpy()[present]
-    suspected = table["evidence"][present].isin([Grade.CONTRADICTED, Grade.UNEXPLAINED]).to_numpy()
-    reasons = explain(inquiry, rest, units, suspected, table["driver"][present].tolist()).set_axis(present)
-    reasons = reasons.assign(unit_id=fit.unit_ids[units], weight=fit.weight[units], flags=_flag_names(flags, units))
+    unit = columns["unit"] = table["unit"].to_numpy()
+    present = np.flatnonzero(unit >= 0)
+    units = unit[present]
+    suspected = np.isin(columns["evidence"][present], [Grade.CONTRADICTED.value, Grade.UNEXPLAINED.value])
+    reasons = explain(inquiry, rest, units, suspected, columns["driver"][present].tolist()) | {
+        "unit_id": fit.unit_ids[units].to_numpy(),
+        "weight": fit.weight[units],
+        "flags": np.array(_flag_names(flags, units), dtype=object),
+        "row": fit.model.rows[units] + 1,
+    }
     # What a check knows of a unit comes before what the model can guess.
-    table.loc[present[table["cause"][present].isna()], "driver"] = np.nan
-    table = table.fillna(reasons.assign(row=fit.model.rows[units] + 1)).fillna({"row": 0, "flags": "", "evidence": ""})
-    done = np.where(table["unit"] >= 0, accepted[table["unit"]], table["unit_id"].isin(list(acceptances.absent)))
-    slip = ("; likely " + table["likely_slip"]).where(table["likely_slip"] != "", "")
-    return ranked(table.assign(reasons=table["cause"] + slip + "; " + table["effect"]), done), left_off
+    columns["driver"][present[pd.isna(columns["cause"][present])]] = np.nan
+    for name, values in reasons.items():
+        blank = pd.isna(columns[name][present])
+        columns[name][present[blank]] = values[blank]
+    for name, default in (("row", 0), ("flags", ""), ("evidence", "")):
+        columns[name][pd.isna(columns[name])] = default
+    done = np.where(unit >= 0, accepted[unit], [unit_id in acceptances.absent for unit_id in columns["unit_id"]])
+    columns["reasons"][:] = [
+        f"{cause}{f'; likely {slip}' if slip else ''}; {effect}"
+        for cause, slip, effect in zip(columns["cause"], columns["likely_slip"], columns["effect"], strict=True)
+    ]
+    return _ranked(columns, done), left_off
+
+
+def _arrays(table: pd.DataFrame, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Copy out columns as floats or objects, with NaN for what is absent. A short list is quicker to edit so."""
+    kinds = {name: float if COLUMNS.get(name, "str").lower() in ("int64", "float64") else object for name in names}
+    return {
+        name: table[name].to_numpy(kind, True, np.nan) if name in table else np.full(len(table), np.nan, dtype=kind)
+        for name, kind in kinds.items()
+    }
 
 
 def unassessed_list(model: Model, rulings: Sequence[Ruling], accepted: Bools) -> pd.DataFrame:
@@ -124,17 +158,21 @@ def unassessed_list(model: Model, rulings: Sequence[Ruling], accepted: Bools) ->
 
 def ranked(table: pd.DataFrame, done: Bools) -> pd.DataFrame:
     """Keep each finding together, and move it behind the open ones once all of it is accepted."""
-    serious = (table["severity"] != NOTE).to_numpy()
-    owner = table["finding"].fillna(-1 - table["unit"]).to_numpy()
-    settled = pd.Series(done).groupby(owner).transform("all").to_numpy()
-    order = np.lexsort((done & serious, np.where(serious, pd.factorize(owner)[0], 0), settled & serious, ~serious))
-    table = table.assign(status=np.where(done, ACCEPTED, OPEN), above_cut=serious & ~settled).iloc[order]
-    return (
-        table.reset_index(drop=True)
-        .assign(rank=np.arange(1, len(table) + 1))
-        .reindex(columns=list(COLUMNS))
-        .astype(COLUMNS)
-    )
+    return _ranked(_arrays(table, list(COLUMNS)) | {"unit": table["unit"].to_numpy()}, done)
+
+
+def _ranked(columns: Mapping[str, np.ndarray], done: Bools) -> pd.DataFrame:
+    serious = columns["severity"] != NOTE
+    owner = pd.factorize(np.where(np.isnan(columns["finding"]), -1 - columns["unit"], columns["finding"]))[0]
+    settled = (np.bincount(owner, ~done) == 0)[owner]
+    order = np.lexsort((done & serious, np.where(serious, owner, 0), settled & serious, ~serious))
+    columns = {**columns, "status": np.where(done, ACCEPTED, OPEN), "above_cut": serious & ~settled}
+    ordered: dict[str, Any] = {name: columns[name][order] for name in COLUMNS} | {"rank": np.arange(1, len(order) + 1)}
+    typed = {
+        name: pd.array(values, dtype=kind) if (kind := COLUMNS[name]) in ("str", "Int64") else values.astype(kind)
+        for name, values in ordered.items()
+    }
+    return pd.DataFrame(typed, copy=False)
 
 
 def finding_rows(inquiry: Inquiry, number: int, ruling: Ruling) -> pd.DataFrame:

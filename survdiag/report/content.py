@@ -18,6 +18,7 @@ from ..gate.reviews import Decision
 from ..gate.rules import Verdict
 from ..gate.rulings import OPEN
 from ..gate.tables.review_list import MOVES
+from ..store.files import File
 from ..store.summary import PartSummary, Summary
 
 
@@ -69,7 +70,7 @@ class ModelResult:
 
     Attributes:
         summary: Its entry in summary.json, which holds no unit's id or values.
-        units: The unit table, as Parquet.
+        units: The unit table, for the store.
         details: The values and statistics of the first units on the list.
         private_error: A refusal with its rows and values, or a traceback.
         rows: The rows of the file that it assessed.
@@ -79,7 +80,7 @@ class ModelResult:
 
     summary: PartSummary
     flagged: pd.DataFrame = field(default_factory=empty_list)
-    units: bytes | None = None
+    units: File | None = None
     details: Sequence[Mapping[str, Sequence[tuple[str, str]]]] = ()
     tables: Sequence[Table] = ()
     pictures: Sequence[Picture] = ()

@@ -16,7 +16,7 @@ from ..forward.fan import Fan
 from ..gate.reviews import Decision
 from ..gate.rules import Verdict
 from ..io.source import Labels
-from ..store.files import parquet_bytes
+from ..store.files import unit_file
 from ..store.summary import ModelIdentity, ModelSummary, PartSummary, Reason, TableSummary
 from .content import ModelResult, Picture, Section
 from .finding_view import finding_views
@@ -28,6 +28,9 @@ from .wording import p_value
 MOST_ROWS = 12
 _LAST_NAMED = 5
 _BRIEF_PLOTS = ("before_and_after", "influence")
+# Above this many units, the other plots would take longer than the statistics. `figures` still draws them.
+LARGE = 100_000
+_MAIN_PLOTS = (*_BRIEF_PLOTS, "index", "residuals", "forward_signals", "fan")
 _SYMBOLS = (
     "n units, p coefficients, z from the spec's cutoff; n* is n adjusted for clustering. No cutoff blocks a release."
 )
@@ -65,14 +68,17 @@ def summarize(result: Diagnosis, identity: ModelIdentity) -> ModelSummary:
         },
     }
     if fit := result.fit:
-        without = result.before_and_after[["estimate_without", "std_error_without"]]
-        fragile = result.fragility[["to_flip_sign", "to_flip_significance"]]
+        columns: dict[str, Sequence[object]] = {"term": fit.terms}
+        columns |= {str(name): column.tolist() for name, column in fit.coefficients.items()}
+        columns |= {name: result.before_and_after[name].tolist() for name in ("estimate_without", "std_error_without")}
+        for name in ("to_flip_sign", "to_flip_significance"):
+            columns[name] = [None if pd.isna(count) else count for count in result.fragility[name].tolist()]
         content |= {
             "design_df": fit.design_df,
             "residual_df": fit.residual_df,
             "r_squared": fit.r_squared,
             "fewest_units": fit.fewest_units,
-            "coefficients": fit.coefficients.join(without).join(fragile).reset_index().to_dict("records"),
+            "coefficients": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
         }
     return ModelSummary.model_validate(dict(identity) | content)
 
@@ -85,12 +91,13 @@ def model_result(
     on_findings: Sequence[Decision],
     *,
     brief: bool,
+    only_listed: bool,
 ) -> ModelResult:
     """Collect a model's results. A `brief` one has a shorter list, no family sections, and plots only if it fails."""
     bare = ModelResult(
         summarize(result, identity),
         result.flagged,
-        parquet_bytes(result.units),
+        unit_file(result.units, only_listed),
         findings=finding_views(result.gate.rulings, on_findings, identity.name),
         rows=result.model.rows if result.fit else result.model.rows[:0],
         statistics=result.gate.statistics,
@@ -103,7 +110,7 @@ def model_result(
     if result.fit is None or (brief and result.verdict != Verdict.FAIL):
         return short
     pictures: dict[str, list[Picture]] = {}
-    for plot, chart in charts(result, _BRIEF_PLOTS if brief else None):
+    for plot, chart in charts(result, _BRIEF_PLOTS if brief else _MAIN_PLOTS if result.fit.n > LARGE else None):
         pictures.setdefault(COEFFICIENTS if brief else plot.section, []).append(as_picture(chart, plot.caption))
     sections = [] if brief else list(_sections(result, pictures))
     return replace(short, pictures=pictures.get(COEFFICIENTS, ()), sections=sections)

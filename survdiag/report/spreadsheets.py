@@ -89,7 +89,7 @@ def _write_sheet(book: Any, title: str, table: pd.DataFrame) -> None:
         for row, value in enumerate(column.astype(object).where(column.notna(), ""), 1):
             if value != "" and (isinstance(value, str) or not np.isfinite(value)):
                 sheet.write_string(row, place, str(value), style)
-            else:
+            elif value != "" or name in _TO_FILL:
                 sheet.write(row, place, value, style)
     sheet.freeze_panes(1, 3)
     sheet.autofilter(0, 0, max(len(table), 1), table.shape[1] - 1)

@@ -1,14 +1,13 @@
 """Boiling a gated table down to what is stored and shown."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints, divide, largest
 from ..design.declaration import as_names
-from ..gate.review_list import NOTE
+from ..gate.review_list import NOTE, places_on_list
 from ..gate.reviews import Decision
 from ..gate.rules import Verdict
 from ..gate.rulings import OPEN
@@ -16,7 +15,7 @@ from ..gate.tables.assessment import TableAssessment
 from ..gate.tables.changes import Earlier, leading_units
 from ..gate.tables.review_list import Scored
 from ..io.source import Labels
-from ..store.files import parquet_bytes
+from ..store.files import parquet_bytes, unit_file
 from ..store.summary import TableSummary
 from ..tables.estimation import Block, Estimate
 from .content import CellsView, ModelResult, Picture
@@ -40,10 +39,13 @@ def table_result(
     labels: Labels,
     accepted: Mapping[str, Decision],
     on_findings: Sequence[Decision],
+    *,
+    only_listed: bool,
 ) -> ModelResult:
     gate, scored = assessment.gate, assessment.variables
     scores, flagged = _scores(estimate, scored), gate.flagged
-    units = estimate.unit_table(scores | dict(estimate.unit_columns()) | _places(flagged, len(estimate.sample.frame)))
+    places = places_on_list(flagged, np.arange(len(estimate.sample.frame)))
+    units = estimate.unit_table(scores | dict(estimate.unit_columns()) | places)
     marks = _marks(estimate, scored, flagged)
     outcomes = estimate.figures["outcome"].value_counts().drop("", errors="ignore")
     content = gate_summary(gate, pd.Categorical(units["exclusion"])) | {
@@ -58,7 +60,7 @@ def table_result(
     return ModelResult(
         TableSummary.model_validate(dict(identity) | content),
         flagged,
-        parquet_bytes(units),
+        unit_file(units, only_listed),
         unit_details(shown, estimate.sample, [*names, *as_names(definition.predictors)], statistics, labels, accepted),
         pictures=[_curve(scored, flagged)] if scored else [],
         findings=finding_views(gate.rulings, on_findings, str(identity["name"])),
@@ -82,12 +84,6 @@ def _scores(estimate: Estimate, scored: Sequence[Scored]) -> dict[str, Floats]:
         columns |= {name + suffix: estimate.spread(inquiry.rows, values) for name, values in own.items()}
         highest = np.fmax(highest, columns["score" + suffix])
     return {"score": np.nan_to_num(highest)} | {name: values for name, values in columns.items() if name != "score"}
-
-
-def _places(flagged: pd.DataFrame, rows: int) -> dict[str, Any]:
-    listed, place = flagged.query("row > 0").astype({"rank": "Int64"}), np.full(rows, -1)
-    place[listed["row"] - 1] = np.arange(len(listed))
-    return {name: listed[name].array.take(place, allow_fill=True) for name in ("rank", "severity", "finding")}
 
 
 def _marks(estimate: Estimate, scored: Sequence[Scored], flagged: pd.DataFrame) -> np.ndarray:

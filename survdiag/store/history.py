@@ -11,7 +11,7 @@ from ..design.declaration import as_names
 from ..gate.comparison import ModelSnapshot, Snapshot
 from ..gate.measures.profile import Entry, Statistic, table
 from ..gate.waves import ReleasedWave, Wave
-from .files import parquet_bytes
+from .files import File, parquet_file
 from .runs import VALUES, StoredRun
 from .summary import ModelSummary
 
@@ -22,14 +22,14 @@ _WEIGHT = "survey weight"
 
 def history_files(
     wave: Wave, values: Sequence[str], context: Sequence[str], estimates: pd.DataFrame
-) -> dict[str, bytes]:
+) -> dict[str, File]:
     """Write the model variables by unit id, the other columns that later checks need, and the profile."""
     frame = wave.sample.frame
     by_id = frame[list(values)].set_axis(wave.sample.unit_ids).rename_axis(_unused("unit_id", values)).reset_index()
     others = frame[[name for name in context if name not in values]]
     others = others.assign(**{_unused(_WEIGHT, context): wave.sample.weight})
     tables = {VALUES: by_id, CONTEXT: others, PROFILE: pd.concat([wave.statistics, estimates], ignore_index=True)}
-    return {name: parquet_bytes(content) for name, content in tables.items()}
+    return {name: parquet_file(content) for name, content in tables.items()}
 
 
 def _unused(name: str, taken: Sequence[str]) -> str:

@@ -11,10 +11,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, cast
 
+import pyarrow as pa
 from filelock import FileLock, Timeout
 
 from ..errors import StoreError, SurvdiagError, refuse
 from ..io.opening import FRESH, cause_of, is_url
+from .files import File, write_parquet
 
 LEASE_SECONDS = 90.0
 _POLL_SECONDS = 0.5
@@ -54,16 +56,22 @@ def reaching(path: Path) -> Iterator[None]:
         raise failure from None
 
 
-def write(path: Path, content: bytes | memoryview) -> None:
-    """Write a file and flush it. In object storage it appears whole or not at all."""
-    if is_remote(path):
-        cast(Any, path).fs.pipe_file(cast(Any, path).path, bytes(content))
+def write(path: Path, content: File) -> None:
+    """Write a file and flush it. In object storage, bytes appear whole or not at all."""
+    if is_remote(path) and isinstance(content, bytes):
+        cast(Any, path).fs.pipe_file(cast(Any, path).path, content)
         return
-    path.parent.mkdir(parents=True, exist_ok=True)
+    if not is_remote(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
+        if isinstance(content, bytes):
+            file.write(content)
+        else:
+            # Given a file with a name, pandas would open that name anew.
+            write_parquet(content, pa.PythonFile(file, "w"))
+        if not is_remote(path):
+            file.flush()
+            os.fsync(file.fileno())
 
 
 def replace(path: Path, content: bytes) -> None:

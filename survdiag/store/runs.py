@@ -21,6 +21,7 @@ from ..errors import StoreError, nearest, refuse
 from ..gate.reviews import Content
 from ..gate.rules import WaveRules
 from ..io.opening import cause_of, in_natural_order
+from .files import File
 from .places import entries, is_remote, reaching, remove, write
 from .summary import FORMAT_VERSION, Summary
 
@@ -117,11 +118,11 @@ class StoredRun:
 class RunStore:
     root: Path
 
-    def publish(self, spec: str, wave: str, run: str, files: Mapping[str, bytes]) -> StoredRun:
+    def publish(self, spec: str, wave: str, run: str, files: Mapping[str, File]) -> StoredRun:
         """On a disk, write a run out of sight and move it into place. In object storage, its summary makes it a run."""
         final = self.root / safe_name(wave) / run
         staging = final if is_remote(final) else self.root / _STAGING / run
-        every = {OWNER: json.dumps(spec).encode(), **files}
+        every: dict[str, File] = {OWNER: json.dumps(spec).encode(), **files}
         try:
             self._sweep()
             for name in sorted(every, key=lambda name: name == SUMMARY):

@@ -8,7 +8,7 @@ import oracles
 import survdiag
 from support import close, field, load, sample
 from survdiag import Design, InputError
-from survdiag.forward import bands, kernel
+from survdiag.forward import bands, elemental, kernel, start, start_kernel
 from survdiag.forward.compilation import compiled
 from survdiag.forward.signals import envelope, envelope_curve
 from survdiag.forward.start import robust_start
@@ -73,9 +73,20 @@ def hold_to_the_plain_search(fit, start=None):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_kernel_gives_the_subsets_of_the_plain_search(kind, n, seed, monkeypatch):
     # Tiny bands make a small sample pass through every level of the scheme, many times over.
+    monkeypatch.setattr(start, "MOST_UNCOMPILED", 0)
     monkeypatch.setattr(bands, "_SMALLEST_BAND", 0)
     monkeypatch.setattr(bands, "_BAND_RATIO", 2.5)
     hold_to_the_plain_search(problem(kind, n, seed))
+
+
+@pytest.mark.parametrize(("n", "seed"), [(40, 0), (150, 1)])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_small_file_gets_the_same_start_and_path_without_the_compiler(kind, n, seed):
+    fit = problem(kind, n, seed)
+    hold_to_the_plain_search(fit)
+    rows, draws = robust_start(fit, 0).rows, np.random.default_rng(seed).integers(n, size=(300, 3 * fit.p))
+    found = [way.least_median(rows.spread, rows.y, draws, True, rows.tolerance) for way in (elemental, start_kernel)]
+    assert (rows.compiled, list(found[0]), len(found[0])) == (False, list(found[1]), fit.p)
 
 
 def test_the_kernel_with_its_real_bands_and_a_variance_column():
@@ -83,9 +94,10 @@ def test_the_kernel_with_its_real_bands_and_a_variance_column():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_any_start_of_full_rank_is_followed(seed):
-    start = np.union1d(np.random.default_rng(seed).choice(150, 20 * seed + 9), [144, 147, 149])
-    hold_to_the_plain_search(problem("rare levels", 150, seed), start)
+def test_any_start_of_full_rank_is_followed(seed, monkeypatch):
+    monkeypatch.setattr(start, "MOST_UNCOMPILED", 0)
+    first = np.union1d(np.random.default_rng(seed).choice(150, 20 * seed + 9), [144, 147, 149])
+    hold_to_the_plain_search(problem("rare levels", 150, seed), first)
 
 
 def test_a_long_search_pauses_without_losing_its_place(capsys):

@@ -37,7 +37,9 @@ def bucket(s3):
     return f"s3://{name}"
 
 
-def test_workers_that_share_only_a_bucket_share_the_history_and_the_decisions(s3, bucket, tmp_path, cli):
+def test_workers_that_share_only_a_bucket_share_the_history_and_the_decisions(s3, bucket, tmp_path, cli, monkeypatch):
+    monkeypatch.setattr("survdiag.store.files._MOST_CELLS_HELD", 1000)
+
     def worker(frame, wave):
         (folder := tmp_path / secrets.token_hex(4)).mkdir()
         spec = project(folder, QUICK + f"[output]\ndir = '{bucket}/runs'\nrelease = '{bucket}/out'", frame=frame)

@@ -79,7 +79,16 @@ class Server:
         }
 
     def find(self, what, **filters):
-        return httpx.post(f"{self.url}/{what}/filter", json=filters, timeout=60).raise_for_status().json()
+        return self.ask("POST", f"{what}/filter", json=filters).json()
+
+    def ask(self, method, path, **options):
+        """A server whose database is busy answers 503, and expects to be asked again."""
+
+        def answer():
+            response = httpx.request(method, f"{self.url}/{path}", timeout=60, **options)
+            return response.status_code != 503 and response
+
+        return wait_for(answer).raise_for_status()
 
     def of_run(self, what, run_id):
         scope = (
@@ -131,7 +140,7 @@ def desk(server):
     CustomWebhookNotificationBlock(name="desk", url=url, json_data={"text": "{{body}}"}).save("desk", overwrite=True)
     yield messages
     for automation in server.find("automations"):
-        httpx.delete(f"{server.url}/automations/{automation['id']}").raise_for_status()
+        server.ask("DELETE", f"automations/{automation['id']}")
     listener.shutdown()
 
 
@@ -327,7 +336,7 @@ def test_two_surveys_whose_specs_have_one_name_are_served_side_by_side(server, t
     ids = [serve(folder) for folder in "abab"]
     assert (ids[:2] == ids[2:], len(ids[0] | ids[1])) == (True, 6)
     for deployment in ids[0] | ids[1]:
-        httpx.delete(f"{server.url}/deployments/{deployment}").raise_for_status()
+        server.ask("DELETE", f"deployments/{deployment}")
 
 
 def test_one_cause_is_told_once_and_again_if_it_comes_back(server, desk, tmp_path, cli):
@@ -422,7 +431,7 @@ def test_marked_ids_values_and_passwords_are_nowhere_in_prefect(server, desk, tm
     homes = [Path(environment["PREFECT_HOME"]) for environment in (os.environ, server.environment)]
     files = {path: path.read_bytes() for home in homes for path in home.rglob("*") if path.is_file()}
     results = [
-        b64decode(json.loads(content)["result"]) for path, content in files.items() if path.parent.name == "storage"
+        b64decode(json.loads(content)["result"]) for content in files.values() if content.startswith(b'{"metadata"')
     ]
     assert any(b"ReleaseBlockedError" in result for result in results)
     assert any(b"Without one unit" in content for path, content in files.items() if "prefect.db" in path.name)

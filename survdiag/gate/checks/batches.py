@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from ...arrays import Bools, Floats, Ints, divide, largest
 from ...columns import as_codes, has_few_values
@@ -109,7 +108,8 @@ def _aspects(inquiry: Inquiry, partition: Partition, rows: Ints, assessed: Bools
     level = np.full(len(rows), np.nan)
     # Arcsinh keeps one gross value from carrying its batch, and still lets a whole batch lie far out.
     level[assessed] = np.arcsinh(inquiry.residual / (MAD_TO_SD * np.median(sizes) if len(sizes) else 1))
-    centres = pd.Series(level).groupby(partition.batch).transform("mean").to_numpy()
+    totals, counts = (np.bincount(partition.batch, part) for part in (np.nan_to_num(level), ~np.isnan(level)))
+    centres = divide(totals, counts)[partition.batch]
     amounts = {f"size of {name}": name for name, values in inquiry.numbers.items() if not has_few_values(values)}
     measures = {
         **{name: _log_size(inquiry, column, assessed) for name, column in amounts.items()},

@@ -1,10 +1,10 @@
 """Plain faults of a column: missing-value codes, a third value among zeros and ones, heaps, and blanks."""
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from ...arrays import Floats, Ints
 from ...columns import has_few_values
@@ -95,20 +95,21 @@ def _share_before(column: str, value: float, before: Inquiry, *, moves: bool) ->
 def blanks(inquiry: Inquiry) -> Iterator[Finding]:
     """Report a model that loses many of its rows to blanks. What they would have said cannot be measured."""
     lost, n = _lost(inquiry), inquiry.fit.n
-    share = lost.sum() / (lost.sum() + n)
-    if share <= MANY_BLANKS or lost.sum() < FEWEST_IN_A_MODE:
+    share = lost.total() / (lost.total() + n)
+    if share <= MANY_BLANKS or lost.total() < FEWEST_IN_A_MODE:
         return
-    columns = [reason.removeprefix("missing ") for reason in lost.index]
+    columns = [reason.removeprefix("missing ") for reason in dict(lost.most_common())]
     sentence = (
-        f"Blanks in {listed(columns)} leave {counted(int(lost.sum()), 'row')} of {lost.sum() + n:,} unassessed "
+        f"Blanks in {listed(columns)} leave {counted(lost.total(), 'row')} of {lost.total() + n:,} unassessed "
         f"({share:.0%})."
     )
     evidence = Evidence(Grade.UNEXPLAINED, f"{sentence} If they were not asked, leave them out with a domain.")
-    if (before := inquiry.before) and (earlier := _lost(before).sum()) / (earlier + before.fit.n) >= share / 1.5:
+    if (before := inquiry.before) and (earlier := _lost(before).total()) / (earlier + before.fit.n) >= share / 1.5:
         evidence = Evidence(Grade.CORROBORATED, f"{sentence} {AS_BEFORE.sentence}")
     yield Finding(NAME, Subject(Kind.COLUMN, "rows lost to blanks", column=columns[0]), evidence)
 
 
-def _lost(inquiry: Inquiry) -> "pd.Series[int]":
-    counts = pd.Series(inquiry.fit.model.exclusion).astype("str").value_counts()
-    return counts[counts.index.str.startswith("missing ")]
+def _lost(inquiry: Inquiry) -> Counter[str]:
+    exclusion = inquiry.fit.model.exclusion
+    counts = zip(exclusion.categories, np.bincount(exclusion.codes).tolist(), strict=False)
+    return Counter({reason: count for reason, count in counts if count and reason.startswith("missing ")})

@@ -127,8 +127,12 @@ def correlation(statistic: Statistic, column: str, other: str, r: float, effecti
 
 
 def weighted_correlation(a: Floats, b: Floats, weight: Floats) -> float:
-    a, b = a - np.average(a, weights=weight), b - np.average(b, weights=weight)
-    return float(np.nan_to_num(divide(weight @ (a * b), np.sqrt((weight @ a**2) * (weight @ b**2)))))
+    return float(_standardized(a, weight) @ _standardized(b, weight))
+
+
+def _standardized(values: Floats, weight: Floats) -> Floats:
+    scaled = np.sqrt(weight) * (values - np.average(values, weights=weight))
+    return np.asarray(scaled / (np.linalg.norm(scaled) or 1))
 
 
 def profile(sample: Sample, columns: Columns) -> list[Entry]:
@@ -251,9 +255,12 @@ def _sizes(name: str, sizes: Floats, weight: Floats, effective: float) -> Iterat
 def _correlations(ranked: dict[str, Floats], weight: Floats, clustering: dict[str, float]) -> Iterator[Entry]:
     """Correlate each two columns, and each with the weight. A merge gone wrong breaks these first."""
     names = sorted(list(ranked)[:_MOST_CORRELATED])
+    whole = {name: _standardized(ranked[name], weight) for name in names if not np.isnan(ranked[name]).any()}
     for a, b in combinations(names, 2):
-        both = ~np.isnan(ranked[a] + ranked[b])
-        if both.sum() >= _FEWEST_VALUES:
+        if a in whole and b in whole and len(weight) >= _FEWEST_VALUES:
+            effective = effective_size(weight) / min(clustering[a], clustering[b])
+            yield correlation(Statistic.CORRELATION, a, b, float(whole[a] @ whole[b]), effective, len(weight))
+        elif (both := ~np.isnan(ranked[a] + ranked[b])).sum() >= _FEWEST_VALUES:
             r = weighted_correlation(ranked[a][both], ranked[b][both], weight[both])
             effective = effective_size(weight[both]) / min(clustering[a], clustering[b])
             yield correlation(Statistic.CORRELATION, a, b, r, effective, both.sum())

@@ -73,7 +73,35 @@ class Score:
     @cached_property
     def ordered(self) -> Floats:
         """The scores above zero, largest first."""
-        return np.sort(self.distance[self.distance > 0])[::-1]
+        return np.ascontiguousarray(np.sort(self.distance[self.distance > 0])[::-1])
+
+    def tail(self, start: int, stop: int) -> "_Tail":
+        """Return a stretch of the ordered scores. Each standard looks at the same ones."""
+        return self._tails.setdefault((start, stop), _Tail(self.ordered[start:stop], self.step))
+
+    @cached_property
+    def _tails(self) -> dict[tuple[int, int], "_Tail"]:
+        return {}
+
+
+@dataclass(frozen=True)
+class _Tail:
+    top: Floats
+    step: float
+
+    @cached_property
+    def sums(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The log spacings, and running sums: of the smoothed Z, of the Z, and of the spacings."""
+        top, step, smooth = self.top, self.step, _unheaped(self.top)
+        ranks = np.arange(1.0, len(top))
+        following = _running_sum(ranks * -np.diff(np.log(smooth + step)))
+        # Rounding is given the benefit of the doubt: a spacing counts only for what exceeds one step.
+        spacing = np.log(np.maximum(np.minimum(top, smooth)[:-1] / (np.maximum(top, smooth)[1:] + step), 1))
+        # Answers heap on round numbers such as 20, 50 and 100, so the step from one heap to the next is rounding too.
+        tied = np.concatenate([[False], top[:-1] == top[1:], [False]])
+        between_heaps = tied[:-2] & tied[2:]
+        spacing[between_heaps] = np.maximum(spacing[between_heaps] - np.log(ROUND_NUMBERS), 0)
+        return spacing, following, _running_sum(ranks * spacing), _running_sum(spacing)
 
 
 def recording_step(values: Floats) -> float:
@@ -94,10 +122,9 @@ def separated_groups(score: Score, standard: Standard = CLEAR) -> list[Ints]:
     few = most_that_are_few(n)
 
     def next_end(taken: int, most: int) -> int:
-        top = ordered[taken : most + max(reference, most // 2) + 1]
-        return taken + _separated_size(
-            top, score.step, np.arange(max(score.least - taken, 1), most - taken + 1), few - taken, reference, standard
-        )
+        tail = score.tail(taken, most + max(reference, most // 2) + 1)
+        sizes = np.arange(max(score.least - taken, 1), most - taken + 1)
+        return taken + _separated_size(tail, sizes, few - taken, reference, standard)
 
     ends = [0]
     while len(ends) <= _MOST_GROUPS and (end := next_end(ends[-1], score.most or n // 2)) > ends[-1]:
@@ -115,30 +142,21 @@ def beyond_all_others(score: Score) -> Ints:
     return np.flatnonzero(score.distance >= top[ends[-1]]) if len(ends) else ends
 
 
-def _separated_size(top: Floats, step: float, sizes: Ints, few: int, reference: int, standard: Standard) -> int:
-    """Return the size of the best-separated group among scores in descending order, or 0."""
+def _separated_size(tail: _Tail, sizes: Ints, few: int, reference: int, standard: Standard) -> int:
+    """Return the size of the best-separated group at the start of a tail, or 0."""
+    top = tail.top
     k = sizes[sizes + np.maximum(_LEAST_REFERENCE, sizes // 2) < len(top)]
     if not len(k):
         return 0
     k = k[top[k - 1] > top[k]]
-    ranks = np.arange(1.0, len(top))
-    smooth = _unheaped(top)
-    following = _running_sum(ranks * -np.diff(np.log(smooth + step)))
-    # Rounding is given the benefit of the doubt: a spacing counts only for what exceeds one step.
-    spacing = np.log(np.maximum(np.minimum(top, smooth)[:-1] / (np.maximum(top, smooth)[1:] + step), 1))
-    # Answers heap on round numbers such as 20, 50 and 100, so the step from one heap to the next is rounding too.
-    tied = np.concatenate([[False], top[:-1] == top[1:], [False]])
-    between_heaps = tied[:-2] & tied[2:]
-    spacing[between_heaps] = np.maximum(spacing[between_heaps] - np.log(ROUND_NUMBERS), 0)
-    summed, span, harmonic = _running_sum(ranks * spacing), _running_sum(spacing), _running_sum(1 / ranks)
-
+    spacing, following, summed, span = tail.sums
     gaps = k[spacing[k - 1] > np.log(max(standard.gap, _LEAST_STEP))]
     valleys, wide = _thinned(k[k >= 8]), _thinned(k[k <= few])
     size = np.concatenate([gaps, valleys, wide])
     start = np.concatenate([gaps - 1, valleys - valleys // 4, np.zeros_like(wide)])
     end = np.minimum(size + np.maximum(reference, size // 2), len(top) - 1)
     tail_index = np.maximum((following[end] - following[size]) / (end - size), LEAST_TAIL_INDEX)
-    excess = span[size] - span[start] - tail_index * (harmonic[size] - harmonic[start])
+    excess = span[size] - span[start] - tail_index * (special.digamma(size + 1) - special.digamma(start + 1))
     contrast = (summed[size] - summed[start]) / (size - start) / tail_index
     large = (excess > np.log(standard.gap)) & (contrast > standard.contrast)
     size, start, end, tail_index, contrast = (array[large] for array in (size, start, end, tail_index, contrast))
@@ -163,11 +181,15 @@ def _unheaped(top: Floats) -> Floats:
 
     Left as it is, a heap has no spacings, and any tail above it would look separated.
     """
+    if not (top[HEAP_HEIGHT - 1 :] == top[: 1 - HEAP_HEIGHT]).any():
+        return top
     starts = np.flatnonzero(np.diff(top, prepend=np.inf))
     counts = np.diff(starts, append=len(top))
     towers = counts >= HEAP_HEIGHT * np.maximum(np.append(counts[1:], 1), np.append(2, counts[:-1]))
+    if not towers.any():
+        return top
     place = (np.arange(len(top)) - np.repeat(starts, counts) + 0.5) / np.repeat(counts, counts)
-    return np.sort(top * ROUND_NUMBERS ** ((0.5 - place) * np.repeat(towers, counts)))[::-1] if towers.any() else top
+    return np.sort(top * ROUND_NUMBERS ** ((0.5 - place) * np.repeat(towers, counts)))[::-1]
 
 
 def _thinned(sizes: Ints) -> Ints:
@@ -178,4 +200,6 @@ def _thinned(sizes: Ints) -> Ints:
 
 
 def _running_sum(values: Floats) -> Floats:
-    return np.concatenate([[0], np.cumsum(values)])
+    sums = np.zeros(len(values) + 1)
+    np.cumsum(values, out=sums[1:])
+    return sums
