@@ -430,9 +430,7 @@ def test_marked_ids_values_and_passwords_are_nowhere_in_prefect(server, desk, tm
 
     homes = [Path(environment["PREFECT_HOME"]) for environment in (os.environ, server.environment)]
     files = {path: path.read_bytes() for home in homes for path in home.rglob("*") if path.is_file()}
-    results = [
-        b64decode(json.loads(content)["result"]) for content in files.values() if content.startswith(b'{"metadata"')
-    ]
+    results = [b64decode(content) for path, content in files.items() if path.parent.name == "storage"]
     assert any(b"ReleaseBlockedError" in result for result in results)
     assert any(b"Without one unit" in content for path, content in files.items() if "prefect.db" in path.name)
     everything = [stored, *desk, caplog.text, *capsys.readouterr()]

@@ -1,12 +1,16 @@
 """What each unit does to its cells, against the definitions, and the cells that are degenerate."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize, stats
 
 import survdiag
 from support import close, field, sample
 from survdiag import Design, InputError
+from survdiag.gate.tables.mixture import Mixture
 
 KEYS = {"total": {}, "mean": {}, "ratio": {"per": "v"}, "quantile": {"q": 0.5}}
 
@@ -88,3 +92,20 @@ def test_margins_patterns_and_levels_add_up():
 def test_a_bad_table_names_its_fault(statistic, keys, message):
     with pytest.raises(InputError, match=message):
         survdiag.estimate(statistic, sample(0), **keys)
+
+
+def test_the_mixture_is_the_maximum_of_its_likelihood():
+    rng = np.random.default_rng(0)
+    guess, wide = rng.normal(5, 1, 3000), rng.random(3000) < 0.1
+    y = 0.3 + 0.9 * guess + rng.normal(0, 0.2, 3000) * np.where(wide, 5, 1)
+
+    def minus_log_likelihood(point):
+        intercept, slope, variance, share, inflation = point
+        narrow, broad = (
+            stats.norm.pdf(y, intercept + slope * guess, (variance * k) ** 0.5) for k in (1, 1 + inflation)
+        )
+        return -np.log((1 - share) * narrow + share * broad).sum()
+
+    bounds = [(None, None)] * 2 + [(0.01, 1), (0.01, 0.5), (1, 100)]
+    best = optimize.minimize(minus_log_likelihood, [0.3, 0.9, 0.04, 0.1, 24], bounds=bounds, method="Nelder-Mead")
+    close(astuple(Mixture.fitted(y, guess)), best.x, 1e-3)

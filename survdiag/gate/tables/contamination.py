@@ -1,8 +1,9 @@
 """Each unit's expected value, and the probability that its own is wrong.
 
-As in Di Zio and Guarnera, "A contamination model for selective editing", the logarithm of a value follows a
-regression, and an error adds a much wider noise to it. Here honest residuals follow Student's t, their spread depends
-on the unit's size, and cells have random effects.
+The logarithm of a value follows a regression, and an error adds a much wider noise to it. Units are ranked by Di Zio
+and Guarnera's fitted `Mixture`. Its wide part takes in every long honest tail, often a quarter of the units, which is
+too many to cut a list by. So for the probability, errors are taken to be rare, honest residuals follow Student's t,
+and their spread depends on the unit's size.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from ...arrays import Bools, Floats, divide
 from ...design.variance import Cells
 from ...regression.least_squares import least_squares
 from ..measures.funnel import MAD_TO_SD
+from .mixture import Mixture
 
 ERROR_RATE = 0.01
 # Most errors are a few times the honest spread. The rest are about an order of magnitude.
@@ -34,13 +36,16 @@ _T_MEDIAN = float(special.stdtrit(HONEST_DEGREES, 0.75))
 class Expectation:
     """What was `expected` of each unit, and the `probability` that it is wrong.
 
-    `tightness` is the usual spread of the residuals over that of units like this one.
+    `tightness` is the usual spread of the residuals over that of units like this one. For the score, `outlying` is
+    the probability of the mixture's wide part, and `if_wrong` the value that the unit would then have.
     """
 
     expected: Floats
     probability: Floats
     tightness: Floats
     in_logs: bool
+    outlying: Floats
+    if_wrong: Floats
 
 
 def expectation(
@@ -60,7 +65,7 @@ def expectation(
     scaled = _on_scale(values)
     known = ~np.isnan(scaled)
     if known.sum() < 2:
-        return Expectation(values, np.zeros(len(values)), np.ones(len(values)), in_logs)
+        return Expectation(values, np.zeros(len(values)), np.ones(len(values)), in_logs, np.zeros(len(values)), values)
     columns = [column for predictor in numbers for column in _regressors(predictor)]
     fitted, spread = _predict(scaled, known, columns, [cells, *factors])
     linked = np.zeros(len(values), dtype=bool)
@@ -81,7 +86,13 @@ def expectation(
     if last:
         as_before = ~known & (last[0] <= 0)
         expected[as_before], probability[as_before] = values[as_before], 0
-    return Expectation(expected, probability, np.median(spread) / spread, in_logs)
+    outlying, if_wrong = probability.copy(), expected.copy()
+    for peers in (peers for peers in (linked & known, ~linked & known) if peers.sum() >= FEWEST_UNITS):
+        mixture = Mixture.fitted(scaled[peers], fitted[peers])
+        outlying[peers] = mixture.posterior(scaled[peers], fitted[peers])
+        mean, variance = mixture.if_wrong(scaled[peers], fitted[peers])
+        if_wrong[peers] = np.exp(mean + variance / 2) if in_logs else unit * np.sinh(mean)
+    return Expectation(expected, probability, np.median(spread) / spread, in_logs, outlying, if_wrong)
 
 
 def _in_logs(values: Floats) -> bool:

@@ -69,7 +69,8 @@ class TableInquiry(Inquiry):
     def expectation(self) -> Expectation:
         """A level has no expected value, so each unit of a proportion is as likely to be wrong as any other."""
         if self.outcome is None:
-            return Expectation(np.full(self.fit.n, np.nan), np.full(self.fit.n, ERROR_RATE), np.ones(self.fit.n), False)
+            unknown, alike = np.full(self.fit.n, np.nan), np.full(self.fit.n, ERROR_RATE)
+            return Expectation(unknown, alike, np.ones(self.fit.n), False, alike, unknown)
         frame, definition = self.fit.sample.frame, self.variable.definition
         numbers = list(dict.fromkeys([*as_names(definition.per), *self.sizes]))
         words = [name for name in as_names(definition.predictors) if name in frame and not is_number(frame[name])]
@@ -84,7 +85,7 @@ class TableInquiry(Inquiry):
             list(self._last_values(numbers)),
             self._odds_of_others(),
         )
-        found.probability[self.declared[self.outcome]] = 0
+        found.probability[self.declared[self.outcome]] = found.outlying[self.declared[self.outcome]] = 0
         return found
 
     def _odds_of_others(self) -> Floats | float:

@@ -19,11 +19,13 @@ class Exposure:
     Attributes:
         change: How much higher its value makes the cell than the expected one would.
         error: That, times the probability that it is wrong.
+        score: The error that the fitted mixture expects of it, as a share of the cell.
     """
 
     block: Block
     change: Floats
     error: Floats
+    score: Floats
     estimate: Floats
     yardstick: Yardstick
     allowed: Floats
@@ -33,18 +35,15 @@ class Exposure:
         """`estimate` and `std_error` are the table's own, for the block's cells."""
         series, cells, found = block.series, block.cells, inquiry.expectation
         if inquiry.outcome is None:
-            change = np.nan_to_num(series.effects(cells))
+            change = if_wrong = np.nan_to_num(series.effects(cells))
         else:
-            change = series.changes(cells, found.expected)
-        change[cells.of == cells.count - 1] = 0
+            change, if_wrong = series.changes(cells, found.expected), series.changes(cells, found.if_wrong)
+        outside = cells.of == cells.count - 1
+        change[outside] = if_wrong[outside] = 0
         yardstick = Yardstick.of(series, cells, np.append(std_error, 0), inquiry.impacts.certain, inquiry.rules)
         allowed = allowed_error(yardstick.length, yardstick.size, cells.sizes, inquiry.rules)
-        return cls(block, change, found.probability * change, np.append(estimate, np.nan), yardstick, allowed)
-
-    @property
-    def score(self) -> Floats:
-        """The expected error, as a share of the cell."""
-        return np.nan_to_num(divide(np.abs(self.error), self.yardstick.size[self.block.cells.of]), posinf=1)
+        score = np.nan_to_num(divide(np.abs(found.outlying * if_wrong), yardstick.size[cells.of]), posinf=1)
+        return cls(block, change, found.probability * change, score, np.append(estimate, np.nan), yardstick, allowed)
 
     @property
     def shift(self) -> Floats:
