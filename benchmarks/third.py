@@ -250,6 +250,20 @@ def panels(field: Path) -> list[Panel]:
     women = r_data("sampleSelection", "nlswork").query("year >= 82")  # US National Longitudinal Survey of Young Women
     women = women.assign(pay=(np.exp(women.ln_wage) * women.hours).round(2))
     faculty = r_data("wooldridge", "big9salary")  # Baser and Pema (2003)
+    # The file's labels are out of step with its columns: the year's own log R&D spending is under logr5.
+    firms = r_data("Ecdat", "PatentsHGH")  # Hall, Griliches and Hausman (1986)
+    firms = firms.eval("research = exp(logr5)\ncapital = exp(logk)").round({"research": 3, "capital": 3})
+    men = r_data("plm", "LaborSupply").eval("pay = exp(lnhr + lnwg)").round({"pay": 0})  # Ziliak (1997)
+    adults = r_data("COUNT", "rwm5yr").query("id <= 2500")  # German health registry 1984-88, by way of Hilbe and Greene
+    smokers = r_data("plm", "Cigar").eval("packs = sales * pop").round({"packs": 0})  # Baltagi and Levin (1992)
+    # Only the last year has shares of 0, so they are taken as unknown.
+    schools = r_data("wooldridge", "school93_98").query("lunch > 0")  # Papke (2005)
+    schools["eligible"] = (schools.lunch * schools.enrol / 100).round()
+    prisons = r_data("causaldata", "texas")  # Cunningham and Kang (2019)
+    counties = r_data("wooldridge", "crime4")  # Cornwell and Trumbull (1994)
+    countries = r_data("tidyr", "who").query("year <= 2012")  # WHO, Global Tuberculosis Report
+    countries["cases"] = countries.filter(like="new_sp_").sum(axis="columns", min_count=1)
+    countries = countries.merge(r_data("tidyr", "population"), on=["country", "year"])
     return [
         panel("listed firms", listed, "year company sales employment"),
         panel("rice harvests", farms, "season id goutput size"),
@@ -259,6 +273,14 @@ def panels(field: Path) -> list[Panel]:
         panel("robberies", states, "year state robberies population"),
         panel("women's weekly pay", women, "year idcode pay ttl_exp"),
         panel("faculty salaries", faculty, "year id salary pubindx"),
+        panel("research spending", firms, "year obsno research capital"),
+        panel("men's yearly pay", men, "year id pay age"),
+        panel("household income", adults, "year id hhninc educ"),
+        panel("cigarette sales", smokers, "year state packs pop16"),
+        panel("free lunches", schools, "year schid eligible enrol"),
+        panel("prisoners", prisons, "year statefip wmprison income"),
+        panel("county tax revenue", counties, "year county taxpc density"),
+        panel("tuberculosis", countries, "year country cases population"),
     ]
 
 
@@ -269,6 +291,23 @@ def _ranked(wave: pd.DataFrame, start: int, stop: int) -> np.ndarray:
 def _percent_as_factor(wave: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
     """Nonrespondents are imputed from their last return, with growth of 4% applied as 400%."""
     return wave.y.mask(at_random(wave, rng, 0.04) & wave["last"].notna(), 5 * wave["last"])
+
+
+def _among_top(wave: pd.DataFrame, rng: np.random.Generator, share: float, count: int) -> np.ndarray:
+    """Choose `count` units from the largest `share` of them."""
+    return wave.index.isin(rng.choice(wave.index[: max(round(share * len(wave)), count)], count, replace=False))
+
+
+def _reissued_ids(wave: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+    """Some large units' ids are given to small newcomers, whose returns take their place."""
+    newcomers = rng.choice(wave.y.iloc[len(wave) // 2 :], len(wave))
+    return wave.y.mask(_among_top(wave, rng, 0.15, max(len(wave) // 20, 3)), newcomers)
+
+
+def _imputed_from_wrong_class(wave: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+    """Small nonrespondents are given the mean of the top size class."""
+    small = np.arange(len(wave)) >= len(wave) // 2
+    return wave.y.mask(small & at_random(wave, rng, 0.1), round(wave.y.iloc[: len(wave) // 5].mean(), 2))
 
 
 PANEL_ERRORS: dict[str, PanelError] = {
@@ -284,4 +323,12 @@ PANEL_ERRORS: dict[str, PanelError] = {
     "2% with a stray leading 1": lambda d, rng: d.y.mask(at_random(d, rng, 0.02), _stray_one(d.y)),
     "a tenth scanned with a leading 7 for 1": lambda d, rng: d.y.mask(at_random(d, rng, 0.1), _seven_for_one(d.y)),
     "a refusal left as a field of nines": lambda d, rng: d.y.mask(at_random(d, rng, 0), _nines(d.y)),
+    "any one unit x1000": lambda d, rng: d.y.mask(at_random(d, rng, 0), 1000 * d.y),
+    "two of the top third x100": lambda d, rng: d.y.mask(_among_top(d, rng, 1 / 3, 2), 100 * d.y),
+    "1.5% x12": lambda d, rng: d.y.mask(at_random(d, rng, 0.015), 12 * d.y),
+    "one of the top three /100": lambda d, rng: d.y.mask(_among_top(d, rng, 3 / len(d), 1), d.y / 100),
+    "large units' ids reissued": _reissued_ids,
+    "small nonrespondents imputed from the top class": _imputed_from_wrong_class,
+    "a third report gross of a 25% tax": lambda d, rng: d.y.mask(at_random(d, rng, 1 / 3), 1.25 * d.y),
+    "suppressed large values left blank": lambda d, rng: d.y.mask(_among_top(d, rng, 0.1, max(len(d) // 30, 2))),
 }
