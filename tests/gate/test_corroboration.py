@@ -66,7 +66,7 @@ def test_a_jump_blocks_and_is_set_beside_its_last_value(rows, change, slip, pane
     run = panel.gate("y1", wrong)
     top = run.flagged.iloc[0]
     assert (run.verdict, top["evidence"], top["likely_slip"], top["driver"]) == ("fail", "contradicted", slip, "y")
-    assert f"against {firms().y[top['row'] - 1]:,.0f} in the last wave" in top["reasons"]
+    assert f"against {firms().y[top['row'] - 1]:,.0f} in its last wave" in top["reasons"]
     failing = list(run.flagged.query("severity == 'fail'")["row"] - 1)
     assert set(failing) <= set(rows)
     assert (wrong.y - firms(year=1).y)[failing].abs().sum() > 0.97 * (wrong.y - firms(year=1).y).abs().sum()
@@ -103,6 +103,30 @@ def test_a_large_unit_that_vanishes_is_listed_and_can_be_accepted(lose, panel, c
     assert (run.verdict, *run.flagged.iloc[0][["unit_id", "row", "above_cut"]]) == ("fail", "f0", 0, True)
     assert cli("review", "accept", run.folder, "f0", "--reason", "Closed")[0] == 0
     assert panel.gate("y1", lose(firms(year=1))).verdict == "pass"
+
+
+def test_large_values_that_turn_blank_are_not_excused_by_the_units_that_leave(panel):
+    panel.release("y0", firms())
+    largest = firms().y.nlargest(60).index[::3]
+    later = changed(firms(year=1), largest, y=np.nan).drop(index=range(200, 600, 8))
+    run = panel.gate("y1", later)
+    assert run.verdict == "fail"
+    assert set(run.flagged.unit_id[run.flagged.above_cut]) == set(firms().id[largest])
+
+
+def test_blanks_that_fall_on_units_of_any_size_do_not_block(panel):
+    panel.release("y0", firms())
+    assert panel.gate("y1", changed(firms(year=1), range(12, 600, 25), y=np.nan)).verdict != "fail"
+
+
+def test_a_unit_that_missed_a_wave_is_held_to_its_latest_value(panel):
+    panel.release("y0", firms())
+    panel.release("y1", firms(year=1).drop(index=400))
+    assert panel.gate("y2", firms(year=2)).verdict == "pass"
+    # Both columns slip, so nothing in this file speaks against it.
+    run = panel.gate("y2", changed(firms(year=2), 400, y=lambda v: v * 100, x=lambda v: v * 100))
+    assert (run.verdict, run.flagged.unit_id.iloc[0]) == ("fail", "f400")
+    assert f"against {firms().y[400]:,.0f} in its last wave" in run.flagged.reasons.iloc[0]
 
 
 def test_where_units_often_leave_a_large_one_only_warns(panel):

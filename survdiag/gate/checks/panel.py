@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ...arrays import Floats, Ints, divide
+from ...arrays import Bools, Floats, Ints, divide
 from ...columns import as_numbers
 from ..finding import Change, Evidence, Finding, Grade, Impact, Kind, Subject
 from ..impact import with_change
@@ -17,7 +17,7 @@ from ..wording import recorded
 
 NAME = "panel"
 LISTED_SHARE = 0.98
-EXIT_LEVEL, RARE_EXITS = 0.02, 0.05
+EXIT_LEVEL, RARE_EXITS, TIMES_THE_RATE = 0.02, 0.05, 4
 _LARGEST_WATCHED = 20
 _AS_EXPECTED = "After restoring {}"
 _EVIDENCE = {
@@ -50,7 +50,7 @@ def _jumps(inquiry: Inquiry, column: str, movement: Movement, step: Step) -> Ite
     # The many small jumps of any panel would bury the ones that matter.
     listed = units[: np.searchsorted(np.cumsum(np.abs(effect)), LISTED_SHARE * np.abs(effect).sum()) + 1]
     measure = partial(_impact, inquiry, column, expected)
-    source = "the last wave" if movement.released else inquiry.rules.previous[column]
+    source = "its last wave" if movement.released else inquiry.rules.previous[column]
     verb = "jumped" if step == Step.JUMPED else "moved"
     seen = set()
     for chosen in (listed, units[effect > 0][:1], units[effect < 0][:1]):
@@ -95,33 +95,42 @@ def _change_in_total(inquiry: Inquiry, column: str, correction: float) -> Change
 
 
 def _vanished(inquiry: Inquiry, column: str, before: Inquiry) -> Iterator[Finding]:
-    """Find the largest units of the last wave that are gone or blank, and ask how usual it is for units to leave."""
+    """Find the large units of the last wave that have left, and those that are still there with a blank.
+
+    Each has its own causes, so each is set against how often it happens to the other units.
+    """
     if not _total_is_watched(inquiry, column) or column not in before.numbers:
         return
-    sample, ids = inquiry.fit.sample, before.fit.unit_ids
-    places = sample.unit_ids.get_indexer(ids)
-    gone = (places < 0) | np.isnan(as_numbers(sample.frame[column]))[places]
-    amounts = before.fit.weight * before.numbers[column]
-    top = np.argsort(-np.abs(amounts), kind="stable")[: min(_LARGEST_WATCHED, max(len(ids) // 10, 1))]
-    if not gone[top].any():
-        return
-    # The chance that so many of the k largest leave, for each k.
-    chances = special.bdtrc(np.cumsum(gone[top]) - 1, np.arange(1, len(top) + 1), gone.mean())
-    top = top[: np.where(gone[top], chances, np.inf).argmin() + 1]
-    lost, usual = top[gone[top]], chances[len(top) - 1] > EXIT_LEVEL or gone.mean() > RARE_EXITS
-    if usual:
-        lost = lost[:1]
-    sentence = f"Of the last wave's units, {gone.mean():.1%} have left."
-    subject = Subject(
-        Kind.GROUP,
-        f"whose {column} was large in the last wave and is now absent",
-        column=column,
-        absent=ids[lost].tolist(),
-        expected=before.numbers[column][lost],
-        causes=[
-            f"{column} was {recorded(value)} in the last wave, and is now absent"
-            for value in before.numbers[column][lost]
-        ],
-    )
-    impact = Impact((_change_in_total(inquiry, column, amounts[lost].sum()),), manner=_AS_EXPECTED)
-    yield Finding(NAME, subject, Evidence(Grade.PLAUSIBLE if usual else Grade.UNEXPLAINED, sentence), impact)
+    sample, amounts = inquiry.fit.sample, before.fit.weight * before.numbers[column]
+    by_size = np.argsort(-np.abs(amounts), kind="stable")
+    places = sample.unit_ids.get_indexer(before.fit.unit_ids)[by_size]
+    left = places < 0
+    blank = ~left & np.isnan(as_numbers(sample.frame[column]))[places]
+    for gone, now, others in ((left, "absent", "have left"), (blank, "blank", f"now have no {column}")):
+        ranks, grade = _large_losses(gone)
+        if not len(lost := by_size[ranks]):
+            continue
+        values = before.numbers[column][lost]
+        subject = Subject(
+            Kind.GROUP,
+            f"whose {column} was large in the last wave and is now {now}",
+            column=column,
+            absent=before.fit.unit_ids[lost].tolist(),
+            expected=values,
+            causes=[f"{column} was {recorded(value)} in the last wave, and is now {now}" for value in values],
+        )
+        evidence = Evidence(grade, f"Of the last wave's units, {gone.mean():.1%} {others}.")
+        impact = Impact((_change_in_total(inquiry, column, amounts[lost].sum()),), manner=_AS_EXPECTED)
+        yield Finding(NAME, subject, evidence, impact)
+
+
+def _large_losses(gone: Bools) -> tuple[Ints, Grade]:
+    """Given who is gone, from the largest unit down, return the ranks of those that matter and the evidence."""
+    top = gone[: max(len(gone) // 10, 1)]
+    ranks, rate = np.flatnonzero(top), gone.mean()
+    # The chance that so many of the k largest are gone, for each k that ends on one of them.
+    counts = np.arange(1, len(ranks) + 1)
+    chances = np.where(counts >= TIMES_THE_RATE * rate * (ranks + 1), special.bdtrc(counts - 1, ranks + 1, rate), 1)
+    if len(ranks) and rate <= RARE_EXITS and chances.min() <= EXIT_LEVEL:
+        return ranks[: chances.argmin() + 1], Grade.UNEXPLAINED
+    return ranks[ranks < _LARGEST_WATCHED][:1], Grade.PLAUSIBLE

@@ -178,11 +178,16 @@ def _widths(new: Floats, old: Floats) -> Floats:
 
 
 def _over_waves(last: Movement, older: Sequence[Movement]) -> Movement:
-    """Let a value that is steady against an older wave count as steady: it has returned, or its unit has."""
-    step = last.step.copy()
+    """Hold a unit that missed the last wave to its latest value. A value that returns to an older one is steady."""
     for movement in older:
-        step[movement.step == Step.STEADY] = Step.STEADY
-    return replace(last, step=step)
+        missed = last.step == Step.UNKNOWN
+        last = Movement(
+            np.where(missed, movement.earlier, last.earlier),
+            np.where(missed, movement.expected, last.expected),
+            np.where(missed, movement.change, last.change),
+            np.where(missed | (movement.step == Step.STEADY), movement.step, last.step),
+        )
+    return last
 
 
 def _beyond_the_last_wave(movement: Movement) -> Bools:
