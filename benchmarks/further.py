@@ -181,6 +181,18 @@ ACCIDENTS: dict[str, Accident] = {
 }
 
 
+def _industries() -> pd.DataFrame:
+    """Jobs each March in the industries that have no published parts, with those of 2010 as a measure of size."""
+    jobs = r_data("fpp3", "us_employment")  # US Bureau of Labor Statistics
+    jobs = jobs[jobs.Month.str.endswith("Mar") & jobs.Series_ID.str.match(r"CEU\d\d(?!00)")].dropna()
+    # After the prefix and two digits of sector, an id has an industry code that is padded with zeros.
+    jobs["code"] = jobs.Series_ID.str[5:11].str.rstrip("0")
+    jobs = jobs[jobs.code != "620001"]  # Health care as a whole, whose parts do not extend its code
+    codes = set(jobs.code)
+    jobs = jobs[~jobs.code.isin({code[:length] for code in codes for length in range(len(code))})]
+    return jobs.assign(base=jobs.Series_ID.map(jobs[jobs.Month == "2010 Mar"].set_index("Series_ID").Employed))
+
+
 def panels(field: Path) -> list[Panel]:
     firms = r_data("plm", "Snmesp").eval("output = exp(y)\nstaff = exp(n)")  # Alonso-Borrego and Arellano (1999)
     countries = r_data("gapminder", "gapminder").eval("gdp = gdpPercap * pop / 1e6")  # Gapminder
@@ -188,6 +200,21 @@ def panels(field: Path) -> list[Panel]:
     districts = r_data("wooldridge", "mathpnl").eval("spending = expp * enrol")  # Papke (2005)
     counties = r_data("wooldridge", "countymurders").query("year >= 1992")  # Compiled by J. Monroe Gamble
     inventors = r_data("Ecdat", "PatentsRD").eval("research = exp(rdexp)")  # Cincera (1997)
+    towns = r_data("gt", "towny")  # Canada's censuses of 1996-2021, for Ontario
+    censuses = [f"population_{year}" for year in range(1996, 2022, 5)]
+    towns = towns.melt(["rownames", "land_area_km2"], censuses, "census", "residents")
+    flights = r_data("nycflights13", "flights").dropna(subset="air_time")  # US Bureau of Transportation Statistics
+    flights["route"] = flights.carrier + flights.origin + flights.dest
+    routes = flights.groupby(["month", "route"], as_index=False).air_time.agg(minutes="sum", departures="size")
+    # Countries whose names are spelt otherwise in this table drop out of the joins.
+    people = r_data("gt", "countrypops").rename(columns={"country_name": "country"})  # World Bank
+    coffee = r_data("stevedata", "coffee_imports")  # International Coffee Organization
+    coffee = coffee.merge(people, on=["country", "year"]).round({"value": 3})
+    vehicles = r_data("stevedata", "mvprod")  # Organisation Internationale des Constructeurs d'Automobiles
+    vehicles = vehicles.merge(people, on=["country", "year"])
+    aid = r_data("stevedata", "USFAHR").query("nomoblig > 0")  # The US Greenbook, for years some way apart
+    roads = r_data("AER", "USSeatBelts")  # Cohen and Einav (2003)
+    clubs = r_data("openintro", "mlb_teams").query("year <= 2019")  # Lahman's Baseball Database. 2020 had no crowds.
     return [
         panel("Spanish firms", firms, "year firm output staff"),
         panel("national product", countries, "year country gdp pop"),
@@ -198,6 +225,14 @@ def panels(field: Path) -> list[Panel]:
         panel("murders", counties, "year countyid murders popul"),
         panel("patents", inventors.query("year <= 1990"), "year fi patent research"),
         panel("Michigan firms", r_data("wooldridge", "jtrain"), "year fcode sales employ"),  # Holzer and others (1993)
+        panel("town populations", towns, "census rownames residents land_area_km2"),
+        panel("jobs by industry", _industries(), "Month Series_ID Employed base"),
+        panel("flying time", routes, "month route minutes departures"),
+        panel("coffee imports", coffee, "year country value population"),
+        panel("vehicles built", vehicles, "year country value population"),
+        panel("foreign aid", aid, "year country nomoblig pop"),
+        panel("miles driven", roads, "year state miles fatalities"),
+        panel("club attendance", clubs, "year team_name home_attendance wins"),
     ]
 
 
@@ -210,6 +245,55 @@ def _consolidated(wave: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
     return wave.y.mask(_at(wave, len(wave) // 10), wave.y + wave.y[at_random(wave, rng, 0.12)].sum())
 
 
+def _padded_on_the_right(wave: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+    """A few answers are written from the left of the boxes, and up to three empty boxes are read as zeros."""
+    digits = np.floor(np.log10(wave.y.clip(lower=1)))
+    return wave.y.mask(at_random(wave, rng, 0.02), wave.y * 10 ** (digits.max() - digits).clip(upper=3))
+
+
+def _annualised_again(wave: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+    """Returns for the whole year have a wrong start date, and are scaled up as if they covered 3 to 10 months."""
+    return wave.y.mask(at_random(wave, rng, 0.1), (12 * wave.y / rng.integers(3, 11, len(wave))).round(2))
+
+
+def _contaminated_link(wave: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+    """Nonrespondents are moved on from their last return by a mean of growth ratios that includes an outlier."""
+    absent = at_random(wave, rng, rng.uniform(0.15, 0.3)) & wave["last"].notna()
+    return wave.y.mask(absent, (rng.uniform(1.3, 2.2) * wave["last"]).round(2))
+
+
+def _naive_back_transform(wave: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+    """Nonrespondents of every size are imputed from a line in logarithms, with no correction for its bias."""
+    absent = at_random(wave, rng, 0.25)
+    size = np.log1p(wave.x)
+    line = np.polyfit(size[~absent], np.log1p(wave.y[~absent]), 1)
+    return wave.y.mask(absent, np.expm1(np.polyval(line, size)).clip(min=0).round(2))
+
+
+def _sites_missing(wave: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+    """Large units report site by site, and some are summed before all their sites are in."""
+    partial = stretch(wave, 0, 0.15) & at_random(wave, rng, 0.4)
+    return wave.y.mask(partial, (wave.y * rng.uniform(0.25, 0.8, len(wave))).round(2))
+
+
+def _below_cut_off_unfilled(wave: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+    """The smallest units are not sent a form, and the step that fills them in from tax records does not run."""
+    size = wave["last"].fillna(wave.y).sort_values(kind="stable")
+    return wave.y.mask(size.cumsum() <= rng.uniform(0.06, 0.12) * size.sum(), 0.0)
+
+
+def _long_accounting_period(wave: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+    """Two of the five largest units move their year's end, and their returns for 15 to 22 months are not adjusted."""
+    moved = wave.index.isin(rng.choice(wave.index[:5], 2, replace=False))
+    return wave.y.mask(moved, (wave.y * rng.integers(15, 23, len(wave)) / 12).round(2))
+
+
+def _balanced_to_wrong_total(wave: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+    """The gap to a control total of wider scope is shared equally among the units that may be adjusted."""
+    adjustable = at_random(wave, rng, 0.12)
+    return wave.y.mask(adjustable, (wave.y + rng.uniform(0.06, 0.25) * wave.y.sum() / adjustable.sum()).round(2))
+
+
 PANEL_ERRORS: dict[str, PanelError] = {
     "a parent reports for its group": _consolidated,
     "a small unit holds the column's total": lambda d, rng: d.y.mask(_at(d, 3 * len(d) // 4), d.y.sum()),
@@ -219,4 +303,12 @@ PANEL_ERRORS: dict[str, PanelError] = {
     "3% in the old currency": lambda d, rng: d.y.mask(at_random(d, rng, 0.03), 6.55957 * d.y),
     "2% linked to the largest unit's return": lambda d, rng: d.y.mask(at_random(d, rng, 0.02), d.y.max()),
     "a unit's two answers run together": lambda d, rng: d.y.mask(_at(d, len(d) // 3), _run_together(d.y, d.x)),
+    "2% padded with zeros on the right": _padded_on_the_right,
+    "whole years annualised as part years": _annualised_again,
+    "an outlier left in the imputation link": _contaminated_link,
+    "imputed in logarithms without correction": _naive_back_transform,
+    "large units summed with sites missing": _sites_missing,
+    "units below the cut-off left unfilled": _below_cut_off_unfilled,
+    "two large units report a long period": _long_accounting_period,
+    "balanced to a wrong control total": _balanced_to_wrong_total,
 }
