@@ -96,6 +96,15 @@ def test_a_value_that_returns_to_an_older_waves_is_no_jump(panel, cli):
     assert panel.gate("y2", firms(year=2)).verdict == "pass"
 
 
+def test_a_turbulent_older_wave_excuses_no_jump(panel, cli):
+    turbulent = firms().assign(y=lambda d: (d.y * np.random.default_rng(1).lognormal(0, 1.3, len(d))).round())
+    panel.release("y0", changed(turbulent, 10, y=firms().y[10]))
+    cli("review", "accept", panel.gate("y1", firms(year=1)).folder, "--all", "--reason", "A new method")
+    panel.release("y1", firms(year=1))
+    run = panel.gate("y2", changed(firms(year=2), 10, y=lambda v: v * 10))
+    assert (run.verdict, run.flagged.unit_id.iloc[0]) == ("fail", "f10")
+
+
 @pytest.mark.parametrize("lose", [lambda d: d.drop(index=0), lambda d: changed(d, 0, y=np.nan)], ids=["gone", "blank"])
 def test_a_large_unit_that_vanishes_is_listed_and_can_be_accepted(lose, panel, cli):
     panel.release("y0", changed(firms(), 0, y=lambda v: v * 2, x=lambda v: v * 2))

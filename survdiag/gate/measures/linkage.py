@@ -181,11 +181,13 @@ def _over_waves(last: Movement, older: Sequence[Movement]) -> Movement:
     """Hold a unit that missed the last wave to its latest value. A value that returns to an older one is steady."""
     for movement in older:
         missed = last.step == Step.UNKNOWN
+        # Over a longer gap units move further, so being steady against it is not enough.
+        returned = (movement.step == Step.STEADY) & (np.abs(movement.change) < np.abs(last.change) / 2)
         last = Movement(
             np.where(missed, movement.earlier, last.earlier),
             np.where(missed, movement.expected, last.expected),
             np.where(missed, movement.change, last.change),
-            np.where(missed | (movement.step == Step.STEADY), movement.step, last.step),
+            np.where(missed | returned, movement.step, last.step),
         )
     return last
 
