@@ -78,6 +78,18 @@ def test_the_cut_leaves_the_expected_error_of_every_cell_within_its_tolerance(ga
     assert lengths == sorted(set(lengths))
 
 
+def test_a_gross_error_does_not_widen_the_limit_of_its_cell_and_values_as_expected_are_no_notes(gate):
+    spec, frame = SAMPLE + TOTALS.replace("sector", "region"), households(0)
+    gate(spec, frame)
+    neighbours = frame.index[frame.region == frame.region[9]].drop(9)[:3]
+    frame = changed(changed(frame, neighbours, y=lambda y: 1.4 * y), [9], y=lambda y: 1000 * y)
+    run = gate(spec, frame, "two")
+    assert set(run.flagged["row"] - 1) == {9, *neighbours}
+    impacts = run.flagged.set_index("row")["impact"][neighbours + 1]
+    cell = stored(gate(spec, households(0)), "tables/t.parquet").set_index("region").loc[frame.region[9]]
+    close(impacts, 0.4 * (households(0).y * frame.w)[neighbours] / cell["std_error"], 0.05)
+
+
 def test_one_list_covers_models_and_tables_and_one_acceptance_clears_them_all(gate, cli):
     spec = SAMPLE + TOTALS.replace("sector", "region") + "[[models]]\nformula = 'y ~ x'"
     spec += "\n[[estimates]]\nname = 'r'\nstatistic = 'ratio'\nof = 'y'\nper = 'x'\nby = 'b'"

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Bools, Ints
+from ...arrays import Ints
 from ...errors import counted, listed
 from ...regression.outcomes import Degeneracy, Outcome
 from ...tables.crossing import Crossing
@@ -71,11 +71,11 @@ def _assess(estimate: Estimate, variable: Variable, wave: Wave, rules: GateRules
     findings = [_explained(finding, inquiry) for finding in distinct(findings, inquiry)]
     rulings = [rule(finding, rules, acceptances, accepted) for finding in findings]
 
+    found = np.zeros(len(accepted), dtype=bool)
+    found[units_of([ruling.finding for ruling in rulings if ruling.severity != Verdict.PASS])] = True
     figures = estimate.figures[["estimate", "std_error"]].to_numpy().T
-    exposures = [Exposure.of(inquiry, block, *figures[:, block.lines]) for block in blocks]
-    checked: Bools = accepted.copy()
-    checked[units_of([ruling.finding for ruling in rulings if ruling.severity != Verdict.PASS])] = True
-    return Scored(inquiry, rulings, exposures, select(exposures, checked), accepted)
+    exposures = [Exposure.of(inquiry, block, found & ~accepted, *figures[:, block.lines]) for block in blocks]
+    return Scored(inquiry, rulings, exposures, select(exposures, found | accepted), accepted)
 
 
 def _whole(variable: Variable, blocks: Sequence[Block]) -> list[Block]:

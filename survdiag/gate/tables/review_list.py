@@ -21,6 +21,8 @@ from .selection import Exposure
 
 MOVES = "moves"
 _CELLS_NAMED = 4
+# A smaller shift would be shown as 0.00 standard errors.
+_LEAST_NOTED = 0.005
 _MOST_WITH_CELLS = 5_000
 
 
@@ -79,10 +81,12 @@ def _rows(variable: Scored, first: int) -> Iterator[pd.DataFrame]:
         for number, ruling in enumerate(variable.rulings, first)
         if ruling.finding.lists_units
     ]
-    notes = largest(np.where(variable.selected, 0, score), inquiry.rules.notes)
+    shift = np.max([exposure.shift for exposure in variable.exposures], axis=0)
+    noted = np.where(variable.selected | (shift < _LEAST_NOTED), 0, score)
+    notes = largest(noted, inquiry.rules.notes)
     found += [
         pd.DataFrame({"unit": np.flatnonzero(variable.selected), "severity": Verdict.WARN.value}),
-        pd.DataFrame({"unit": notes[score[notes] > 0], "severity": NOTE}),
+        pd.DataFrame({"unit": notes[noted[notes] > 0], "severity": NOTE}),
     ]
     for rows in (rows for rows in found if len(rows)):
         units = rows["unit"].to_numpy()

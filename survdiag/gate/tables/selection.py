@@ -1,7 +1,7 @@
 """Scores, and the cut: the fewest units to check so that the error expected to remain in every cell is allowed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,8 +31,11 @@ class Exposure:
     allowed: Floats
 
     @classmethod
-    def of(cls, inquiry: TableInquiry, block: Block, estimate: Floats, std_error: Floats) -> "Exposure":
-        """`estimate` and `std_error` are the table's own, for the block's cells."""
+    def of(cls, inquiry: TableInquiry, block: Block, doubted: Bools, estimate: Floats, std_error: Floats) -> "Exposure":
+        """`estimate` and `std_error` are the table's own, for the block's cells.
+
+        A gross error swells its cell's standard error to its own size. So the `doubted` values are first restored.
+        """
         series, cells, found = block.series, block.cells, inquiry.expectation
         if inquiry.outcome is None:
             change = if_wrong = np.nan_to_num(series.effects(cells))
@@ -40,7 +43,11 @@ class Exposure:
             change, if_wrong = series.changes(cells, found.expected), series.changes(cells, found.if_wrong)
         outside = cells.of == cells.count - 1
         change[outside] = if_wrong[outside] = 0
-        yardstick = Yardstick.of(series, cells, np.append(std_error, 0), inquiry.impacts.certain, inquiry.rules)
+        std_error = np.append(std_error, 0)
+        if (doubted := doubted & np.isfinite(found.expected)).any():
+            restored = replace(series, y=np.where(doubted, found.expected, series.y))
+            std_error = np.fmin(std_error, restored.figures(cells)[1])
+        yardstick = Yardstick.of(series, cells, std_error, inquiry.impacts.certain, inquiry.rules)
         allowed = allowed_error(yardstick.length, yardstick.size, cells.sizes, inquiry.rules)
         score = np.nan_to_num(divide(np.abs(found.outlying * if_wrong), yardstick.size[cells.of]), posinf=1)
         return cls(block, change, found.probability * change, score, np.append(estimate, np.nan), yardstick, allowed)
