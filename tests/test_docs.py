@@ -32,7 +32,9 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
         assert "flag:weight_share" in names["FAMILY"].compute(survdiag.fit("y ~ a", sample(0)), None, 0).units
 
 
-@pytest.mark.parametrize("module", ["diagnosis", "design.declaration", "regression.fitting", "forward.signals", "tables.estimation"])
+@pytest.mark.parametrize(
+    "module", ["diagnosis", "design.declaration", "regression.fitting", "forward.signals", "tables.estimation"]
+)
 def test_docstring_examples_run(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"survdiag.{module}"))
     assert (failed, attempted > 0) == (0, True)
@@ -52,7 +54,19 @@ def test_the_references_are_complete(tmp_path, cli):
     keys = [key for name, kind in _keys(Spec).items() for key in (name, *_keys(kind))]
     assert missing_from("spec.md", [*keys, *FUNCTIONS]) == []
     assert missing_from("python.md", survdiag.__all__) == []
-    commands = ["run", "demo", "init", "history", "status", "withdraw", "prune", "expect", "serve", "review accept", "review import"]
+    commands = [
+        "run",
+        "demo",
+        "init",
+        "history",
+        "status",
+        "withdraw",
+        "prune",
+        "expect",
+        "serve",
+        "review accept",
+        "review import",
+    ]
     flags = {flag for command in commands for flag in re.findall(r"--[a-z-]+", cli(*command.split(), "--help")[1])}
     assert missing_from("command-line.md", flags - {"--help"}) == []
     run = run_gate(project(tmp_path))

@@ -96,6 +96,16 @@ def test_a_value_that_returns_to_an_older_waves_is_no_jump(panel, cli):
     assert panel.gate("y2", firms(year=2)).verdict == "pass"
 
 
+@pytest.mark.parametrize(("factor", "verdict"), [(1.0, "pass"), (1.2, "warn"), (1.5, "fail"), (0.6, "fail")])
+def test_a_small_panel_that_shifts_as_a_whole_is_judged_by_its_paired_change(factor, verdict, tmp_path):
+    panel = Series(tmp_path, "y ~ 1", "")
+    panel.gate("y0", firms(n=60))
+    run = panel.gate("y1", firms(n=60, year=1).assign(y=lambda d: (d.y * factor).round()))
+    assert (run.verdict, listed_rows(run)) == (verdict, set())
+    ratio = factor * firms(n=60, year=1).y.sum() / firms(n=60).y.sum()
+    assert (f"units of both waves is {ratio:#.3g} times" in run.summary["headline"]) == (factor != 1)
+
+
 def test_a_turbulent_older_wave_excuses_no_jump(panel, cli):
     turbulent = firms().assign(y=lambda d: (d.y * np.random.default_rng(1).lognormal(0, 1.3, len(d))).round())
     panel.release("y0", changed(turbulent, 10, y=firms().y[10]))

@@ -34,6 +34,7 @@ _MEASURES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     Statistic.HEAP: ("the share of {column} on its commonest {level}", from_angle),
     Statistic.LEVEL_SHARE: ("the share of {column} = {level}", from_angle),
     Statistic.UNCHANGED: ("the share of units whose {column} has not changed", from_angle),
+    Statistic.GROWTH: ("the total of {column} in the units of both waves", np.exp),
     Statistic.SIZE: ("the typical {column}", np.exp),
     Statistic.QUANTILE: ("the {level}th percentile of {column}", np.exp),
     Statistic.SPREAD: ("the spread of {column}, over its median", np.exp),
@@ -45,6 +46,7 @@ _MEASURES: dict[str, tuple[str, Callable[[Any], Any]]] = {
 }
 _OF_MODELS = (Statistic.COEFFICIENT, Statistic.FIT)
 _OF_VALUES = (
+    Statistic.GROWTH,
     Statistic.QUANTILE,
     Statistic.SPREAD,
     Statistic.TAIL,
@@ -154,7 +156,7 @@ def _finding(
     value, earlier, expected = (float(natural(x)) for x in (row.value, row.earlier, row.value - row.change))
     shift = abs(row.change) / row.error if row.error else np.inf
     move = f"went from {_shown(earlier, natural)} to {_shown(value, natural)}"
-    if row.statistic in _CONFIDENTIAL:
+    if row.statistic in (*_CONFIDENTIAL, Statistic.GROWTH):
         move = f"is {number(value / earlier)} times what it was"
     elif row.statistic == Statistic.COEFFICIENT:
         # The model may be that of a small group.

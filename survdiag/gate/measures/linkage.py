@@ -160,6 +160,17 @@ def panel_statistics(sample: Sample, columns: Sequence[str], last: pd.DataFrame)
         if (n := (both := np.isfinite(now + earlier)).sum()) >= FEWEST_UNITS:
             yield correlation(Statistic.AGREEMENT, name, "", _agreement(now[both], earlier[both]), n, n)
             yield share(Statistic.UNCHANGED, name, "", (now == earlier)[both], np.ones(n), 1.0)
+            yield from _growth_of_total(name, now[both], earlier[both], sample.weight[both])
+
+
+def _growth_of_total(name: str, now: Floats, earlier: Floats, weight: Floats) -> Iterator[Entry]:
+    """The units' changes are paired, so this error is far below a level's. Units that jumped answer for themselves."""
+    if (movement := _movement(now, earlier)) is None or has_few_values(earlier):
+        return
+    now, earlier = (np.where(movement.step == Step.JUMPED, 0, weight * np.abs(values)) for values in (now, earlier))
+    if now.sum() > 0 and earlier.sum() > 0:
+        influence = now / now.sum() - earlier / earlier.sum()
+        yield Entry(Statistic.GROWTH, name, "", np.log(now.sum() / earlier.sum()), influence @ influence, len(now))
 
 
 def _widths(new: Floats, old: Floats) -> Floats:

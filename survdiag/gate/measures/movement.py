@@ -28,6 +28,7 @@ HONEST = {
     Statistic.HEAP: (_SHARE / 2, 0),
     Statistic.LEVEL_SHARE: (_SHARE, 0),
     Statistic.UNCHANGED: (3 * _SHARE, 0),
+    Statistic.GROWTH: (_AMOUNT, 0),
     Statistic.QUANTILE: (_AMOUNT, 0),
     Statistic.SPREAD: (_AMOUNT, 0),
     Statistic.TAIL: (_AMOUNT, 0),
@@ -65,6 +66,9 @@ def movements(profiles: Sequence[pd.DataFrame], design_df: int) -> pd.DataFrame:
 def _changes(before: pd.DataFrame, now: pd.DataFrame) -> pd.DataFrame:
     """A cell's change is taken about the median cell's, and its error includes the spread between cells."""
     before, now = _with_absent_levels(before, now), _with_absent_levels(now, before)
+    # Growth is a change already.
+    no_growth = now[now["statistic"] == Statistic.GROWTH].assign(value=0.0, variance=0.0)
+    before = pd.concat([before[before["statistic"] != Statistic.GROWTH], no_growth])
     both = now.merge(before, on=KEY, suffixes=("", "_before")).rename(columns={"value_before": "earlier"})
     both = both[(both[["n", "n_before"]].min(axis=1) >= FEWEST_UNITS) & both["statistic"].isin(list(HONEST))]
     both = both.assign(change=both["value"] - both["earlier"], error=both["variance"] + both["variance_before"])

@@ -49,6 +49,7 @@ class Statistic(StrEnum):
     CORRELATION = "correlation"
     AGREEMENT = "agreement"
     UNCHANGED = "unchanged_share"
+    GROWTH = "growth"
     COEFFICIENT = "coefficient"
     FIT = "fit"
 
