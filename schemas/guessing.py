@@ -35,6 +35,7 @@ _LOOSE_ID = (
 _COUNTER = r"year|wave|round|month|quarter|period|time|cntry|country|\bcnt\b|line|pernum|order|member"
 _CLASSIFIER = r"\b(nace|naics|isic|sic|isco|activity|region|state|county|district|puma|zip|fips|stand|year|month)\b"
 _FEWEST_REPLICATES = 8
+_WITH_HEIGHT = 0.3
 _SAMPLED = 20_000
 
 
@@ -110,6 +111,7 @@ class Guesser:
             and column.min() >= 0 < column.max()
             if not any(self.says(name, other) for other in (_NOT_A_SURVEY_WEIGHT, _STRATUM, _PSU))
             if name not in numbered or not re.search(_WEIGHT + "|rep", words(name))
+            if self.says(name, _SURVEY) or not (self._is_a_remark(column) or self._follows_height(column))
         ]
 
         def merit(name: str) -> tuple[bool, ...]:
@@ -128,6 +130,16 @@ class Guesser:
             )
 
         return self._choose(self.convention.weight, sorted(candidates, key=merit, reverse=True))
+
+    @staticmethod
+    def _is_a_remark(column: pd.Series) -> bool:
+        """A few codes on a minority of the rows say something about a weight, and are none."""
+        return bool(column.notna().mean() < 0.5 and column.nunique() <= FEW_VALUES and (column.dropna() % 1 == 0).all())
+
+    def _follows_height(self, column: pd.Series) -> bool:
+        heights = [self.frame[name] for name in self.frame.columns if self.says(name, r"\bheight\b")]
+        ranks = pd.DataFrame(dict(enumerate([column, *filter(is_number, heights)]))).astype(float).corr("spearman")
+        return bool((ranks.iloc[0, 1:] > _WITH_HEIGHT).any())
 
     def _codes(self, pattern: str) -> list[str]:
         """Return the columns so named that have a code on every weighted row."""

@@ -80,6 +80,16 @@ def test_the_usual_names_of_a_weight_are_found(weight):
     assert drafted(CASES / "init-usual-names" / f"{weight}.csv")["design"]["weight"] == weight
 
 
+def test_neither_a_bodys_weight_nor_a_remark_on_it_is_the_survey_weight(tmp_path):
+    rng = np.random.default_rng(0)
+    height, remark = rng.normal(170, 9, 300), np.where(np.arange(300) < 20, rng.choice([1, 3, 4], 300), np.nan)
+    frame = pd.DataFrame({"height": height, "weight": height - 100 + rng.normal(0, 10, 300), "weight_note": remark})
+    frame.to_csv(tmp_path / "bodies.csv", index=False)
+    assert "weight" not in drafted(tmp_path / "bodies.csv").get("design", {})
+    frame.assign(weight=rng.uniform(50, 90, 300)).to_csv(tmp_path / "bodies.csv", index=False)
+    assert drafted(tmp_path / "bodies.csv")["design"]["weight"] == "weight"
+
+
 def test_rivals_are_listed_codes_are_drafted_from_labels_and_nominal_codes_are_factors(tmp_path):
     rng = np.random.default_rng(1)
     frame = pd.DataFrame(
