@@ -200,7 +200,7 @@ def test_a_blocked_file_cannot_get_past_a_limit_by_a_new_name_or_a_reworded_spec
     spec.write_text(spec.read_text().replace("awards + ell", "ell+awards").replace('"score"', '"renamed"'))
     assert run_gate(spec, shifted, wave="wave2").verdict == "fail"
     spec.write_text(spec.read_text().replace("+awards", ""))
-    assert "no such model to compare with" in run_gate(spec, shifted, wave="wave2").summary["headline"]
+    assert "no such model to compare with" in str(run_gate(spec, shifted, wave="wave2").summary["reasons"])
 
 
 def test_bytes_that_are_not_text_in_a_name_or_a_reason_are_survived(tmp_path, cli):
