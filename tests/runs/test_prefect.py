@@ -347,7 +347,7 @@ def test_one_cause_is_told_once_and_again_if_it_comes_back(server, desk, tmp_pat
         spec = project(tmp_path, INBOX.replace("settle", typo))
         endings.append(watch_inbox(spec, return_state=True).name)
     project(tmp_path, INBOX + "due = '* * * * * *'")
-    time.sleep(1)
+    time.sleep(2)
     endings.append(watch_inbox(spec, return_state=True).name)
     assert endings == ["Refused", "Refused", "Refused", "Completed", "Refused", "Overdue"]
     wait_for(lambda: [message for message in desk if "Overdue. No wave has come" in message])
