@@ -193,9 +193,10 @@ def test_a_blocked_frame_leaves_no_unit_data_on_the_server_unless_the_spec_share
     assert "Without one unit" in json.dumps(stored["artifacts"])
     assert not [word for word in (SECRET, "51,600") if word in json.dumps(stored)]
     spec.write_text(spec.read_text() + "[output]\nshare_units = true")
-    assert SECRET in json.dumps(
-        server.everything_about(release_gate(spec, confidential_wave(), return_state=True))["artifacts"]
-    )
+    # The server is searched for the marks later, so what is shared on purpose has others.
+    shared = confidential_wave().replace({"snum": {SECRET: "school-shared"}, "api00": {51_600: 43_210}})
+    artifacts = json.dumps(server.everything_about(release_gate(spec, shared, return_state=True))["artifacts"])
+    assert [word in artifacts for word in ("school-shared", "43,210")] == [True, True]
 
 
 def test_refusals_and_faults_are_not_retried_and_quote_no_data(server, tmp_path, monkeypatch):
