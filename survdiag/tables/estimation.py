@@ -92,9 +92,10 @@ class Estimate:
         by, key = as_names(self.definition.by), {"proportion": "level", "quantile": "q"}.get(self.definition.statistic)
         names = {name: f"{name}_" if name in OWN_COLUMNS else name for name in by}
         parts = [
-            block.crossing.labels.assign(**{name: ALL for name in by if name not in block.crossing.by})[list(by)]
-            .rename(columns=names)
-            .assign(variable=block.variable.name, **({key: block.key} if key else {}))
+            pd.DataFrame(
+                {shown: block.crossing.labels.get(name, ALL) for name, shown in names.items()},
+                index=block.crossing.labels.index,
+            ).assign(variable=block.variable.name, **({key: block.key} if key else {}))
             for block in self.blocks
         ]
         return pd.concat(parts, ignore_index=True)

@@ -76,6 +76,8 @@ def test_margins_patterns_and_levels_add_up():
     close(table.query("stratum == '(all)' and psu == '(all)'")["estimate"], [frame.w @ frame.b, frame.w @ frame.v])
     shares = survdiag.estimate("proportion", frame, design, of="psu", by="stratum").table
     close(shares.groupby("stratum")["estimate"].sum(), [1, 1, 1])
+    own = survdiag.estimate("total", frame.rename(columns={"psu": "self"}), design, of="b", by="self", margins=True)
+    close(own.table.set_index("self").loc["(all)", "estimate"], frame.w @ frame.b)
 
 
 @pytest.mark.parametrize(
