@@ -1,10 +1,11 @@
 """Measure the gate on real panels, in which each unit has a past.
 
-python benchmarks/series.py --field FOLDER [--cases development]
+python benchmarks/series.py --field FOLDER [--cases development] [--errors development] [--units 20]
 
 A panel's waves are gated in order, as published. One that is blocked is accepted and gated again.
 The last two are also gated with each material error: one that changes the outcome's total by over
-5%. First waves count in no measure.
+5%. First waves count in no measure. --errors takes the errors from another set than the panels, and
+--units keeps a random few of each panel's units.
 
 false alarms  the share of untouched waves that are blocked
 warnings      the share of them that pass with a warning
@@ -12,7 +13,9 @@ blocked       the share of material errors that are blocked or refused
 caught        the share of them that are blocked with a wrong unit above the cut, ranked fifth or better
 """
 
+from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -45,6 +48,14 @@ def sources(cases: str, field: Path) -> list[Panel]:
     return case_set(cases).panels(field)
 
 
+def thinned(source: Panel, units: int, seed: int) -> Panel:
+    """Keep some of the units that are in every wave."""
+    lasting = sorted(set.intersection(*(set(wave.id) for wave in source.waves)))
+    kept = generator(seed, source.name).permutation(lasting)[:units]
+    waves = [wave[wave.id.isin(kept)].reset_index(drop=True) for wave in source.waves]
+    return replace(source, waves=waves if len(kept) == units else [])
+
+
 def spoiled_copies(
     source: Panel, number: int, errors: dict[str, PanelError], seed: int
 ) -> Iterator[tuple[str, pd.DataFrame, float]]:
@@ -66,16 +77,20 @@ def is_caught(run: Run, wrong: pd.Series) -> bool:
     return not set(checked.unit_id).isdisjoint(wrong)
 
 
-def trial(job: tuple[str, Path, int, int]) -> list[Row]:
-    cases, field, index, seed = job
-    source = sources(cases, field)[index]
+def trial(job: tuple[Namespace, int]) -> list[Row]:
+    arguments, index = job
+    source, seed = sources(arguments.cases, arguments.field)[index], arguments.seed
+    source = thinned(source, arguments.units, seed) if arguments.units else source
+    kinds = case_set(arguments.errors or arguments.cases).PANEL_ERRORS
     rows: list[Row] = []
+    if not source.waves:
+        return rows
     with new_store(SPEC) as store:
         store.release("wave1", source.waves[0])
         for number, wave in enumerate(source.waves[1:], 1):
             name = f"wave{number + 1}"
             label = {"series": source.name, "wave": number + 1, "history_released": store.all_released}
-            errors = case_set(cases).PANEL_ERRORS if len(source.waves) - number <= SPOILED_WAVES else {}
+            errors = kinds if len(source.waves) - number <= SPOILED_WAVES else {}
             for error, spoiled, change in spoiled_copies(source, number, errors, seed):
                 with store.rehearse(name, spoiled) as run:
                     caught = is_caught(run, wrong=wave.id[spoiled.y != wave.y])
@@ -96,9 +111,11 @@ def measures(rows: pd.DataFrame) -> dict[str, str]:
 
 
 def main() -> None:
-    arguments = parse(command_line(__doc__, PANEL_SETS))
-    count = len(sources(arguments.cases, arguments.field))
-    jobs = [(arguments.cases, arguments.field, index, arguments.seed) for index in range(count)]
+    parser = command_line(__doc__, PANEL_SETS)
+    parser.add_argument("--errors", choices=PANEL_SETS)
+    parser.add_argument("--units", type=int)
+    arguments = parse(parser)
+    jobs = [(arguments, index) for index in range(len(sources(arguments.cases, arguments.field)))]
     report(run_trials(trial, jobs, arguments), measures, by=[] if arguments.blind else ["series", "error"])
 
 

@@ -83,7 +83,7 @@ def explain(
     places = {variable.name: place for place, variable in enumerate(variables)}
     known = np.array([places.get(column, -1) for column in found_by], dtype=np.intp)
     for name, movement in inquiry.wave.linkage.movements.items():
-        known[(known < 0) & (movement.step[inquiry.rows[units]] == Step.JUMPED)] = places.get(name, -1)
+        known[(known < 0) & (movement.step[inquiry.rows[units]] > Step.MOVED)] = places.get(name, -1)
     oddest = np.where(oddness.max(axis=0) > _ODD, oddness.argmax(axis=0), 0)
     driver, listed = np.where(known >= 0, known, oddest), np.arange(len(units))
     table = {

@@ -98,7 +98,8 @@ class Wave:
     @cached_property
     def statistics(self) -> pd.DataFrame:
         last = self.last.values if self.last and self.last.same_ids else pd.DataFrame()
-        return table([*profile(self.sample, self.columns), *panel_statistics(self.sample, self.columns.numbers, last)])
+        of_the_panel = panel_statistics(self.sample, self.columns.numbers, last, self.linkage)
+        return table([*profile(self.sample, self.columns), *of_the_panel])
 
     @cached_property
     def linkage(self) -> Linkage:

@@ -11,10 +11,11 @@ from ...arrays import Bools, Floats, Ints, divide
 from ...columns import as_numbers, has_few_values, is_number
 from ...design.sample import Sample
 from ..rules import GateRules
+from .agreement import agreement
 from .concert import in_concert
 from .profile import Entry, Statistic, correlation, share
 from .reuse import without_reused_ids
-from .steps import FEWEST_UNITS, Movement, Step, agreement, movement_of
+from .steps import FEWEST_UNITS, Movement, Step, movement_of
 
 WEIGHT_MOVE = 3.0
 
@@ -24,12 +25,14 @@ class Linkage:
     """The movement of each column that follows its units from wave to wave.
 
     Attributes:
+        since_last: Each column's movement since the last wave, before other columns and waves are read.
         common: The number of ids that the last wave has too.
         by_id: Whether those ids stand for the same units.
         reweighted: The rows whose weight has changed three times as much as the median row's.
     """
 
     movements: dict[str, Movement]
+    since_last: dict[str, Movement]
     common: int
     by_id: bool
     reweighted: Bools
@@ -63,11 +66,15 @@ def link(
         declared = np.isin(as_numbers(frame[name]), rules.declared_values(name))
         movement.step[declared & (movement.step > Step.STEADY)] = Step.UNKNOWN
     common = int((places[0] >= 0).sum()) if places else 0
-    return Linkage(movements, common, by_id, reweighted)
+    return Linkage(movements, latest, common, by_id, reweighted)
 
 
 def _movements(now: Mapping[str, Floats], earlier: Mapping[str, Floats]) -> dict[str, Movement]:
-    return {name: found for name in now if name in earlier and (found := movement_of(now[name], earlier[name]))}
+    """Compare the columns that follow their units. One that plainly does vouches for the ids in the others."""
+    found = {name: movement_of(now[name], earlier[name]) for name in now if name in earlier}
+    if any(found.values()):
+        found = {name: own or movement_of(now[name], earlier[name], same_ids=True) for name, own in found.items()}
+    return {name: movement for name, movement in found.items() if movement}
 
 
 def _judged(
@@ -93,7 +100,7 @@ def _reweighted(now: Floats, earlier: Floats) -> Bools:
     return np.asarray(both & (np.abs(change - usual) > np.log(WEIGHT_MOVE)))
 
 
-def panel_statistics(sample: Sample, columns: Sequence[str], last: pd.DataFrame) -> Iterator[Entry]:
+def panel_statistics(sample: Sample, columns: Sequence[str], last: pd.DataFrame, linkage: Linkage) -> Iterator[Entry]:
     """Say how closely each column follows the last wave. A column that is stale, or merged wrongly, shows here."""
     places = last.index.get_indexer(sample.unit_ids)
     for name in (name for name in columns if name in last and is_number(last[name])):
@@ -101,14 +108,14 @@ def panel_statistics(sample: Sample, columns: Sequence[str], last: pd.DataFrame)
         if (n := (both := np.isfinite(now + earlier)).sum()) >= FEWEST_UNITS:
             yield correlation(Statistic.AGREEMENT, name, "", agreement(now[both], earlier[both]), n, n)
             yield share(Statistic.UNCHANGED, name, "", (now == earlier)[both], np.ones(n), 1.0)
-            yield from _growth_of_total(name, now[both], earlier[both], sample.weight[both])
+            if name in linkage.since_last and not has_few_values(earlier[both]):
+                yield from _growth_of_total(name, linkage.since_last[name], both, sample.weight)
 
 
-def _growth_of_total(name: str, now: Floats, earlier: Floats, weight: Floats) -> Iterator[Entry]:
+def _growth_of_total(name: str, movement: Movement, both: Bools, weight: Floats) -> Iterator[Entry]:
     """The units' changes are paired, so this error is far below a level's. Units that jumped answer for themselves."""
-    if (movement := movement_of(now, earlier)) is None or has_few_values(earlier):
-        return
-    now, earlier = (np.where(movement.step == Step.JUMPED, 0, weight * np.abs(values)) for values in (now, earlier))
+    counted = weight * (movement.step != Step.JUMPED)
+    now, earlier = ((counted * np.abs(values))[both] for values in (movement.now, movement.earlier))
     if now.sum() > 0 and earlier.sum() > 0:
         influence = now / now.sum() - earlier / earlier.sum()
         yield Entry(Statistic.GROWTH, name, "", np.log(now.sum() / earlier.sum()), influence @ influence, len(now))

@@ -1,0 +1,83 @@
+"""Small panels, whose link a few errors could undo, and volatile ones, in which honest units change fourfold."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from builders import changed, failing_rows, firms
+from survdiag.gate.measures import agreement
+from survdiag.gate.measures.steps import Step, movement_of
+
+
+def provinces(seed, year):
+    """Fifteen units that differ little in size, the largest first."""
+    rng = np.random.default_rng([seed, year, 1])
+    size = 1000 * np.exp(0.6 * stats.norm.ppf(np.arange(15, 0, -1) / 16))
+    return firms(seed, 15, year).assign(y=(size * rng.lognormal(0, 0.12, 15)).round(), x=size / 20)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("rows", "factor"), [([0, 1, 2], 1e-3), ([0, 1], 0)], ids=["in thousands", "zero"])
+def test_errors_in_the_largest_of_a_small_panel_do_not_unlink_it(rows, factor, seed, panel):
+    panel.release("y0", provinces(seed, 0))
+    assert panel.gate("y1", provinces(seed, 1)).verdict != "fail"
+    wrong = changed(provinces(seed, 1), rows, y=lambda v: v * factor)
+    assert wrong.y.corr(provinces(seed, 0).y, method="spearman") < 0.5
+    run = panel.gate("y1", wrong)
+    assert (run.verdict, failing_rows(run)) == ("fail", set(rows))
+
+
+@pytest.mark.parametrize("n", [12, 30, 100])
+def test_unrelated_columns_are_seldom_linked(n):
+    rng = np.random.default_rng(n)
+    assert sum(movement_of(*rng.lognormal(size=(2, n))) is not None for _ in range(400)) <= 8
+
+
+@pytest.mark.parametrize(
+    ("correlation", "trimmed"), [(0, agreement.TRIMMED_BY_CHANCE), (agreement.LEAST_AGREEMENT, agreement.LEAST_TRIMMED)]
+)
+def test_the_trimmed_limits_are_those_of_normal_columns(correlation, trimmed):
+    pearson = 2 * np.sin(np.pi * correlation / 6)
+    pair = np.random.default_rng(0).multivariate_normal([0, 0], [[1, pearson], [pearson, 1]], 50_000).T
+    moved = np.abs(np.subtract(*stats.rankdata(pair, axis=1)))
+    kept = moved <= np.quantile(moved, 1 - agreement.TRIMMED)
+    assert stats.spearmanr(*pair[:, kept]).statistic == pytest.approx(trimmed, abs=0.02)
+
+
+def outbreaks(year):
+    """Counts in 40 places. The twelve smallest swing twentyfold, half each way, and the others by a tenth."""
+    rng, size = np.random.default_rng(year), np.geomspace(20_000, 10, 40)
+    swing = np.where((np.arange(40) >= 28) & (np.arange(40) % 2 == year), 0.05, 1)
+    return firms(n=40, year=year).assign(y=np.ceil(size * swing * rng.lognormal(0, 0.1, 40)))
+
+
+@pytest.mark.parametrize(("row", "factor"), [(4, 10), (0, 0.1), (2, 6)])
+def test_the_swings_of_small_units_do_not_excuse_a_large_one(row, factor, panel):
+    panel.release("y0", outbreaks(0))
+    assert panel.gate("y1", outbreaks(1)).verdict != "fail"
+    run = panel.gate("y1", changed(outbreaks(1), row, y=lambda v: v * factor))
+    assert (run.verdict, failing_rows(run)) == ("fail", {row})
+
+
+def step_among_wild_units(row, share_of_largest):
+    """Give one unit a value, in a panel whose other units often change twentyfold, and return its step."""
+    earlier = np.geomspace(1e9, 1, 40)
+    now = earlier * np.tile([1 / 20, 20, 1], 14)[:40]
+    now[1] = earlier[1]
+    now[row] = share_of_largest * earlier[0]
+    return movement_of(now, earlier).step[row]
+
+
+def test_a_volatile_panel_vouches_for_nothing_beyond_its_last_wave():
+    assert [step_among_wild_units(5, times) for times in (0.9, 2, 5)] == [Step.STEADY, Step.MOVED, Step.JUMPED]
+
+
+def test_a_first_negative_value_is_a_jump_however_volatile_the_panel():
+    assert step_among_wild_units(38, -1e-9) == Step.JUMPED
+
+
+def test_a_leap_that_larger_units_match_the_other_way_is_only_a_move():
+    earlier = np.geomspace(1e6, 1e3, 40)
+    now = earlier * np.tile([1 / 2.5, 1, 2.5], 14)[:40]
+    now[30] = 10 * earlier[30]
+    assert movement_of(now, earlier).step[30] == Step.MOVED
