@@ -4,8 +4,7 @@ python benchmarks/series.py --field FOLDER [--cases development] [--errors devel
 
 A panel's waves are gated in order, as published. One that is blocked is accepted and gated again.
 The last two are also gated with each material error: one that changes the outcome's total by over
-5%. First waves count in no measure. --errors takes the errors from another set than the panels, and
---units keeps a random few of each panel's units.
+5%. First waves count in no measure.
 
 false alarms  the share of untouched waves that are blocked
 warnings      the share of them that pass with a warning
@@ -112,8 +111,8 @@ def measures(rows: pd.DataFrame) -> dict[str, str]:
 
 def main() -> None:
     parser = command_line(__doc__, PANEL_SETS)
-    parser.add_argument("--errors", choices=PANEL_SETS)
-    parser.add_argument("--units", type=int)
+    parser.add_argument("--errors", choices=PANEL_SETS, help="the set of errors (default: that of the cases)")
+    parser.add_argument("--units", type=int, default=0, help="the units to keep of each panel (default: all)")
     arguments = parse(parser)
     jobs = [(arguments, index) for index in range(len(sources(arguments.cases, arguments.field)))]
     report(run_trials(trial, jobs, arguments), measures, by=[] if arguments.blind else ["series", "error"])

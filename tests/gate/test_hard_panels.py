@@ -72,8 +72,18 @@ def test_a_volatile_panel_vouches_for_nothing_beyond_its_last_wave():
     assert [step_among_wild_units(5, times) for times in (0.9, 2, 5)] == [Step.STEADY, Step.MOVED, Step.JUMPED]
 
 
-def test_a_first_negative_value_is_a_jump_however_volatile_the_panel():
-    assert step_among_wild_units(38, -1e-9) == Step.JUMPED
+@pytest.mark.parametrize("value", [-1, 0, 0.1], ids=["negative", "zero", "a tenth of the least"])
+def test_a_value_below_all_of_the_last_wave_is_a_jump_however_volatile_the_panel(value):
+    assert step_among_wild_units(20, value * 1e-9) == Step.JUMPED
+
+
+def test_reused_ids_do_not_excuse_a_value_below_all_of_the_last_wave(panel):
+    later, rng = firms(year=1), np.random.default_rng(0)
+    panel.release("y0", firms())
+    handed_on = 3 + np.flatnonzero(rng.random(597) < 0.3)
+    later.loc[handed_on, "id"] = later.id[rng.permutation(handed_on)].to_numpy()
+    run = panel.gate("y1", changed(later, [0, 1, 2], y=0))
+    assert (run.verdict, failing_rows(run)) == ("fail", {0, 1, 2})
 
 
 def test_a_leap_that_larger_units_match_the_other_way_is_only_a_move():

@@ -3,14 +3,15 @@
 import numpy as np
 from scipy import special
 
-from ...arrays import Floats, largest
+from ...arrays import Bools, Floats, largest
 from .profile import ranks, weighted_correlation
 
 LEAST_AGREEMENT = 0.5
 # Without the fifth of units that change most, normal columns that correlate by 0 and by 0.5 do so by 0.4 and 0.8.
 TRIMMED, TRIMMED_BY_CHANCE, LEAST_TRIMMED = 0.2, 0.4, 0.8
 CORE, CORE_TIMES_CHANCE, CORE_LEVEL = 1 / 3, 2, 1e-3
-_STANDARD_ERRORS = 3
+BEYOND_RANGE = 4
+_STANDARD_ERRORS, _FEWEST_TO_TRIM = 3, 7
 
 
 def agreement(now: Floats, earlier: Floats) -> float:
@@ -25,11 +26,26 @@ def ranks_agree(now: Floats, earlier: Floats) -> bool:
 
 def amounts_agree(now: Floats, expected: Floats, *, same_ids: bool) -> bool:
     """Allow for gross errors in a minority. If the ids are known to be the `same_ids`, chance needs no ruling out."""
+    heard_of = ~unheard_of(now, expected)
+    return _trimmed_agree(now[heard_of], expected[heard_of], same_ids=same_ids) or _core_agrees(now, expected)
+
+
+def unheard_of(now: Floats, expected: Floats) -> Bools:
+    """Mark the values that are far larger or smaller than any expected, and a first zero or negative one."""
+    sizes = np.abs(expected[np.abs(expected) > 0])
+    too_small = np.where(now == 0, not (expected == 0).any(), np.abs(now) < sizes.min(initial=np.inf) / BEYOND_RANGE)
+    first_negative = (now < 0) & ~(expected < 0).any()
+    return np.asarray(too_small | first_negative | (np.abs(now) > BEYOND_RANGE * sizes.max(initial=0)))
+
+
+def _trimmed_agree(now: Floats, expected: Floats, *, same_ids: bool) -> bool:
+    if len(now) < _FEWEST_TO_TRIM:
+        return False
     ones = np.ones(len(now))
     moved = np.abs(ranks(now, ones) - ranks(expected, ones))
     kept = largest(-moved, len(now) - round(TRIMMED * len(now)))
     by_chance = 0 if same_ids else _beyond_chance(TRIMMED_BY_CHANCE, len(kept))
-    return agreement(now[kept], expected[kept]) >= max(LEAST_TRIMMED, by_chance) or _core_agrees(now, expected)
+    return agreement(now[kept], expected[kept]) >= max(LEAST_TRIMMED, by_chance)
 
 
 def _beyond_chance(correlation: float, n: int) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints, divide
 from ...columns import has_few_values
-from .agreement import amounts_agree, ranks_agree
+from .agreement import amounts_agree, ranks_agree, unheard_of
 
 FEWEST_UNITS = 10
 LEAST_MOVE, SURE_JUMP = 1.5, 4.0
@@ -77,7 +77,7 @@ def movement_of(now: Floats, earlier: Floats, *, same_ids: bool = False) -> Move
     active = np.flatnonzero(both & ((now != 0) | (earlier != 0)))
     new, old = np.arcsinh(now[active] / small), np.arcsinh(expected[active] / small)
     change[active] = new - old
-    step[active] = _steps(new, old)
+    step[active] = _steps(new, old, unheard_of(now, expected)[active])
     return Movement(now, earlier, expected, change, step)
 
 
@@ -89,7 +89,8 @@ def _growth(ratios: Floats) -> float:
     return float(np.median(ratios[modest])) if leapt and modest.mean() > _GOOD_PART else median
 
 
-def _steps(new: Floats, old: Floats) -> Ints:
+def _steps(new: Floats, old: Floats, outside: Bools) -> Ints:
+    """Grade each change. `outside` marks the values that lie far outside the last wave's range."""
     size, fourfold = np.abs(new - old), np.log(SURE_JUMP)
     classes, held_to = _size_classes(new, old)
     width, inner = np.array([_widths((new - old)[units]) for units in classes])[held_to].T
@@ -98,8 +99,7 @@ def _steps(new: Floats, old: Floats) -> Ints:
     jumped = size > np.maximum(move, np.minimum(JUMP_WIDTHS * width, fourfold))
     # Where honest units change fourfold, a jump needs more evidence. Yet no wave vouches for what it never held.
     volatile = move > fourfold
-    unheard_of = (new > old.max() + fourfold) | ((new < 0) & (old.min() >= 0))
-    beyond = unheard_of | _unmatched(new, old, held_to) | (size > VOLATILE_WIDTHS * width)
+    beyond = outside | _unmatched(new, old, held_to) | (size > VOLATILE_WIDTHS * width)
     jumped[volatile] = (beyond & (size > fourfold))[volatile]
     move[volatile & (new > old.max())] = fourfold
     return np.select([jumped, size > move], [Step.JUMPED, Step.MOVED], Step.STEADY)
