@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
+Array = TypeVar("Array", bound=NDArray[Any])
 
 CACHE_ROWS = 4096
 _LONG_BLOCK = 8192
@@ -29,7 +30,13 @@ def by_blocks(length: int, statistics: Callable[[slice], Mapping[str, Floats]]) 
         columns = columns or dict(zip(found, np.empty((len(found), length)), strict=True))
         for name, values in found.items():
             columns[name][rows] = values
+        del found  # The next block then works in the same memory, which is still in cache.
     return columns
+
+
+def take(values: Array, positions: Ints) -> Array:
+    """Select some ascending positions. If they are all there are, the result shares the array."""
+    return values if len(positions) == len(values) else cast(Array, values.take(positions))
 
 
 def take_rows(matrix: Floats, rows: Ints) -> Floats:
@@ -70,9 +77,12 @@ def group_sums(groups: Ints, values: Floats, count: int, times: Floats | None = 
 
 
 def renumber(codes: Ints) -> tuple[Ints, Ints]:
-    """Close the gaps in non-negative codes. Return the new codes, and the old code of each new one."""
+    """Close the gaps in non-negative codes. Return the new codes, and the old code of each new one.
+
+    Codes that have no gaps are returned as they are, and not copied.
+    """
     present = np.bincount(codes) > 0
-    return (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
+    return codes if present.all() else (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
 
 
 def members(groups: Ints) -> list[Ints]:

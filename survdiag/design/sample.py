@@ -164,7 +164,8 @@ def bind(design: Design, frame: pd.DataFrame, domains: Sequence[str | None] = ()
 
 def _weights(design: Design, frame: pd.DataFrame, stages: tuple[Stage, ...]) -> Floats:
     if design.weight:
-        return np.nan_to_num(as_numbers(frame[design.weight]))
+        weight = as_numbers(frame[design.weight])
+        return np.where(np.isnan(weight), 0.0, weight)
     if design.probability:
         return 1 / as_numbers(frame[design.probability])
     weight = np.ones(len(frame))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Bools, Floats, Ints, divide, renumber
+from ..arrays import Bools, Floats, Ints, divide, renumber, take
 from ..design.declaration import Design
 from ..design.sample import Sample, bind
 from ..errors import counted, listed
@@ -54,7 +54,7 @@ class Fit(Solution):
         """Each unit's PSU, numbered within this fit, or None if no PSU holds two of its units."""
         if self.sample.psu is None:
             return None
-        codes, present = renumber(self.sample.psu[self.model.rows])
+        codes, present = renumber(take(self.sample.psu, self.model.rows))
         return codes if len(present) < self.n else None
 
     @cached_property
@@ -197,10 +197,12 @@ def estimate(model: Model) -> Fit:
     if not len(rows):
         raise NotAssessedError(Degeneracy.NO_UNITS, "No unit is in the domain, complete and of positive weight.")
     matrix = model.matrix()
-    y, variance, response = matrix.y, model.relative_variance(), model.response(matrix)
-    if response is not None:
+    response = model.response(matrix)
+    if response is None:
+        y, variance = matrix.y, model.relative_variance()
+    else:
         _require_events(model, response)
-        working = working_problem(matrix.x, response, sample.weight[rows])
+        working = working_problem(matrix.x, response, model.weight)
         if working.separated.any():
             return _without_separated(model, matrix, working.separated)
         if not working.converged:
@@ -210,7 +212,7 @@ def estimate(model: Model) -> Fit:
     result = Fit(
         matrix.x,
         y,
-        sample.weight[rows],
+        model.weight,
         variance,
         sample.estimator if len(rows) == len(sample.frame) else sample.estimator.restrict(rows),
         sample.design.variance == "model",

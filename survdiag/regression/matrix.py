@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -38,8 +38,7 @@ class ModelMatrix:
 def build_matrix(formula: Formula, frame: pd.DataFrame, rows: Ints) -> ModelMatrix:
     """Build the matrix from `frame`, which has no blanks. `rows` gives its rows' positions in the file."""
     problems, values = Problems(), {}
-    y: Floats = np.zeros(len(frame))
-    offset: Floats = np.zeros(len(frame))
+    y = offset = cast(Floats, np.broadcast_to(0.0, len(frame)))
     with problems.collect():
         y = factor_numbers(formula.outcome, frame, rows)
     with problems.collect():

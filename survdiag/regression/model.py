@@ -8,7 +8,7 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, take
 from ..columns import as_codes, as_numbers, blanks
 from ..design.sample import Sample
 from ..errors import InputError, Problem, refuse, require_choice, require_columns
@@ -52,8 +52,13 @@ class Model:
         frame = _shared(self.sample.frame, self.formula.columns)
         return frame if len(self.rows) == len(frame) else frame.take(self.rows).reset_index(drop=True)
 
+    @cached_property
+    def weight(self) -> Floats:
+        return take(self.sample.weight, self.rows)
+
     def matrix(self) -> ModelMatrix:
-        return build_matrix(self.formula, self.variables, self.rows)
+        frame = self.sample.frame
+        return build_matrix(self.formula, frame if len(self.rows) == len(frame) else self.variables, self.rows)
 
     def cautions(self, groups: Sequence[str] = ()) -> tuple[Outcome, ...]:
         """Say what is probably not meant. A run of a spec asks that once, of the whole file."""
@@ -97,11 +102,11 @@ class Model:
         ids, assessed = self._ids_of(self.listed), np.asarray(self.exclusion.codes == 0)
         status = pd.Categorical.from_codes((~assessed).astype(np.int8), pd.Index([ASSESSED, NOT_ASSESSED]))
         table = {"unit_id": ids.array, "row": self.listed + 1, "status": status, "exclusion": self.exclusion}
-        source = np.where(assessed, np.cumsum(assessed) - 1, -1)
+        source = None if assessed.all() else np.where(assessed, np.cumsum(assessed) - 1, -1)
         for name, values in columns.items():
             if values.dtype == bool:
                 values = pd.arrays.BooleanArray(values, np.zeros(len(values), dtype=bool))
-            complete = len(values) == len(assessed)
+            complete = source is None or len(values) == len(assessed)
             table[name] = values if complete else pd.api.extensions.take(values, source, allow_fill=True)
         return pd.DataFrame(table, index=ids, copy=False)
 
@@ -133,13 +138,14 @@ def specify(
     excluded = {}
     if domain is not None:
         excluded["outside the domain"] = ~holds(parse_condition(domain), sample.frame)[listed]
-    excluded["zero weight"] = sample.weight[listed] == 0
+    excluded["zero weight"] = take(sample.weight, listed) == 0
     excluded |= {f"missing {name}": blanks(frame[name]) for name in needed}
     codes = np.zeros(len(listed), dtype=np.int16)
     for code, mask in reversed(list(enumerate(excluded.values(), 1))):
         codes[mask] = code
     exclusion = pd.Categorical.from_codes(codes, pd.Index(["", *excluded]))
-    return Model(parsed, sample, domain, variance, listed, exclusion, listed[codes == 0], family)
+    rows = listed[codes == 0] if codes.any() else listed
+    return Model(parsed, sample, domain, variance, listed, exclusion, rows, family)
 
 
 def check_family(family: FamilyName, formula: Formula, variance: str | None) -> None:
