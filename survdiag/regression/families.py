@@ -43,7 +43,7 @@ class Family:
 
 
 def _exp(eta: Floats) -> Floats:
-    return np.exp(eta.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    return np.exp(np.minimum(np.maximum(eta, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
 
 
 def _binomial_moments(eta: Floats) -> tuple[Floats, Floats]:

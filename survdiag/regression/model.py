@@ -106,8 +106,9 @@ class Model:
         for name, values in columns.items():
             if values.dtype == bool:
                 values = pd.arrays.BooleanArray(values, np.zeros(len(values), dtype=bool))
-            complete = source is None or len(values) == len(assessed)
-            table[name] = values if complete else pd.api.extensions.take(values, source, allow_fill=True)
+            if source is not None and len(values) < len(assessed):
+                values = pd.api.extensions.take(values, source, allow_fill=True)
+            table[name] = values
         return pd.DataFrame(table, index=ids, copy=False)
 
     def _ids_of(self, rows: Ints) -> pd.Index:
