@@ -91,3 +91,23 @@ def test_a_leap_that_larger_units_match_the_other_way_is_only_a_move():
     now = earlier * np.tile([1 / 2.5, 1, 2.5], 14)[:40]
     now[30] = 10 * earlier[30]
     assert movement_of(now, earlier).step[30] == Step.MOVED
+
+
+@pytest.mark.parametrize("pairs", [1, 2, 3])
+def test_values_that_change_places_do_not_make_a_small_panel_look_volatile(pairs, panel):
+    panel.release("y0", firms(n=20))
+    later = firms(n=20, year=1)
+    order = later.y.sort_values(ascending=False).index
+    large, small = list(order[:pairs]), list(order[14 : 14 + pairs])
+    run = panel.gate("y1", changed(later, large + small, y=later.y[small + large].to_numpy()))
+    assert run.verdict == "fail"
+    assert {large[0], small[0]} <= failing_rows(run) <= {*large, *small}
+
+
+def test_a_zero_is_not_unheard_of_because_the_units_that_had_one_have_left():
+    def volatile(year):
+        return firms(n=60, year=year).assign(y=lambda d: d.y * np.random.default_rng(year).lognormal(0, 0.8, 60))
+
+    earlier, now = volatile(0).y.to_numpy(), changed(volatile(1), 8, y=0).y.to_numpy()
+    assert list(np.flatnonzero(movement_of(now, earlier).outside)) == [8]
+    assert not movement_of(now, earlier, departed=[0.0]).outside.any()

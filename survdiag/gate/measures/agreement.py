@@ -11,7 +11,8 @@ LEAST_AGREEMENT = 0.5
 TRIMMED, TRIMMED_BY_CHANCE, LEAST_TRIMMED = 0.2, 0.4, 0.8
 CORE, CORE_TIMES_CHANCE, CORE_LEVEL = 1 / 3, 2, 1e-3
 BEYOND_RANGE = 4
-_STANDARD_ERRORS, _FEWEST_TO_TRIM = 3, 7
+_SURE, _LIKELY = 3, 2
+_FEWEST_TO_TRIM = 7
 
 
 def agreement(now: Floats, earlier: Floats) -> float:
@@ -21,13 +22,12 @@ def agreement(now: Floats, earlier: Floats) -> float:
 
 
 def ranks_agree(now: Floats, earlier: Floats) -> bool:
-    return agreement(now, earlier) >= max(LEAST_AGREEMENT, _beyond_chance(0, len(now)))
+    return agreement(now, earlier) >= max(LEAST_AGREEMENT, _beyond_chance(0, len(now), _SURE))
 
 
-def amounts_agree(now: Floats, expected: Floats, *, same_ids: bool) -> bool:
-    """Allow for gross errors in a minority. If the ids are known to be the `same_ids`, chance needs no ruling out."""
-    heard_of = ~unheard_of(now, expected)
-    return _trimmed_agree(now[heard_of], expected[heard_of], same_ids=same_ids) or _core_agrees(now, expected)
+def amounts_agree(now: Floats, expected: Floats, outside: Bools, *, same_ids: bool) -> bool:
+    """Allow for gross errors, such as values `outside` the old range. Less is asked if these are the `same_ids`."""
+    return _trimmed_agree(now[~outside], expected[~outside], same_ids=same_ids) or _core_agrees(now, expected)
 
 
 def unheard_of(now: Floats, expected: Floats) -> Bools:
@@ -44,12 +44,12 @@ def _trimmed_agree(now: Floats, expected: Floats, *, same_ids: bool) -> bool:
     ones = np.ones(len(now))
     moved = np.abs(ranks(now, ones) - ranks(expected, ones))
     kept = largest(-moved, len(now) - round(TRIMMED * len(now)))
-    by_chance = 0 if same_ids else _beyond_chance(TRIMMED_BY_CHANCE, len(kept))
+    by_chance = _beyond_chance(TRIMMED_BY_CHANCE, len(kept), _LIKELY if same_ids else _SURE)
     return agreement(now[kept], expected[kept]) >= max(LEAST_TRIMMED, by_chance)
 
 
-def _beyond_chance(correlation: float, n: int) -> float:
-    return float(np.tanh(np.arctanh(correlation) + _STANDARD_ERRORS / np.sqrt(n - 3)))
+def _beyond_chance(correlation: float, n: int, standard_errors: int) -> float:
+    return float(np.tanh(np.arctanh(correlation) + standard_errors / np.sqrt(n - 3)))
 
 
 def _core_agrees(now: Floats, expected: Floats) -> bool:

@@ -49,8 +49,12 @@ def link(
         {name: _aligned(as_numbers(values[name]), place) for name in now if name in values and is_number(values[name])}
         for (values, _), place in zip(waves, places, strict=True)
     ]
-    latest, *older = [_movements(now, values) for values in earlier] or [{}]
-    past = [_movements(*pair) for pair in pairwise(earlier)]
+    departed = [
+        {name: np.delete(as_numbers(values[name]), place[place >= 0]) for name in linked}
+        for (values, _), place, linked in zip(waves, places, earlier, strict=True)
+    ]
+    latest, *older = [_movements(now, *wave) for wave in zip(earlier, departed, strict=True)] or [{}]
+    past = [_movements(*pair, {}) for pair in pairwise(earlier)]
     movements = {
         name: _over_waves(movement, [wave[name] for wave in older if name in wave])
         for name, movement in _judged(latest, past, sample.weight).items()
@@ -60,7 +64,7 @@ def link(
         movements = without_reused_ids(movements)
         reweighted = _reweighted(sample.weight, _aligned(waves[0][1], places[0]))
     last_period = {name: as_numbers(frame[source]) for name, source in rules.previous.items() if name not in movements}
-    own = _movements({name: as_numbers(frame[name]) for name in last_period}, last_period)
+    own = _movements({name: as_numbers(frame[name]) for name in last_period}, last_period, {})
     movements |= {name: replace(movement, released=False) for name, movement in _judged(own, [], sample.weight).items()}
     for name, movement in movements.items():
         declared = np.isin(as_numbers(frame[name]), rules.declared_values(name))
@@ -69,11 +73,14 @@ def link(
     return Linkage(movements, latest, common, by_id, reweighted)
 
 
-def _movements(now: Mapping[str, Floats], earlier: Mapping[str, Floats]) -> dict[str, Movement]:
+def _movements(
+    now: Mapping[str, Floats], earlier: Mapping[str, Floats], departed: Mapping[str, Floats]
+) -> dict[str, Movement]:
     """Compare the columns that follow their units. One that plainly does vouches for the ids in the others."""
-    found = {name: movement_of(now[name], earlier[name]) for name in now if name in earlier}
+    values = {name: (now[name], earlier[name], departed.get(name, ())) for name in now if name in earlier}
+    found = {name: movement_of(*values[name]) for name in values}
     if any(found.values()):
-        found = {name: own or movement_of(now[name], earlier[name], same_ids=True) for name, own in found.items()}
+        found = {name: own or movement_of(*values[name], same_ids=True) for name, own in found.items()}
     return {name: movement for name, movement in found.items() if movement}
 
 
@@ -133,5 +140,6 @@ def _over_waves(last: Movement, older: Sequence[Movement]) -> Movement:
             np.where(missed, movement.expected, last.expected),
             np.where(missed, movement.change, last.change),
             np.where(missed | returned, movement.step, last.step),
+            np.where(missed, movement.outside, last.outside),
         )
     return last

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Bools, any_of, largest
-from .agreement import unheard_of
 from .slips import near_power_of_ten
 from .steps import LEAST_MOVE, SURE_JUMP, Movement, Step
 
@@ -48,7 +47,7 @@ def _beyond_the_last_wave(movement: Movement) -> Bools:
     """Mark the linked values that are twice the last wave's largest, or otherwise outside its range."""
     sizes = np.nan_to_num(np.abs(movement.expected))
     above = sizes * np.exp(np.minimum(movement.change, 100)) > 2 * sizes.max()
-    return np.asarray(above | ((movement.change != 0) & unheard_of(movement.now, movement.expected)))
+    return np.asarray(above | movement.outside)
 
 
 def _leaders_exchanged(movement: Movement) -> bool:

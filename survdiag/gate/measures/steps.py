@@ -10,6 +10,7 @@ from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...arrays import Bools, Floats, Ints, divide
 from ...columns import has_few_values
@@ -17,7 +18,8 @@ from .agreement import amounts_agree, ranks_agree, unheard_of
 
 FEWEST_UNITS = 10
 LEAST_MOVE, SURE_JUMP = 1.5, 4.0
-MOVE_WIDTHS, JUMP_WIDTHS, INNER_WIDTHS, VOLATILE_WIDTHS = 2, 5, 5, 3
+MOVE_WIDTHS, JUMP_WIDTHS, VOLATILE_WIDTHS = 2, 5, 3
+INNER_WIDTHS, TYPICAL_WIDTHS = 5, 2
 SIZE_POWER, TIMES_THE_MIRROR = 0.5, 3
 _GOOD_PART = 0.2
 _TOP_CLASS = 40
@@ -40,6 +42,7 @@ class Movement:
     Attributes:
         expected: The earlier value, grown as the median unit has.
         change: The change about the median's. For large values it is a log ratio.
+        outside: The values that are unheard of in the earlier wave.
         released: Whether the earlier values are from a released wave, and not from a column of this file.
     """
 
@@ -48,6 +51,7 @@ class Movement:
     expected: Floats
     change: Floats
     step: Ints
+    outside: Bools
     released: bool = True
 
     @cached_property
@@ -58,8 +62,11 @@ class Movement:
         return np.log(np.where(measured, ratio, np.nan))
 
 
-def movement_of(now: Floats, earlier: Floats, *, same_ids: bool = False) -> Movement | None:
-    """Compare a column with its earlier values. Return None if the two are not plainly of the same units."""
+def movement_of(now: Floats, earlier: Floats, departed: ArrayLike = (), *, same_ids: bool = False) -> Movement | None:
+    """Compare a column with its earlier values. Return None if the two are not plainly of the same units.
+
+    `departed` are the earlier values of the units that have left.
+    """
     both = np.isfinite(now + earlier)
     alike = both & (now * earlier > 0)
     if both.sum() < FEWEST_UNITS or not alike.any():
@@ -68,17 +75,18 @@ def movement_of(now: Floats, earlier: Floats, *, same_ids: bool = False) -> Move
     step, change = np.where(both, Step.STEADY, Step.UNKNOWN), np.zeros(len(now))
     if has_few_values(earlier[both]):
         step[both & ~np.isin(now, earlier)] = Step.MOVED
-        return Movement(now, earlier, earlier, change, step) if agree else None
+        return Movement(now, earlier, earlier, change, step, np.zeros_like(both)) if agree else None
 
-    expected = earlier * _growth(now[alike] / earlier[alike])
-    if not agree and not amounts_agree(now[both], expected[both], same_ids=same_ids):
+    growth = _growth(now[alike] / earlier[alike])
+    expected, outside = earlier * growth, both & unheard_of(now, np.append(earlier, departed) * growth)
+    if not agree and not amounts_agree(now[both], expected[both], outside[both], same_ids=same_ids):
         return None
     small = np.quantile(np.abs(expected[alike]), 0.1) / 10
     active = np.flatnonzero(both & ((now != 0) | (earlier != 0)))
     new, old = np.arcsinh(now[active] / small), np.arcsinh(expected[active] / small)
     change[active] = new - old
-    step[active] = _steps(new, old, unheard_of(now, expected)[active])
-    return Movement(now, earlier, expected, change, step)
+    step[active] = _steps(new, old, outside[active])
+    return Movement(now, earlier, expected, change, step, outside)
 
 
 def _growth(ratios: Floats) -> float:
@@ -93,13 +101,15 @@ def _steps(new: Floats, old: Floats, outside: Bools) -> Ints:
     """Grade each change. `outside` marks the values that lie far outside the last wave's range."""
     size, fourfold = np.abs(new - old), np.log(SURE_JUMP)
     classes, held_to = _size_classes(new, old)
-    width, inner = np.array([_widths((new - old)[units]) for units in classes])[held_to].T
-    # Two spikes and their returns set a width. They must not make a tenfold change look steady.
-    move = np.clip(MOVE_WIDTHS * width, np.log(LEAST_MOVE), np.maximum(INNER_WIDTHS * inner, fourfold))
+    width, inner, typical = np.array([_widths(new[units], old[units]) for units in classes])[held_to].T
+    # Spikes and their returns, or values that changed places, set a width. They must not make a leap look steady.
+    inner = np.where(new * old > 0, np.minimum(inner, TYPICAL_WIDTHS * typical), inner)
+    most = np.maximum(INNER_WIDTHS * inner, fourfold)
+    move = np.clip(MOVE_WIDTHS * width, np.log(LEAST_MOVE), most)
     jumped = size > np.maximum(move, np.minimum(JUMP_WIDTHS * width, fourfold))
     # Where honest units change fourfold, a jump needs more evidence. Yet no wave vouches for what it never held.
     volatile = move > fourfold
-    beyond = outside | _unmatched(new, old, held_to) | (size > VOLATILE_WIDTHS * width)
+    beyond = outside | _unmatched(new, old, held_to) | (size > np.minimum(VOLATILE_WIDTHS * width, most))
     jumped[volatile] = (beyond & (size > fourfold))[volatile]
     move[volatile & (new > old.max())] = fourfold
     return np.select([jumped, size > move], [Step.JUMPED, Step.MOVED], Step.STEADY)
@@ -125,9 +135,12 @@ def _size_classes(new: Floats, old: Floats) -> tuple[list[Ints], Ints]:
     return classes, np.searchsorted(-floors, -np.maximum(np.abs(new), np.abs(old)))
 
 
-def _widths(change: Floats) -> Floats:
-    """Return how far honest units move: the nearer of the 2.5% and 97.5% points, and of the 10% and 90% points.
+def _widths(new: Floats, old: Floats) -> tuple[float, float, float]:
+    """Return the nearer of the changes' 2.5% and 97.5% points, of their 10% and 90% points, and their median size.
 
-    Honest values move both ways, and an error moves them one way. So errors in many units do not widen these.
+    Honest values move both ways, and most errors move them one way. So those do not widen the first two, even in many
+    units. The last withstands errors both ways, and is of the values that keep their sign.
     """
-    return np.asarray(np.abs(np.quantile(change, [[0.025, 0.975], [0.1, 0.9]])).min(axis=1))
+    width, inner = np.abs(np.quantile(new - old, [[0.025, 0.975], [0.1, 0.9]])).min(axis=1)
+    sizes = np.abs(new - old)[new * old > 0]
+    return width, inner, float(np.median(sizes)) if len(sizes) else np.inf
