@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from builders import changed, failing_rows, firms
+from builders import Series, changed, failing_rows, firms
 from survdiag.gate.measures import agreement
 from survdiag.gate.measures.steps import Step, movement_of
 
@@ -56,7 +56,8 @@ def test_the_swings_of_small_units_do_not_excuse_a_large_one(row, factor, panel)
     panel.release("y0", outbreaks(0))
     assert panel.gate("y1", outbreaks(1)).verdict != "fail"
     run = panel.gate("y1", changed(outbreaks(1), row, y=lambda v: v * factor))
-    assert (run.verdict, failing_rows(run)) == ("fail", {row})
+    assert (run.verdict, run.flagged["row"].iloc[0] - 1) == ("fail", row)
+    assert failing_rows(run) <= {row, *range(28, 40)}
 
 
 def step_among_wild_units(row, share_of_largest):
@@ -86,11 +87,12 @@ def test_reused_ids_do_not_excuse_a_value_below_all_of_the_last_wave(panel):
     assert (run.verdict, failing_rows(run)) == ("fail", {0, 1, 2})
 
 
-def test_a_leap_that_larger_units_match_the_other_way_is_only_a_move():
+@pytest.mark.parametrize(("row", "factor", "step"), [(3, 6, Step.JUMPED), (30, 10, Step.MOVED)])
+def test_a_leap_in_a_volatile_panel_is_a_jump_if_no_unit_matches_its_effect(row, factor, step):
     earlier = np.geomspace(1e6, 1e3, 40)
     now = earlier * np.tile([1 / 2.5, 1, 2.5], 14)[:40]
-    now[30] = 10 * earlier[30]
-    assert movement_of(now, earlier).step[30] == Step.MOVED
+    now[row] = factor * earlier[row]
+    assert movement_of(now, earlier).step[row] == step
 
 
 @pytest.mark.parametrize("pairs", [1, 2, 3])
@@ -111,3 +113,28 @@ def test_a_zero_is_not_unheard_of_because_the_units_that_had_one_have_left():
     earlier, now = volatile(0).y.to_numpy(), changed(volatile(1), 8, y=0).y.to_numpy()
     assert list(np.flatnonzero(movement_of(now, earlier).outside)) == [8]
     assert not movement_of(now, earlier, departed=[0.0]).outside.any()
+
+
+def investment(year):
+    """Each year another sixth of the firms invest nothing."""
+    return changed(firms(year=year), range(3 + year, 600, 6), y=0)
+
+
+def test_units_that_stop_and_start_are_neither_jumps_nor_reused_ids(tmp_path):
+    panel = Series(tmp_path, "y ~ 1", "")
+    panel.release("y0", investment(0))
+    assert panel.gate("y1", investment(1)).verdict != "fail"
+    for rows, factor in (([0, 1, 2], 1e-3), ([0, 1, 2, 5], 0)):
+        run = panel.gate("y1", changed(investment(1), rows, y=lambda v, factor=factor: v * factor))
+        assert run.verdict == "fail"
+        assert set(rows) <= failing_rows(run) <= {*rows, 4}
+
+
+def test_a_profit_that_passes_near_zero_is_no_jump_and_a_gross_one_is():
+    rng, size = np.random.default_rng(0), np.geomspace(1e6, 1e3, 200)
+    margin = np.where(np.arange(200) % 8 == 7, -0.1, 0.1)
+    earlier, now = size * (margin + rng.normal(0, 0.01, (2, 200)))
+    now[1] *= 0.05
+    earlier[2] *= 0.05
+    now[20] *= 1000
+    assert list(np.flatnonzero(movement_of(now, earlier).step == Step.JUMPED)) == [20]

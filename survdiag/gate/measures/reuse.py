@@ -51,8 +51,11 @@ def _beyond_the_last_wave(movement: Movement) -> Bools:
 
 
 def _leaders_exchanged(movement: Movement) -> bool:
-    """Say whether many of the largest units came from nowhere, and as many went there. An error goes one way."""
-    linked = np.flatnonzero(movement.step > Step.UNKNOWN)
+    """Say whether many of the largest units came from far below, and as many went there. An error goes one way.
+
+    Units that stop and start are still the same units.
+    """
+    linked = np.flatnonzero((movement.step > Step.UNKNOWN) & (movement.now * movement.earlier > 0))
     count = min(_LEADERS, len(linked) // 4)
     leapt = [
         (sign * movement.change[linked[largest(np.abs(values[linked]), count)]] > np.log(SURE_JUMP)).sum()

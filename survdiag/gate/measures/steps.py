@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from ...arrays import Bools, Floats, Ints, divide
 from ...columns import has_few_values
 from .agreement import amounts_agree, ranks_agree, unheard_of
+from .signs import ordinary_stops_and_starts, takes_both_signs
 
 FEWEST_UNITS = 10
 LEAST_MOVE, SURE_JUMP = 1.5, 4.0
@@ -98,21 +99,27 @@ def _growth(ratios: Floats) -> float:
 
 
 def _steps(new: Floats, old: Floats, outside: Bools) -> Ints:
-    """Grade each change. `outside` marks the values that lie far outside the last wave's range."""
+    """Grade each change. `outside` marks the values that are unheard of."""
     size, fourfold = np.abs(new - old), np.log(SURE_JUMP)
     classes, held_to = _size_classes(new, old)
     width, inner, typical = np.array([_widths(new[units], old[units]) for units in classes])[held_to].T
     # Spikes and their returns, or values that changed places, set a width. They must not make a leap look steady.
     inner = np.where(new * old > 0, np.minimum(inner, TYPICAL_WIDTHS * typical), inner)
-    most = np.maximum(INNER_WIDTHS * inner, fourfold)
-    move = np.clip(MOVE_WIDTHS * width, np.log(LEAST_MOVE), most)
-    jumped = size > np.maximum(move, np.minimum(JUMP_WIDTHS * width, fourfold))
-    # Where honest units change fourfold, a jump needs more evidence. Yet no wave vouches for what it never held.
-    volatile = move > fourfold
-    beyond = outside | _unmatched(new, old, held_to) | (size > np.minimum(VOLATILE_WIDTHS * width, most))
-    jumped[volatile] = (beyond & (size > fourfold))[volatile]
-    move[volatile & (new > old.max())] = fourfold
-    return np.select([jumped, size > move], [Step.JUMPED, Step.MOVED], Step.STEADY)
+    cap = np.maximum(INNER_WIDTHS * inner, fourfold)
+    move = np.clip(MOVE_WIDTHS * width, np.log(LEAST_MOVE), cap)
+
+    # Where honest units change fourfold, the ratio alone must be larger, or the value must stand out.
+    volatile, stands_out = move > fourfold, outside | _unmatched(new, old, held_to)
+    calm_limit = np.maximum(move, np.minimum(JUMP_WIDTHS * width, fourfold))
+    volatile_limit = np.where(stands_out, fourfold, np.minimum(VOLATILE_WIDTHS * width, cap))
+    jumped = size > np.where(volatile, volatile_limit, calm_limit)
+    jumped &= outside | ~ordinary_stops_and_starts(new, old)
+    if takes_both_signs(new, old):
+        jumped &= stands_out | (new == 0)
+
+    # No wave vouches for what it never held.
+    moved = size > np.where(new > old.max(), np.minimum(move, fourfold), move)
+    return np.select([jumped, moved], [Step.JUMPED, Step.MOVED], Step.STEADY)
 
 
 def _unmatched(new: Floats, old: Floats, held_to: Ints) -> Bools:
