@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from builders import Series, changed, failing_rows, firms
+from builders import Series, changed, failing_rows, findings, firms
 from survdiag.gate.measures import agreement
 from survdiag.gate.measures.steps import Step, movement_of
 
@@ -138,3 +138,13 @@ def test_a_profit_that_passes_near_zero_is_no_jump_and_a_gross_one_is():
     earlier[2] *= 0.05
     now[20] *= 1000
     assert list(np.flatnonzero(movement_of(now, earlier).step == Step.JUMPED)) == [20]
+
+
+@pytest.mark.parametrize("seed", [0, 12])
+def test_a_robust_fit_that_settles_on_the_zeros_makes_no_new_group_of_the_other_units(seed, panel):
+    def lumpy(year):
+        rng, frame = np.random.default_rng([seed, year, 1]), firms(seed, 100, year)
+        return frame.assign(y=(frame.y * rng.lognormal(0, 1, 100) * (rng.random(100) > 0.37)).round())
+
+    panel.release("y0", lumpy(0))
+    assert not [found for found in findings(panel.gate("y1", lumpy(1))) if "no such group" in found["summary"]]

@@ -38,11 +38,23 @@ def check(inquiry: Inquiry) -> Iterator[Suspect]:
         found = {len(units): (units, _FAINT) for units in faint[:1]} | {len(units): (units, None) for units in clear}
         for units, evidence in (found[size] for size in found if size):
             subject = Subject(Kind.GROUP, score.words, units, score.column, large=len(units) > most)
-            yield Suspect(NAME, subject, evidence, partial(_share_before, score, units))
+            off_zero = score.column is None and subject.large and _parts_amounts_from_zeros(fit.observed, units)
+            before = _share_off_zero if off_zero else partial(_share_before, score, units)
+            yield Suspect(NAME, subject, evidence, before)
     for column in [*inquiry.numbers, WEIGHT] if in_domain else ():
         apart = apart_in_the_file(inquiry.wave, fit.model, inquiry.group, column)[inquiry.rows]
         if len(units := np.flatnonzero(apart & ~inquiry.set_apart.get(column, np.False_))):
             yield Suspect(NAME, Subject(Kind.GROUP, f"{column} that stands apart in the whole file", units, column))
+
+
+def _parts_amounts_from_zeros(outcome: Floats, units: Ints) -> bool:
+    """Say whether a robust fit has settled on the zeros. By chance, it may not have done so in the last wave."""
+    rest = np.delete(outcome, units)
+    return bool(np.mean(rest == 0) >= 0.5 and np.count_nonzero(outcome[units]) >= np.count_nonzero(rest))
+
+
+def _share_off_zero(before: Inquiry) -> float:
+    return float(np.mean(before.fit.observed != 0))
 
 
 def _share_before(score: Score, units: Ints, before: Inquiry) -> float | None:
