@@ -33,7 +33,8 @@ bench-gate: .venv/.bench
 	$(BIN)/python benchmarks/gate.py --cases original --draws 30 $(if $(FIELD),--field $(FIELD))
 	$(if $(FIELD),for cases in development further third held_out; do for trial in gate accidents series; do \
 		$(BIN)/python benchmarks/$$trial.py --cases $$cases --field $(FIELD) || exit; done; done)
-	$(if $(FIELD),for cases in fourth fifth; do $(BIN)/python benchmarks/series.py --cases $$cases --field $(FIELD) || exit; done)
+	$(if $(FIELD),for cases in fourth fifth sixth; do $(BIN)/python benchmarks/series.py --cases $$cases --field $(FIELD) || exit; done)
+	$(if $(FIELD),$(BIN)/python benchmarks/gate.py --cases sixth --field $(FIELD))
 	$(if $(FIELD),for units in 0 20; do \
 		$(BIN)/python benchmarks/series.py --cases held_out --errors development --units $$units --field $(FIELD) || exit; done)
 	$(if $(FIELD),for trial in families tables ranking; do $(BIN)/python benchmarks/$$trial.py --field $(FIELD) || exit; done)
