@@ -28,6 +28,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/commands.py
 
 # Without FIELD, only the first two run, on simulated data.
+# The held-out cases need the Debian packages that benchmarks/held_out_sources.py lists.
 bench-gate: .venv/.bench
 	$(BIN)/python benchmarks/flags.py
 	$(BIN)/python benchmarks/gate.py --cases original --draws 30 $(if $(FIELD),--field $(FIELD))

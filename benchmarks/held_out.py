@@ -14,6 +14,11 @@ from cases import (
     stretch,
     survey,
 )
+from held_out_errors import GROSS_PANEL_ERRORS, PANEL_ERRORS, UNIT_ERRORS
+from held_out_panels import panels
+from held_out_populations import populations
+
+__all__ = ["ACCIDENTS", "GROSS_PANEL_ERRORS", "PANEL_ERRORS", "UNIT_ERRORS", "panels", "populations", "surveys"]
 
 
 def _borrowers() -> pd.DataFrame:
