@@ -23,7 +23,7 @@ Job = TypeVar("Job")
 Row = dict[str, object]
 Run = Any  # What run_gate returns. The class has no public name.
 
-SETS = ("development", "further", "third", "sixth", "held_out")
+SETS = ("development", "further", "third", "held_out")
 UNTOUCHED = "none"
 # None of these changes a verdict, and they would take most of the time.
 SKIP_DIAGNOSTICS = """

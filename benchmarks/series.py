@@ -10,6 +10,7 @@ false alarms  the share of untouched waves that are blocked
 warnings      the share of them that pass with a warning
 blocked       the share of material errors that are blocked or refused
 caught        the share of them that are blocked with a wrong unit above the cut, ranked fifth or better
+gross         the share caught of the kinds that a set calls gross, if it tells them from modest ones
 """
 
 from argparse import Namespace
@@ -80,7 +81,8 @@ def trial(job: tuple[Namespace, int]) -> list[Row]:
     arguments, index = job
     source, seed = sources(arguments.cases, arguments.field)[index], arguments.seed
     source = thinned(source, arguments.units, seed) if arguments.units else source
-    kinds = case_set(arguments.errors or arguments.cases).PANEL_ERRORS
+    error_set = case_set(arguments.errors or arguments.cases)
+    kinds, gross = error_set.PANEL_ERRORS, getattr(error_set, "GROSS_PANEL_ERRORS", ())
     rows: list[Row] = []
     if not source.waves:
         return rows
@@ -93,9 +95,10 @@ def trial(job: tuple[Namespace, int]) -> list[Row]:
             for error, spoiled, change in spoiled_copies(source, number, errors, seed):
                 with store.rehearse(name, spoiled) as run:
                     caught = is_caught(run, wrong=wave.id[spoiled.y != wave.y])
-                    rows.append(label | {"error": error, "change": change, "caught": caught} | outcome(run))
+                    found = {"error": error, "gross": error in gross, "change": change, "caught": caught}
+                    rows.append(label | found | outcome(run))
             run = store.release(name, wave)
-            rows.append(label | {"error": UNTOUCHED, "change": 0.0, "caught": False} | outcome(run))
+            rows.append(label | {"error": UNTOUCHED, "gross": False, "change": 0.0, "caught": False} | outcome(run))
     return rows
 
 
@@ -106,6 +109,7 @@ def measures(rows: pd.DataFrame) -> dict[str, str]:
         "warnings": tally(untouched.verdict == "warn"),
         "blocked": tally(spoiled.verdict == "fail"),
         "caught": tally(spoiled.caught),
+        "gross": tally(spoiled.caught[spoiled.gross]),
     }
 
 

@@ -143,8 +143,8 @@ class Weighing:
         rows = inquiry.rows[units]
         if movement and _most((movement.step[rows] > Step.UNKNOWN) & (np.abs(movement.change[rows]) < SAME_ORDER)):
             return Evidence(Grade.PLAUSIBLE, f"The last period's {column} is of the same order.")
-        values = inquiry.numbers[column]
-        if values[units].min() >= BEYOND_VOUCHING * np.delete(values, units).max(initial=0):
+        sizes = np.abs(inquiry.numbers[column])
+        if sizes[units].min() >= BEYOND_VOUCHING * np.delete(sizes, units).max(initial=0):
             return None
         if column not in self._companions:
             self._companions[column] = self._large_alike(column)

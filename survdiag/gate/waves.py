@@ -97,8 +97,8 @@ class Wave:
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
-        last = self.last.values if self.last and self.last.same_ids else pd.DataFrame()
-        of_the_panel = panel_statistics(self.sample, self.columns.numbers, last, self.linkage)
+        same_ids = self.last and self.last.same_ids and len(self.last.values)
+        of_the_panel = panel_statistics(self.linkage, self.sample.weight) if same_ids else ()
         return table([*profile(self.sample, self.columns), *of_the_panel])
 
     @cached_property

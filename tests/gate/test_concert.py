@@ -6,6 +6,7 @@ import pytest
 from builders import Series, changed, diagnose, failing_rows, findings, firms
 from survdiag import GateRules
 from survdiag.gate.measures.concert import in_concert, tail_share
+from survdiag.gate.measures.pairs import Pair
 from survdiag.gate.measures.steps import movement_of
 
 
@@ -143,4 +144,4 @@ def test_the_largest_of_a_volatile_panel_falling_back_are_no_concert():
     for year in (1, 2, 3):
         (earlier, now), ones = (spending(t).y.to_numpy() for t in (year - 1, year)), np.ones(1500)
         assert (now < earlier / 1.5)[np.argsort(-earlier)[:32]].mean() > 0.5
-        assert not in_concert("y", {"y": movement_of(now, earlier)}, [], ones).any()
+        assert not in_concert("y", {"y": movement_of(Pair(now, earlier))}, [], ones).any()

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 from builders import Series, changed, failing_rows, findings, firms
-from survdiag.gate.measures import agreement
+from survdiag.gate.measures import pairs
+from survdiag.gate.measures.pairs import Pair
 from survdiag.gate.measures.steps import Step, movement_of
 
 
@@ -30,17 +31,17 @@ def test_errors_in_the_largest_of_a_small_panel_do_not_unlink_it(rows, factor, s
 @pytest.mark.parametrize("n", [12, 30, 100])
 def test_unrelated_columns_are_seldom_linked(n):
     rng = np.random.default_rng(n)
-    assert sum(movement_of(*rng.lognormal(size=(2, n))) is not None for _ in range(400)) <= 8
+    assert sum(Pair(*rng.lognormal(size=(2, n))).plainly_linked for _ in range(400)) <= 8
 
 
 @pytest.mark.parametrize(
-    ("correlation", "trimmed"), [(0, agreement.TRIMMED_BY_CHANCE), (agreement.LEAST_AGREEMENT, agreement.LEAST_TRIMMED)]
+    ("correlation", "trimmed"), [(0, pairs.TRIMMED_BY_CHANCE), (pairs.LEAST_AGREEMENT, pairs.LEAST_TRIMMED)]
 )
 def test_the_trimmed_limits_are_those_of_normal_columns(correlation, trimmed):
     pearson = 2 * np.sin(np.pi * correlation / 6)
     pair = np.random.default_rng(0).multivariate_normal([0, 0], [[1, pearson], [pearson, 1]], 50_000).T
     moved = np.abs(np.subtract(*stats.rankdata(pair, axis=1)))
-    kept = moved <= np.quantile(moved, 1 - agreement.TRIMMED)
+    kept = moved <= np.quantile(moved, 1 - pairs.TRIMMED)
     assert stats.spearmanr(*pair[:, kept]).statistic == pytest.approx(trimmed, abs=0.02)
 
 
@@ -66,11 +67,11 @@ def step_among_wild_units(row, share_of_largest):
     now = earlier * np.tile([1 / 20, 20, 1], 14)[:40]
     now[1] = earlier[1]
     now[row] = share_of_largest * earlier[0]
-    return movement_of(now, earlier).step[row]
+    return movement_of(Pair(now, earlier)).step[row]
 
 
-def test_a_volatile_panel_vouches_for_nothing_beyond_its_last_wave():
-    assert [step_among_wild_units(5, times) for times in (0.9, 2, 5)] == [Step.STEADY, Step.MOVED, Step.JUMPED]
+def test_a_volatile_panel_vouches_for_no_fourfold_rise():
+    assert [step_among_wild_units(5, times) for times in (0.2, 0.9, 5)] == [Step.STEADY, Step.MOVED, Step.JUMPED]
 
 
 @pytest.mark.parametrize("value", [-1, 0, 0.1], ids=["negative", "zero", "a tenth of the least"])
@@ -92,15 +93,15 @@ def test_a_leap_in_a_volatile_panel_is_a_jump_if_no_unit_matches_its_effect(row,
     earlier = np.geomspace(1e6, 1e3, 40)
     now = earlier * np.tile([1 / 2.5, 1, 2.5], 14)[:40]
     now[row] = factor * earlier[row]
-    assert movement_of(now, earlier).step[row] == step
+    assert movement_of(Pair(now, earlier)).step[row] == step
 
 
-@pytest.mark.parametrize("pairs", [1, 2, 3])
-def test_values_that_change_places_do_not_make_a_small_panel_look_volatile(pairs, panel):
+@pytest.mark.parametrize("swaps", [1, 2, 3])
+def test_values_that_change_places_do_not_make_a_small_panel_look_volatile(swaps, panel):
     panel.release("y0", firms(n=20))
     later = firms(n=20, year=1)
     order = later.y.sort_values(ascending=False).index
-    large, small = list(order[:pairs]), list(order[14 : 14 + pairs])
+    large, small = list(order[:swaps]), list(order[14 : 14 + swaps])
     run = panel.gate("y1", changed(later, large + small, y=later.y[small + large].to_numpy()))
     assert run.verdict == "fail"
     assert {large[0], small[0]} <= failing_rows(run) <= {*large, *small}
@@ -111,8 +112,8 @@ def test_a_zero_is_not_unheard_of_because_the_units_that_had_one_have_left():
         return firms(n=60, year=year).assign(y=lambda d: d.y * np.random.default_rng(year).lognormal(0, 0.8, 60))
 
     earlier, now = volatile(0).y.to_numpy(), changed(volatile(1), 8, y=0).y.to_numpy()
-    assert list(np.flatnonzero(movement_of(now, earlier).outside)) == [8]
-    assert not movement_of(now, earlier, departed=[0.0]).outside.any()
+    assert list(np.flatnonzero(Pair(now, earlier).outside)) == [8]
+    assert not Pair(now, earlier, departed=np.zeros(1)).outside.any()
 
 
 def investment(year):
@@ -137,7 +138,7 @@ def test_a_profit_that_passes_near_zero_is_no_jump_and_a_gross_one_is():
     now[1] *= 0.05
     earlier[2] *= 0.05
     now[20] *= 1000
-    assert list(np.flatnonzero(movement_of(now, earlier).step == Step.JUMPED)) == [20]
+    assert list(np.flatnonzero(movement_of(Pair(now, earlier)).step == Step.JUMPED)) == [20]
 
 
 @pytest.mark.parametrize("seed", [0, 12])

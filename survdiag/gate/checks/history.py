@@ -12,7 +12,7 @@ from ...errors import counted, listed
 from ..exhibits import AcrossWaves, Distributions, Exhibit, Peers
 from ..file_inquiry import FileInquiry
 from ..finding import Change, Evidence, Finding, Grade, Impact, Kind, Subject
-from ..measures.movement import FEWEST_UNITS, movements
+from ..measures.movement import FEWEST_UNITS, movements, shared_movement
 from ..measures.profile import KEY, Statistic, from_angle, to_angle
 from ..policy import SHARE_OF_TOTAL
 from ..waves import Wave, content_digest
@@ -20,6 +20,7 @@ from ..wording import number
 
 NAME = "history"
 BENIGN_ALLOWANCE = 4
+SLIGHT = 0.5
 FEWEST_IN_A_LOST_CELL = 30
 _MOST_REPORTED = 20
 
@@ -45,6 +46,7 @@ _MEASURES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     Statistic.COEFFICIENT: ("{level} in {column}", np.positive),
 }
 _OF_MODELS = (Statistic.COEFFICIENT, Statistic.FIT)
+_OF_THE_LEVEL = (Statistic.GROWTH, Statistic.QUANTILE)
 _OF_VALUES = (
     Statistic.GROWTH,
     Statistic.QUANTILE,
@@ -74,16 +76,21 @@ def check(inquiry: FileInquiry) -> Iterator[Finding]:
     *older, before, now = profiles.values()
     moved = movements([*older, *_paired(wave, before, now)], wave.sample.estimator.degrees_of_freedom()).reset_index()
     moved = moved[~_left_to_the_spec(wave, moved)]
+    limit = np.hypot(moved["chance"], np.maximum(moved["honest"], _shared_movement(wave, moved)))
     # Half the honest movement is enough for a second look.
-    moved = moved.assign(
-        limit=np.hypot(moved["chance"], moved["honest"]), near=np.hypot(moved["chance"], moved["honest"] / 2)
-    )
+    moved = moved.assign(limit=limit, near=np.hypot(moved["chance"], moved["honest"] / 2))
     moved = moved.assign(excess=moved["change"].abs() / moved["limit"])
     beyond = moved[moved["change"].abs() > moved["near"]].sort_values("excess", ascending=False, kind="stable")
     for row in beyond.drop_duplicates(["column", "by"]).head(_MOST_REPORTED).itertuples():
         yield _finding(inquiry, row, moved, profiles)
     if not wave.settings.level_changes.given:
         yield from _lost_and_new_cells(wave, now, before)
+
+
+def _shared_movement(wave: Wave, moved: pd.DataFrame) -> pd.Series:
+    """Return how far the level of each linked column can move, to judge by how its units move against each other."""
+    reach = {name: shared_movement(movement.log_ratio) for name, movement in wave.linkage.since_last.items()}
+    return moved["column"].map(reach).astype(float).fillna(0) * moved["statistic"].isin(_OF_THE_LEVEL)
 
 
 def _profiles(inquiry: FileInquiry) -> dict[tuple[int, str], pd.DataFrame]:
@@ -170,7 +177,7 @@ def _finding(
         move += f", unlike other values of {row.by}"
     assert inquiry.wave.last is not None
     sentence = f"Since the wave {inquiry.wave.last.name}, {name} {move}."
-    if row.excess > (BENIGN_ALLOWANCE if _is_benign(inquiry.wave, row) else 1):
+    if row.excess > (BENIGN_ALLOWANCE if _is_benign(inquiry.wave, row) or _is_slight(row, moved) else 1):
         evidence = Evidence(Grade.CONTRADICTED, f"{sentence} That is beyond sampling error and honest movement.")
     else:
         evidence = Evidence(Grade.UNEXPLAINED, f"{sentence} That is beyond sampling error, and worth a look.")
@@ -184,6 +191,14 @@ def _is_benign(wave: Wave, row: Any) -> bool:
     """Accidents make heaps and stale values, and do not remove them. A weighted sample can be resized by design."""
     resized = row.statistic == Statistic.ROWS and wave.sample.weight.max() > 1
     return bool(resized or _BENIGN_DIRECTION.get(row.statistic) == np.sign(row.change))
+
+
+def _is_slight(row: Any, moved: pd.DataFrame) -> bool:
+    """Say whether this is the 10th percentile of amounts that trail off towards zero, where they weigh little."""
+    if (row.statistic, row.level) != (Statistic.QUANTILE, "10"):
+        return False
+    median = moved[_matching(moved, row._replace(level="50"), KEY)]
+    return bool((median[["value", "earlier"]] + np.log(SLIGHT) > [row.value, row.earlier]).all(axis=1).any())
 
 
 def _shown(value: float, natural: Callable[[Any], Any]) -> str:

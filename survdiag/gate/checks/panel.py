@@ -34,8 +34,9 @@ def check(inquiry: Inquiry) -> Iterator[Finding]:
     # A file that is sent again under its own name differs from the first by its corrections.
     if wave.resubmitted:
         return
-    for column in (name for name in inquiry.numbers if name in wave.linkage.movements):
-        yield from _changes(inquiry, column, wave.linkage.movements[column])
+    movements = wave.linkage.movements | wave.linkage.loose
+    for column in (name for name in inquiry.numbers if name in movements):
+        yield from _changes(inquiry, column, movements[column])
     if wave.linkage.by_id and inquiry.outcome and inquiry.before:
         yield from _vanished(inquiry, inquiry.outcome, inquiry.before)
 

@@ -6,7 +6,7 @@ from ..evidence import Suspect
 from ..file_inquiry import FileInquiry
 from ..finding import Finding
 from ..inquiry import Inquiry
-from . import batches, controls, declared, duplicates, groups, history, modes, panel, values
+from . import batches, controls, declared, duplicates, groups, history, modes, novelties, panel, values
 
 # These measure their own findings on one model. Units that they fail are set aside before the search begins.
 MODEL_CHECKS: tuple[Callable[[Inquiry], Iterable[Finding]], ...] = (
@@ -19,6 +19,7 @@ MODEL_CHECKS: tuple[Callable[[Inquiry], Iterable[Finding]], ...] = (
 # These name suspects, which can hide one another, so the search measures them in turn.
 SUSPECT_CHECKS: tuple[Callable[[Inquiry], Iterable[Suspect]], ...] = (
     values.check,
+    novelties.check,
     groups.check,
     modes.check,
 )

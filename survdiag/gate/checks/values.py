@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ...arrays import Floats
 from ...columns import has_few_values
 from ...errors import counted, listed
 from ..evidence import AS_BEFORE, FEWEST_IN_A_MODE, Suspect
@@ -19,8 +19,6 @@ from ..policy import most_that_are_few
 
 NAME = "values"
 MANY_BLANKS = 0.25
-FEWEST_NEW_CODES = 10
-_NEW_CODE = Evidence(Grade.CONTRADICTED, "In the last released wave it is 0 or 1 throughout.")
 _CODE = Evidence(Grade.CONTRADICTED, "If it means no answer, add it to missing_codes.", MISSING_CODE)
 _THIRD = Evidence(
     Grade.PLAUSIBLE, "If the column is a count or a scale, and not yes or no, declare the value legitimate."
@@ -58,9 +56,6 @@ def check(inquiry: Inquiry) -> Iterator[Suspect]:
             piles.append(
                 (value, f"{name} heaped on its highest value", None if (values == value).sum() > most else _CEILING)
             )
-        if len(units := _new_codes(inquiry, name, rest)) >= FEWEST_NEW_CODES:
-            subject = Subject(Kind.GROUP, f"a new value of {name}", units, name, large=len(units) > most)
-            yield Suspect(NAME, subject, _NEW_CODE)
         for value, words, evidence in piles:
             units = np.flatnonzero(values == value)
             subject = Subject(Kind.GROUP, words, units, name, large=len(units) > most, label=f"{value:.15g}")
@@ -70,16 +65,6 @@ def check(inquiry: Inquiry) -> Iterator[Suspect]:
                 evidence,
                 partial(_share_before, name, value, moves=evidence in (None, _SMALL_HEAP, _CEILING)),
             )
-
-
-def _new_codes(inquiry: Inquiry, column: str, values: Floats) -> Ints:
-    """Return the units that hold a third value in a column that was 0 or 1 throughout the last wave."""
-    if not inquiry.wave.settings.automatic or inquiry.wave.before is None:
-        return np.empty(0, dtype=np.intp)
-    before = inquiry.wave.before
-    earlier = before.numbers(column) if column in before.columns.numbers else np.empty(0)
-    was_binary = set(np.unique(earlier[~np.isnan(earlier)])[:3]) == {0, 1}
-    return np.flatnonzero(was_binary & ~np.isnan(values) & ~np.isin(values, [0, 1]))
 
 
 def _share_before(column: str, value: float, before: Inquiry, *, moves: bool) -> float | None:

@@ -15,7 +15,8 @@ from scipy import special
 
 from ...arrays import Bools, Floats, Ints
 from ...diagnostics.robust import PSI, m_estimate, robust_scale
-from .steps import FEWEST_UNITS, LEAST_MOVE, Movement
+from .pairs import FEWEST_UNITS, LEAST_MOVE
+from .steps import Movement
 
 LEVEL = 3e-4
 TIMES_THE_RATE = 8

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Bools, Floats, Ints, divide
-from ...columns import as_numbers, has_few_values, is_number
+from ...columns import as_numbers, is_number
 from ...design.sample import Sample
 from ..rules import GateRules
-from .agreement import agreement
+from .churn import steps_after_churn
 from .concert import in_concert
+from .pairs import FEWEST_UNITS, Pair
 from .profile import Entry, Statistic, correlation, share
 from .reuse import without_reused_ids
-from .steps import FEWEST_UNITS, Movement, Step, movement_of
+from .steps import Movement, Step, collapses, movement_of
 
 WEIGHT_MOVE = 3.0
 
@@ -25,6 +26,8 @@ class Linkage:
     """The movement of each column that follows its units from wave to wave.
 
     Attributes:
+        loose: The other columns of a linked file, in which only values that collapse are graded.
+        pairs: Each column beside its values in the last wave.
         since_last: Each column's movement since the last wave, before other columns and waves are read.
         common: The number of ids that the last wave has too.
         by_id: Whether those ids stand for the same units.
@@ -32,6 +35,8 @@ class Linkage:
     """
 
     movements: dict[str, Movement]
+    loose: dict[str, Movement]
+    pairs: dict[str, Pair]
     since_last: dict[str, Movement]
     common: int
     by_id: bool
@@ -45,16 +50,12 @@ def link(
     frame = sample.frame
     places = [values.index.get_indexer(sample.unit_ids) for values, _ in waves]
     now = {name: as_numbers(frame[name]) for name in columns}
-    earlier = [
-        {name: _aligned(as_numbers(values[name]), place) for name in now if name in values and is_number(values[name])}
-        for (values, _), place in zip(waves, places, strict=True)
+    pairs = [_pairs(now, values, place) for (values, _), place in zip(waves, places, strict=True)] or [{}]
+    latest, *older = map(_movements, pairs)
+    past = [
+        _movements({name: Pair(pair.earlier, before[name].earlier) for name, pair in after.items() if name in before})
+        for after, before in pairwise(pairs)
     ]
-    departed = [
-        {name: np.delete(as_numbers(values[name]), place[place >= 0]) for name in linked}
-        for (values, _), place, linked in zip(waves, places, earlier, strict=True)
-    ]
-    latest, *older = [_movements(now, *wave) for wave in zip(earlier, departed, strict=True)] or [{}]
-    past = [_movements(*pair, {}) for pair in pairwise(earlier)]
     movements = {
         name: _over_waves(movement, [wave[name] for wave in older if name in wave])
         for name, movement in _judged(latest, past, sample.weight).items()
@@ -63,34 +64,40 @@ def link(
     if by_id:
         movements = without_reused_ids(movements)
         reweighted = _reweighted(sample.weight, _aligned(waves[0][1], places[0]))
-    last_period = {name: as_numbers(frame[source]) for name, source in rules.previous.items() if name not in movements}
-    own = _movements({name: as_numbers(frame[name]) for name in last_period}, last_period, {})
+    last_period = {name: source for name, source in rules.previous.items() if name not in movements}
+    own = _movements({name: Pair(as_numbers(frame[name]), as_numbers(frame[old])) for name, old in last_period.items()})
     movements |= {name: replace(movement, released=False) for name, movement in _judged(own, [], sample.weight).items()}
-    for name, movement in movements.items():
-        declared = np.isin(as_numbers(frame[name]), rules.declared_values(name))
+    loose = {
+        name: collapses(pair) for name, pair in pairs[0].items() if by_id and pair.comparable and name not in movements
+    }
+    for name, movement in (movements | loose).items():
+        declared = np.isin(movement.now, rules.declared_values(name))
         movement.step[declared & (movement.step > Step.STEADY)] = Step.UNKNOWN
     common = int((places[0] >= 0).sum()) if places else 0
-    return Linkage(movements, latest, common, by_id, reweighted)
+    return Linkage(movements, loose, pairs[0], latest, common, by_id, reweighted)
 
 
-def _movements(
-    now: Mapping[str, Floats], earlier: Mapping[str, Floats], departed: Mapping[str, Floats]
-) -> dict[str, Movement]:
+def _pairs(now: Mapping[str, Floats], released: pd.DataFrame, places: Ints) -> dict[str, Pair]:
+    earlier = {name: as_numbers(released[name]) for name in now if name in released and is_number(released[name])}
+    return {
+        name: Pair(now[name], _aligned(values, places), np.delete(values, places[places >= 0]))
+        for name, values in earlier.items()
+    }
+
+
+def _movements(pairs: Mapping[str, Pair]) -> dict[str, Movement]:
     """Compare the columns that follow their units. One that plainly does vouches for the ids in the others."""
-    values = {name: (now[name], earlier[name], departed.get(name, ())) for name in now if name in earlier}
-    found = {name: movement_of(*values[name]) for name in values}
-    if any(found.values()):
-        found = {name: own or movement_of(*values[name], same_ids=True) for name, own in found.items()}
-    return {name: movement for name, movement in found.items() if movement}
+    same_ids = any(pair.plainly_linked for pair in pairs.values())
+    return {name: movement_of(pair) for name, pair in pairs.items() if same_ids and pair.likely_linked}
 
 
 def _judged(
     latest: Mapping[str, Movement], past: Sequence[Mapping[str, Movement]], weight: Floats
 ) -> dict[str, Movement]:
-    """Mark the changes in concert, which are judged by those that the released waves made."""
+    """Excuse ordinary churn, and mark the changes in concert. Both are judged by the changes of released waves."""
     judged = {}
     for name, movement in latest.items():
-        step = movement.step.copy()
+        step = steps_after_churn(movement, [wave[name] for wave in past if name in wave])
         step[in_concert(name, latest, past, weight) & (step != Step.JUMPED)] = Step.IN_CONCERT
         judged[name] = replace(movement, step=step)
     return judged
@@ -107,16 +114,14 @@ def _reweighted(now: Floats, earlier: Floats) -> Bools:
     return np.asarray(both & (np.abs(change - usual) > np.log(WEIGHT_MOVE)))
 
 
-def panel_statistics(sample: Sample, columns: Sequence[str], last: pd.DataFrame, linkage: Linkage) -> Iterator[Entry]:
+def panel_statistics(linkage: Linkage, weight: Floats) -> Iterator[Entry]:
     """Say how closely each column follows the last wave. A column that is stale, or merged wrongly, shows here."""
-    places = last.index.get_indexer(sample.unit_ids)
-    for name in (name for name in columns if name in last and is_number(last[name])):
-        now, earlier = as_numbers(sample.frame[name]), _aligned(as_numbers(last[name]), places)
-        if (n := (both := np.isfinite(now + earlier)).sum()) >= FEWEST_UNITS:
-            yield correlation(Statistic.AGREEMENT, name, "", agreement(now[both], earlier[both]), n, n)
-            yield share(Statistic.UNCHANGED, name, "", (now == earlier)[both], np.ones(n), 1.0)
-            if name in linkage.since_last and not has_few_values(earlier[both]):
-                yield from _growth_of_total(name, linkage.since_last[name], both, sample.weight)
+    for name, pair in linkage.pairs.items():
+        if (n := int(pair.both.sum())) >= FEWEST_UNITS:
+            yield correlation(Statistic.AGREEMENT, name, "", pair.agreement, n, n)
+            yield share(Statistic.UNCHANGED, name, "", (pair.now == pair.earlier)[pair.both], np.ones(n), 1.0)
+            if name in linkage.since_last and not pair.coded:
+                yield from _growth_of_total(name, linkage.since_last[name], pair.both, weight)
 
 
 def _growth_of_total(name: str, movement: Movement, both: Bools, weight: Floats) -> Iterator[Entry]:
@@ -134,12 +139,12 @@ def _over_waves(last: Movement, older: Sequence[Movement]) -> Movement:
         missed = last.step == Step.UNKNOWN
         # Over a longer gap units move further, so being steady against it is not enough.
         returned = (movement.step == Step.STEADY) & (np.abs(movement.change) < np.abs(last.change) / 2)
-        last = Movement(
-            last.now,
-            np.where(missed, movement.earlier, last.earlier),
-            np.where(missed, movement.expected, last.expected),
-            np.where(missed, movement.change, last.change),
-            np.where(missed | returned, movement.step, last.step),
-            np.where(missed, movement.outside, last.outside),
+        last = replace(
+            last,
+            earlier=np.where(missed, movement.earlier, last.earlier),
+            expected=np.where(missed, movement.expected, last.expected),
+            change=np.where(missed, movement.change, last.change),
+            step=np.where(missed | returned, movement.step, last.step),
+            outside=np.where(missed, movement.outside, last.outside),
         )
     return last

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .funnel import centre_and_spread
+from ...arrays import Floats
+from .funnel import MAD_TO_SD, centre_and_spread
 from .profile import KEY, Statistic, to_angle
 
 LEVEL = 0.002
@@ -61,6 +62,16 @@ def movements(profiles: Sequence[pd.DataFrame], design_df: int) -> pd.DataFrame:
     degrees = np.minimum(latest["n"] + latest["n_before"] - 2, np.where(in_cell, np.inf, 2 * max(design_df, 1)))
     critical = -special.stdtrit(np.maximum(degrees, 1), LEVEL / (2 * comparisons))
     return latest.assign(honest=latest["honest"] * learnt, chance=critical * latest["error"])
+
+
+def shared_movement(log_ratios: Floats) -> float:
+    """Return how far a panel's level can honestly move, given its units' changes about the median one.
+
+    A season or a long gap moves the units apart, as well as moving them all. A wrong unit of measure moves them alike.
+    """
+    known = np.abs(log_ratios[~np.isnan(log_ratios)])
+    spread = MAD_TO_SD * float(np.median(known)) if len(known) >= FEWEST_UNITS else 0.0
+    return float(min(_SIGMAS * spread, _LARGEST_LESSON * _AMOUNT))
 
 
 def _changes(before: pd.DataFrame, now: pd.DataFrame) -> pd.DataFrame:

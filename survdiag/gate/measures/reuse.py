@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Bools, any_of, largest
+from .pairs import LEAST_MOVE, SURE_JUMP
 from .slips import near_power_of_ten
-from .steps import LEAST_MOVE, SURE_JUMP, Movement, Step
+from .steps import Movement, Step
 
 REUSED_SHARE = 0.05
 _COMPARABLE = 3

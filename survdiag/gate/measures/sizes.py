@@ -6,6 +6,7 @@ from ...arrays import Bools, Floats
 from ...columns import has_few_values
 from .funnel import MAD_TO_SD
 from .profile import ranks, weighted_correlation
+from .signs import COMMON_SHARE
 
 LARGE_RANK = 0.9
 LEAST_CORRELATION = 0.4
@@ -19,6 +20,8 @@ def large_in_both(values: Floats, sizes: Floats, *, declared: bool) -> Bools:
 
     Unless they are `declared` to be measures of size, the columns must be as skewed and as related as such are.
     """
+    # A loss or a debt is a size too, where such are common.
+    values, sizes = (np.abs(v) if np.mean(v < 0) >= COMMON_SHARE else v for v in (values, sizes))
     usable, marks = (values > 0) & (sizes > 0), np.zeros(len(values), dtype=bool)
     if usable.sum() < _FEWEST_UNITS:
         return marks

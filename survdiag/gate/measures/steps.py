@@ -10,19 +10,14 @@ from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...arrays import Bools, Floats, Ints, divide
-from ...columns import has_few_values
-from .agreement import amounts_agree, ranks_agree, unheard_of
+from .pairs import LEAST_MOVE, SURE_JUMP, Pair
 from .signs import ordinary_stops_and_starts, takes_both_signs
 
-FEWEST_UNITS = 10
-LEAST_MOVE, SURE_JUMP = 1.5, 4.0
 MOVE_WIDTHS, JUMP_WIDTHS, VOLATILE_WIDTHS = 2, 5, 3
 INNER_WIDTHS, TYPICAL_WIDTHS = 5, 2
 SIZE_POWER, TIMES_THE_MIRROR = 0.5, 3
-_GOOD_PART = 0.2
 _TOP_CLASS = 40
 
 
@@ -44,6 +39,7 @@ class Movement:
         expected: The earlier value, grown as the median unit has.
         change: The change about the median's. For large values it is a log ratio.
         outside: The values that are unheard of in the earlier wave.
+        coded: Whether the values are codes or small counts. Then only new values count as changes.
         released: Whether the earlier values are from a released wave, and not from a column of this file.
     """
 
@@ -53,49 +49,40 @@ class Movement:
     change: Floats
     step: Ints
     outside: Bools
+    coded: bool
     released: bool = True
 
     @cached_property
     def log_ratio(self) -> Floats:
         """The logarithm of each value over its expected one. It is NaN for a zero, a change of sign or a code."""
         ratio = divide(self.now, self.expected)
-        measured = np.isfinite(ratio) & (ratio > 0) & self.change.any()
+        measured = np.isfinite(ratio) & (ratio > 0) & (not self.coded) & self.change.any()
         return np.log(np.where(measured, ratio, np.nan))
 
 
-def movement_of(now: Floats, earlier: Floats, departed: ArrayLike = (), *, same_ids: bool = False) -> Movement | None:
-    """Compare a column with its earlier values. Return None if the two are not plainly of the same units.
-
-    `departed` are the earlier values of the units that have left.
-    """
-    both = np.isfinite(now + earlier)
-    alike = both & (now * earlier > 0)
-    if both.sum() < FEWEST_UNITS or not alike.any():
-        return None
-    agree = ranks_agree(now[both], earlier[both])
+def movement_of(pair: Pair) -> Movement:
+    """Grade each unit's change, in a column that follows its units."""
+    now, both = pair.now, pair.both
     step, change = np.where(both, Step.STEADY, Step.UNKNOWN), np.zeros(len(now))
-    if has_few_values(earlier[both]):
-        step[both & ~np.isin(now, earlier)] = Step.MOVED
-        return Movement(now, earlier, earlier, change, step, np.zeros_like(both)) if agree else None
-
-    growth = _growth(now[alike] / earlier[alike])
-    expected, outside = earlier * growth, both & unheard_of(now, np.append(earlier, departed) * growth)
-    if not agree and not amounts_agree(now[both], expected[both], outside[both], same_ids=same_ids):
-        return None
-    small = np.quantile(np.abs(expected[alike]), 0.1) / 10
-    active = np.flatnonzero(both & ((now != 0) | (earlier != 0)))
-    new, old = np.arcsinh(now[active] / small), np.arcsinh(expected[active] / small)
+    # Any code that the earlier wave held is an ordinary answer.
+    changed = ~np.isin(now, pair.earlier) if pair.coded else (now != 0) | (pair.earlier != 0)
+    active = np.flatnonzero(both & changed)
+    small = np.quantile(np.abs(pair.expected[pair.alike]), 0.1) / 10
+    new, old, outside = np.arcsinh(now[active] / small), np.arcsinh(pair.expected[active] / small), pair.outside[active]
     change[active] = new - old
-    step[active] = _steps(new, old, outside[active])
-    return Movement(now, earlier, expected, change, step, outside)
+    step[active] = np.where(outside, Step.JUMPED, Step.MOVED) if pair.coded else _steps(new, old, outside)
+    return Movement(now, pair.earlier, pair.expected, change, step, pair.outside, pair.coded)
 
 
-def _growth(ratios: Floats) -> float:
-    """Return the median ratio. If many units leapt and a good part did not, that part shows the honest change."""
-    median, sizes = float(np.median(ratios)), np.abs(np.log(ratios))
-    modest: Bools = sizes < np.log(LEAST_MOVE)
-    leapt = abs(np.log(median)) > np.log(2) or np.mean(sizes > np.log(SURE_JUMP)) > _GOOD_PART
-    return float(np.median(ratios[modest])) if leapt and modest.mean() > _GOOD_PART else median
+def collapses(pair: Pair) -> Movement:
+    """In a column that does not follow its units, only a value that is unheard of is a jump.
+
+    A long tail often sets a new record, so those are left to the tests of a tail.
+    """
+    least, most = np.nanmin(pair.expected), np.nanmax(pair.expected)
+    record = ((pair.now > most) & (most > 0)) | ((pair.now < least) & (least < 0))
+    step = np.where(pair.outside & ~record, Step.JUMPED, Step.UNKNOWN)
+    return Movement(pair.now, pair.earlier, pair.expected, np.zeros(len(step)), step, pair.outside, pair.coded)
 
 
 def _steps(new: Floats, old: Floats, outside: Bools) -> Ints:
@@ -117,8 +104,9 @@ def _steps(new: Floats, old: Floats, outside: Bools) -> Ints:
     if takes_both_signs(new, old):
         jumped &= stands_out | (new == 0)
 
-    # No wave vouches for what it never held.
-    moved = size > np.where(new > old.max(), np.minimum(move, fourfold), move)
+    # However volatile the panel, a value does not vouch for one that is four times as large.
+    grown = (new > old.max()) | ((np.abs(new) > np.abs(old)) & (old != 0))
+    moved = size > np.where(grown, np.minimum(move, fourfold), move)
     return np.select([jumped, moved], [Step.JUMPED, Step.MOVED], Step.STEADY)
 
 

@@ -1,0 +1,95 @@
+"""Panels of counts, scales and narrow measurements, and values that the last wave never held."""
+
+import numpy as np
+import pytest
+
+from builders import Series, changed, failing_rows, findings, firms, households, listed_rows
+
+COLUMNS = {
+    "a small count": lambda trait, rng: np.minimum(rng.poisson(3 * np.exp(0.8 * trait)), 9),
+    "a rare count": lambda trait, rng: rng.poisson(0.3 * np.exp(0.5 * trait)),
+    "a scale": lambda trait, rng: np.clip(np.round(3 + trait + rng.normal(0, 0.5, len(trait))), 1, 5),
+    "yes or no": lambda trait, rng: trait + rng.normal(0, 0.3, len(trait)) > 0,
+    "a narrow measurement": lambda trait, rng: np.round(100 + 3 * trait + rng.normal(0, 10, len(trait)), 1),
+    "a few amounts among zeros": lambda trait, rng: np.round((trait > 1) * rng.lognormal(5 + trait, 0.1)),
+    "noise": lambda trait, rng: np.round(rng.lognormal(5, 0.7, len(trait))),
+}
+
+
+def wave(kind, year, n=60):
+    trait = np.random.default_rng(1).normal(size=n)
+    return firms(n=n, year=year).assign(y=1.0 * COLUMNS[kind](trait, np.random.default_rng([year, 7])))
+
+
+@pytest.mark.parametrize("kind", COLUMNS)
+def test_no_kind_of_column_lets_a_past_excuse_a_gross_error(kind, tmp_path):
+    panel = Series(tmp_path, "y ~ 1", "", more="[[models]]\nname = 'staff'\nformula = 'x ~ 1'")
+    panel.release("y0", wave(kind, 0))
+    honest = wave(kind, 1)
+    assert panel.gate("y1", honest).verdict != "fail"
+    row = honest.y.idxmax()
+    for factor in (1000, 20, -3):
+        run = panel.gate("y1", changed(honest, row, y=factor * honest.y[row]))
+        assert (run.verdict, failing_rows(run)) == ("fail", {row}), factor
+
+
+def test_a_count_that_passes_the_last_wave_s_highest_by_a_little_is_no_jump(panel):
+    panel.release("y0", wave("a small count", 0))
+    later = wave("a small count", 1)
+    assert panel.gate("y1", changed(later, later.y.idxmax(), y=12)).verdict != "fail"
+
+
+def test_a_narrow_measurement_is_held_to_its_last_value_though_its_ranks_are_noise(panel):
+    earlier, later = (wave("a narrow measurement", year) for year in (0, 1))
+    assert earlier.y.corr(later.y, method="spearman") < 0.3
+    panel.release("y0", earlier)
+    run = panel.gate("y1", changed(later, range(10, 15), y=lambda v: 0.3 * v))
+    assert (run.verdict, failing_rows(run)) == ("fail", set(range(10, 15)))
+
+
+def test_values_far_below_the_last_wave_s_range_jump_in_a_column_that_does_not_follow_its_units(panel):
+    earlier, later = (wave("noise", year) for year in (0, 1))
+    panel.release("y0", earlier)
+    rows = list(earlier.y.nlargest(3).index)
+    run = panel.gate("y1", changed(later, rows, y=lambda v: v / 1000))
+    assert (run.verdict, failing_rows(run)) == ("fail", set(rows))
+
+
+def incomes(seed, n=2000):
+    return households(seed, n).assign(y=np.random.default_rng(seed).lognormal(10, 1, n).round())
+
+
+@pytest.mark.parametrize(("factor", "share"), [(-1, 0.04), (1e-4, 0.1)], ids=["negative", "tiny"])
+def test_a_fresh_sample_s_values_that_the_last_wave_never_held_are_listed(factor, share, tmp_path):
+    series = Series(tmp_path, "y ~ 1")
+    series.release("y0", incomes(0))
+    assert series.gate("y1", incomes(1)).verdict != "fail"
+    rows = np.flatnonzero(np.random.default_rng(0).random(2000) < share)
+    run = series.gate("y1", changed(incomes(1), rows, y=lambda v: factor * v))
+    assert (run.verdict, failing_rows(run)) == ("fail", set(rows))
+    assert any("no such value" in found["summary"] for found in findings(run))
+
+
+def test_a_few_first_losses_may_be_chance(tmp_path):
+    series = Series(tmp_path, "y ~ 1", more="[gate]\nwarn_shift = 0.1")
+    series.release("y0", incomes(0))
+    run = series.gate("y1", changed(incomes(1), range(5), y=-30_000))
+    assert not any("no such value" in found["summary"] for found in findings(run))
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["sales", "debt"])
+def test_a_giant_s_amount_is_vouched_for_by_its_staff_whatever_the_column_s_sign(sign, panel):
+    frame = changed(firms(), 0, y=6e6, x=3e4)
+    run = panel.gate("y0", frame.assign(y=sign * frame.y))
+    assert (run.verdict, 0 in listed_rows(run)) == ("warn", True)
+
+
+def test_a_giant_whose_sign_alone_is_wrong_has_no_such_excuse(panel):
+    run = panel.gate("y0", changed(firms(), 0, y=-6e6, x=3e4))
+    assert (run.verdict, run.flagged["row"].iloc[0] - 1) == ("fail", 0)
+
+
+def test_no_size_vouches_for_a_debt_a_hundred_times_every_other(panel):
+    frame = changed(firms(), 0, y=6e8, x=3e6)
+    run = panel.gate("y0", frame.assign(y=-frame.y))
+    assert (run.verdict, run.flagged["row"].iloc[0] - 1) == ("fail", 0)
