@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..columns import as_text
 from ..dates import readings, written
-from .measures.steps import LEAST_MOVE
+from .measures.pairs import LEAST_MOVE
 
 Values = Mapping[str, str | None]
 Word = Literal["accept", "reopen", "withdraw", "restore"]

@@ -46,7 +46,7 @@ def _modest_jumps(movement: Movement) -> Bools:
 
 def _leaps(movement: Movement, way: int) -> Bools:
     """Mark the modest jumps that neither start nor end at zero."""
-    return _modest_jumps(movement) & (way * movement.change > 0) & (movement.now * movement.earlier != 0)
+    return np.asarray(_modest_jumps(movement) & (way * movement.change > 0) & (movement.now * movement.earlier != 0))
 
 
 def _crossings(movement: Movement, way: int) -> Bools:
