@@ -117,7 +117,11 @@ class Store:
             yield self._gate(wave, data, shutil.copytree(self.runs, Path(folder) / "runs"))
 
     def _gate(self, wave: str, data: pd.DataFrame, out: Path) -> Run:
-        return run_gate(self.spec, data=data, out=out, wave=wave)
+        run = run_gate(self.spec, data=data, out=out, wave=wave)
+        # The gate fails closed, so a crash would count as an error stopped.
+        if "stopped on an unexpected" in run.summary["headline"]:
+            raise RuntimeError(run.summary["headline"])
+        return run
 
 
 @contextmanager

@@ -92,7 +92,12 @@ class Weighing:
     def _unsettled(self) -> Bools:
         wave = self.inquiry.wave
         reopened = self.inquiry.fit.unit_ids.isin(list(wave.reopened))
-        return np.asarray(self._beyond(Step.STEADY) | wave.linkage.reweighted[self.inquiry.rows] | reopened)
+        return np.asarray(self._beyond(Step.STEADY) | self._reweighted | reopened)
+
+    @cached_property
+    def _reweighted(self) -> Bools:
+        ratio = self.inquiry.fit.weight / self.inquiry.wave.linkage.last_weight[self.inquiry.rows]
+        return np.asarray(np.abs(np.log(ratio)) > SAME_ORDER)
 
     def _among_steady(self, column: str, suspect: Suspect) -> Evidence | None:
         company = Evidence(Grade.PLAUSIBLE, "Most units like them have like values in the last released wave.")
@@ -138,7 +143,7 @@ class Weighing:
         if column == WEIGHT:
             return None
         movement = inquiry.wave.linkage.movements.get(column)
-        if self.inquiry.fit.unit_ids[units].isin(list(inquiry.wave.reopened)).any():
+        if inquiry.fit.unit_ids[units].isin(list(inquiry.wave.reopened)).any():
             return None
         rows = inquiry.rows[units]
         if movement and _most((movement.step[rows] > Step.UNKNOWN) & (np.abs(movement.change[rows]) < SAME_ORDER)):
@@ -191,15 +196,19 @@ class Weighing:
 
     def _otherwise_alike(self, column: str, units: Ints, slip: str) -> bool:
         """A slip strikes blindly. Units that also differ in their weights or other answers are another population."""
-        inquiry, ones = self.inquiry, np.ones(self.inquiry.fit.n)
+        inquiry = self.inquiry
         slipped = {column, *(name for name in inquiry.numbers if group_slip(*self._parted(name, units)) == slip)}
         others = [
             name for name in dict.fromkeys([*inquiry.wave.columns.numbers, *inquiry.sizes]) if name not in slipped
         ]
+        # It cannot strike a zero, so only the other units are peers.
+        inside = np.isin(np.arange(inquiry.fit.n), units)
+        peers = inside | (inquiry.numbers[column] != 0)
+        inside, ones = inside[peers], np.ones(peers.sum())
         # A rank has a variance of a twelfth. The allowance is for its sampling error.
-        allowed = (LIKE_RANKS + 2.5 / np.sqrt(12 * len(units))) * (1 - len(units) / len(ones))
+        allowed = (LIKE_RANKS + 2.5 / np.sqrt(12 * len(units))) * (1 - inside.mean())
         columns = [inquiry.fit.weight, *(inquiry.wave.numbers(name, inquiry.rows) for name in others)]
-        return all(abs(np.nan_to_num(ranks(values, ones)[units] - 0.5).mean()) <= allowed for values in columns)
+        return all(abs(np.nan_to_num(ranks(values[peers], ones)[inside] - 0.5).mean()) <= allowed for values in columns)
 
     def _ordinary_zeros(self, units: Ints) -> Evidence | None:
         """Where amounts run down to near zero, none at all is an ordinary answer, however odd a logarithm makes it."""

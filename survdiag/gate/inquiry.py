@@ -14,7 +14,15 @@ from ..regression.fitting import Fit, estimate
 from ..regression.model import groups_of, specify
 from .impact import Impacts, Refits
 from .measures.codes import missing_codes, top_codes
-from .measures.scores import distance_scores, ratio_scores, residual_scores, robust_residuals, size_scores, weight_score
+from .measures.scores import (
+    distance_scores,
+    ratio_scores,
+    residual_scores,
+    robust_residuals,
+    size_scores,
+    weight_score,
+    weighted_scores,
+)
 from .measures.separation import CLEAR, IN_A_DOMAIN, Score, Standard
 from .rules import GateRules
 from .waves import Wave
@@ -118,10 +126,14 @@ class Inquiry:
             return self.fit.observed - self.fit.fitted
         return robust_residuals(self.screen, self.set_apart, self.seed)
 
+    @property
+    def stratum(self) -> Ints:
+        return self.fit.sample.stratum[self.rows]
+
     @cached_property
     def typical_weight(self) -> Floats:
         """The median weight of each unit's stratum."""
-        return pd.Series(self.fit.weight).groupby(self.fit.sample.stratum[self.rows]).transform("median").to_numpy()
+        return pd.Series(self.fit.weight).groupby(self.stratum).transform("median").to_numpy()
 
     def measured(self, values: Floats, columns: Sequence[str]) -> Floats:
         """Blank the values that are made from a code."""
@@ -134,8 +146,9 @@ class Inquiry:
         # A rare event lies far from any fit, and is no error.
         measured = fit.family != "binomial"
         amounts = {name: self.measured(values, [name]) for name, values in self.numbers.items()}
+        outcomes = self.measured(fit.y, list(outcome.value.uses))
         if measured:
-            yield from distance_scores(outcome.name, self.outcome, self.measured(fit.y, list(outcome.value.uses)))
+            yield from distance_scores(outcome.name, self.outcome, outcomes)
         else:
             amounts = {name: values for name, values in amounts.items() if name not in outcome.value.uses}
         # Predictors are scored as the file holds them, so that the way they are coded plays no part.
@@ -146,6 +159,7 @@ class Inquiry:
         yield weight_score(fit.weight, self.typical_weight)
         if measured:
             yield from residual_scores(fit, self.residual)
+            yield from weighted_scores(outcome.name, outcomes, fit.weight, self.stratum)
         if measured and self.outcome:
             amounts |= {name: self.wave.numbers(name, self.rows) for name in self.sizes if name not in amounts}
             own = amounts.pop(self.outcome)

@@ -9,7 +9,7 @@ import pandas as pd
 from ..arrays import Bools, Floats, Ints, any_of, divide
 from ..columns import as_numbers
 from ..regression.model import Model
-from .finding import Change, Finding, Grade, Kind
+from .finding import WEIGHT, Change, Finding, Grade, Kind
 from .impact import Refits, Subset
 from .inquiry import Inquiry
 from .measures.slips import slips_against_history
@@ -197,7 +197,7 @@ def finding_rows(inquiry: Inquiry, number: int, ruling: Ruling) -> pd.DataFrame:
     if subject.absent:
         return rows.assign(unit_id=subject.absent)
     if subject.expected is not None and subject.column:
-        observed = inquiry.numbers[subject.column][subject.units]
+        observed = (inquiry.fit.weight if subject.column == WEIGHT else inquiry.numbers[subject.column])[subject.units]
         slips = (
             slips_against_history(observed, subject.expected) if finding.evidence.grade == Grade.CONTRADICTED else ""
         )

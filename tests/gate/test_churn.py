@@ -33,11 +33,11 @@ def people(tmp_path):
     return series, third
 
 
-def test_people_who_leave_work_and_take_it_up_do_not_block(people):
+def test_people_who_leave_work_and_take_it_up_pass_once_a_released_wave_has_as_many(people):
     series, third = people
     first, second = (frame.y.to_numpy() for frame in earnings(2))
     assert (movement_of(Pair(second, first)).step == Step.JUMPED).mean() > 0.03
-    series.release("y2", third)
+    assert series.gate("y2", third).verdict == "pass"
 
 
 def test_gross_errors_do_not_hide_among_them(people):

@@ -219,7 +219,8 @@ def _against_last(inquiry: Inquiry, partition: Partition, aspect: Aspect, place:
         return None
     movement = inquiry.wave.linkage.movements.get(aspect.column or inquiry.outcome or "")
     steps = movement.step[inquiry.rows[units]] if movement and movement.released else np.empty(0)
-    steady = (steps == Step.STEADY).sum() > 0.9 * len(units)
+    # In a rotating sample, the units that stay speak for the batch.
+    steady = (steps == Step.STEADY).sum() > 0.9 * max(int(np.count_nonzero(steps)), len(units) / 2)
     if steady and aspect.name not in (_WEIGHT, _BLANKS):
         return AS_BEFORE
     label, (rows, assessed), was = partition.labels[aspect.batches[place]], _rows(before), list[float]()

@@ -15,7 +15,7 @@ from ..evidence import Suspect
 from ..finding import WEIGHT, Evidence, Grade, Kind, Subject
 from ..inquiry import ByGroup, Inquiry
 from ..measures.scores import distance_scores, size_scores, weight_score
-from ..measures.separation import FAINT, IN_THE_FILE, Score, beyond_all_others, separated_groups
+from ..measures.separation import FAINT, IN_A_DOMAIN, IN_THE_FILE, Score, beyond_all_others, separated_groups
 from ..policy import most_that_are_few
 from ..waves import Wave
 
@@ -31,9 +31,9 @@ def check(inquiry: Inquiry) -> Iterator[Suspect]:
     in_domain = inquiry.group is not None or fit.model.domain is not None
     most = most_that_are_few(fit.n)
     for score in inquiry.scores():
-        clear = separated_groups(score, inquiry.standard)
+        clear = separated_groups(score, IN_A_DOMAIN.shared_by(inquiry.models) if score.strict else inquiry.standard)
         faint = separated_groups(score, FAINT.shared_by(inquiry.models)) if score.faint else []
-        if score.column and not in_domain:
+        if (score.column or score.strict) and not in_domain:
             clear.append(beyond_all_others(score))
         found = {len(units): (units, _FAINT) for units in faint[:1]} | {len(units): (units, None) for units in clear}
         for units, evidence in (found[size] for size in found if size):

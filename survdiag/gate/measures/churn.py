@@ -37,6 +37,15 @@ def steps_after_churn(movement: Movement, past: Sequence[Movement]) -> Ints:
     return step
 
 
+def moves_as_before(movement: Movement, past: Sequence[Movement]) -> bool:
+    """Say whether a released wave had about as many units that were not steady, each way."""
+    return all(_as_before(_unsteady, way, movement, past) for way in (_UP, _DOWN))
+
+
+def _unsteady(movement: Movement, way: int) -> Bools:
+    return np.asarray((movement.step > Step.STEADY) & (way * movement.change > 0))
+
+
 def _modest_jumps(movement: Movement) -> Bools:
     """A jump that is unheard of, or large enough to matter alone, is never churn."""
     sizes = np.abs(movement.expected)

@@ -7,18 +7,16 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ...arrays import Bools, Floats, Ints, divide
+from ...arrays import Bools, Floats, Ints
 from ...columns import as_numbers, is_number
 from ...design.sample import Sample
 from ..rules import GateRules
-from .churn import steps_after_churn
+from .churn import moves_as_before, steps_after_churn
 from .concert import in_concert
 from .pairs import FEWEST_UNITS, Pair
 from .profile import Entry, Statistic, correlation, share
 from .reuse import without_reused_ids
 from .steps import Movement, Step, collapses, movement_of
-
-WEIGHT_MOVE = 3.0
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,8 @@ class Linkage:
         since_last: Each column's movement since the last wave, before other columns and waves are read.
         common: The number of ids that the last wave has too.
         by_id: Whether those ids stand for the same units.
-        reweighted: The rows whose weight has changed three times as much as the median row's.
+        restless: The columns in which about as many units have moved as in the released waves.
+        last_weight: Each row's weight in the last wave, grown as the median row's has. It is NaN if there is none.
     """
 
     movements: dict[str, Movement]
@@ -40,7 +39,8 @@ class Linkage:
     since_last: dict[str, Movement]
     common: int
     by_id: bool
-    reweighted: Bools
+    restless: frozenset[str]
+    last_weight: Floats
 
 
 def link(
@@ -57,13 +57,13 @@ def link(
         for after, before in pairwise(pairs)
     ]
     movements = {
-        name: _over_waves(movement, [wave[name] for wave in older if name in wave])
+        name: _over_waves(movement, _of_column(name, older))
         for name, movement in _judged(latest, past, sample.weight).items()
     }
-    by_id, reweighted = bool(movements), np.zeros(len(frame), dtype=bool)
+    by_id, last_weight = bool(movements), np.full(len(frame), np.nan)
     if by_id:
         movements = without_reused_ids(movements)
-        reweighted = _reweighted(sample.weight, _aligned(waves[0][1], places[0]))
+        last_weight = _grown(sample.weight, _aligned(waves[0][1], places[0]))
     last_period = {name: source for name, source in rules.previous.items() if name not in movements}
     own = _movements({name: Pair(as_numbers(frame[name]), as_numbers(frame[old])) for name, old in last_period.items()})
     movements |= {name: replace(movement, released=False) for name, movement in _judged(own, [], sample.weight).items()}
@@ -73,8 +73,9 @@ def link(
     for name, movement in (movements | loose).items():
         declared = np.isin(movement.now, rules.declared_values(name))
         movement.step[declared & (movement.step > Step.STEADY)] = Step.UNKNOWN
+    restless = frozenset(name for name in latest if moves_as_before(latest[name], _of_column(name, past)))
     common = int((places[0] >= 0).sum()) if places else 0
-    return Linkage(movements, loose, pairs[0], latest, common, by_id, reweighted)
+    return Linkage(movements, loose, pairs[0], latest, common, by_id, restless, last_weight)
 
 
 def _pairs(now: Mapping[str, Floats], released: pd.DataFrame, places: Ints) -> dict[str, Pair]:
@@ -91,13 +92,17 @@ def _movements(pairs: Mapping[str, Pair]) -> dict[str, Movement]:
     return {name: movement_of(pair) for name, pair in pairs.items() if same_ids and pair.likely_linked}
 
 
+def _of_column(name: str, waves: Sequence[Mapping[str, Movement]]) -> list[Movement]:
+    return [wave[name] for wave in waves if name in wave]
+
+
 def _judged(
     latest: Mapping[str, Movement], past: Sequence[Mapping[str, Movement]], weight: Floats
 ) -> dict[str, Movement]:
     """Excuse ordinary churn, and mark the changes in concert. Both are judged by the changes of released waves."""
     judged = {}
     for name, movement in latest.items():
-        step = steps_after_churn(movement, [wave[name] for wave in past if name in wave])
+        step = steps_after_churn(movement, _of_column(name, past))
         step[in_concert(name, latest, past, weight) & (step != Step.JUMPED)] = Step.IN_CONCERT
         judged[name] = replace(movement, step=step)
     return judged
@@ -107,11 +112,10 @@ def _aligned(values: Floats, places: Ints) -> Floats:
     return np.where(places >= 0, values[places], np.nan)
 
 
-def _reweighted(now: Floats, earlier: Floats) -> Bools:
+def _grown(now: Floats, earlier: Floats) -> Floats:
     both = (now > 0) & (earlier > 0)
-    change = np.log(np.where(both, divide(now, earlier), 1))
-    usual = np.median(change[both]) if both.any() else 0
-    return np.asarray(both & (np.abs(change - usual) > np.log(WEIGHT_MOVE)))
+    growth = np.exp(np.median(np.log(now[both] / earlier[both]))) if both.any() else 1
+    return np.where(both, growth * earlier, np.nan)
 
 
 def panel_statistics(linkage: Linkage, weight: Floats) -> Iterator[Entry]:

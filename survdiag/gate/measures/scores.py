@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+import pandas as pd
 
 from ...arrays import Bools, Floats, Ints, any_of, take_rows
 from ...columns import has_few_values
@@ -17,6 +18,7 @@ _TIGHTER_RATIO = 0.7
 _LEAST_FITTED = 0.25
 _COARSE = 0.1
 _FEWEST_FOR_SPREAD = 30
+_HEAVY = 0.75
 _LOW_END = 0.02
 _ROBUST_POOL = 20_000
 
@@ -48,6 +50,22 @@ def size_scores(column: str, values: Floats) -> Iterator[Score]:
 
 def weight_score(weight: Floats, typical: Floats) -> Score:
     return Score("very large weights", WEIGHT, np.round(weight / typical, 9))
+
+
+def weighted_scores(name: str, values: Floats, weight: Floats, stratum: Ints) -> Iterator[Score]:
+    """Score each side by what a value adds to the total, beyond its stratum's median.
+
+    An error in a small unit can lie well inside the range of the large ones, whose weights are far smaller.
+    """
+    # The few heaviest units would all stand apart, whatever their values. The weight has a score of its own.
+    weight = np.minimum(weight, np.quantile(weight, _HEAVY))
+    if not np.ptp(weight) or has_few_values(values):
+        return
+    excess = weight * (values - pd.Series(values).groupby(stratum).transform("median").to_numpy())
+    step = recording_step(values[~np.isnan(values)]) * float(np.median(weight))
+    for side, distance in (("high", excess), ("low", -excess)):
+        words = f"very {side} {name} for so large a weight"
+        yield Score(words, None, distance, step, most=most_that_are_few(len(values)), faint=False, strict=True)
 
 
 def residual_scores(fit: Fit, residual: Floats) -> Iterator[Score]:

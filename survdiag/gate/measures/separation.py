@@ -60,6 +60,7 @@ class Score:
         step: How coarsely it is recorded. Neighbouring values of a coarse score are never far apart.
         least, most: The sizes of the groups that it can separate.
         faint: Whether a faint separation means anything.
+        strict: Whether one unit must stand as clearly apart as a group.
     """
 
     words: str
@@ -69,6 +70,7 @@ class Score:
     least: int = 1
     most: int | None = None
     faint: bool = True
+    strict: bool = False
 
     @cached_property
     def ordered(self) -> Floats:

@@ -17,7 +17,7 @@ from ...tables.crossing import Crossing
 from ...tables.estimation import Block
 from ...tables.variable import Variable
 from ..inquiry import Inquiry
-from ..measures.scores import distance_scores, weight_score
+from ..measures.scores import distance_scores, weight_score, weighted_scores
 from ..measures.separation import CLEAR, IN_A_DOMAIN, Score, Standard, recording_step
 from ..rules import GateRules
 from ..waves import Wave
@@ -77,6 +77,8 @@ class TableInquiry(Inquiry):
         factors = [
             Cells(codes[self.rows] + 1, len(levels) + 1) for codes, levels in (as_codes(frame[n]) for n in words)
         ]
+        if self.stratum.any():
+            factors.append(Cells(self.stratum, int(self.stratum.max()) + 1))
         found = expectation(
             self.fit.y,
             self.crossing.cells(self.rows),
@@ -142,6 +144,7 @@ class TableInquiry(Inquiry):
             if (distance > least).sum() < FEWEST_UNITS and (np.abs(distance) <= least).mean() > 0.5:
                 distance = np.maximum(distance, least)
             yield Score(f"{name} far {side} what was expected", name, distance, grain, faint=False)
+        yield from weighted_scores(name, values, self.fit.weight, self.stratum)
 
     @cached_property
     def before(self) -> "TableInquiry | None":
