@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from builders import Series, changed, failing_rows, findings, people
+from builders import Series, changed, failing_rows, people
 
 FRACTIONS = np.array([0.02, 0.08, 0.3, 1])
 DESIGN = "weight = 'w'\nstrata = 'stratum'"
@@ -48,13 +48,13 @@ def test_a_large_firm_in_a_stratum_of_small_ones_fails_though_its_value_is_stead
     series.release("y0", survey(0))
     run = series.gate("y1", changed(survey(1), 0, stratum=0, w=50))
     assert (run.verdict, failing_rows(run)) == ("fail", {0})
-    assert any("whose weight jumped" in found["summary"] for found in findings(run))
+    assert "whose weight jumped" in run.summary["headline"]
 
 
 def test_the_largest_firms_are_missed_though_sampled_ones_often_leave(series):
     earlier, later = survey(0), survey(1)
     series.release("y0", earlier)
-    lost = earlier.id[earlier.y[earlier.w == 1].nlargest(12).index]
+    lost = earlier.id[earlier.y[earlier.w == 1].nlargest(11).index]
     run = series.gate("y1", later[~later.id.isin(lost)])
     assert run.verdict == "fail"
     assert set(run.flagged.query("severity == 'fail'").unit_id) == set(lost.astype(str))

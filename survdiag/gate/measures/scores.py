@@ -18,7 +18,7 @@ _TIGHTER_RATIO = 0.7
 _LEAST_FITTED = 0.25
 _COARSE = 0.1
 _FEWEST_FOR_SPREAD = 30
-_HEAVY = 0.75
+_HEAVIEST, _SHARE_OF_THOSE = 0.1, 0.25
 _LOW_END = 0.02
 _ROBUST_POOL = 20_000
 
@@ -57,15 +57,16 @@ def weighted_scores(name: str, values: Floats, weight: Floats, stratum: Ints) ->
 
     An error in a small unit can lie well inside the range of the large ones, whose weights are far smaller.
     """
-    # The few heaviest units would all stand apart, whatever their values. The weight has a score of its own.
-    weight = np.minimum(weight, np.quantile(weight, _HEAVY))
+    # A small group of heavy units would all stand apart, whatever their values. The weight has a score of its own.
+    weight = np.minimum(weight, np.quantile(weight, 1 - _HEAVIEST))
     if not np.ptp(weight) or has_few_values(values):
         return
     excess = weight * (values - pd.Series(values).groupby(stratum).transform("median").to_numpy())
     step = recording_step(values[~np.isnan(values)]) * float(np.median(weight))
+    most = max(int(_HEAVIEST * _SHARE_OF_THOSE * len(values)), 1)
     for side, distance in (("high", excess), ("low", -excess)):
         words = f"very {side} {name} for so large a weight"
-        yield Score(words, None, distance, step, most=most_that_are_few(len(values)), faint=False, strict=True)
+        yield Score(words, None, distance, step, most=most, faint=False, strict=True)
 
 
 def residual_scores(fit: Fit, residual: Floats) -> Iterator[Score]:
