@@ -19,7 +19,7 @@ from survdiag.errors import InputError, counted, listed
 from survdiag.gate.assessment import Concern
 from survdiag.gate.comparison import Aggregates, Comparison, Snapshot, aggregates, compare
 from survdiag.gate.file_inquiry import ExpectationResult, FileInquiry
-from survdiag.gate.measures.profile import table
+from survdiag.gate.measures.profile import KEY, table
 from survdiag.gate.rules import Verdict, worst
 from survdiag.gate.rulings import findings_table
 from survdiag.gate.verdict import reach_verdict
@@ -80,10 +80,14 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
     fitted = [(result.summary, result) for result in models if isinstance(result.summary, ModelSummary)]
     comparison, warnings = _compare(survey, described, fitted), _undeclared(survey)
     estimates = {about.question: result.statistics for about, result in fitted}
+    of_models = [entry._replace(column=question) for question, entries in estimates.items() for entry in entries]
+    of_tables = [
+        entry for result in models if not isinstance(result.summary, ModelSummary) for entry in result.statistics
+    ]
     inquiry = FileInquiry(
         wave,
         survey.digests[0],
-        table([entry._replace(column=question) for question, entries in estimates.items() for entry in entries]),
+        table([*of_models, *of_tables]).drop_duplicates(KEY),
         {about.question: about.name for about, _ in fitted},
         survey.controls,
         comparison,

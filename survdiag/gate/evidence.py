@@ -14,7 +14,7 @@ from .inquiry import Inquiry
 from .measures.codes import runs_down_to_zero
 from .measures.profile import ranks
 from .measures.separation import ORDER_OF_MAGNITUDE
-from .measures.sizes import large_in_both
+from .measures.sizes import LARGE_RANK, large_in_both
 from .measures.slips import group_slip
 from .measures.steps import Step
 from .policy import most_that_are_few
@@ -150,6 +150,10 @@ class Weighing:
             return Evidence(Grade.PLAUSIBLE, f"The last period's {column} is of the same order.")
         sizes = np.abs(inquiry.numbers[column])
         if sizes[units].min() >= BEYOND_VOUCHING * np.delete(sizes, units).max(initial=0):
+            return None
+        # Being a giant does not explain a weight far above the other large units'.
+        weight = inquiry.fit.weight
+        if _most(weight[units] >= ORDER_OF_MAGNITUDE * np.median(weight[sizes >= np.quantile(sizes, LARGE_RANK)])):
             return None
         if column not in self._companions:
             self._companions[column] = self._large_alike(column)

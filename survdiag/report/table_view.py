@@ -65,6 +65,7 @@ def table_result(
         pictures=[_curve(scored, flagged)] if scored else [],
         findings=finding_views(gate.rulings, on_findings, str(identity["name"])),
         rows=np.flatnonzero(estimate.assessed),
+        statistics=gate.statistics,
         cells=_cells(estimate, scored, marks),
         lead=lead(gate),
     )

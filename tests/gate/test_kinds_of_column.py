@@ -39,7 +39,7 @@ def test_a_count_that_passes_the_last_wave_s_highest_by_a_little_is_no_jump(pane
     assert panel.gate("y1", changed(later, later.y.idxmax(), y=12)).verdict != "fail"
 
 
-def test_a_narrow_measurement_is_held_to_its_last_value_though_its_ranks_are_noise(panel):
+def test_a_narrow_measurement_is_held_to_the_last_wave_s_range_though_its_ranks_are_noise(panel):
     earlier, later = (wave("a narrow measurement", year) for year in (0, 1))
     assert earlier.y.corr(later.y, method="spearman") < 0.3
     panel.release("y0", earlier)
@@ -68,6 +68,19 @@ def test_a_fresh_sample_s_values_that_the_last_wave_never_held_are_listed(factor
     run = series.gate("y1", changed(incomes(1), rows, y=lambda v: factor * v))
     assert (run.verdict, failing_rows(run)) == ("fail", set(rows))
     assert any("no such value" in found["summary"] for found in findings(run))
+
+
+def test_zeros_are_new_to_a_domain_though_the_file_always_had_them(tmp_path):
+    def hours(seed):
+        frame = households(seed)
+        return frame.assign(y=np.where(frame.b == 1, np.random.default_rng(seed).integers(20, 50, len(frame)), 0))
+
+    series = Series(tmp_path, "y ~ 1", more="domain = 'b == 1'")
+    series.release("y0", hours(0))
+    rows = hours(1).query("b == 1").index[::25]
+    run = series.gate("y1", changed(hours(1), rows, y=0))
+    assert (run.verdict, failing_rows(run)) == ("fail", set(rows))
+    assert "no such value" in run.summary["headline"]
 
 
 def test_a_few_first_losses_may_be_chance(tmp_path):

@@ -60,6 +60,28 @@ def test_the_largest_firms_are_missed_though_sampled_ones_often_leave(series):
     assert set(run.flagged.query("severity == 'fail'").unit_id) == set(lost.astype(str))
 
 
+def test_half_of_the_stratum_that_is_taken_whole_is_lost_from_a_fixed_panel(series):
+    series.release("y0", survey(0))
+    later = survey(0).assign(y=lambda d: d.y * np.random.default_rng(1).lognormal(0, 0.1, len(d)))
+    lost = later.id[later.w == 1].iloc[::2]
+    run = series.gate("y1", later[~later.id.isin(lost)])
+    listed = set(run.flagged.query("severity == 'fail'").unit_id)
+    assert run.verdict == "fail"
+    assert set(lost.head(20).astype(str)) <= listed <= set(lost.astype(str))
+
+
+def test_a_stratum_that_is_taken_whole_gets_a_weight_of_two(tmp_path):
+    def counted(year):
+        frame = survey(year)
+        return frame.assign(N=frame.groupby("stratum").w.transform("sum").round())
+
+    series = Series(tmp_path, "y ~ 1", f"{DESIGN}\nfpc = 'N'")
+    series.release("y0", counted(0))
+    rows = np.flatnonzero(counted(1).w == 1)
+    run = series.gate("y1", changed(counted(1), rows, w=2))
+    assert (run.verdict, failing_rows(run)) == ("fail", set(rows))
+
+
 def test_a_slip_is_known_though_it_cannot_strike_those_who_earn_nothing(tmp_path):
     rng, frame = np.random.default_rng(0), people(n=3000)
     hours = rng.integers(5, 50, 3000) * (rng.random(3000) < 0.55)

@@ -16,7 +16,8 @@ from ..impact import with_change
 from ..inquiry import Inquiry
 from ..measures.funnel import MAD_TO_SD, Funnel
 from ..measures.steps import Step
-from ..policy import SHARE_OF_TOTAL
+from ..policy import SHARE_OF_TOTAL, by_impact
+from ..rules import Verdict
 
 NAME = "batches"
 LEVEL = 0.002
@@ -28,6 +29,7 @@ _RUNS = (8, 32, 128)
 _LEAST_RUN = 15
 _ROWS = "run of rows"
 _NEW = Evidence(Grade.CONTRADICTED, "The last released wave has no such batch out of line.")
+_TOGETHER = Evidence(Grade.CONTRADICTED, "Each lies further from the others than they differ among themselves.")
 _LEVEL, _SPREAD, _BLANKS, _WEIGHT = "level", "spread", "share of blanks", "weights"
 
 
@@ -58,17 +60,39 @@ def check(inquiry: Inquiry) -> Iterator[Finding]:
         return
     rows, assessed = _rows(inquiry)
     for partition in _partitions(inquiry, rows):
-        taken = set[int]()
-        for aspect in _aspects(inquiry, partition, rows, assessed):
-            # A batch with fewer blanks than the others is not the one at fault.
-            excess = aspect.funnel.excess * ((aspect.name != _BLANKS) | (aspect.funnel.deviation > 0))
-            worst = largest(excess, 1 if partition.noun == _ROWS else _MOST_REPORTED)
-            for place in (place for place in worst if excess[place] > 1 and aspect.batches[place] not in taken):
-                finding = _finding(inquiry, partition, aspect, place, rows, assessed)
-                # Batches differ honestly in who is in them. So a column's own size counts only if a slip explains it.
-                if aspect.column is None or finding.evidence.slip:
-                    taken.add(aspect.batches[place])
-                    yield finding
+        found = list(_out_of_line(inquiry, partition, rows, assessed))
+        yield from found
+        yield from _together(inquiry, partition, found)
+
+
+def _out_of_line(inquiry: Inquiry, partition: Partition, rows: Ints, assessed: Bools) -> Iterator[Finding]:
+    taken = set[int]()
+    for aspect in _aspects(inquiry, partition, rows, assessed):
+        # A batch with fewer blanks than the others is not the one at fault.
+        excess = aspect.funnel.excess * ((aspect.name != _BLANKS) | (aspect.funnel.deviation > 0))
+        worst = largest(excess, 1 if partition.noun == _ROWS else _MOST_REPORTED)
+        for place in (place for place in worst if excess[place] > 1 and aspect.batches[place] not in taken):
+            finding = _finding(inquiry, partition, aspect, place, rows, assessed)
+            # Batches differ honestly in who is in them. So a column's own size counts only if a slip explains it.
+            if aspect.column is None or finding.evidence.slip:
+                taken.add(aspect.batches[place])
+                yield finding
+
+
+def _together(inquiry: Inquiry, partition: Partition, found: Sequence[Finding]) -> Iterator[Finding]:
+    """Measure the contradicted batches as one, if none fails alone. Each swells the others' standard errors."""
+    wrong = [f for f in found if f.evidence.grade == Grade.CONTRADICTED and f.impact and f.subject.column != WEIGHT]
+    if len(wrong) < 2 or any(by_impact(finding.impact, inquiry.rules) == Verdict.FAIL for finding in wrong):
+        return
+    subject = Subject(
+        partition.kind,
+        f"{len(wrong)} batches, by {partition.noun}, that are out of line",
+        np.unique(np.concatenate([finding.subject.units for finding in wrong])),
+        large=True,
+        label=", ".join(finding.subject.label for finding in wrong),
+    )
+    measure = inquiry.impacts.leaving_out
+    yield Finding(NAME, subject, _TOGETHER, measure(subject.units), measure, wrong[0].exhibit)
 
 
 def _rows(inquiry: Inquiry) -> tuple[Ints, Bools]:

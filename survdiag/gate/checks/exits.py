@@ -29,7 +29,7 @@ def check(inquiry: Inquiry) -> Iterator[Finding]:
     if (before := inquiry.before) is None or column not in before.numbers:
         return
     sample, weight, values = inquiry.fit.sample, before.fit.weight, before.numbers[column]
-    by_size = np.argsort(-np.abs(weight * values), kind="stable")
+    by_size = np.argsort(-np.abs(values), kind="stable")
     places = sample.unit_ids.get_indexer(before.fit.unit_ids)
     left = places < 0
     blank = ~left & np.isnan(as_numbers(sample.frame[column]))[places]
@@ -39,9 +39,11 @@ def check(inquiry: Inquiry) -> Iterator[Finding]:
         for gone, now, others in ((left, "absent", "have left"), (blank, "blank", f"now have no {column}")):
             if not gone[peers].any():
                 continue
-            ranks, grade = _large_losses(gone[peers])
+            # Units that are all taken have no reason to leave more often than the others.
+            rate = float(gone[peers].mean() if sampled else min(gone[peers].mean(), gone.mean()))
+            ranks, grade = _large_losses(gone[peers][: max(len(gone) // 10, 1)], rate)
             # Where sampled units often leave, others take over their weight.
-            replaced = sampled and grade == Grade.PLAUSIBLE and gone[peers].mean() > RARE_EXITS
+            replaced = sampled and grade == Grade.PLAUSIBLE and rate > RARE_EXITS
             if len(ranks) and not replaced:
                 evidence = Evidence(grade, f"Of {whose}, {gone[peers].mean():.1%} {others}.")
                 yield _finding(inquiry, before, column, peers[ranks], now, evidence)
@@ -61,10 +63,9 @@ def _finding(inquiry: Inquiry, before: Inquiry, column: str, lost: Ints, now: st
     return Finding(NAME, subject, evidence, Impact((change,), manner=RESTORING))
 
 
-def _large_losses(gone: Bools) -> tuple[Ints, Grade]:
+def _large_losses(gone: Bools, rate: float) -> tuple[Ints, Grade]:
     """Given who is gone, from the largest unit down, return the ranks of those that matter and the evidence."""
-    top = gone[: max(len(gone) // 10, 1)]
-    ranks, rate = np.flatnonzero(top), gone.mean()
+    ranks = np.flatnonzero(gone)
     # The chance that so many of the k largest are gone, for each k that ends on one of them.
     counts = np.arange(1, len(ranks) + 1)
     chances = np.where(counts >= TIMES_THE_RATE * rate * (ranks + 1), special.bdtrc(counts - 1, ranks + 1, rate), 1)

@@ -44,6 +44,8 @@ _MEASURES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     Statistic.AGREEMENT: ("the rank correlation of {column} with its own last value", np.tanh),
     Statistic.FIT: ("the rank correlation of fitted and observed values in {column}", np.tanh),
     Statistic.COEFFICIENT: ("{level} in {column}", np.positive),
+    Statistic.CELL_AMOUNT: ("{column}", np.exp),
+    Statistic.CELL_SHARE: ("{column}", from_angle),
 }
 _OF_MODELS = (Statistic.COEFFICIENT, Statistic.FIT)
 _OF_THE_LEVEL = (Statistic.GROWTH, Statistic.QUANTILE)
@@ -56,8 +58,8 @@ _OF_VALUES = (
     Statistic.NEGATIVES,
     Statistic.HEAP,
 )
-# These are single units' values, or nearly, so sentences give only their ratios.
-_CONFIDENTIAL = (Statistic.QUANTILE, Statistic.SIZE)
+# These are single units' values or a table's cells, or nearly, so sentences give only their ratios.
+_CONFIDENTIAL = (Statistic.QUANTILE, Statistic.SIZE, Statistic.CELL_AMOUNT)
 _BENIGN_DIRECTION = {Statistic.HEAP: -1, Statistic.UNCHANGED: -1, Statistic.AGREEMENT: 1}
 _REPLACED_BY_LIMITS = {
     Statistic.COEFFICIENT: "coefficient_shift",

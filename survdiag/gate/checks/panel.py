@@ -9,6 +9,7 @@ from ...arrays import Bools, Floats, Ints, divide
 from ..finding import WEIGHT, Change, Evidence, Finding, Grade, Impact, Kind, Subject
 from ..impact import with_change
 from ..inquiry import Inquiry
+from ..measures.pairs import LEAST_MOVE
 from ..measures.separation import ORDER_OF_MAGNITUDE
 from ..measures.steps import Movement, Step
 from ..policy import FEW_UNITS, SHARE_OF_TOTAL, most_that_are_few
@@ -24,7 +25,7 @@ _EVIDENCE = {
     Step.MOVED: Evidence(Grade.PLAUSIBLE, "Few units move so far, but honest ones can."),
 }
 _AS_MANY = Evidence(Grade.CORROBORATED, "About as many units moved in a released wave.")
-_REWEIGHTED = Evidence(Grade.CONTRADICTED, "Has a large unit been put in a stratum of small ones?")
+_REWEIGHTED = Evidence(Grade.CONTRADICTED, "Is the stratum right, and the weight that goes with it?")
 
 
 def applies(wave: Wave) -> bool:
@@ -99,9 +100,10 @@ def _impact(inquiry: Inquiry, column: str, expected: Floats, units: Ints) -> Imp
 
 
 def _reweighted(inquiry: Inquiry) -> Iterator[Finding]:
-    """Find weights that have risen tenfold. Their values may be right, and may be ordinary in their new strata."""
+    """Find weights that have risen tenfold, or by half in a stratum that is taken whole. The values may be right."""
     weight, last = inquiry.fit.weight, inquiry.wave.linkage.last_weight[inquiry.rows]
-    if not len(units := np.flatnonzero(weight >= ORDER_OF_MAGNITUDE * last)):
+    limit = np.where(inquiry.fit.sample.certain[inquiry.rows], LEAST_MOVE, ORDER_OF_MAGNITUDE) * last
+    if not len(units := np.flatnonzero(weight >= np.maximum(limit, LEAST_MOVE))):
         return
     subject = Subject(
         Kind.GROUP,

@@ -16,7 +16,7 @@ from .concert import in_concert
 from .pairs import FEWEST_UNITS, Pair
 from .profile import Entry, Statistic, correlation, share
 from .reuse import without_reused_ids
-from .steps import Movement, Step, collapses, movement_of
+from .steps import Movement, Step, movement_of, out_of_range
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Linkage:
     """The movement of each column that follows its units from wave to wave.
 
     Attributes:
-        loose: The other columns of a linked file, in which only values that collapse are graded.
+        loose: The other columns of a linked file, in which only values that leave the range are graded.
         pairs: Each column beside its values in the last wave.
         since_last: Each column's movement since the last wave, before other columns and waves are read.
         common: The number of ids that the last wave has too.
@@ -68,7 +68,9 @@ def link(
     own = _movements({name: Pair(as_numbers(frame[name]), as_numbers(frame[old])) for name, old in last_period.items()})
     movements |= {name: replace(movement, released=False) for name, movement in _judged(own, [], sample.weight).items()}
     loose = {
-        name: collapses(pair) for name, pair in pairs[0].items() if by_id and pair.comparable and name not in movements
+        name: out_of_range(pair)
+        for name, pair in pairs[0].items()
+        if by_id and pair.comparable and name not in movements
     }
     for name, movement in (movements | loose).items():
         declared = np.isin(movement.now, rules.declared_values(name))

@@ -38,6 +38,8 @@ HONEST = {
     Statistic.FIT: (0.02, 0.1),
     Statistic.AGREEMENT: (0.1, 0.5),
     Statistic.COEFFICIENT: (0, 0.5),
+    Statistic.CELL_AMOUNT: (_AMOUNT, 0),
+    Statistic.CELL_SHARE: (_SHARE, 0),
 }
 _HONEST_CELL_TOTAL = np.log(1.15)
 

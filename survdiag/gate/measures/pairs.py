@@ -81,11 +81,13 @@ class Pair:
     @property
     def likely_linked(self) -> bool:
         """Whether the column follows its units, given that another has vouched for the ids."""
-        if self.plainly_linked or self.coded or not self.comparable:
-            return self.plainly_linked
-        # Where units differ little, their ranks are mostly noise, and each still stays close to its last value.
+        return self.plainly_linked or (self.comparable and not self.coded and self._agrees_when_trimmed(_LIKELY))
+
+    @property
+    def narrow(self) -> bool:
+        """Whether most values are close to their last ones, if only because the units differ little."""
         changes = np.abs(np.log(self.now[self.alike] / self.expected[self.alike]))
-        return bool(2 * (changes < np.log(CLOSE)).sum() > self.both.sum()) or self._agrees_when_trimmed(_LIKELY)
+        return not self.coded and bool(2 * (changes < np.log(CLOSE)).sum() > self.both.sum())
 
     def _agrees_when_trimmed(self, standard_errors: int) -> bool:
         correlation, n = self._trimmed

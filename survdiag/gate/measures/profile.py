@@ -52,6 +52,8 @@ class Statistic(StrEnum):
     GROWTH = "growth"
     COEFFICIENT = "coefficient"
     FIT = "fit"
+    CELL_AMOUNT = "cell_amount"
+    CELL_SHARE = "cell_share"
 
 
 class Entry(NamedTuple):

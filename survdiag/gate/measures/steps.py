@@ -74,14 +74,18 @@ def movement_of(pair: Pair) -> Movement:
     return Movement(now, pair.earlier, pair.expected, change, step, pair.outside, pair.coded)
 
 
-def collapses(pair: Pair) -> Movement:
-    """In a column that does not follow its units, only a value that is unheard of is a jump.
+def out_of_range(pair: Pair) -> Movement:
+    """In a column that does not follow its units, a value jumps only by leaving the last wave's range.
 
-    A long tail often sets a new record, so those are left to the tests of a tail.
+    A long tail often sets a new record, so those are left to the tests of a tail. A narrow column does not.
     """
-    least, most = np.nanmin(pair.expected), np.nanmax(pair.expected)
+    held = np.append(pair.earlier, pair.departed) * pair.growth
+    least, most = np.nanmin(held), np.nanmax(held)
     record = ((pair.now > most) & (most > 0)) | ((pair.now < least) & (least < 0))
-    step = np.where(pair.outside & ~record, Step.JUMPED, Step.UNKNOWN)
+    jumped = pair.outside & ~record
+    if pair.narrow and least >= 0:
+        jumped |= pair.both & ((pair.now > LEAST_MOVE * most) | (pair.now < least / LEAST_MOVE))
+    step = np.where(jumped, Step.JUMPED, Step.UNKNOWN)
     return Movement(pair.now, pair.earlier, pair.expected, np.zeros(len(step)), step, pair.outside, pair.coded)
 
 

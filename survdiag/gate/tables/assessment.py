@@ -23,6 +23,7 @@ from ..rules import GateRules, Verdict
 from ..rulings import rule
 from ..waves import Wave
 from .inquiry import TableInquiry
+from .published import cell_statistics
 from .review_list import Scored, table_list
 from .selection import Exposure, select
 
@@ -53,7 +54,7 @@ def assess_table(estimate: Estimate, wave: Wave, rules: GateRules, acceptances: 
         sentence = f"The error expected in some cells is over its limit. Check {counted(count, 'unit')} for it."
         concerns.append((Verdict.WARN, sentence))
     gate = Assessment(list(dict.fromkeys(concerns)), tuple(outcomes), rulings, flagged, notes_left_off=left_off)
-    return TableAssessment(gate, scored)
+    return TableAssessment(replace(gate, statistics=list(cell_statistics(estimate))), scored)
 
 
 def _assess(estimate: Estimate, variable: Variable, wave: Wave, rules: GateRules, acceptances: Acceptances) -> Scored:
@@ -108,7 +109,8 @@ def _measured(inquiry: TableInquiry, failing: Ints) -> Iterator[Finding]:
 def _impact(inquiry: TableInquiry, subject: Subject, units: Ints) -> Impact | None:
     if subject.column == WEIGHT:
         return inquiry.impacts.reweighing(units, inquiry.typical_weight[units], _USUAL_WEIGHT)
-    if subject.few and inquiry.outcome and subject.column in (None, inquiry.outcome):
+    # A unit that stands apart in no one column may have either its value or its weight wrong.
+    if subject.few and inquiry.outcome and subject.column == inquiry.outcome:
         return inquiry.impacts.restoring(units, inquiry.outcome, inquiry.expectation.expected[units], _AS_EXPECTED)
     return inquiry.impacts.leaving_out(units)
 

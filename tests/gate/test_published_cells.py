@@ -1,0 +1,63 @@
+"""Cells of a table that go wrong as a whole, while each of their values stays ordinary."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from builders import Series, changed, failing_rows, findings, firms
+
+
+def table(folder, estimate, design="weight = 'w'"):
+    series = Series(folder, design=design)
+    series.spec.write_text(series.spec.read_text().split("[[models]]")[0] + f"[[estimates]]\nname = 't'\n{estimate}")
+    return series
+
+
+def accounts(seed):
+    """A fresh sample of firms whose costs are about 70% of their sales."""
+    frame, rng = firms(seed), np.random.default_rng(seed)
+    costs = (0.7 * frame.y * rng.lognormal(0, 0.1, len(frame))).round()
+    return frame.assign(id=f"{seed}-" + frame.id, cost=costs, industry=rng.choice(list("ABCDE"), len(frame)))
+
+
+@pytest.fixture
+def ratios(tmp_path):
+    series = table(tmp_path, "statistic = 'ratio'\nof = 'cost'\nper = 'y'\nby = 'industry'")
+    series.release("y0", accounts(0))
+    return series
+
+
+def test_one_cell_s_ratio_moves_alone(ratios):
+    later = accounts(1)
+    assert not findings(ratios.gate("y1", later), "history")
+    run = ratios.gate("y1", changed(later, later.industry == "B", cost=lambda v: 1.6 * v))
+    [found] = [found for found in findings(run, "history") if found["severity"] == "fail"]
+    assert "the ratio of cost to y where industry is B is 1.6" in found["summary"]
+    assert found["estimate"] is None
+
+
+def test_cells_that_move_together_are_no_finding_of_theirs(ratios):
+    run = ratios.gate("y1", accounts(1).eval("cost = 1.2 * cost"))
+    assert not [found for found in findings(run, "history") if "where industry" in found["summary"]]
+
+
+def examined(seed):
+    """A tenth have the condition, in 80 PSUs of 25 people and five regions."""
+    rng, psu = np.random.default_rng(seed), np.arange(2000) // 25
+    ill = 1 * (rng.random(2000) < 0.1)
+    return pd.DataFrame({"id": seed * 2000 + np.arange(2000), "y": ill, "psu": psu, "region": psu % 5, "w": 100.0})
+
+
+@pytest.fixture
+def rates(tmp_path):
+    series = table(tmp_path, "statistic = 'mean'\nof = 'y'\nby = 'region'", "weight = 'w'\npsu = 'psu'")
+    series.release("y0", examined(0))
+    return series
+
+
+def test_psus_that_swell_each_other_s_standard_errors_are_measured_together(rates):
+    later = examined(1)
+    assert rates.gate("y1", later).verdict == "pass"
+    rows = np.flatnonzero(later.psu.isin([0, 5, 10, 15]))
+    run = rates.gate("y1", changed(later, rows, y=lambda v: 1 - v))
+    assert (run.verdict, failing_rows(run)) == ("fail", set(rows))
