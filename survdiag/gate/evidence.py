@@ -11,7 +11,7 @@ from ..arrays import Bools, Floats, Ints, any_of
 from ..columns import as_codes
 from .finding import WEIGHT, Evidence, Grade, Subject
 from .inquiry import Inquiry
-from .measures.codes import runs_down_to_zero
+from .measures.codes import is_top_bracket, runs_down_to_zero
 from .measures.profile import ranks
 from .measures.separation import ORDER_OF_MAGNITUDE
 from .measures.sizes import LARGE_RANK, large_in_both
@@ -77,6 +77,7 @@ class Weighing:
             or self._one_batch(units)
             or against_last
             or (self._ordinary_zeros(units) if suspect.subject.few and column != WEIGHT else None)
+            or (self._top_bracket(units) if suspect.subject.column is None and suspect.subject.few else None)
             or UNEXPLAINED
         )
 
@@ -222,6 +223,13 @@ class Weighing:
             if rare and (values[units] == 0).mean() >= _NEARLY_ALL and runs_down_to_zero(values):
                 sentence = f"Zero is an ordinary value of {name}. If the model does not fit it, declare it legitimate."
                 return Evidence(Grade.PLAUSIBLE, sentence, misfit=len(units) > 1)
+        return None
+
+    def _top_bracket(self, units: Ints) -> Evidence | None:
+        """An amount that is given in brackets has wide steps at its top, and those leave gaps among the residuals."""
+        name = self.inquiry.outcome
+        if name and len(units) >= FEWEST_IN_A_MODE and is_top_bracket(self.inquiry.numbers[name], units):
+            return Evidence(Grade.PLAUSIBLE, f"That is the highest of the few values of {name}.", misfit=True)
         return None
 
     def _one_batch(self, units: Ints) -> Evidence | None:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from builders import Series, changed, failing_rows, findings, firms, households, listed_rows
+from builders import Series, changed, diagnose, failing_rows, findings, firms, households, listed_rows, people
 
 COLUMNS = {
     "a small count": lambda trait, rng: np.minimum(rng.poisson(3 * np.exp(0.8 * trait)), 9),
@@ -106,3 +106,18 @@ def test_no_size_vouches_for_a_debt_a_hundred_times_every_other(panel):
     frame = changed(firms(), 0, y=6e8, x=3e6)
     run = panel.gate("y0", frame.assign(y=-frame.y))
     assert (run.verdict, run.flagged["row"].iloc[0] - 1) == ("fail", 0)
+
+
+def bracketed(top, seed=0):
+    """Incomes that are given as the middles of seven brackets, of which the highest holds 3%."""
+    frame = people(seed)
+    rank = (frame.height + np.random.default_rng([seed, 1]).normal(0, 30, len(frame))).rank(pct=True)
+    middles = np.array([2500, 7500, 15_000, 35_000, 75_000, 125_000, top], dtype=float)
+    return frame.assign(y=middles[np.digitize(rank, [0.06, 0.25, 0.54, 0.83, 0.935, 0.97])])
+
+
+def test_the_top_bracket_of_an_income_is_no_error_unless_it_is_far_above_the_next():
+    assert "fail" not in [diagnose(bracketed(200_000, seed)).verdict for seed in range(8)]
+    wrong = bracketed(2_000_000)
+    result = diagnose(wrong)
+    assert (result.verdict, failing_rows(result)) == ("fail", set(np.flatnonzero(wrong.y == 2e6)))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Floats, Ints
-from ...columns import FEW_VALUES, looks_like_missing_code
+from ...columns import FEW_VALUES, has_few_values, looks_like_missing_code
 from .separation import HEAP_HEIGHT, ROUND_NUMBERS
 
 _PILE_LEVEL = 1e-6
@@ -65,6 +65,14 @@ def top_codes(values: Floats) -> list[float]:
     ):
         return []
     return [float(distinct[-1])] if counts[-1] >= HEAP_HEIGHT * counts[-1 - _NEIGHBOURS : -1].max() else []
+
+
+def is_top_bracket(values: Floats, units: Ints) -> bool:
+    """Say whether some units hold the highest of a few values, an ordinary step above one that is half as common."""
+    if not has_few_values(values) or values[units].min() < values.max():
+        return False
+    distinct, counts = np.unique(values, return_counts=True)
+    return bool(len(distinct) > 2 and distinct[-1] <= ROUND_NUMBERS * distinct[-2] and 2 * counts[-2] >= counts[-1])
 
 
 def runs_down_to_zero(values: Floats) -> bool:
