@@ -28,14 +28,14 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/commands.py
 
 # Without FIELD, only the first two run, on simulated data.
-# The held-out cases need the Debian packages that benchmarks/held_out_sources.py lists.
+# The held-out and seventh cases need the Debian packages that benchmarks/held_out_sources.py lists.
 bench-gate: .venv/.bench
 	$(BIN)/python benchmarks/flags.py
 	$(BIN)/python benchmarks/gate.py --cases original --draws 30 $(if $(FIELD),--field $(FIELD))
 	$(if $(FIELD),for cases in development further third held_out; do for trial in gate accidents series; do \
 		$(BIN)/python benchmarks/$$trial.py --cases $$cases --field $(FIELD) || exit; done; done)
 	$(if $(FIELD),for cases in fourth fifth sixth; do $(BIN)/python benchmarks/series.py --cases $$cases --field $(FIELD) || exit; done)
-	$(if $(FIELD),$(BIN)/python benchmarks/gate.py --cases sixth --field $(FIELD))
+	$(if $(FIELD),for cases in sixth seventh; do $(BIN)/python benchmarks/gate.py --cases $$cases --field $(FIELD) || exit; done)
 	$(if $(FIELD),for units in 0 20; do \
 		$(BIN)/python benchmarks/series.py --cases held_out --errors development --units $$units --field $(FIELD) || exit; done)
 	$(if $(FIELD),for trial in families tables ranking; do $(BIN)/python benchmarks/$$trial.py --field $(FIELD) || exit; done)

@@ -87,7 +87,7 @@ def summarize(rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = command_line(__doc__, ("original", "sixth", *SETS))
+    parser = command_line(__doc__, ("original", "sixth", "seventh", *SETS))
     parser.add_argument("--sizes", type=int, nargs="+", default=[200, 1000])
     parser.add_argument(
         "--draws", type=int, default=10, help="samples a population; a fifteenth of it above n = 10,000"

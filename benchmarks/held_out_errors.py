@@ -130,44 +130,55 @@ PANEL_ERRORS: dict[str, PanelError] = GROSS_PANEL_ERRORS | {
 }
 
 
-def _from_top(column: str, top: float, share: float) -> Rows:
-    """Choose a share of the rows (at least one), all from those with the largest `top` of a column's values."""
+def _ranked(column: str, low: float, high: float, share: float) -> Rows:
+    """Choose a share of the rows (at least one), from those between two shares of a column's ranking."""
 
     def choose(sample: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
-        among = sample[column].nlargest(round(top * len(sample))).index
+        order = np.argsort(sample[column].to_numpy(), kind="stable")
+        among = order[round(low * len(sample)) : round(high * len(sample))]
         return rng.choice(among, max(round(share * len(sample)), 1), replace=False)
 
     return choose
 
 
-def _one_interviewer(sample: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
-    """Choose a run of 5% of the rows."""
-    count = len(sample) // 20
-    return rng.integers(len(sample) - count + 1) + np.arange(count)
+def _batch(share: float) -> Rows:
+    """Choose a run of adjacent rows."""
+
+    def choose(sample: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+        count = max(round(share * len(sample)), 1)
+        return rng.integers(len(sample) - count + 1) + np.arange(count)
+
+    return choose
 
 
-def _key_held_down(values: pd.Series) -> pd.Series:
-    """47 becomes 4777."""
-    whole = values.abs().round()
-    return np.sign(values) * (100 * whole + 11 * (whole % 10))
+def _field_boundary_moved(rows: pd.DataFrame) -> dict[str, object]:
+    """A fixed-width line loses a character, so the outcome takes the predictor's first digit: 47|35 becomes 473|5."""
+    first, rest = divmod(rows.x1.abs(), _place(rows.x1))
+    return {"y": 10 * rows.y.round() + first, "x1": rest}
 
 
-def _currency_sign_as_digit(values: pd.Series) -> pd.Series:
-    """A scanner reads $47 as 847."""
-    return values.abs() + 80 * _place(values)
+def _eights(values: pd.Series) -> float:
+    """The code for "don't know", in a field one digit wider than the longest of these values."""
+    return float(8 * (100 * _place(values).max() - 1) / 9)
 
 
 UNIT_ERRORS: dict[str, UnitError] = {
-    "one outcome holds a postcode": (0, lambda d: {"y": 60614.0}),
-    "0.6% outcomes with a key held down": (0.006, lambda d: {"y": _key_held_down(d.y)}),
-    "1% outcomes with a currency sign read as a digit": (0.01, lambda d: {"y": _currency_sign_as_digit(d.y)}),
-    "1.5% refusals of -1 read from an unsigned field": (0.015, lambda d: {"y": 65535.0}),
-    "3% outcomes given for the whole group": (0.03, lambda d: {"y": d.y * (3 + d.index.to_numpy() % 5)}),
-    "an interviewer enters monthly amounts as weekly": (_one_interviewer, lambda d: {"y": (d.y * 52 / 12).round(2)}),
-    "large outcomes after a dash are read as negative": (_from_top("y", 0.2, 0.015), lambda d: {"y": -d.y}),
-    "large outcomes abbreviated with a k or an m": (_from_top("y", 0.1, 0.03), lambda d: {"y": d.y / _place(d.y)}),
-    "1% predictors in square feet for square metres": (0.01, lambda d: {"x1": (10.764 * d.x1).round(1)}),
-    "large predictors lose their last two digits": (_from_top("x1", 0.15, 0.02), lambda d: {"x1": d.x1 // 100}),
-    "0.8% weights are their cell's whole population": (0.008, lambda d: {"w": d.w * (25 + d.index.to_numpy() % 50)}),
-    "a sparse cell's nonresponse factor applied twice": (_from_top("y", 0.25, 0.03), lambda d: {"w": 6 * d.w}),
+    "one outcome turned into a spreadsheet's day number": (0, lambda d: {"y": 45_292 + d.y.round() % 366}),
+    "1.2% outcomes with the box's edge scanned as a last 1": (0.012, lambda d: {"y": 10 * d.y.round() + 1}),
+    "2.5% don't-knows left as a field of eights": (0.025, lambda d: {"y": _eights(d.y)}),
+    "a batch uprated by an index that is not divided by 100": (_batch(0.02), lambda d: {"y": (104.7 * d.y).round(2)}),
+    "a batch's returns added up over three loads": (_batch(0.07), lambda d: {"y": 3 * d.y}),
+    "large outcomes lose the first digit to a narrow field": (
+        _ranked("y", 0.92, 1, 0.04),
+        lambda d: {"y": d.y % _place(d.y)},
+    ),
+    "6% imputed outcomes left on the log scale": (0.06, lambda d: {"y": np.log1p(d.y.abs()).round(2)}),
+    "1.5% fixed-width lines read a character off": (0.015, _field_boundary_moved),
+    "2% predictors in months for years": (0.02, lambda d: {"x1": 12 * d.x1}),
+    "0.6% predictors hold the form's number": (0.006, lambda d: {"x1": 7001.0 + d.index.to_numpy()}),
+    "one large unit's weight keyed with two extra zeros": (_ranked("y", 0.9, 1, 0), lambda d: {"w": 100 * d.w}),
+    "small units get a subsample's factor without being in it": (
+        _ranked("y", 0, 0.3, 0.025),
+        lambda d: {"w": 15 * d.w},
+    ),
 }

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from cases import r_data
-from held_out_sources import from_r
 from populations import Population, from_file
 
 
@@ -23,64 +22,61 @@ def _clustered(name: str, frame: pd.DataFrame, columns: str, weight: str | None,
 
 
 def _households() -> list[Population]:
-    norwegians = r_data("stevedata", "ESS10NO")  # European Social Survey, round 10
-    voters = r_data("carData", "CES11")  # Canadian National Election Study 2011
-    voters["graduate"] = voters.education.isin(["bachelors", "higher"])
-    voters["religion"] = voters.importance.map({"not": 1, "notvery": 2, "somewhat": 3, "very": 4})
-    voters["town"] = voters.urban == "urban"
-    examined = from_r("survey", "nhanes")  # NCHS, NHANES 2009-10
-    examined["age"] = examined.agecat.map({"(0,19]": 10, "(19,39]": 30, "(39,59]": 50, "(59,Inf]": 70})
-    examined["site"] = 10 * examined.SDMVSTRA + examined.SDMVPSU
-    couples = r_data("wooldridge", "cps91")  # Daniel Hamermesh, from the Current Population Survey of May 1991
-    families = r_data("Ecdat", "Workinghours")  # Lee (1995), from the Panel Study of Income Dynamics
-    residents = r_data("openintro", "acs12")  # American Community Survey 2012
-    chileans = r_data("carData", "Chile")  # FLACSO/Chile, 1988
-    cardholders = r_data("AER", "CreditCard")  # Greene (2003)
-    debtors = r_data("causaldata", "credit_cards")  # UCI Machine Learning Repository, by way of Huntington-Klein
-    patients = r_data("Ecdat", "VietNamI")  # World Bank, Vietnam Living Standards Survey 1997
-    men = r_data("wooldridge", "crime1")  # Grogger (1991)
+    adults = r_data("Ecdat", "PSID")  # Panel Study of Income Dynamics 1993, by way of Cameron and Trivedi (2005)
+    adults[["educatn", "kids"]] = adults[["educatn", "kids"]].replace([98, 99], np.nan)  # Codes for no answer
+    men = r_data("wooldridge", "card")  # Card (1995), from the National Longitudinal Survey of Young Men
+    belgians = r_data("Ecdat", "Bwages")  # European Community Household Panel 1994, by way of Verbeek (2004)
+    jobless = r_data("Ecdat", "UnempDur")  # McCall (1996)
+    workers = r_data("wooldridge", "alcohol")  # Terza (2002)
+    women = r_data("AER", "GSS7402")  # General Social Survey, by way of Winkelmann and Boes (2009)
+    wells = r_data("carData", "Wells")  # Households in Bangladesh, by way of Gelman and Hill (2007)
+    wives = r_data("mlmRev", "Contraception")  # Bangladesh Fertility Survey 1988
+    wives = wives.assign(user=wives.use == "Y", town=wives.urban == "Y")
+    smokers = r_data("causaldata", "nhefs")  # NCHS, NHANES I Epidemiologic Follow-up Study, by way of Hernán and Robins
+    mothers = r_data("wooldridge", "bwght")  # Mullahy (1997)
     return [
-        from_file("years of schooling", "household", norwegians, "eduyrs agea female", "pspwght"),
-        from_file("graduates", "binary", voters, "graduate religion town", "weight"),
-        _clustered("high cholesterol", examined, "HI_CHOL age RIAGENDR", "WTMEC2YR", "site"),
-        from_file("husbands' hours", "heaped", couples, "hushrs husage huseduc", None),
-        from_file("income in brackets", "heaped", chileans, "income age", None, "region"),
-        from_file("other family income", "skewed", families, "income age education", None),
-        from_file("card balances", "skewed", debtors, "BillApril AGE", None),
-        from_file("residents' income", "zero-inflated", residents, "income age", None, "gender"),
-        from_file("card spending", "zero-inflated", cardholders, "expenditure income age", None),
-        from_file("pharmacy visits", "counts", patients, "pharvis illdays lnhhexp", None),
-        from_file("arrests in a year", "counts", men, "narr86 inc86 pcnv", None),
+        from_file("labour income", "zero-inflated", adults, "earnings age educatn", None),
+        from_file("annual hours", "zero-inflated", adults, "hours age kids", None),
+        from_file("young men's wages", "skewed", men, "wage educ exper", "weight"),
+        from_file("grades completed", "household", men, "educ motheduc fatheduc", "weight"),
+        from_file("log hourly wage", "logarithms", belgians, "wage exper educ", None).modelled_as("log(y) ~ x1 + x2"),
+        from_file("time out of work", "skewed", jobless, "spell age tenure", None, "ui"),
+        from_file("in work", "binary", workers, "employ age educ famsize", None),
+        from_file("brothers and sisters", "counts", women, "siblings age education", None),
+        from_file("arsenic in wells", "skewed", wells, "arsenic distance education", None),
+        _clustered("contraception", wives, "user age town", None, "district"),
+        from_file("cigarettes a day", "heaped", smokers, "smokeintensity age sex", None),
+        from_file("smoking in pregnancy", "zero-inflated", mothers, "cigs faminc motheduc", None),
     ]
 
 
-def _establishments() -> list[Population]:
-    farms = r_data("causaldata", "social_insure")  # Cai, de Janvry and Sadoulet (2015)
-    communes = from_r("sampling", "swissmunicipalities")  # Swiss Federal Statistical Office, by way of Tillé and Matei
-    counties = from_r("survey", "election")  # The US presidential election of 2004, by way of Lumley
-    schools = from_r("survey", "api", "apipop")  # California Department of Education
-    staff = r_data("wooldridge", "elem94_95")  # Michigan Department of Education, by way of Leslie Papke
-    staff["payroll"] = (staff.avgsal * staff.staff * staff.enrol / 1000).round()  # Staff is given per 1,000 pupils.
-    loans = r_data("wooldridge", "loanapp")  # Federal Reserve Bank of Boston, by way of Hunter and Walker (1996)
-    stays = r_data("COUNT", "medpar")  # Arizona's Medicare patients of 1991, by way of Hilbe
-    houses = from_r("spData", "house", "house@data")  # Lucas County, Ohio, by way of LeSage
-    developers = r_data("modeldata", "stackoverflow").round({"Salary": 0})  # Stack Overflow, by Julia Silge
+def _registers() -> list[Population]:
+    births = r_data("Stat2Data", "NCbirths")  # North Carolina's birth records of 2001, by way of John Holcomb
+    inmates = r_data("wooldridge", "recid")  # Chung, Schmidt and Witte (1991)
+    loans = r_data("modeldata", "lending_club")  # Lending Club
+    computers = r_data("Ecdat", "Computers")  # Stengos and Zacharias (2005)
+    stones = r_data("ggplot2", "diamonds")  # By way of Wickham's ggplot2
+    inspections = r_data("causaldata", "restaurant_inspections")  # Anchorage, by way of Louis-Ashley Camus
+    chains = inspections.groupby("business_name").agg(
+        visits=("Year", "size"), years=("Year", "nunique"), score=("inspection_score", "mean")
+    )
+    pupils = r_data("mlmRev", "Chem97")  # A-level chemistry in 1997, by way of Yang, Fielding and Goldstein (2002)
+    schools = pupils.groupby(["lea", "school"], as_index=False).agg(
+        points=("score", "sum"), entrants=("score", "size"), intake=("gcsescore", "mean")
+    )
     return [
-        from_file("area under rice", "business", farms, "ricearea_2010 agpop age", None),
-        from_file("industrial land", "business", communes, "Airind POPTOT HApoly", None),
-        from_file("votes cast", "business", counties, "votes TotPrecincts", None),
-        from_file("school payrolls", "business", staff, "payroll enrol lunch", None),
-        from_file("mortgages applied for", "business", loans, "loanamt appinc price", None),
-        _clustered("pupils tested", schools, "api.stu enroll meals", None, "cnum"),
-        _clustered("length of stay", stays, "los type age80", None, "provnum"),
-        from_file("log sale price", "logarithms", houses, "price TLA yrbuilt", None).modelled_as(
-            "log(y) ~ log(x1) + x2"
+        from_file("weight gained in pregnancy", "heaped", births, "Gained MomAge Weeks", None),
+        from_file("breaches of prison rules", "counts", inmates, "rules tserved priors", None),
+        from_file("instalment debt", "skewed", loans, "total_bal_il annual_inc num_il_tl", None),
+        from_file("loans granted", "heaped", loans, "funded_amnt annual_inc int_rate", None),
+        from_file("computer prices", "business", computers, "price hd ram speed", None),
+        from_file("log diamond price", "logarithms", stones, "price carat", None, "color").modelled_as(
+            "log(y) ~ log(x1) + g"
         ),
-        from_file("log salary", "logarithms", developers, "Salary YearsCodedJob", None, "Country").modelled_as(
-            "log(y) ~ x1 + g"
-        ),
+        from_file("inspections of a business", "business", chains, "visits years score", None),
+        _clustered("schools' points", schools, "points entrants intake", None, "lea"),
     ]
 
 
 def populations(field: Path | None) -> list[Population]:
-    return [*_households(), *_establishments()]
+    return [*_households(), *_registers()]
