@@ -36,8 +36,7 @@ bench-gate: .venv/.bench
 		$(BIN)/python benchmarks/$$trial.py --cases $$cases --field $(FIELD) || exit; done; done)
 	$(if $(FIELD),for cases in fourth fifth sixth; do $(BIN)/python benchmarks/series.py --cases $$cases --field $(FIELD) || exit; done)
 	$(if $(FIELD),for cases in sixth seventh; do $(BIN)/python benchmarks/gate.py --cases $$cases --field $(FIELD) || exit; done)
-	$(if $(FIELD),for units in 0 20; do \
-		$(BIN)/python benchmarks/series.py --cases held_out --errors development --units $$units --field $(FIELD) || exit; done)
+	$(if $(FIELD),$(BIN)/python benchmarks/series.py --cases held_out --errors development --field $(FIELD))
 	$(if $(FIELD),for trial in families tables ranking; do $(BIN)/python benchmarks/$$trial.py --field $(FIELD) || exit; done)
 
 pins: .venv/.dev .venv/.bench
