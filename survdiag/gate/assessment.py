@@ -132,9 +132,10 @@ def distinct(findings: Sequence[Finding], inquiry: Inquiry) -> list[Finding]:
     rules, kept, misfit = inquiry.rules, list[Finding](), False
     listed, named = np.zeros((2, inquiry.fit.n), dtype=bool)
 
-    def order(finding: Finding) -> tuple[int, bool, bool, float]:
+    def order(finding: Finding) -> tuple[int, bool, bool, bool, float]:
         level, shift = policy.rank(finding, rules)
-        return level, finding.lists_units, not finding.lists_units and finding.check != "groups", shift
+        unlisted = not finding.lists_units and finding.check != "groups"
+        return level, finding.lists_units, not finding.subject.joint, unlisted, shift
 
     for finding in sorted(findings, key=order, reverse=True):
         units = finding.subject.units

@@ -61,6 +61,7 @@ class Subject:
         units: Its units, as positions in the fit.
         column: The column, or `WEIGHT`, whose values raised it.
         large: Whether it is, or is part of, a group of more than a few units.
+        joint: Whether it joins the subjects of other findings, which say more of each.
         label: The name of a batch.
         absent: The ids of units of the last wave that the fit no longer holds.
         expected, causes: For each unit, the value that `column` should have had, and what is wrong with it.
@@ -71,6 +72,7 @@ class Subject:
     units: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     column: str | None = None
     large: bool = False
+    joint: bool = False
     label: str = ""
     absent: Sequence[str] = ()
     expected: Floats | None = None

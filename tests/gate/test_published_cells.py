@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from builders import Series, changed, failing_rows, findings, firms
+import survdiag
+from builders import Series, changed, diagnose, failing_rows, findings, firms, people
 
 
 def table(folder, estimate, design="weight = 'w'"):
@@ -61,3 +62,12 @@ def test_psus_that_swell_each_other_s_standard_errors_are_measured_together(rate
     rows = np.flatnonzero(later.psu.isin([0, 5, 10, 15]))
     run = rates.gate("y1", changed(later, rows, y=lambda v: 1 - v))
     assert (run.verdict, failing_rows(run)) == ("fail", set(rows))
+
+
+def test_psus_that_each_fail_alone_keep_their_own_findings():
+    frame = people(n=3000)
+    rows = np.flatnonzero(frame.psu.isin([3, 17]))
+    design = survdiag.Design(weight="w", unit_id="id", psu="psu")
+    result = diagnose(changed(frame, rows, y=lambda v: 12 * v), design)
+    assert (result.verdict, failing_rows(result)) == ("fail", set(rows))
+    assert "2 batches" not in result.headline

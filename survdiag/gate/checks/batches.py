@@ -16,8 +16,7 @@ from ..impact import with_change
 from ..inquiry import Inquiry
 from ..measures.funnel import MAD_TO_SD, Funnel
 from ..measures.steps import Step
-from ..policy import SHARE_OF_TOTAL, by_impact
-from ..rules import Verdict
+from ..policy import SHARE_OF_TOTAL
 
 NAME = "batches"
 LEVEL = 0.002
@@ -80,9 +79,9 @@ def _out_of_line(inquiry: Inquiry, partition: Partition, rows: Ints, assessed: B
 
 
 def _together(inquiry: Inquiry, partition: Partition, found: Sequence[Finding]) -> Iterator[Finding]:
-    """Measure the contradicted batches as one, if none fails alone. Each swells the others' standard errors."""
+    """Measure the contradicted batches as one too. Each swells the others' standard errors."""
     wrong = [f for f in found if f.evidence.grade == Grade.CONTRADICTED and f.impact and f.subject.column != WEIGHT]
-    if len(wrong) < 2 or any(by_impact(finding.impact, inquiry.rules) == Verdict.FAIL for finding in wrong):
+    if len(wrong) < 2:
         return
     subject = Subject(
         partition.kind,
@@ -90,6 +89,7 @@ def _together(inquiry: Inquiry, partition: Partition, found: Sequence[Finding]) 
         np.unique(np.concatenate([finding.subject.units for finding in wrong])),
         large=True,
         label=", ".join(finding.subject.label for finding in wrong),
+        joint=True,
     )
     measure = inquiry.impacts.leaving_out
     yield Finding(NAME, subject, _TOGETHER, measure(subject.units), measure, wrong[0].exhibit)
