@@ -1,24 +1,10 @@
 """The held-out populations for first waves. Reading this file spends them."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from cases import r_data
-from populations import Population, from_file
-
-
-def _clustered(name: str, frame: pd.DataFrame, columns: str, weight: str | None, cluster: str) -> Population:
-    """Make a population whose samples have the column `cluster` as their PSU."""
-    numbered = frame.assign(cluster=frame.groupby(cluster).ngroup())
-    source = from_file(name, "clustered", numbered, f"{columns} cluster", weight)
-    last = f"x{len(columns.split())}"
-
-    def draw(rng: np.random.Generator, n: int) -> pd.DataFrame:
-        return source.draw(rng, n).rename(columns={last: "psu"}).astype({"psu": int})
-
-    return replace(source, draw=draw, design={"psu": "psu"})
+from populations import Population, clustered, from_file
 
 
 def _households() -> list[Population]:
@@ -44,7 +30,7 @@ def _households() -> list[Population]:
         from_file("in work", "binary", workers, "employ age educ famsize", None),
         from_file("brothers and sisters", "counts", women, "siblings age education", None),
         from_file("arsenic in wells", "skewed", wells, "arsenic distance education", None),
-        _clustered("contraception", wives, "user age town", None, "district"),
+        clustered("contraception", wives, "user age town", None, "district"),
         from_file("cigarettes a day", "heaped", smokers, "smokeintensity age sex", None),
         from_file("smoking in pregnancy", "zero-inflated", mothers, "cigs faminc motheduc", None),
     ]
@@ -74,7 +60,7 @@ def _registers() -> list[Population]:
             "log(y) ~ log(x1) + g"
         ),
         from_file("inspections of a business", "business", chains, "visits years score", None),
-        _clustered("schools' points", schools, "points entrants intake", None, "lea"),
+        clustered("schools' points", schools, "points entrants intake", None, "lea"),
     ]
 
 

@@ -37,6 +37,18 @@ def from_file(
     return Population(name, kind, lambda rng, n: table.sample(n, random_state=rng, ignore_index=True), size=len(table))
 
 
+def clustered(name: str, frame: pd.DataFrame, columns: str, weight: str | None, cluster: str) -> Population:
+    """Make a population whose samples have the column `cluster` as their PSU."""
+    numbered = frame.assign(cluster=frame.groupby(cluster).ngroup())
+    source = from_file(name, "clustered", numbered, f"{columns} cluster", weight)
+    last = f"x{len(columns.split())}"
+
+    def draw(rng: np.random.Generator, n: int) -> pd.DataFrame:
+        return source.draw(rng, n).rename(columns={last: "psu"}).astype({"psu": int})
+
+    return replace(source, draw=draw, design={"psu": "psu"})
+
+
 def real(folder: Path) -> list[Population]:
     """Return populations made from the public-use files listed in docs/development.md."""
     diet = pd.read_csv(folder / "nhanes2007.csv")

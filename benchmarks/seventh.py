@@ -1,25 +1,12 @@
 """A seventh set, of populations and errors in first waves only, that the gate was developed on."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from cases import Rows, UnitError, r_data
 from held_out_sources import from_r
-from populations import Population, from_file
-
-
-def _clustered(name: str, frame: pd.DataFrame, columns: str, weight: str | None, cluster: str) -> Population:
-    """Make a population whose samples have the column `cluster` as their PSU."""
-    numbered = frame.assign(cluster=frame.groupby(cluster).ngroup())
-    source = from_file(name, "clustered", numbered, f"{columns} cluster", weight)
-    last = f"x{len(columns.split())}"
-
-    def draw(rng: np.random.Generator, n: int) -> pd.DataFrame:
-        return source.draw(rng, n).rename(columns={last: "psu"}).astype({"psu": int})
-
-    return replace(source, draw=draw, design={"psu": "psu"})
+from populations import Population, clustered, from_file
 
 
 def _households() -> list[Population]:
@@ -42,7 +29,7 @@ def _households() -> list[Population]:
     return [
         from_file("years of schooling", "household", norwegians, "eduyrs agea female", "pspwght"),
         from_file("graduates", "binary", voters, "graduate religion town", "weight"),
-        _clustered("high cholesterol", examined, "HI_CHOL age RIAGENDR", "WTMEC2YR", "site"),
+        clustered("high cholesterol", examined, "HI_CHOL age RIAGENDR", "WTMEC2YR", "site"),
         from_file("husbands' hours", "heaped", couples, "hushrs husage huseduc", None),
         from_file("income in brackets", "heaped", chileans, "income age", None, "region"),
         from_file("other family income", "skewed", families, "income age education", None),
@@ -71,8 +58,8 @@ def _establishments() -> list[Population]:
         from_file("votes cast", "business", counties, "votes TotPrecincts", None),
         from_file("school payrolls", "business", staff, "payroll enrol lunch", None),
         from_file("mortgages applied for", "business", loans, "loanamt appinc price", None),
-        _clustered("pupils tested", schools, "api.stu enroll meals", None, "cnum"),
-        _clustered("length of stay", stays, "los type age80", None, "provnum"),
+        clustered("pupils tested", schools, "api.stu enroll meals", None, "cnum"),
+        clustered("length of stay", stays, "los type age80", None, "provnum"),
         from_file("log sale price", "logarithms", houses, "price TLA yrbuilt", None).modelled_as(
             "log(y) ~ log(x1) + x2"
         ),

@@ -62,10 +62,15 @@ class Pair:
         """The earlier values, grown as the median unit's has."""
         return self.earlier * self.growth
 
+    @property
+    def held(self) -> Floats:
+        """The expected values, with those of the units that have left."""
+        return np.append(self.earlier, self.departed) * self.growth
+
     @cached_property
     def outside(self) -> Bools:
         """The values that are unheard of in the earlier wave."""
-        return self.both & unheard_of(self.now, np.append(self.earlier, self.departed) * self.growth)
+        return self.both & unheard_of(self.now, self.held)
 
     @cached_property
     def plainly_linked(self) -> bool:

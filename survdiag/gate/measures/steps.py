@@ -79,7 +79,7 @@ def out_of_range(pair: Pair) -> Movement:
 
     A long tail often sets a new record, so those are left to the tests of a tail. A narrow column does not.
     """
-    held = np.append(pair.earlier, pair.departed) * pair.growth
+    held = pair.held
     least, most = np.nanmin(held), np.nanmax(held)
     record = ((pair.now > most) & (most > 0)) | ((pair.now < least) & (least < 0))
     jumped = pair.outside & ~record
