@@ -28,13 +28,13 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/commands.py
 
 # Without FIELD, only the first two run, on simulated data.
-# The held-out and seventh cases need the Debian packages that benchmarks/held_out_sources.py lists.
+# The seventh, eighth and held-out cases need the Debian packages that benchmarks/held_out_sources.py lists.
 bench-gate: .venv/.bench
 	$(BIN)/python benchmarks/flags.py
 	$(BIN)/python benchmarks/gate.py --cases original --draws 30 $(if $(FIELD),--field $(FIELD))
 	$(if $(FIELD),for cases in development further third held_out; do for trial in gate accidents series; do \
 		$(BIN)/python benchmarks/$$trial.py --cases $$cases --field $(FIELD) || exit; done; done)
-	$(if $(FIELD),for cases in fourth fifth sixth; do $(BIN)/python benchmarks/series.py --cases $$cases --field $(FIELD) || exit; done)
+	$(if $(FIELD),for cases in fourth fifth sixth eighth; do $(BIN)/python benchmarks/series.py --cases $$cases --field $(FIELD) || exit; done)
 	$(if $(FIELD),for cases in sixth seventh; do $(BIN)/python benchmarks/gate.py --cases $$cases --field $(FIELD) || exit; done)
 	$(if $(FIELD),$(BIN)/python benchmarks/series.py --cases held_out --errors development --field $(FIELD))
 	$(if $(FIELD),for trial in families tables ranking; do $(BIN)/python benchmarks/$$trial.py --field $(FIELD) || exit; done)

@@ -8,7 +8,9 @@ from pathlib import Path
 
 import pandas as pd
 
-DEBIAN_PACKAGES = "r-cran-clubsandwich r-cran-sampling r-cran-spdata r-cran-surveillance r-cran-survey"
+DEBIAN_PACKAGES = (
+    "r-cran-clubsandwich r-cran-collapse r-cran-pscl r-cran-sampling r-cran-spdata r-cran-surveillance r-cran-survey"
+)
 NOT_INSTALLED = 3
 
 
@@ -19,7 +21,7 @@ def bundled(package: str, path: str) -> Path:
 
 def from_r(package: str, item: str, table: str = "") -> pd.DataFrame:
     """Load a data set of an installed R package, and return it or the value of the R expression `table`."""
-    missing = f"The held-out cases need these Debian packages: apt-get install {DEBIAN_PACKAGES}"
+    missing = f"These cases need these Debian packages: apt-get install {DEBIAN_PACKAGES}"
     if not shutil.which("Rscript"):
         raise RuntimeError(missing)
     script = (

@@ -26,7 +26,7 @@ from harness import UNTOUCHED, Row, Run, command_line, generator, new_store, out
 MATERIAL_CHANGE = 0.05
 SPOILED_WAVES = 2
 UNITS_CHECKED = 5
-PANEL_SETS = ("development", "further", "third", "fourth", "fifth", "sixth", "held_out")
+PANEL_SETS = ("development", "further", "third", "fourth", "fifth", "sixth", "eighth", "held_out")
 SPEC = """
 name = "series"
 
