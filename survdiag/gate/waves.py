@@ -15,7 +15,7 @@ from ..design.declaration import Design, as_names
 from ..design.sample import Sample, bind
 from ..errors import require_columns
 from ..formulas.formula import Formula
-from .measures.linkage import Linkage, link, panel_statistics
+from .measures.linkage import Linkage, link, panel_statistics, reclassifications
 from .measures.profile import Columns, profile, table
 from .measures.records import Repeats, find_repeats
 from .rules import GateRules, WaveRules
@@ -31,7 +31,7 @@ class ReleasedWave:
     Attributes:
         statistics: Its profile, or None if its run stored none.
         estimates: The statistics of its models, in the form of a profile.
-        values: The columns that its run kept, by unit id. Only the latest few waves have them loaded.
+        values: The columns that its run kept, by unit id. Only the waves that units are linked to have them loaded.
         same_ids: Whether its ids come from the same columns as this wave's.
     """
 
@@ -97,13 +97,18 @@ class Wave:
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
-        same_ids = self.last and self.last.same_ids and len(self.last.values)
-        of_the_panel = panel_statistics(self.linkage, self.sample.weight) if same_ids else ()
-        return table([*profile(self.sample, self.columns), *of_the_panel])
+        entries = profile(self.sample, self.columns)
+        if self.last and self.last.same_ids and len(self.last.values):
+            entries += panel_statistics(self.linkage, self.sample.weight)
+            # Strata are left out, since units move between them whenever the sample is redrawn.
+            labels = [name for name in self.columns.labels if name not in as_names(self.sample.design.strata)]
+            entries += reclassifications(self.sample, labels, self.last.values) if self.linkage.by_id else ()
+        return table(entries)
 
     @cached_property
     def linkage(self) -> Linkage:
-        earlier = [(wave.values, wave.weight) for wave in reversed(self.released) if wave.same_ids and len(wave.values)]
+        by_age = enumerate(reversed(self.released))
+        earlier = {age: (wave.values, wave.weight) for age, wave in by_age if wave.same_ids and len(wave.values)}
         return link(self.sample, self.columns.numbers, earlier, self.rules)
 
     @property

@@ -9,14 +9,16 @@ from ..arrays import Floats
 from ..columns import as_numbers
 from ..design.declaration import as_names
 from ..gate.comparison import ModelSnapshot, Snapshot
+from ..gate.measures.linkage import AGES_LINKED
 from ..gate.measures.profile import Entry, Statistic, table
+from ..gate.measures.seasons import WAVES_A_YEAR
 from ..gate.waves import ReleasedWave, Wave
 from .files import File, parquet_file
 from .runs import VALUES, StoredRun
 from .summary import ModelSummary
 
 CONTEXT, PROFILE = "context.parquet", "profile.parquet"
-WAVES_WITH_VALUES, WAVES_WITH_PROFILES = 3, 13
+WAVES_WITH_PROFILES = max(WAVES_A_YEAR) + 1
 _WEIGHT = "survey weight"
 
 
@@ -44,7 +46,7 @@ def released_waves(runs: Sequence[StoredRun], unit_id: Sequence[str]) -> list[Re
         digests = [digest for digest in (about.input_sha256, about.records_sha256) if digest]
         profiled = about.records_sha256 is not None
         statistics = run.table(PROFILE) if profiled and age < WAVES_WITH_PROFILES else None
-        values, weight = _values(run) if age < WAVES_WITH_VALUES else (pd.DataFrame(), np.empty(0))
+        values, weight = _values(run) if age in AGES_LINKED else (pd.DataFrame(), np.empty(0))
         estimates = table([] if profiled else [entry for model in about.models for entry in _coefficients(model)])
         waves.append(ReleasedWave(about.wave, digests, statistics, estimates, values, weight, _same_ids(run, unit_id)))
     return waves[::-1]

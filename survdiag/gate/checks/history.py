@@ -35,6 +35,7 @@ _MEASURES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     Statistic.HEAP: ("the share of {column} on its commonest {level}", from_angle),
     Statistic.LEVEL_SHARE: ("the share of {column} = {level}", from_angle),
     Statistic.UNCHANGED: ("the share of units whose {column} has not changed", from_angle),
+    Statistic.RECLASSIFIED: ("the share of units whose {column} has changed", from_angle),
     Statistic.GROWTH: ("the total of {column} in the units of both waves", np.exp),
     Statistic.SIZE: ("the typical {column}", np.exp),
     Statistic.QUANTILE: ("the {level}th percentile of {column}", np.exp),
@@ -60,7 +61,7 @@ _OF_VALUES = (
 )
 # These are single units' values or a table's cells, or nearly, so sentences give only their ratios.
 _CONFIDENTIAL = (Statistic.QUANTILE, Statistic.SIZE, Statistic.CELL_AMOUNT)
-_BENIGN_DIRECTION = {Statistic.HEAP: -1, Statistic.UNCHANGED: -1, Statistic.AGREEMENT: 1}
+_BENIGN_DIRECTION = {Statistic.HEAP: -1, Statistic.UNCHANGED: -1, Statistic.RECLASSIFIED: -1, Statistic.AGREEMENT: 1}
 _REPLACED_BY_LIMITS = {
     Statistic.COEFFICIENT: "coefficient_shift",
     Statistic.WEIGHT_TOTAL: "weight_total",
@@ -230,7 +231,7 @@ def _exhibit(
         now: row.value,
     }
     natural, keys = _MEASURES[row.statistic][1], sorted(values)
-    low, high = natural(row.earlier - row.limit), natural(row.earlier + row.limit)
+    low, high = (natural(row.value - row.change + side * row.limit) for side in (-1, 1))
     return AcrossWaves(measure, [name for _, name in keys], natural(np.array([values[key] for key in keys])), low, high)
 
 

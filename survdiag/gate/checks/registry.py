@@ -6,13 +6,14 @@ from ..evidence import Suspect
 from ..file_inquiry import FileInquiry
 from ..finding import Finding
 from ..inquiry import Inquiry
-from . import batches, controls, declared, duplicates, exits, groups, history, modes, novelties, panel, values
+from . import batches, controls, declared, duplicates, entrants, exits, groups, history, modes, novelties, panel, values
 
 # These measure their own findings on one model. Units that they fail are set aside before the search begins.
 MODEL_CHECKS: tuple[Callable[[Inquiry], Iterable[Finding]], ...] = (
     duplicates.check,
     panel.check,
     exits.check,
+    entrants.check,
     batches.check,
     values.blanks,
 )

@@ -1,6 +1,6 @@
 """Linking units to their own values in released waves, and reading each change beside the other columns and waves."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Bools, Floats, Ints
-from ...columns import as_numbers, is_number
+from ...columns import as_codes, as_numbers, is_number
 from ...design.sample import Sample
 from ..rules import GateRules
 from .churn import moves_as_before, steps_after_churn
@@ -16,7 +16,11 @@ from .concert import in_concert
 from .pairs import FEWEST_UNITS, Pair
 from .profile import Entry, Statistic, correlation, share
 from .reuse import without_reused_ids
+from .seasons import WAVES_A_YEAR, as_a_year_ago
 from .steps import Movement, Step, movement_of, out_of_range
+
+RECENT_WAVES = 3
+AGES_LINKED = frozenset(range(RECENT_WAVES)) | {age for year in WAVES_A_YEAR for age in (year - 1, year)}
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,10 @@ class Linkage:
 
 
 def link(
-    sample: Sample, columns: Sequence[str], waves: Sequence[tuple[pd.DataFrame, Floats]], rules: GateRules
+    sample: Sample, columns: Sequence[str], released: Mapping[int, tuple[pd.DataFrame, Floats]], rules: GateRules
 ) -> Linkage:
-    """Link a file to the values and weights of released waves, latest first, and to its own `previous` columns."""
-    frame = sample.frame
+    """Link a file to its own `previous` columns, and to released values and weights. The last wave's age is 0."""
+    frame, waves = sample.frame, [released[age] for age in range(RECENT_WAVES) if age in released]
     places = [values.index.get_indexer(sample.unit_ids) for values, _ in waves]
     now = {name: as_numbers(frame[name]) for name in columns}
     pairs = [_pairs(now, values, place) for (values, _), place in zip(waves, places, strict=True)] or [{}]
@@ -60,6 +64,8 @@ def link(
         name: _over_waves(movement, _of_column(name, older))
         for name, movement in _judged(latest, past, sample.weight).items()
     }
+    for year in (year for year in WAVES_A_YEAR if {year - 1, year} <= set(released)):
+        movements = _in_season(movements, sample.unit_ids, released[year - 1][0], released[year][0])
     by_id, last_weight = bool(movements), np.full(len(frame), np.nan)
     if by_id:
         movements = without_reused_ids(movements)
@@ -81,10 +87,9 @@ def link(
 
 
 def _pairs(now: Mapping[str, Floats], released: pd.DataFrame, places: Ints) -> dict[str, Pair]:
-    earlier = {name: as_numbers(released[name]) for name in now if name in released and is_number(released[name])}
     return {
         name: Pair(now[name], _aligned(values, places), np.delete(values, places[places >= 0]))
-        for name, values in earlier.items()
+        for name, values in _numbers(now, released).items()
     }
 
 
@@ -110,6 +115,26 @@ def _judged(
     return judged
 
 
+def _in_season(
+    movements: dict[str, Movement], ids: pd.Index, year_ago: pd.DataFrame, wave_before: pd.DataFrame
+) -> dict[str, Movement]:
+    """A value that changes as it did a year ago is steady."""
+    then = _earlier(movements, year_ago, year_ago.index.get_indexer(ids))
+    for name, pair in _pairs(then, wave_before, wave_before.index.get_indexer(ids)).items():
+        movement = movements[name]
+        step = np.where(as_a_year_ago(movement.log_ratio, pair), Step.STEADY, movement.step)
+        movements = movements | {name: replace(movement, step=step)}
+    return movements
+
+
+def _earlier(names: Iterable[str], released: pd.DataFrame, places: Ints) -> dict[str, Floats]:
+    return {name: _aligned(values, places) for name, values in _numbers(names, released).items()}
+
+
+def _numbers(names: Iterable[str], released: pd.DataFrame) -> dict[str, Floats]:
+    return {name: as_numbers(released[name]) for name in names if name in released and is_number(released[name])}
+
+
 def _aligned(values: Floats, places: Ints) -> Floats:
     return np.where(places >= 0, values[places], np.nan)
 
@@ -128,6 +153,17 @@ def panel_statistics(linkage: Linkage, weight: Floats) -> Iterator[Entry]:
             yield share(Statistic.UNCHANGED, name, "", (pair.now == pair.earlier)[pair.both], np.ones(n), 1.0)
             if name in linkage.since_last and not pair.coded:
                 yield from _growth_of_total(name, linkage.since_last[name], pair.both, weight)
+
+
+def reclassifications(sample: Sample, labels: Iterable[str], released: pd.DataFrame) -> Iterator[Entry]:
+    """Give the share of linked units whose label has changed. A register that is merged wrongly shows here."""
+    places = released.index.get_indexer(sample.unit_ids)
+    for name in (name for name in labels if name in released):
+        (now, names), (earlier, old_names) = as_codes(sample.frame[name]), as_codes(released[name])
+        both = (places >= 0) & (now >= 0) & (earlier[places] >= 0)
+        if (n := int(both.sum())) >= FEWEST_UNITS:
+            changed = pd.Index(old_names).get_indexer(pd.Index(names))[now[both]] != earlier[places[both]]
+            yield share(Statistic.RECLASSIFIED, name, "", changed, np.ones(n), 1.0)
 
 
 def _growth_of_total(name: str, movement: Movement, both: Bools, weight: Floats) -> Iterator[Entry]:

@@ -10,6 +10,7 @@ from scipy import special
 from ...arrays import Floats
 from .funnel import MAD_TO_SD, centre_and_spread
 from .profile import KEY, Statistic, to_angle
+from .seasons import WAVES_A_YEAR
 
 LEVEL = 0.002
 FEWEST_UNITS = 10
@@ -29,6 +30,7 @@ HONEST = {
     Statistic.HEAP: (_SHARE / 2, 0),
     Statistic.LEVEL_SHARE: (_SHARE, 0),
     Statistic.UNCHANGED: (3 * _SHARE, 0),
+    Statistic.RECLASSIFIED: (3 * _SHARE, 0),
     Statistic.GROWTH: (_AMOUNT, 0),
     Statistic.QUANTILE: (_AMOUNT, 0),
     Statistic.SPREAD: (_AMOUNT, 0),
@@ -48,8 +50,8 @@ def movements(profiles: Sequence[pd.DataFrame], design_df: int) -> pd.DataFrame:
     """Compare the last of some profiles with the one before it, and learn from those before that.
 
     Returns:
-        By `KEY`: `value`, `earlier`, their `change`, its `error`, the change that `chance` allows among so many
-        comparisons, and the `honest` movement.
+        By `KEY`: `value`, `earlier`, their `change` beyond the season's, its `error`, the change that `chance` allows
+        among so many comparisons, and the `honest` movement.
     """
     *past, latest = (_changes(before, now) for before, now in pairwise(profiles))
     # Each past change counts for what exceeds sampling error. One accepted upheaval must not open the gate for good.
@@ -63,7 +65,18 @@ def movements(profiles: Sequence[pd.DataFrame], design_df: int) -> pd.DataFrame:
     comparisons = latest.groupby([latest.index.get_level_values("statistic"), in_cell])["change"].transform("size")
     degrees = np.minimum(latest["n"] + latest["n_before"] - 2, np.where(in_cell, np.inf, 2 * max(design_df, 1)))
     critical = -special.stdtrit(np.maximum(degrees, 1), LEVEL / (2 * comparisons))
-    return latest.assign(honest=latest["honest"] * learnt, chance=critical * latest["error"])
+    change = _out_of_season(latest["change"], [past[-year] for year in WAVES_A_YEAR if len(past) >= year])
+    return latest.assign(change=change, honest=latest["honest"] * learnt, chance=critical * latest["error"])
+
+
+def _out_of_season(change: pd.Series, a_year_ago: Sequence[pd.DataFrame]) -> pd.Series:
+    """Take off the change of a year ago, where that was more than noise and leaves less than half."""
+    left = change
+    for old in a_year_ago:
+        marked = old["change"].abs() > np.hypot(_SIGMAS * old["error"], old["honest"] / 2)
+        net = change - old["change"][marked].reindex(change.index)
+        left = left.mask(net.abs() < np.minimum(left.abs(), change.abs() / 2), net)
+    return left
 
 
 def shared_movement(log_ratios: Floats) -> float:

@@ -8,7 +8,7 @@ differ even in a census.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +49,7 @@ class Statistic(StrEnum):
     CORRELATION = "correlation"
     AGREEMENT = "agreement"
     UNCHANGED = "unchanged_share"
+    RECLASSIFIED = "reclassified_share"
     GROWTH = "growth"
     COEFFICIENT = "coefficient"
     FIT = "fit"
@@ -84,6 +85,11 @@ class Columns:
     @property
     def watched(self) -> list[str]:
         return [*self.numbers, *self.factors]
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns that sort units into classes."""
+        return list(dict.fromkeys([*self.factors, *self.cells, *chain(*self.crossings)]))
 
 
 def table(entries: Sequence[Entry]) -> pd.DataFrame:
