@@ -15,7 +15,7 @@ from .measures.codes import is_top_bracket, runs_down_to_zero
 from .measures.profile import ranks
 from .measures.separation import ORDER_OF_MAGNITUDE
 from .measures.sizes import LARGE_RANK, large_in_both
-from .measures.slips import group_slip
+from .measures.slips import group_slips
 from .measures.steps import Step
 from .policy import most_that_are_few
 
@@ -43,12 +43,14 @@ class Suspect:
     Attributes:
         evidence: What the check itself knows against them. If it is None, they only stand apart.
         share_before: Gives the share of like units in the same model on the last wave, if that can be told.
+        otherwise: What holds if no other evidence does.
     """
 
     check: str
     subject: Subject
     evidence: Evidence | None = None
     share_before: ShareBefore = lambda before: None
+    otherwise: Evidence = UNEXPLAINED
 
 
 class Weighing:
@@ -78,7 +80,7 @@ class Weighing:
             or against_last
             or (self._ordinary_zeros(units) if suspect.subject.few and column != WEIGHT else None)
             or (self._top_bracket(units) if suspect.subject.column is None and suspect.subject.few else None)
-            or UNEXPLAINED
+            or suspect.otherwise
         )
 
     def steady(self, column: str | None) -> Bools:
@@ -173,18 +175,20 @@ class Weighing:
             for name in others
         }
 
-    def slip(self, column: str, units: Ints, *, by_value: bool = True) -> Evidence | None:
+    def slip(self, column: str, units: Ints, *, by_value: bool = True, own_weights: bool = False) -> Evidence | None:
         """Look for a known slip in a column, or for values that no tail can reach.
 
         Any long tail is some multiple of the rest. So units that were chosen `by_value` must also be a mode apart.
+        A PSU or a batch has its `own_weights`, which say nothing of its values.
         """
         if column == WEIGHT:
             return None
         group, rest = self._parted(column, units)
         if len(rest) < FEWEST_IN_A_MODE:
             return None
-        slip = group_slip(group, rest, apart=by_value) if len(group) <= _ABOUT_HALF * len(rest) else ""
-        if slip and self._otherwise_alike(column, units, slip):
+        slips = group_slips(group, rest, apart=by_value) if len(group) <= _ABOUT_HALF * len(rest) else []
+        if slips and self.struck_blindly(column, units, slips[0], own_weights=own_weights):
+            slip = ", or ".join(slips)
             sentence = f"A known slip in {column} would explain it: {slip}."
             if by_value and 2 * len(group) > len(rest):
                 sentence += " They are so many that the rest may be the wrong ones."
@@ -199,10 +203,10 @@ class Weighing:
         rest = np.delete(values, units)
         return values[units], rest[np.abs(rest) > 0]
 
-    def _otherwise_alike(self, column: str, units: Ints, slip: str) -> bool:
+    def struck_blindly(self, column: str, units: Ints, slip: str, *, own_weights: bool = False) -> bool:
         """A slip strikes blindly. Units that also differ in their weights or other answers are another population."""
         inquiry = self.inquiry
-        slipped = {column, *(name for name in inquiry.numbers if group_slip(*self._parted(name, units)) == slip)}
+        slipped = {column, *(name for name in inquiry.numbers if slip in group_slips(*self._parted(name, units)))}
         others = [
             name for name in dict.fromkeys([*inquiry.wave.columns.numbers, *inquiry.sizes]) if name not in slipped
         ]
@@ -212,7 +216,8 @@ class Weighing:
         inside, ones = inside[peers], np.ones(peers.sum())
         # A rank has a variance of a twelfth. The allowance is for its sampling error.
         allowed = (LIKE_RANKS + 2.5 / np.sqrt(12 * len(units))) * (1 - inside.mean())
-        columns = [inquiry.fit.weight, *(inquiry.wave.numbers(name, inquiry.rows) for name in others)]
+        columns = [inquiry.wave.numbers(name, inquiry.rows) for name in others]
+        columns += [] if own_weights else [inquiry.fit.weight]
         return all(abs(np.nan_to_num(ranks(values[peers], ones)[inside] - 0.5).mean()) <= allowed for values in columns)
 
     def _ordinary_zeros(self, units: Ints) -> Evidence | None:

@@ -83,6 +83,15 @@ class Inquiry:
         uses = list(self.fit.model.formula.outcome.value.uses)
         return uses[0] if len(uses) == 1 and uses[0] in self.numbers else None
 
+    @property
+    def outcome_name(self) -> str:
+        return self.fit.model.formula.outcome.name
+
+    @property
+    def rarity(self) -> Floats:
+        """Minus the logarithm of the share of each unit's answer, if the outcome has over two levels. Else zero."""
+        return np.zeros(self.fit.n)
+
     @cached_property
     def declared(self) -> dict[str, Bools]:
         """For each column, the units whose value is a top code or is declared legitimate."""

@@ -52,8 +52,10 @@ class _Variable:
     @property
     def oddness(self) -> Floats:
         """The distance from the expected value, as a multiple of the distance to that end of the range."""
-        reach = np.where(self.values > self.expected, self.high, self.low) - self.expected
-        return np.nan_to_num(divide(np.abs(self.values - self.expected), np.abs(reach)), posinf=1e9)
+        # A logarithmic model's prediction for a wild predictor can be infinite.
+        with np.errstate(invalid="ignore"):
+            reach = np.where(self.values > self.expected, self.high, self.low) - self.expected
+            return np.nan_to_num(divide(np.abs(self.values - self.expected), np.abs(reach)), posinf=1e9)
 
 
 def explain(
@@ -165,9 +167,9 @@ def _slips(variable: _Variable, blamed: Bools, *, is_weight: bool) -> list[str]:
         shifted = (
             (power != 0) & (np.abs(size - power) < 0.4) & (values * expected > 0) & variable.fits(values / 10**power)
         )
-    # Where the usual values straddle zero, their centre says nothing about a value's order of magnitude.
-    shifted &= np.abs(expected) > 0.05 * (variable.high - variable.low)
-    flipped = (values * expected < 0) & variable.fits(-values)
+        # Where the usual values straddle zero, their centre says nothing about a value's order of magnitude.
+        shifted &= np.abs(expected) > 0.05 * (variable.high - variable.low)
+        flipped = (values * expected < 0) & variable.fits(-values)
     slips = []
     for unit in np.flatnonzero(blamed):
         if is_weight:

@@ -71,3 +71,18 @@ def test_psus_that_each_fail_alone_keep_their_own_findings():
     result = diagnose(changed(frame, rows, y=lambda v: 12 * v), design)
     assert (result.verdict, failing_rows(result)) == ("fail", set(rows))
     assert "2 batches" not in result.headline
+
+
+def labour(seed):
+    """A rare answer among three, in 80 PSUs of 25 people."""
+    status = np.random.default_rng(seed).choice(["employed", "inactive", "unemployed"], 2000, p=[0.6, 0.36, 0.04])
+    return examined(seed).assign(status=status)
+
+
+def test_a_psu_that_gives_one_rare_answer_is_named_by_its_column(tmp_path):
+    series = table(tmp_path, "statistic = 'proportion'\nof = 'status'\nby = 'region'", "weight = 'w'\npsu = 'psu'")
+    frame = labour(0)
+    assert series.gate("y0", frame).verdict == "pass"
+    run = series.gate("y0", frame.assign(status=frame.status.mask(frame.psu == 7, "unemployed")))
+    assert (run.verdict, failing_rows(run)) == ("fail", set(np.flatnonzero(frame.psu == 7)))
+    assert "of status" in run.summary["headline"]

@@ -4,7 +4,7 @@ import pytest
 
 import oracles
 import survdiag
-from builders import WEIGHTED, diagnose, listed_rows, people
+from builders import WEIGHTED, changed, diagnose, listed_rows, people
 from support import API, STRATIFIED, close, load, matrix, sample, schools
 from survdiag import Design, GateRules, InputError
 from survdiag.gate.measures.separation import Score, recording_step, separated_groups
@@ -325,3 +325,17 @@ def test_a_third_of_a_skewed_predictor_in_the_wrong_unit_blocks_though_the_two_o
     assert result.verdict == "fail"
     assert (result.flagged["row"][:320] <= 333).all()
     assert 320 <= max(clear_groups(frame.income.to_numpy())) <= 340
+
+
+@pytest.mark.parametrize(("value", "verdict"), [(45, "warn"), (150, "fail")])
+def test_a_few_units_a_short_step_beyond_the_rest_only_warn(value, verdict):
+    rng = np.random.default_rng(0)
+    frame = people(n=300).assign(y=rng.uniform(0, 30, 300).round(1))
+    result = diagnose(changed(frame, range(10), y=value + rng.uniform(0, 3, 10).round(1), age=79))
+    assert (result.verdict, listed_rows(result)) == (verdict, set(range(10)))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_prediction_too_large_to_hold_still_gets_its_reason():
+    result = diagnose(changed(people(), [4], height=1e9), formula="log(y) ~ age + height")
+    assert (result.verdict, *result.flagged.iloc[0][["row", "driver"]]) == ("fail", 5, "height")

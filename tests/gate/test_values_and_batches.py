@@ -206,3 +206,23 @@ def test_a_few_zeros_block_in_a_predictor_that_is_never_small():
     rows = frame.y.nlargest(20).index
     result = diagnose(changed(frame, rows, x=0), formula="y ~ x")
     assert (result.verdict, failing_rows(result)) == ("fail", set(rows))
+
+
+def test_top_coded_values_that_slip_are_no_new_top_code():
+    frame = people().assign(y=lambda d: np.exp(d.y / 25).round())
+    frame["y"] = frame.y.clip(upper=frame.y.quantile(0.8).round())
+    capped, others = frame.index[frame.y == frame.y.max()], frame.index[frame.y < frame.y.max()]
+    wrong = [*capped[:8], *others[:6]]
+    result = diagnose(changed(frame, wrong, y=lambda v: 100 * v))
+    assert (result.verdict, failing_rows(result)) == ("fail", set(wrong))
+
+
+def test_a_psu_s_slip_is_named_whatever_its_weights_with_any_other_that_fits_as_well():
+    rng, psu = np.random.default_rng(0), np.arange(1500) // 50
+    frame = pd.DataFrame({"y": rng.lognormal(6, 1.3, 1500).round(), "w": 50.0 + 5 * psu, "psu": psu, "id": range(1500)})
+    design, rows = Design(weight="w", psu="psu", unit_id="id"), np.flatnonzero(psu == 29)
+    assert diagnose(frame, design, "y ~ 1").verdict != "fail"
+    result = diagnose(changed(frame, rows, y=lambda v: 10 * v), design, "y ~ 1")
+    assert (result.verdict, failing_rows(result)) == ("fail", set(rows))
+    slip = "a power of ten, 10 times too large, or a mix of months and years, a factor of 12"
+    assert result.flagged["likely_slip"].iloc[0] == slip

@@ -72,8 +72,8 @@ def _out_of_line(inquiry: Inquiry, partition: Partition, rows: Ints, assessed: B
         worst = largest(excess, 1 if partition.noun == _ROWS else _MOST_REPORTED)
         for place in (place for place in worst if excess[place] > 1 and aspect.batches[place] not in taken):
             finding = _finding(inquiry, partition, aspect, place, rows, assessed)
-            # Batches differ honestly in who is in them. So a column's own size counts only if a slip explains it.
-            if aspect.column is None or finding.evidence.slip:
+            # Batches differ honestly in who is in them. So a column's own size counts only if it is contradicted.
+            if aspect.column is None or finding.evidence.grade == Grade.CONTRADICTED:
                 taken.add(aspect.batches[place])
                 yield finding
 
@@ -142,6 +142,9 @@ def _aspects(inquiry: Inquiry, partition: Partition, rows: Ints, assessed: Bools
         _SPREAD: np.sqrt(np.abs(level - centres)),
         _BLANKS: 1.0 * ~assessed,
     }
+    # The spread of a yes or no follows from its level. Among more answers, it is how rare they are.
+    if np.isin(inquiry.fit.observed, [0, 1]).all():
+        measures[_SPREAD][assessed] = inquiry.rarity
     for name, measure in measures.items():
         known = ~np.isnan(measure)
         batch, values = partition.batch[known], measure[known]
@@ -173,7 +176,7 @@ def _finding(
         # The block may hold only part of the run, so the ends are found again from the run's own level.
         inside = _whole_run(aspect.measure, _whole_run(aspect.measure, inside, funnel.centre), funnel.centre)
         label = f"rows {rows[inside][0] + 1:,} to {rows[inside][-1] + 1:,}"
-    units, outcome = np.flatnonzero(inside[assessed]), inquiry.fit.model.formula.outcome.name
+    units, outcome = np.flatnonzero(inside[assessed]), inquiry.outcome_name
     measure = {_LEVEL: f"level of {outcome}", _SPREAD: f"spread of {outcome}"}.get(aspect.name, aspect.name)
     subject = Subject(
         partition.kind,
@@ -225,14 +228,14 @@ def _evidence(inquiry: Inquiry, partition: Partition, aspect: Aspect, place: int
     deviation, peers = aspect.funnel.deviation[place], len(aspect.batches) - 1
     side = "above" if deviation > 0 else "below"
     sentence = f"It lies further {side} the {counted(peers, 'other')} than they differ among themselves."
-    if aspect.name == _LEVEL:
-        weighing = Weighing(inquiry)
-        slips = (weighing.slip(column, units, by_value=False) for column in inquiry.numbers)
-        if slip := next((slip for slip in slips if slip and slip.slip), None):
-            return slip
-    if aspect.column and (abs(deviation) > np.log(BEYOND_DESIGN) or not partition.designed):
-        return Weighing(inquiry).slip(aspect.column, units, by_value=False) or Evidence(Grade.UNEXPLAINED, sentence)
-    wrong = aspect.name == _LEVEL or (aspect.name == _WEIGHT and abs(deviation) > np.log(BEYOND_DESIGN))
+    slip_in = partial(Weighing(inquiry).slip, units=units, by_value=False, own_weights=not partition.designed)
+    if aspect.name == _LEVEL and (slip := next((s for s in map(slip_in, inquiry.numbers) if s and s.slip), None)):
+        return slip
+    far = abs(deviation) > np.log(BEYOND_DESIGN)
+    if aspect.column and (far or not partition.designed) and (slip := slip_in(aspect.column)) and slip.slip:
+        return slip
+    of_outcome = aspect.column is not None and aspect.column == inquiry.outcome
+    wrong = aspect.name == _LEVEL or (far and (aspect.name == _WEIGHT or of_outcome))
     return Evidence(Grade.CONTRADICTED if wrong and not partition.designed else Grade.UNEXPLAINED, sentence)
 
 

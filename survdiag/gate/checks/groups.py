@@ -11,16 +11,25 @@ from ...arrays import Bools, Floats, Ints, any_of
 from ...columns import as_codes
 from ...formulas.expressions import holds, parse_condition
 from ...regression.model import Model
-from ..evidence import Suspect
+from ..evidence import UNEXPLAINED, Suspect
 from ..finding import WEIGHT, Evidence, Grade, Kind, Subject
 from ..inquiry import ByGroup, Inquiry
 from ..measures.scores import distance_scores, size_scores, weight_score
-from ..measures.separation import FAINT, IN_A_DOMAIN, IN_THE_FILE, Score, beyond_all_others, separated_groups
+from ..measures.separation import (
+    FAINT,
+    IN_A_DOMAIN,
+    IN_THE_FILE,
+    Score,
+    beyond_all_others,
+    separated_groups,
+    within_a_step,
+)
 from ..policy import most_that_are_few
 from ..waves import Wave
 
 NAME = "groups"
 _FAINT = Evidence(Grade.PLAUSIBLE, "That stands only faintly apart, and may be no more than a long tail.", misfit=True)
+_NEAR = Evidence(Grade.PLAUSIBLE, "That is only a short step beyond the other units, and no known slip fits.")
 _AS_FAR_OUT = 0.8
 _FEWEST_FOR_A_MEDIAN = 3
 
@@ -40,7 +49,8 @@ def check(inquiry: Inquiry) -> Iterator[Suspect]:
             subject = Subject(Kind.GROUP, score.words, units, score.column, large=len(units) > most)
             off_zero = score.column is None and subject.large and _parts_amounts_from_zeros(fit.observed, units)
             before = _share_off_zero if off_zero else partial(_share_before, score, units)
-            yield Suspect(NAME, subject, evidence, before)
+            near = subject.few and len(units) > 1 and score.column != WEIGHT and within_a_step(score, units)
+            yield Suspect(NAME, subject, evidence, before, _NEAR if near else UNEXPLAINED)
     for column in [*inquiry.numbers, WEIGHT] if in_domain else ():
         apart = apart_in_the_file(inquiry.wave, fit.model, inquiry.group, column)[inquiry.rows]
         if len(units := np.flatnonzero(apart & ~inquiry.set_apart.get(column, np.False_))):

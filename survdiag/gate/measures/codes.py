@@ -5,14 +5,14 @@ from scipy import special
 
 from ...arrays import Floats, Ints
 from ...columns import FEW_VALUES, has_few_values, looks_like_missing_code
-from .separation import HEAP_HEIGHT, ROUND_NUMBERS
+from .separation import HEAP_HEIGHT, ORDER_OF_MAGNITUDE, ROUND_NUMBERS
 
 _PILE_LEVEL = 1e-6
 _PILE_HEIGHT = 4
 _NEIGHBOURS = 5
 _LARGEST_INNER_SHARE = 0.25
 _ONE_DIGIT_CODES = (7, 8, 9)
-_LOW_END, _NEAR_ZERO = 0.05, 0.5
+_LOW_END, _HIGH_END, _NEAR_ZERO = 0.05, 0.95, 0.5
 
 
 def missing_codes(values: Floats) -> list[float]:
@@ -63,6 +63,9 @@ def top_codes(values: Floats) -> list[float]:
         or distinct[-1] > ROUND_NUMBERS * distinct[-2]
         or looks_like_missing_code(distinct[-1])
     ):
+        return []
+    # Where a slip has multiplied some top-coded values, those run up to a heap of their own.
+    if distinct[-1] > ORDER_OF_MAGNITUDE * np.quantile(np.abs(values[np.abs(values) > 0]), _HIGH_END):
         return []
     return [float(distinct[-1])] if counts[-1] >= HEAP_HEIGHT * counts[-1 - _NEIGHBOURS : -1].max() else []
 

@@ -144,6 +144,11 @@ def beyond_all_others(score: Score) -> Ints:
     return np.flatnonzero(score.distance >= top[ends[-1]]) if len(ends) else ends
 
 
+def within_a_step(score: Score, units: Ints) -> bool:
+    """Say whether most of a group lie no further beyond the next unit than one round number does beyond another."""
+    return bool(np.median(score.distance[units]) < ROUND_NUMBERS * score.ordered[len(units)])
+
+
 def _separated_size(tail: _Tail, sizes: Ints, few: int, reference: int, standard: Standard) -> int:
     """Return the size of the best-separated group at the start of a tail, or 0."""
     top = tail.top

@@ -38,29 +38,32 @@ def slips_against_history(observed: Floats, expected: Floats) -> list[str]:
     return slips
 
 
-def group_slip(group: Floats, rest: Floats, *, apart: bool = False) -> str:
-    """Name the slip that turns values like the `rest` into those of the `group`, or return "".
+def group_slips(group: Floats, rest: Floats, *, apart: bool = False) -> list[str]:
+    """Name the slip that turns values like the `rest` into those of the `group`, then any that would do as well.
 
     A slip multiplies. So in logarithms the two must have a like spread, and medians that differ by its factor.
     To be `apart`, those medians must be three standard deviations from each other.
     """
     size, group, rest = len(group), group[np.abs(group) > 0], rest[np.abs(rest) > 0]
     if len(group) < max(3, size / 2 if apart else 0) or len(rest) < 3:
-        return ""
+        return []
     (low, centre, high), (rest_low, rest_centre, rest_high) = (
         np.quantile(np.log(np.abs(values)), [0.15, 0.5, 0.85]) for values in (group, rest)
     )
     spread, rest_spread, distance = high - low, rest_high - rest_low, centre - rest_centre
     if max(spread, rest_spread) > _LIKE_SPREAD * min(spread, rest_spread):
-        return ""
+        return []
     if np.median(group) < 0 < np.quantile(rest, 0.05):
-        return WRONG_SIGN if abs(distance) < rest_spread / 2 else ""
+        return [WRONG_SIGN] if abs(distance) < rest_spread / 2 else []
     if apart and abs(distance) < _MODES_APART * rest_spread:
-        return ""
+        return []
     power = round(distance / np.log(10))
     names = {10.0 ** abs(power): power_of_ten(power)} if power else {}
     names |= {factor: f"a mix of {units}, a factor of {factor:g}" for factor, units in CONVERSIONS.items()}
-    factor = min(names, key=lambda factor: abs(abs(distance) - np.log(factor)))
+    misses = {factor: abs(abs(distance) - np.log(factor)) for factor in names}
+    best, *others = sorted(names, key=misses.__getitem__)
     # The spread is about two standard deviations, and a median's error is 1.25 of one over the root of the count.
-    error = 0 if apart else 0.6 * rest_spread / np.sqrt(len(group))
-    return names[factor] if abs(abs(distance) - np.log(factor)) <= _MATCH * np.log(factor) + 2 * error else ""
+    error = 0.6 * rest_spread / np.sqrt(len(group))
+    if misses[best] > _MATCH * np.log(best) + (0 if apart else 2 * error):
+        return []
+    return [names[best], *(names[factor] for factor in others if misses[factor] <= 2 * error)]

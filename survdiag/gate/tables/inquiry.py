@@ -47,6 +47,17 @@ class TableInquiry(Inquiry):
         return cls(fit, wave, rules, 0, variable=variable, crossing=crossing, blocks=blocks)
 
     @property
+    def outcome_name(self) -> str:
+        return self.variable.name
+
+    @property
+    def rarity(self) -> Floats:
+        levels = [series.y for series in self.variable.series.values()]
+        if self.variable.definition.statistic != "proportion" or len(levels) <= 2:
+            return super().rarity
+        return np.asarray(-np.log(sum(y * y.mean() for y in levels)))
+
+    @property
     def models(self) -> int:
         return max(len(self.wave.columns.numbers), 1)
 
