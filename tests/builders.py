@@ -88,6 +88,13 @@ class Series:
         return run
 
 
+def table(folder, estimate, design="weight = 'w'"):
+    """Return a series whose spec has one table and no model."""
+    series = Series(folder, design=design)
+    series.spec.write_text(series.spec.read_text().split("[[models]]")[0] + f"[[estimates]]\nname = 't'\n{estimate}")
+    return series
+
+
 def findings(run, check=None):
     """Return a run's open findings that warn or fail, those about the file first."""
     every = [*run.summary["findings"], *(found for model in run.summary["models"] for found in model["findings"])]

@@ -190,8 +190,7 @@ class Weighing:
         if slips and self.struck_blindly(column, units, slips[0], own_weights=own_weights):
             slip = ", or ".join(slips)
             sentence = f"A known slip in {column} would explain it: {slip}."
-            if by_value and 2 * len(group) > len(rest):
-                sentence += " They are so many that the rest may be the wrong ones."
+            sentence += or_the_rest(len(group), len(rest)) if by_value else ""
             return Evidence(Grade.CONTRADICTED, sentence, slip)
         if np.abs(group).min() >= ORDER_OF_MAGNITUDE * np.abs(rest).max():
             return Evidence(Grade.CONTRADICTED, f"That is an order of magnitude beyond every other {column}.")
@@ -244,6 +243,11 @@ class Weighing:
             if inside[units].mean() >= _NEARLY_ALL and 2 * len(units) > inside.sum():
                 return Evidence(Grade.CONTRADICTED, f"They are one batch, with one value of {name}.")
         return None
+
+
+def or_the_rest(group: int, rest: int) -> str:
+    """Two modes a slip apart do not say which of them slipped. Return a sentence to add, if that is in doubt."""
+    return " They are so many that the rest may be the wrong ones." if 2 * group > rest else ""
 
 
 def _most(marks: Bools) -> bool:

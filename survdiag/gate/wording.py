@@ -24,7 +24,7 @@ def describe_change(change: Change) -> str:
     before, after, shift = change.before, change.after, change.shift
     verb = "falls" if after < before else "rises"
     if change.by_share:
-        return f"{change.name} {verb} by {abs(after / before - 1):.1%}" if before else f"{change.name} {verb} from zero"
+        return f"{change.name} {verb} {_by_share(after / before - 1) if before else 'from zero'}"
     digits = next((d for d in range(3, 9) if number(before, d) != number(after, d)), 3)
     size = f"{shift:,.1f} SE" if shift >= 0.95 else f"{shift:.2f} SE"
     return f"{change.name} {verb} from {number(before, digits)} to {number(after, digits)} ({size})"
@@ -38,6 +38,10 @@ def describe_shift(change: Change) -> str:
     if not change.before:
         return f"{change.name} {verb} from zero"
     return f"{change.name} {verb} by {_roughly(100 * abs(change.after / change.before - 1))}%"
+
+
+def _by_share(share: float) -> str:
+    return f"by {abs(share):.1%}" if abs(share) >= 0.0005 else "by under 0.1%"
 
 
 def _roughly(value: float) -> str:

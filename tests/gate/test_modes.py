@@ -1,4 +1,4 @@
-"""A second mode at a power of ten times the rest, inside a long tail."""
+"""A second mode a power of ten from the rest, inside a long tail."""
 
 import numpy as np
 import pandas as pd
@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 from builders import Series, changed, diagnose, failing_rows, findings
+from prefect_survdiag.flows.cli.main import main
 from survdiag.gate.measures.tenfold import _TAILS, _long_tail, upper_mode
 
 SHIFT = np.log(10)
@@ -73,12 +74,39 @@ def sales(seed, n=1000):
     return pd.DataFrame({"y": np.round(90 * staff * rng.lognormal(0, 0.55, n)), "x": staff, "w": 5.0, "id": range(n)})
 
 
-@pytest.mark.parametrize("factor", [10, 100])
-def test_a_distinct_mode_of_units_like_the_rest_fails_and_lists_them(factor):
-    wrong = set(range(0, 1000, 8))
+@pytest.mark.parametrize(("factor", "every"), [(10, 8), (100, 8), (0.1, 5), (0.01, 5)])
+def test_a_distinct_mode_of_units_like_the_rest_fails_and_lists_them(factor, every):
+    wrong = set(range(0, 1000, every))
     result = diagnose(changed(sales(0), sorted(wrong), y=lambda v: factor * v), formula="y ~ x")
     assert result.verdict == "fail"
     assert len(failing_rows(result) ^ wrong) <= 0.15 * len(wrong)
+
+
+@pytest.mark.parametrize("factor", [10, 0.1])
+def test_of_two_modes_of_like_size_the_smaller_is_listed_and_the_doubt_is_stated(factor):
+    wrong = set(np.flatnonzero(np.arange(1000) % 5 < 2))
+    result = diagnose(changed(sales(0), sorted(wrong), y=lambda v: factor * v), formula="y ~ x")
+    assert len(failing_rows(result) ^ wrong) <= 0.15 * len(wrong)
+    assert "the rest may be the wrong ones" in result.headline
+
+
+def test_a_lower_mode_that_the_last_wave_had_does_not_block_again(tmp_path):
+    series = Series(tmp_path, "y ~ x", "weight = 'w'")
+    first, second = (changed(sales(seed), np.arange(0, 1000, 6), y=lambda v: v / 10) for seed in (0, 1))
+    run = series.gate("first", first)
+    assert run.verdict == "fail"
+    main(["review", "accept", str(run.folder), "--all", "--reason", "Firms that traded for a month"])
+    series.release("first", first)
+    assert not findings(series.gate("second", second.assign(id=second.id + 1000)), "modes")
+
+
+def test_a_mode_with_no_other_answer_is_not_called_like_the_rest():
+    frame = sales(0).assign(y=np.random.default_rng(1).lognormal(6, 0.58, 1000).round())
+    frame = changed(frame, np.arange(0, 1000, 8), y=lambda v: v / 10)
+    with_staff, alone = (diagnose(frame, formula=formula) for formula in ("y ~ x", "y ~ 1"))
+    assert "like the rest in their other answers" in with_staff.headline
+    assert len(modes(alone)) == 1
+    assert "like the rest" not in alone.headline
 
 
 def test_a_distinct_mode_of_units_with_other_weights_is_another_population():

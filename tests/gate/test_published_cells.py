@@ -5,13 +5,7 @@ import pandas as pd
 import pytest
 
 import survdiag
-from builders import Series, changed, diagnose, failing_rows, findings, firms, people
-
-
-def table(folder, estimate, design="weight = 'w'"):
-    series = Series(folder, design=design)
-    series.spec.write_text(series.spec.read_text().split("[[models]]")[0] + f"[[estimates]]\nname = 't'\n{estimate}")
-    return series
+from builders import changed, diagnose, failing_rows, findings, firms, people, table
 
 
 def accounts(seed):

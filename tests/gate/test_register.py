@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from builders import Series, changed, failing_rows, findings, firms
+from builders import Series, changed, failing_rows, findings, firms, table
 
 INDUSTRIES = np.array(list("ABCDE"))
 
@@ -45,7 +45,7 @@ def test_an_entrant_with_the_column_s_first_negative_value_fails(series):
     later = register(1)
     run = series.gate("y1", changed(later, [300], y=-later.y.max(), x=later.x.max()))
     assert (run.verdict, failing_rows(run)) == ("fail", {300})
-    assert "with no past and a negative y" in findings(run, "panel")[0]["summary"]
+    assert "Without one unit with no past and a negative y," in findings(run, "panel")[0]["summary"]
 
 
 @pytest.mark.parametrize(
@@ -62,3 +62,12 @@ def test_labels_that_change_wholesale_fail_though_every_share_stays(series, rela
     run = series.gate("y2", later.assign(industry=relabel(later.industry)))
     [found] = [found for found in findings(run, "history") if found["severity"] == "fail"]
     assert "the share of units whose industry has changed" in found["summary"]
+
+
+def test_a_table_lists_such_an_entrant_too(tmp_path):
+    series = table(tmp_path, "statistic = 'mean'\nof = 'y'")
+    series.release("y0", register(0))
+    later = register(1)
+    run = series.gate("y1", changed(later, [300], y=3 * later.y.max(), x=3 * later.x.max()))
+    assert (run.verdict, failing_rows(run)) == ("fail", {300})
+    assert "rises by under 0.1%" in run.flagged["reasons"].iloc[1]

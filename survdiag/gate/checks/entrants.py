@@ -49,7 +49,7 @@ def _finding(inquiry: Inquiry, column: str, units: Ints, what: str, evidence: Ev
 
     subject = Subject(
         Kind.GROUP,
-        f"with no past and {what}",
+        f"no past and {what}",
         units,
         column,
         large=len(units) > most_that_are_few(inquiry.fit.n),

@@ -1,15 +1,15 @@
-"""Amounts that are about ten times what a unit's other answers predict, in units too many to stand apart."""
+"""Amounts that are a power of ten from what a unit's other answers predict, in units too many to stand apart."""
 
 from collections.abc import Collection, Iterator
 from functools import partial
 
 import numpy as np
 
-from ...arrays import Floats, take_rows
+from ...arrays import Floats, Ints, take_rows
 from ...columns import has_few_values
 from ...diagnostics.robust import PSI, m_estimate, robust_scale
 from ...regression.least_squares import least_squares
-from ..evidence import Suspect, Weighing
+from ..evidence import FEWEST_IN_A_MODE, Suspect, Weighing, or_the_rest
 from ..finding import Evidence, Grade, Kind, Subject
 from ..inquiry import Inquiry
 from ..measures.slips import power_of_ten
@@ -18,8 +18,17 @@ from ..policy import most_that_are_few
 
 NAME = "modes"
 _SECOND_MODE = Evidence(Grade.PLAUSIBLE, "Such values form a second mode, which can also be another population.")
-_SLIPPED = Evidence(Grade.CONTRADICTED, "They form a distinct mode, and are like the rest in their other answers.")
-_TIMES = ("ten", "a hundred", "a thousand")
+_DISTINCT = "They form a distinct mode, and are like the rest in their other answers."
+_MULTIPLES = {
+    1: "ten times",
+    2: "a hundred times",
+    3: "a thousand times",
+    -1: "a tenth of",
+    -2: "a hundredth of",
+    -3: "a thousandth of",
+}
+_POWERS = (1, 2, 3)
+_NEARLY_ALL = 0.9
 _POOL = 5_000
 
 
@@ -28,27 +37,48 @@ def check(inquiry: Inquiry) -> Iterator[Suspect]:
     if inquiry.group is not None:
         return
     for column, residual in _residuals(inquiry, inquiry.numbers):
-        found = list(_modes(inquiry, column, residual))
-        yield from [suspect for suspect in found if suspect.evidence is _SLIPPED] or found[:1]
+        found = [suspect for side in (1, -1) for suspect in _on_one_side(inquiry, column, side, residual)]
+        found.sort(key=lambda suspect: len(suspect.subject.units))
+        # Two modes of like size are each found as a mode of the other. The smaller is the likelier to be wrong.
+        both = sum(len(suspect.subject.units) for suspect in found) > _NEARLY_ALL * np.sum(~np.isnan(residual))
+        yield from found[:1] if both else found
 
 
-def _modes(inquiry: Inquiry, column: str, residual: Floats) -> Iterator[Suspect]:
-    for power, times in enumerate(_TIMES, 1):
-        mode = upper_mode(residual, 10**power)
-        if mode and len(units := np.flatnonzero(residual > mode.edge)) > 1:
-            words = f"{column} about {times} times what their other answers predict"
-            subject = Subject(Kind.GROUP, words, units, column, large=len(units) > most_that_are_few(inquiry.fit.n))
-            slipped = mode.distinct and Weighing(inquiry).struck_blindly(column, units, power_of_ten(power))
-            before = partial(_share_before, column, mode.edge - float(np.median(residual[residual <= mode.edge])))
-            yield Suspect(NAME, subject, _SLIPPED if slipped else None, before, otherwise=_SECOND_MODE)
+def _on_one_side(inquiry: Inquiry, column: str, side: int, residual: Floats) -> list[Suspect]:
+    found = [suspect for power in _POWERS if (suspect := _mode(inquiry, column, side * power, residual))]
+    return ([suspect for suspect in found if suspect.evidence] or found)[:1]
 
 
-def _share_before(column: str, edge: float, before: Inquiry) -> float | None:
-    """Return the share of the last wave's units that lie as far above their own first mode."""
+def _mode(inquiry: Inquiry, column: str, power: int, residual: Floats) -> Suspect | None:
+    side = int(np.sign(power))
+    outward = side * residual
+    mode = upper_mode(outward, 10 ** abs(power))
+    # Honest amounts trail off towards zero in many ways, so a lower mode must be distinct.
+    if not mode or (side < 0 and not mode.distinct) or len(units := np.flatnonzero(outward > mode.edge)) < 2:
+        return None
+    rest = outward[outward <= mode.edge]
+    words = f"{column} about {_MULTIPLES[power]} what their other answers predict"
+    subject = Subject(Kind.GROUP, words, units, column, large=len(units) > most_that_are_few(inquiry.fit.n))
+    before = partial(_share_before, column, side, mode.edge - float(np.median(rest)))
+    slipped = mode.distinct and _like_the_rest(inquiry, column, units, power)
+    evidence = Evidence(Grade.CONTRADICTED, _DISTINCT + or_the_rest(len(units), len(rest))) if slipped else None
+    return Suspect(NAME, subject, evidence, before, otherwise=_SECOND_MODE)
+
+
+def _like_the_rest(inquiry: Inquiry, column: str, units: Ints, power: int) -> bool:
+    """A column on its own, with equal weights, has nothing that could show another population."""
+    telling = {*inquiry.wave.columns.numbers, *inquiry.sizes} != {column} or np.ptp(inquiry.fit.weight) > 0
+    if not telling or len(units) < FEWEST_IN_A_MODE:
+        return False
+    return Weighing(inquiry).struck_blindly(column, units, power_of_ten(power))
+
+
+def _share_before(column: str, side: int, edge: float, before: Inquiry) -> float | None:
+    """Return the share of the last wave's units that lie as far to that side of their own first mode."""
     for _, residual in _residuals(before, [column]):
-        if not np.isnan(residual).all():
-            first_mode = residual[residual <= np.nanmedian(residual) + edge]
-            return float(np.mean(residual > np.median(first_mode) + edge))
+        if not np.isnan(outward := side * residual).all():
+            first_mode = outward[outward <= np.nanmedian(outward) + edge]
+            return float(np.mean(outward > np.median(first_mode) + edge))
     return None
 
 
