@@ -44,6 +44,7 @@ class Suspect:
         evidence: What the check itself knows against them. If it is None, they only stand apart.
         share_before: Gives the share of like units in the same model on the last wave, if that can be told.
         otherwise: What holds if no other evidence does.
+        fitted_to_a_slip: Whether they were picked to match a slip's factor, so that the match proves nothing.
     """
 
     check: str
@@ -51,6 +52,7 @@ class Suspect:
     evidence: Evidence | None = None
     share_before: ShareBefore = lambda before: None
     otherwise: Evidence = UNEXPLAINED
+    fitted_to_a_slip: bool = False
 
 
 class Weighing:
@@ -75,7 +77,7 @@ class Weighing:
             suspect.evidence
             or (self._among_steady(column, suspect) if column and len(units) > 1 else None)
             or (self._own_answers(column, units) if column else None)
-            or (self.slip(column, units) if column else None)
+            or (self.slip(column, units) if column and not suspect.fitted_to_a_slip else None)
             or self._one_batch(units)
             or against_last
             or (self._ordinary_zeros(units) if suspect.subject.few and column != WEIGHT else None)

@@ -78,3 +78,11 @@ def test_no_untouched_county_mean_blocks():
     schools = pd.read_csv(field("../open/apipop.csv")).sample(1500, random_state=1)
     counties = survdiag.diagnose_by("api00 ~ 1", schools, by="cname", options=GATE_ONLY)
     assert (len(counties), "fail" in {result.verdict for result in counties.values()}) == (55, False)
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_the_long_tail_of_times_on_probation_is_not_called_a_slip(seed):
+    youths = pd.read_csv(field("syc1987.csv")).sample(1500, random_state=seed)
+    result = diagnose(youths, Design(weight="finalwt"), "probtn ~ age + agefirst", family="poisson")
+    assert result.verdict != "fail"
+    assert not result.findings["summary"].str.contains("slip").any()

@@ -62,7 +62,7 @@ def _mode(inquiry: Inquiry, column: str, power: int, residual: Floats) -> Suspec
     before = partial(_share_before, column, side, mode.edge - float(np.median(rest)))
     slipped = mode.distinct and _like_the_rest(inquiry, column, units, power)
     evidence = Evidence(Grade.CONTRADICTED, _DISTINCT + or_the_rest(len(units), len(rest))) if slipped else None
-    return Suspect(NAME, subject, evidence, before, otherwise=_SECOND_MODE)
+    return Suspect(NAME, subject, evidence, before, otherwise=_SECOND_MODE, fitted_to_a_slip=not mode.distinct)
 
 
 def _like_the_rest(inquiry: Inquiry, column: str, units: Ints, power: int) -> bool:
