@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from survdiag.diagnosis import through_diagnostics
 from survdiag.errors import InputError, printable
-from survdiag.gate.file_inquiry import ExpectationResult
+from survdiag.gate.rules import ExpectationResult
 from survdiag.report.content import ModelResult
 
 from ..tasks.confidential import original
@@ -98,12 +98,12 @@ def _run(job: Job, steps: Steps, submit: Submit) -> Run:
         survey = steps.validate(job)
         _tell(survey, f"read {len(survey.sample.frame):,} rows")
         expectations = steps.expect(survey) if survey.expectations else []
+        _ = survey.detection.causes  # Each column is examined once, before the tables and models are shared out.
     except Exception as error:
         if not isinstance(refusal := original(error), InputError):
             raise
         return steps.publish_refusal(job, refusal)
     pending, results = [(block, submit(survey, [part.name for part in block])) for block in blocks_of(survey)], []
-    _ = survey.wave.statistics  # The file's own profile is worked out while the models are.
     for block, finished in pending:
         try:
             results += finished()

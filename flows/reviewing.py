@@ -2,14 +2,17 @@
 
 import getpass
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import pandas as pd
 
 from survdiag.errors import Problem, Problems, counted, examples, listed, nearest, refuse
+from survdiag.gate.finding import WEIGHT
 from survdiag.gate.reviews import VANISHED, Decision, file_values, finding_name, recorded_values, standing
 from survdiag.gate.rules import Verdict
 from survdiag.report.spreadsheets import Entry
+from survdiag.store.history import values_of
 from survdiag.store.ledger import Ledger
 from survdiag.store.runs import LEDGER, StoredRun
 from survdiag.store.summary import FindingSummary, PartSummary, Summary
@@ -36,40 +39,60 @@ def finding_entries(run: StoredRun, number: str, model: str | None) -> list[Entr
 
 
 def all_entries(run: StoredRun, *, only_open: bool) -> list[Entry]:
-    """Return the subjects of every finding that warns or fails, and the units of leverage 1."""
+    """Return the subjects of every finding that warns or fails, and the other units above the cut."""
     about = run.summary
 
     def chosen(findings: Sequence[FindingSummary]) -> list[FindingSummary]:
         return [f for f in findings if (f.is_open if only_open else f.severity != Verdict.PASS)]
 
-    entries = _subjects(run, None, chosen(about.findings))
+    entries, blamed = _subjects(run, None, chosen(about.findings)), run.blamed
     for model in about.parts:
         entries += _subjects(run, model, chosen(model.findings))
-        if model.units_file and model.flagged:
-            table = run.table(model.units_file, ["unit_id", "severity", "finding"])
-            entries += map(Entry, table["unit_id"][(table["severity"] == Verdict.WARN) & table["finding"].isna()])
-    return entries
+    return entries + [Entry(unit) for unit in blamed["unit_id"][blamed["finding"].isna()]]
 
 
 def _subjects(run: StoredRun, model: PartSummary | None, findings: Sequence[FindingSummary]) -> list[Entry]:
-    """A finding that lists units is decided through them, and any other as a whole."""
+    """A finding of units is decided through them, and any other as a whole."""
     entries = [Entry(finding=finding_name(model.name if model else None, f.key)) for f in findings if f.key]
-    numbers = [finding.finding for finding in findings if not finding.key]
-    if model and model.units_file and numbers:
-        table = _listed(run, model)
-        entries += map(Entry, table["unit_id"][table["finding"].isin(numbers)])
+    entries += [Entry(finding=finding.part_of) for finding in findings if finding.part_of]
+    numbers = [finding.finding for finding in findings if not finding.key and not finding.part_of]
+    if model and numbers:
+        table = run.blamed
+        table = table[(table["model"] == model.name) & table["finding"].isin(numbers)]
+        entries += [Entry(unit, column=_named(column)) for unit, column in table[["unit_id", "driver"]].to_numpy()]
     return entries
 
 
-def record(run: StoredRun, entries: Sequence[Entry], reviewer: str | None) -> list[Decision]:
-    """Append the decisions to the store's ledger, all or none. Those that change nothing are left out."""
-    about, values, vanished = run.summary, run.values(), set(run.vanished()["unit_id"])
+def _named(column: object) -> str | None:
+    return column if isinstance(column, str) else None
+
+
+def _by_column(run: StoredRun, entries: Sequence[Entry], columns: Sequence[str]) -> list[Entry]:
+    """Accepting a unit accepts the columns that the run blames. A unit that it does not blame is accepted whole."""
+    blamed = run.blamed.dropna(subset="finding").groupby("unit_id")["driver"].unique()
+    spelt = {name: WEIGHT for name in (run.summary.spec["design"][key] for key in ("weight", "probability")) if name}
+    found = []
+    for entry in entries:
+        if entry.column is not None and entry.column not in (*columns, WEIGHT):
+            raise refuse(f"The run watches no column {entry.column!r}", nearest(entry.column, columns))
+        if entry.column is None and entry.decision == "accept" and entry.unit_id in blamed.index:
+            found += [replace(entry, column=_named(column)) for column in blamed[entry.unit_id]]
+        else:
+            found.append(replace(entry, column=spelt.get(entry.column, entry.column)))
+    return list(dict.fromkeys(found))
+
+
+def record(run: StoredRun, entries: Sequence[Entry], reviewer: str | None) -> tuple[list[Decision], int]:
+    """Append the decisions to the store's ledger, all or none. Return them, and count those that change nothing."""
+    about, values, vanished = run.summary, values_of(run)[0], set(run.vanished()["unit_id"])
+    entries, reviewed = _by_column(run, entries, list(values)), list(run.values())
     places = values.index.get_indexer(pd.Index([entry.unit_id for entry in entries], dtype="str"))
     _require_known(
         about, entries, [place >= 0 or e.unit_id in vanished for e, place in zip(entries, places.tolist(), strict=True)]
     )
     ledger, now = Ledger(run.folder.parent.parent / LEDGER), datetime.now(UTC).isoformat(timespec="seconds")
     accepted, files = standing(ledger.read(about.name)), file_values(file.sha256 for file in about.inputs)
+    with_acceptances = {subject[0] for subject in accepted if len(subject) < 3}
     decisions = []
     for entry, seen in zip(entries, recorded_values(values.iloc[places]), strict=True):
         finding = entry.finding or (VANISHED if entry.unit_id in vanished else None)
@@ -82,15 +105,23 @@ def record(run: StoredRun, entries: Sequence[Entry], reviewer: str | None) -> li
             wave=about.wave,
             run=about.run,
             unit_id=entry.unit_id,
-            values=files if finding else seen,
+            values=files if finding else {name: seen[name] for name in seen if name in (*reviewed, entry.column)},
             finding=finding,
+            column=None if finding else entry.column,
         )
         held = [earlier.values for earlier in accepted.get(decision.subject, ())]
-        if decision.values not in held if decision.decision == "accept" else held:
-            decisions.append(decision)
+        if decision.decision == "accept":
+            decisions += [decision] * (decision.values not in held)
+        elif not finding and (entry.unit_id,) in accepted:
+            # An acceptance of the whole unit cannot be withdrawn for one column.
+            decisions.append(replace(decision, column=None))
+        else:
+            decisions += [decision] * bool(
+                held or (decision.subject == (entry.unit_id,) and entry.unit_id in with_acceptances)
+            )
     if decisions:
         ledger.append(decisions)
-    return decisions
+    return decisions, len(entries) - len(decisions)
 
 
 def _require_known(about: Summary, entries: Sequence[Entry], held: Sequence[bool]) -> None:
@@ -113,17 +144,11 @@ def findings_decided(run: StoredRun, decisions: Sequence[Decision]) -> list[str]
     about, names = run.summary, {decision.finding for decision in decisions}
     units = {decision.unit_id for decision in decisions}
     found = [(model, finding) for name, (model, finding) in about.whole_findings.items() if name in names]
-    for part in (part for part in about.parts if part.findings and part.units_file):
-        table = _listed(run, part)
-        numbers = set(table["finding"][table["unit_id"].isin(units)])
+    blamed = run.blamed
+    blamed = blamed[blamed["unit_id"].isin(units)]
+    for part in about.parts:
+        numbers = set(blamed["finding"][blamed["model"] == part.name].dropna())
         found += [(part.name, finding) for finding in part.findings if finding.finding in numbers and not finding.key]
     return [
         f"Finding {finding.finding}{f' of {model}' if model else ''}: {finding.summary}" for model, finding in found
     ]
-
-
-def _listed(run: StoredRun, part: PartSummary) -> pd.DataFrame:
-    """Return the units of a part's findings, with those that have vanished."""
-    columns, absent = ["unit_id", "finding"], run.vanished()
-    present = run.table(part.units_file or "", columns).dropna()
-    return pd.concat([present, absent.loc[absent["model"] == part.name, columns]], ignore_index=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from survdiag.columns import as_numbers, as_text, unit_ids
 from survdiag.design.declaration import as_names
 from survdiag.errors import InputError, refuse
-from survdiag.gate.checks.controls import WHOLE_FILE
+from survdiag.gate.detectors.controls import WHOLE_FILE
 from survdiag.gate.rules import Control
 from survdiag.io.reading import Request, read_survey
 from survdiag.io.source import FileOptions, header_key

@@ -14,7 +14,7 @@ from survdiag.design.declaration import Design
 from survdiag.design.sample import bind
 from survdiag.errors import InputError, listed
 from survdiag.formulas.formula import quoted
-from survdiag.gate.checks.values import MANY_BLANKS
+from survdiag.gate.constants import MANY_BLANKS
 from survdiag.io.codebook import is_nominal, no_answers
 from survdiag.io.reading import Request, SurveyTable, read_survey
 from survdiag.io.source import FileOptions

@@ -15,8 +15,7 @@ import pandas as pd
 from survdiag.columns import is_number
 from survdiag.errors import Problem, Problems, examples, nearest, refuse
 from survdiag.formulas.expressions import Expression, holds, parse_condition
-from survdiag.gate.file_inquiry import ExpectationResult
-from survdiag.gate.rules import Verdict, worst
+from survdiag.gate.rules import ExpectationResult, Verdict, worst
 from survdiag.io.decoding import decode
 from survdiag.io.opening import fetch, file_name
 

@@ -15,7 +15,7 @@ from survdiag.errors import Problems, listed, nearest, refuse
 from survdiag.formulas.expressions import parse_condition
 from survdiag.formulas.formula import Formula, parse_formula, with_offset
 from survdiag.gate.rules import GateRules, WaveRules
-from survdiag.gate.watched import in_formula
+from survdiag.gate.targets.contrasts import in_formula
 from survdiag.io.source import FileOptions
 from survdiag.io.tidying import MISSING_TEXT, Role
 from survdiag.regression.families import GAUSSIAN, FamilyName

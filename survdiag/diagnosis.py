@@ -18,14 +18,17 @@ from .errors import InputError
 from .formulas.formula import parse_formula, with_offset
 from .forward.fan import Fan, fan
 from .forward.search import ForwardSearch, routine_search
-from .gate.assessment import Assessment, assess, without_a_fit
+from .gate.assessment import Assessment
+from .gate.columns import Published
+from .gate.detection import Detection, detect
 from .gate.fragility import fragility
-from .gate.inquiry import ByGroup, Inquiry
 from .gate.review_list import places_on_list
 from .gate.reviews import Acceptances
 from .gate.rules import GateRules, Verdict
-from .gate.rulings import findings_table
-from .gate.waves import Wave, watched_columns
+from .gate.targets.model import ByGroup, ModelTarget
+from .gate.targets.model_assessment import assess_model, with_doubts
+from .gate.versions import Version
+from .gate.waves import Wave
 from .regression.families import GAUSSIAN, FamilyName
 from .regression.fitting import Fit, estimate
 from .regression.model import NOT_ASSESSED, Model, groups_of, specify
@@ -68,18 +71,20 @@ class Progress:
         return replace(self, families={**self.families, step: family.run(self.fit, options, seed)})
 
     def gated(
-        self, wave: Wave, rules: GateRules, group: ByGroup | None, acceptances: Acceptances, seed: int
+        self,
+        detection: Detection,
+        rules: GateRules,
+        group: ByGroup | None,
+        acceptances: Acceptances,
+        *,
+        stands_alone: bool,
     ) -> "Diagnosis":
         """Reach the verdict. The diagnostics add notes to the review list, and play no part in it."""
         flags: dict[str, Bools] = {c.name: c.flagged for result in self.families.values() for c in result.checks}
         if self.search is not None:
             flags[FORWARD_SEARCH] = np.asarray(self.search.columns["flag:forward_search"])
-        if self.outcome is not None:
-            gate = without_a_fit(self.model, self.outcome, wave, group, acceptances)
-        else:
-            assert self.fit is not None
-            advice = self.fan.advice if isinstance(self.fan, Fan) else ""
-            gate = assess(Inquiry(self.fit, wave, rules, seed, group), flags, acceptances, advice)
+        target = ModelTarget(self.model, self.fit if self.outcome is None else None, rules, group, stands_alone)
+        gate = assess_model(detection, target, self.outcome, flags, acceptances)
         return Diagnosis(self.model, gate, self.fit, self.families, self.search, self.fan)
 
 
@@ -144,8 +149,8 @@ class Diagnosis:
 
     @property
     def findings(self) -> pd.DataFrame:
-        """One row for each finding whose impact is above `warn_shift`, or cannot be measured."""
-        return findings_table(self.gate.rulings)
+        """One row for each finding that is surprising and moves a figure."""
+        return self.gate.findings(keyed=True)
 
     @cached_property
     def units(self) -> pd.DataFrame:
@@ -162,7 +167,7 @@ class Diagnosis:
             name: values for result in self.families.values() for name, values in result.columns_and_flags.items()
         }
         columns |= self.search.columns if self.search else {}
-        return columns | places_on_list(self.gate.flagged, self.model.rows)
+        return columns | places_on_list(self.gate.flagged, self.model.listed)
 
     @cached_property
     def before_and_after(self) -> pd.DataFrame:
@@ -218,7 +223,7 @@ def diagnose(
     A model that cannot be assessed fails.
 
     Args:
-        rules: When a unit or a group matters.
+        rules: When something in the file matters.
         options: Cutoffs, and families to switch off.
         batches: Columns that say how the file was put together, such as the interviewer.
         accepted: The ids of units confirmed as correct. They stay in the fit, and no longer block.
@@ -236,9 +241,8 @@ def diagnose(
     """
     formula = with_offset(formula, offset)
     model = specify(formula, bind(design or Design(), frame, [domain]), domain, variance, family=family)
-    return _diagnose(
-        model, _first_wave(formula, model.sample, rules, batches), None, options, accepted, seed, model.cautions()
-    )
+    detection = _first_wave(Published(model.formula, (), domain), model.sample, rules, batches)
+    return _diagnose(model, detection, None, options, accepted, seed, model.cautions())
 
 
 def diagnose_by(
@@ -261,21 +265,21 @@ def diagnose_by(
     formula, sample = with_offset(formula, offset), bind(design or Design(), frame, [domain])
     groups = groups_of(sample, by)
     models = {label: specify(formula, sample, domain, variance, rows, family) for label, rows in groups.items()}
-    wave, doubts = _first_wave(formula, sample, rules, batches), next(iter(models.values())).cautions([by])
+    detection = _first_wave(Published(parse_formula(formula), (by,), domain), sample, rules, batches)
+    doubts = next(iter(models.values())).cautions([by])
     return {
-        label: _diagnose(model, wave, ByGroup(by, label, len(groups)), options, accepted, seed, doubts)
+        label: _diagnose(model, detection, ByGroup(by, label), options, accepted, seed, doubts)
         for label, model in models.items()
     }
 
 
-def _first_wave(formula: str, sample: Sample, rules: GateRules | None, batches: Names) -> Wave:
-    columns = watched_columns(sample, [parse_formula(formula)])
-    return Wave(sample, columns, rules or GateRules(), batches=as_names(batches))
+def _first_wave(published: Published, sample: Sample, rules: GateRules | None, batches: Names) -> Detection:
+    return detect(Wave(Version(sample), [published], rules or GateRules(), batches=as_names(batches)))
 
 
 def _diagnose(
     model: Model,
-    wave: Wave,
+    detection: Detection,
     group: ByGroup | None,
     options: DiagnosticOptions | None,
     accepted: Collection[str],
@@ -285,6 +289,6 @@ def _diagnose(
     chosen = options or DiagnosticOptions()
     done = through_diagnostics(Progress.fitted(model), chosen, lambda state, step: state.diagnosed(step, chosen, seed))
     units = [accepted] if isinstance(accepted, str) else list(map(str, accepted))
-    result = done.gated(wave, wave.rules, group, Acceptances(units), seed)
-    concerns = [*result.gate.concerns, *((Verdict.WARN, doubt.message) for doubt in doubts)]
-    return replace(result, gate=replace(result.gate, concerns=concerns, outcomes=(*result.outcomes, *doubts)))
+    acceptances = Acceptances({(unit, None): None for unit in units})
+    result = done.gated(detection, detection.wave.rules, group, acceptances, stands_alone=True)
+    return replace(result, gate=with_doubts(result.gate, doubts))

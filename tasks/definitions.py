@@ -12,7 +12,7 @@ from prefect.events import emit_event
 
 from survdiag.diagnostics.registry import FAMILIES, FORWARD_SEARCH
 from survdiag.errors import InputError
-from survdiag.gate.file_inquiry import ExpectationResult
+from survdiag.gate.rules import ExpectationResult
 from survdiag.report.content import ModelResult
 from survdiag.report.markdown import coefficient_rows, run_markdown
 

@@ -27,7 +27,7 @@ BLOCK_PREFIX = "block:"
 _LATER_KEYS = {
     *("controls", "estimates", "batches", "legitimate", "sizes", "previous", "notes", "automatic", "order"),
     *("family", "offset", "calibration", "base_weight", "blank_weight", "fan_plot"),
-    *("skip_rows", "record_type", "dates"),
+    *("skip_rows", "record_type", "dates", "false_alarm_rate", "period"),
 }
 
 SpecSource = str | Path | Spec

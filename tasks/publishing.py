@@ -17,11 +17,14 @@ from survdiag.columns import is_number
 from survdiag.design.declaration import as_names
 from survdiag.errors import InputError, counted, listed
 from survdiag.gate.assessment import Concern
+from survdiag.gate.columns import ColumnKind
 from survdiag.gate.comparison import Aggregates, Comparison, Snapshot, aggregates, compare
-from survdiag.gate.file_inquiry import ExpectationResult, FileInquiry
-from survdiag.gate.measures.profile import KEY, table
-from survdiag.gate.rules import Verdict, worst
-from survdiag.gate.rulings import findings_table
+from survdiag.gate.coverage import not_checked
+from survdiag.gate.detectors import controls, declared, facts
+from survdiag.gate.finding import WEIGHT
+from survdiag.gate.findings_table import findings_table
+from survdiag.gate.review_list import NOTE
+from survdiag.gate.rules import ExpectationResult, Verdict, worst
 from survdiag.gate.verdict import reach_verdict
 from survdiag.io.codebook import is_nominal, undeclared_codes
 from survdiag.io.tidying import Role
@@ -30,9 +33,9 @@ from survdiag.report.finding_view import finding_views
 from survdiag.report.html import render_report
 from survdiag.report.spreadsheets import csv_bytes, flagged_workbook
 from survdiag.report.wording import state_name
-from survdiag.store.files import File
+from survdiag.store.files import File, parquet_file
 from survdiag.store.history import history_files, model_snapshot, snapshot
-from survdiag.store.runs import SUMMARY, VANISHED, new_run_id, safe_name
+from survdiag.store.runs import BLAMED, SUMMARY, VANISHED, new_run_id, safe_name
 from survdiag.store.summary import (
     Baseline,
     Basis,
@@ -51,7 +54,7 @@ from .validation import ValidatedFile
 
 _VERSIONS = ("survdiag", "numpy", "scipy", "pandas", "formulaic", "numba", "pandera", "great_expectations", "prefect")
 _LABELS_SHOWN = 12
-_CALM = "In no model or table does an open unit, group or batch move an estimate enough to matter."
+_CALM = "Nothing open is both surprising and harmful to a published figure."
 
 
 class Run:
@@ -79,25 +82,20 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
     described = aggregates(survey.sample.frame[_columns(survey)], survey.sample.weight, _factors(survey))
     fitted = [(result.summary, result) for result in models if isinstance(result.summary, ModelSummary)]
     comparison, warnings = _compare(survey, described, fitted), _undeclared(survey)
-    estimates = {about.question: result.statistics for about, result in fitted}
-    of_models = [entry._replace(column=question) for question, entries in estimates.items() for entry in entries]
-    of_tables = [
-        entry for result in models if not isinstance(result.summary, ModelSummary) for entry in result.statistics
+    detection, acceptances = survey.detection, survey.acceptances(None)
+    coded = {finding.column for finding in detection.findings if finding.rule == "fact.missing_code"}
+    demands = [
+        *controls.detect(survey.sample, survey.controls),
+        *(facts.repeated_wave(wave, survey.digests[0]) if spec.waves.automatic else ()),
+        *declared.expectations(expectations),
+        *declared.limits(comparison),
+        *declared.labelled_codes([name for name in warnings if name not in coded]),
+        *declared.doubts(survey.doubts),
     ]
-    inquiry = FileInquiry(
-        wave,
-        survey.digests[0],
-        table([*of_models, *of_tables]).drop_duplicates(KEY),
-        {about.question: about.name for about, _ in fitted},
-        survey.controls,
-        comparison,
-        expectations,
-        list(warnings),
-        survey.doubts,
+    rulings = {model.name: model.rulings for model in models}
+    outcome = reach_verdict(
+        detection, demands, rulings, {model.name: model.own_concerns for model in models}, acceptances
     )
-    concerns = {model.name: [(r.severity, r.message) for r in model.summary.reasons] for model in models}
-    outcome = reach_verdict(inquiry, concerns, survey.acceptances(None))
-
     summaries, files = _unit_files(models)
     statuses = {model.summary.status for model in models}
     validation = {
@@ -121,13 +119,18 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
         models=[about for about in summaries if isinstance(about, ModelSummary)],
         estimates=[about for about in summaries if isinstance(about, TableSummary)],
         to_check=len({unit for model in models for unit in model.to_check}),
-        findings=findings_table(outcome.rulings, "F").to_dict("records"),
+        findings=findings_table(outcome.of_the_file, outcome.causes, detection.thresholds, prefix="F").to_dict(
+            "records"
+        ),
         basis=_basis(survey, models),
         records_sha256=wave.digest,
+        watched_sha256=wave.watched_digest,
     )
-    views = finding_views(outcome.rulings, survey.finding_decisions, None)
+    views = finding_views(outcome, acceptances)
     content = RunContent(summary, models, (), expectations, comparison, _variables(survey), views)
-    kept = history_files(wave, spec.reviewed_columns(*spec.parts), spec.context_columns(), inquiry.estimates)
+    kept = history_files(
+        survey.sample, detection.record(outcome.peaks), spec.reviewed_columns(*spec.parts), spec.context_columns()
+    )
     return _store(survey.job, content, files | kept)
 
 
@@ -170,6 +173,8 @@ def _store(job: Job, content: RunContent, files: dict[str, File]) -> Run:
     }
     if len(vanished := content.lists[content.lists["row"] == 0]):
         files[VANISHED] = vanished[["model", "finding", "unit_id"]].to_parquet(index=False)
+    if len(blamed := content.lists[content.lists["finding"].notna() | (content.lists["severity"] != NOTE)]):
+        files[BLAMED] = parquet_file(blamed[["model", "finding", "unit_id", "driver", "severity"]])
     with _handing_over(job, summary):
         stored = job.store.publish(summary.name, job.wave, summary.run, files)
     return Run(content, stored.folder)
@@ -240,9 +245,11 @@ def _basis(survey: ValidatedFile, models: Sequence[ModelResult]) -> Basis:
         columns_watched=len(survey.sample.frame.columns),
         compared_with=wave.last.name if wave.last else None,
         released_waves=len(wave.released),
-        ids_in_common=wave.linkage.common,
-        units_linked=wave.linkage.by_id,
+        ids_in_common=wave.panel.common,
+        units_linked=bool(set(wave.linked) - {WEIGHT}),
         automatic=wave.settings.automatic,
+        not_checked=not_checked(wave),
+        thresholds=survey.detection.thresholds.block,
     )
 
 
@@ -251,10 +258,8 @@ def _columns(survey: ValidatedFile) -> list[str]:
 
 
 def _factors(survey: ValidatedFile) -> list[str]:
-    columns, roles = survey.wave.columns, survey.spec.roles()
-    return [
-        name for name in dict.fromkeys([*columns.factors, *columns.cells]) if roles[name] not in (Role.ID, Role.CODE)
-    ]
+    names, roles = [*survey.wave.of_kind(ColumnKind.CODE), *as_names(survey.spec.design.strata)], survey.spec.roles()
+    return [name for name in dict.fromkeys(names) if roles[name] not in (Role.ID, Role.CODE)]
 
 
 def _undeclared(survey: ValidatedFile) -> dict[str, list[str]]:

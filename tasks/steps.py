@@ -8,10 +8,11 @@ from survdiag.diagnosis import Progress
 from survdiag.diagnostics.family import FamilyResult
 from survdiag.errors import InputError, SurvdiagError
 from survdiag.forward.search import ForwardSearch
-from survdiag.gate.file_inquiry import ExpectationResult
-from survdiag.gate.inquiry import ByGroup
-from survdiag.gate.tables.assessment import assess_table
-from survdiag.gate.watched import in_formula
+from survdiag.gate.rules import ExpectationResult
+from survdiag.gate.targets.contrasts import in_formula
+from survdiag.gate.targets.model import ByGroup
+from survdiag.gate.targets.table import TableTarget
+from survdiag.gate.targets.table_assessment import assess_table
 from survdiag.regression.fitting import Fit
 from survdiag.regression.model import specify
 from survdiag.report.content import ModelResult
@@ -67,22 +68,22 @@ def diagnose(work: ModelInProgress, step: str) -> ModelInProgress:
 def gate(work: ModelInProgress) -> ModelResult:
     """Decide on a model, and boil it down to what is published."""
     survey, plan, rules = work.survey, work.plan, work.survey.spec.gate
-    by, units = plan.model.by, survey.accepted_units(plan.model)
-    group = ByGroup(by, plan.group, len(survey.groups[by])) if by and plan.group is not None else None
-    terms = tuple(term for term in rules.terms if in_formula(term, work.progress.model.formula))
-    acceptances = survey.acceptances(plan.name, units)
-    result = work.progress.gated(survey.wave, replace(rules, terms=terms), group, acceptances, survey.spec.seed)
-    about = plan.identity, survey.table.labels, units, survey.finding_decisions
+    by, acceptances = plan.model.by, survey.acceptances(plan.model)
+    group = ByGroup(by, plan.group) if by and plan.group is not None else None
+    rules = replace(rules, terms=tuple(term for term in rules.terms if in_formula(term, work.progress.model.formula)))
+    result = work.progress.gated(survey.detection, rules, group, acceptances, stands_alone=not survey.tables)
+    about = plan.identity, survey.table.labels, acceptances
     return model_result(result, *about, brief=survey.has_many_models, only_listed=survey.spec.output.units == "listed")
 
 
 def estimate_table(survey: ValidatedFile, table: str | TablePlan | None = None) -> ModelResult:
     """Estimate one table and gate it. Its name can be left out if the spec has only one."""
     plan = table if isinstance(table, TablePlan) else survey.table_plan(table)
-    estimate, units = Estimate.of(plan.section, survey.sample), survey.accepted_units(plan.section)
-    assessment = assess_table(estimate, survey.wave, survey.spec.gate, survey.acceptances(plan.name, units))
-    about = plan.identity, survey.table.labels, units, survey.finding_decisions
-    return table_result(estimate, assessment, *about, only_listed=survey.spec.output.units == "listed")
+    target = TableTarget(Estimate.of(plan.section, survey.sample), survey.spec.gate)
+    acceptances = survey.acceptances(plan.section)
+    assessment, scored = assess_table(survey.detection, target, acceptances)
+    about = plan.identity, survey.table.labels, acceptances
+    return table_result(target, assessment, scored, *about, only_listed=survey.spec.output.units == "listed")
 
 
 def failed_model(plan: Plan | TablePlan, error: BaseException) -> ModelResult:

@@ -2,7 +2,7 @@
 
 import io
 import uuid
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -15,13 +15,16 @@ from survdiag.design.declaration import as_names
 from survdiag.design.sample import bind
 from survdiag.errors import InputError, Problem, nearest, refuse
 from survdiag.formulas.cautions import cautions
-from survdiag.gate.reviews import VANISHED, Acceptances, Decision, accepted_findings, finding_name, in_force, reopened
-from survdiag.gate.waves import Wave, watched_columns
+from survdiag.gate.columns import Published
+from survdiag.gate.detection import Detection, detect
+from survdiag.gate.reviews import VANISHED, Acceptances, accepted_findings, in_force, reopened
+from survdiag.gate.targets.table import published_by
+from survdiag.gate.versions import Version
+from survdiag.gate.waves import Wave
 from survdiag.io.opening import fetch
 from survdiag.io.reading import Request, SurveyTable, read_survey
 from survdiag.io.tidying import Role
-from survdiag.regression.model import groups_of
-from survdiag.store.history import released_waves
+from survdiag.store.history import old_acceptances, with_history
 from survdiag.store.summary import ModelIdentity
 
 from ..schemas.expectations import Expectation, load_expectations
@@ -101,7 +104,8 @@ class ValidatedFile:
             joint_probabilities=_read_matrix(matrix) if matrix else None,
         )
         self.sample = bind(design, table.frame, [part.domain for part in spec.parts])
-        self.groups: dict[str, dict[str, Ints]] = {m.by: groups_of(self.sample, m.by) for m in self.spec.models if m.by}
+        file = Version(self.sample)
+        self.groups: dict[str, dict[str, Ints]] = {m.by: file.groups(m.by) for m in self.spec.models if m.by}
         for by, groups in self.groups.items():
             if len(groups) > MOST_GROUPS:
                 raise refuse(
@@ -112,16 +116,16 @@ class ValidatedFile:
         self.finding_decisions = accepted_findings(self.decisions, job.wave, self.digests)
         history, self._gaps = job.history(self.digests[0])
         self.baseline = history[-1] if history else None
-        self.wave = Wave(
-            self.sample,
-            watched_columns(self.sample, spec.formulas, list(self.groups), [as_names(t.by) for t in spec.estimates]),
-            self.spec.gate,
-            job.wave,
-            as_names(self.spec.data.batches),
-            released_waves([run for run in history if run.summary.released], as_names(self.spec.data.unit_id)),
-            reopened(self.decisions),
-            self.spec.waves,
-        )
+        self._old = old_acceptances(job.store, self.finding_decisions)
+        published = [Published(m.formulas[0], as_names(m.by), m.domain) for m in spec.models]
+        published += [published_by(table, name) for table in spec.estimates for name in table.named_columns]
+        batches = as_names(spec.data.batches)
+        first = Wave(file, published, spec.gate, job.wave, batches, (), reopened(self.decisions), spec.waves)
+        self.wave = with_history(first, [run for run in history if run.summary.released])
+
+    @cached_property
+    def detection(self) -> Detection:
+        return detect(self.wave)
 
     @cached_property
     def doubts(self) -> list[str]:
@@ -162,19 +166,20 @@ class ValidatedFile:
     def table_plan(self, name: str | None) -> TablePlan:
         return _named(self.tables, name, "table")
 
-    def accepted_units(self, part: Part) -> dict[str, Decision]:
+    def acceptances(self, part: Part | None) -> Acceptances:
+        """Return what is accepted in one model or table, or with None in the whole file."""
         if not self.decisions:
-            return {}
-        values = self.sample.frame[self.spec.reviewed_columns(part)]
-        amounts = [*self.wave.columns.numbers, *self.sample.design.number_columns]
-        return in_force(self.decisions, self.sample.unit_ids, values, self.job.wave, amounts)
-
-    def acceptances(self, model: str | None, units: Collection[str] = ()) -> Acceptances:
-        """Return what is accepted in one model, or with None in the whole file."""
-        suffix = finding_name(model, "")
-        names = [decision.finding or "" for decision in self.finding_decisions]
-        keys = [name.removesuffix(suffix) for name in names if name.endswith(suffix)]
-        return Acceptances(units, keys, {d.unit_id for d in self.finding_decisions if d.finding == VANISHED})
+            return Acceptances()
+        amounts = [*self.wave.numbers, *self.sample.design.number_columns]
+        units = (
+            in_force(self.decisions, self.sample, self.spec.reviewed_columns(part), self.job.wave, amounts)
+            if part
+            else {}
+        )
+        causes = {decision.finding or "": decision for decision in self.finding_decisions}
+        return Acceptances(
+            units, causes, {d.unit_id for d in self.finding_decisions if d.finding == VANISHED}, self._old
+        )
 
 
 def validate(job: Job) -> ValidatedFile:

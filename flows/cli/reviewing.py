@@ -28,6 +28,7 @@ def _decide(decision: str) -> None:
         /,
         *units: str,
         reason: str,
+        column: str | None = None,
         finding: str | None = None,
         everything: Annotated[Flag, Parameter(name="--all")] = False,
         model: str | None = None,
@@ -40,6 +41,7 @@ def _decide(decision: str) -> None:
             place: A run's folder. Or a spec or a folder of runs, for its one blocked wave or else its latest run.
             units: Unit ids.
             reason: Why.
+            column: The units' column. By default, those that the run blames them for.
             finding: The finding with this number, such as 2, or F1 for one about the whole file.
             everything: Every finding of the run, those about the whole file too.
             model: The finding's model, if several have findings.
@@ -54,14 +56,16 @@ def _decide(decision: str) -> None:
 
         if not (units or finding or everything):
             raise refuse("No unit is named", "Give unit ids, --finding with its number, or --all.")
-        runs, subjects = assessed_runs(place, out, wave), [Entry(unit) for unit in units]
+        if column is not None and not units:
+            raise refuse("--column goes with unit ids", "Name the units, or leave it out.")
+        runs, subjects = assessed_runs(place, out, wave), [Entry(unit, column=column) for unit in units]
         run = awaiting_review(runs) if decision == "accept" else runs[-1]
         if finding is not None:
             subjects += finding_entries(run, finding, model)
         if everything:
             subjects += all_entries(run, only_open=decision == "accept")
         entries = [replace(subject, decision=decision, reason=reason) for subject in dict.fromkeys(subjects)]
-        _confirm(run, record(run, entries, by), len(entries))
+        _confirm(run, *record(run, entries, by))
 
     purposes = {
         "accept": "Accept units or findings as correct.",
@@ -75,13 +79,13 @@ _decide("accept")
 _decide("reopen")
 
 
-def _confirm(run: "StoredRun", recorded: Sequence["Decision"], given: int) -> None:
+def _confirm(run: "StoredRun", recorded: Sequence["Decision"], unchanged: int) -> None:
     from ..reviewing import findings_decided
 
-    same = f" {given - len(recorded):,} would have changed nothing." if given > len(recorded) else ""
-    units = sum(bool(decision.unit_id) for decision in recorded)
+    same = f" {unchanged:,} would have changed nothing." if unchanged else ""
+    units, others = len({d.unit_id for d in recorded} - {""}), sum(not decision.unit_id for decision in recorded)
     say(f"Recorded {counted(len(recorded), 'decision')}.{same}")
-    subjects = f"{counted(units, 'unit')} and {counted(len(recorded) - units, 'other finding')}"
+    subjects = f"{counted(units, 'unit')} and {counted(others, 'other finding')}"
     say(f"That is on {subjects} of the wave {run.summary.wave}, in the run {run.summary.run}.")
     for line in (findings := findings_decided(run, recorded))[:_FINDINGS_SHOWN]:
         say(line)
@@ -111,7 +115,7 @@ def import_workbook(
     if not entries:
         raise refuse(f"{workbook.name!r} holds no decision", "Fill in the decision column, and save it.")
     run = assessed_runs(place or out or str(workbook.parent), out, None, run_id)[-1]
-    _confirm(run, record(run, entries, by), len(entries))
+    _confirm(run, *record(run, entries, by))
 
 
 @review.command(name="list")
@@ -129,11 +133,13 @@ def list_decisions(place: str, /, *, out: str | None = None) -> None:
 
     store, name = open_store(place, out)
     rows = [
-        (d.time[:16], d.reviewer, d.decision, d.unit_id or d.finding, d.wave, d.reason)
+        (d.time[:16], d.reviewer, d.decision, d.unit_id or d.finding, d.column or "", d.wave, d.reason)
         for d in Ledger(store.root / LEDGER).read(name)
     ]
     say_table(
-        ["time (UTC)", "by", "decision", "unit or finding", "wave", "reason"], rows, "No decision has been recorded."
+        ["time (UTC)", "by", "decision", "unit or finding", "column", "wave", "reason"],
+        rows,
+        "No decision has been recorded.",
     )
 
 

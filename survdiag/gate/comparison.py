@@ -12,9 +12,10 @@ from ..columns import as_numbers, as_text, is_number
 from ..errors import counted, listed
 from ..formulas.formula import parse_formula
 from ..regression.families import GAUSSIAN
-from .measures.profile import MOST_LEVELS, effective_size
+from .constants import MOST_LEVELS
 from .review_list import NOTE
 from .rules import Verdict, WaveRules
+from .summaries import effective_size
 from .wording import number
 
 FEWEST_PANEL_UNITS = 10
@@ -59,12 +60,13 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class WaveChange:
-    """One measured change. `message` holds counts and coefficients, and no unit's data."""
+    """One measured change, `of` a model or a column. `message` holds counts and coefficients, and no unit's data."""
 
     kind: str
     size: float
     severity: Verdict
     message: str
+    of: str = ""
 
 
 @dataclass(frozen=True)
@@ -97,13 +99,15 @@ def compare(now: Snapshot, before: Snapshot, rules: WaveRules, *, released: bool
         name, old = model.name, earlier.get(model.question)
         if old is None:
             message = f"{name}: the earlier wave has no such model to compare with."
-            changes.append(WaveChange("coefficient_shift", np.nan, rules.coefficient_shift.unchecked, message))
+            changes.append(WaveChange("coefficient_shift", np.nan, rules.coefficient_shift.unchecked, message, name))
             continue
         if len(table := _coefficient_shifts(model, old)):
             coefficients[name], term = table, table["shift"].abs().fillna(0).idxmax()
             shift = float(table["shift"][str(term)])
             message = f"{name}: the largest shift is in {term}, by {shift:+.1f} SE."
-            changes.append(WaveChange("coefficient_shift", shift, rules.coefficient_shift.severity(shift), message))
+            changes.append(
+                WaveChange("coefficient_shift", shift, rules.coefficient_shift.severity(shift), message, name)
+            )
         if len(now.values) and len(before.values):
             turnover[name] = _turnover(model.listed, old.listed)
     jumps, panel = _panel_jumps(now.values, before.values, rules.jump_width)
@@ -138,13 +142,15 @@ def _aggregate_changes(now: Aggregates, before: Aggregates, rules: WaveRules) ->
     for name, share in now.missing_share.items():
         if size := share - (old := before.missing_share.get(name, share)):
             message = f"Missing values in {name} went from {old:.1%} to {share:.1%}."
-            yield WaveChange("missing_share", size, rules.missing_share.severity(size), message)
+            yield WaveChange("missing_share", size, rules.missing_share.severity(size), message, name)
     for name, levels in now.levels.items():
         old_levels = before.levels.get(name, levels)
         moved = {"gained": sorted(set(levels) - set(old_levels)), "lost": sorted(set(old_levels) - set(levels))}
         if size := sum(map(len, moved.values())):
             words = " and ".join(f"{verb} {listed(names)}" for verb, names in moved.items() if names)
-            yield WaveChange("level_changes", size, rules.level_changes.severity(size), f"The factor {name} {words}.")
+            yield WaveChange(
+                "level_changes", size, rules.level_changes.severity(size), f"The factor {name} {words}.", name
+            )
 
 
 def _coefficient_shifts(model: ModelSnapshot, old: ModelSnapshot) -> pd.DataFrame:

@@ -1,147 +1,163 @@
-"""The one kind of result that every check yields: a subject, its impact, and the evidence about it."""
+"""What every detector yields: something odd, how surprising it is, and how to undo it."""
 
-import hashlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
+from ..errors import counted
 from .exhibits import Exhibit
 from .rules import Verdict
 
 WEIGHT = "survey weight"
+NO_UNITS: Ints = np.empty(0, dtype=np.intp)
+_CHECKS = {
+    "change": "history",
+    "value": "panel",
+    "value.outlier": "units",
+    "group": "groups",
+    "batch": "batches",
+    "fact": "values",
+    "fact.copies": "duplicates",
+    "fact.lost_cell": "history",
+    "fact.new_cell": "history",
+    "fact.repeated_wave": "history",
+    "fact.control": "controls",
+    "fact.expectation": "expectations",
+    "fact.limit": "limits",
+    "fact.doubt": "reading",
+}
 
 
-class Kind(StrEnum):
-    UNIT = "unit"
-    GROUP = "group"
-    PSU = "psu"
-    BATCH = "batch"
-    COLUMN = "column"
-    FILE = "file"
+def surprise(log_chance: Any, comparisons: Any = 1) -> Any:
+    """Put a chance on the one scale: a surprise of s is expected of one honest wave in 10 to the power s."""
+    return -(log_chance + np.log(comparisons)) / math.log(10)
 
 
-class Grade(StrEnum):
-    """What the evidence says of a subject, from the most damning to the most reassuring."""
-
-    CONTRADICTED = "contradicted"
-    UNEXPLAINED = "unexplained"
-    PLAUSIBLE = "plausible"
-    CORROBORATED = "corroborated"
-
-    @property
-    def doubt(self) -> int:
-        return -list(Grade).index(self)
+def log_chance_beyond(z: Any) -> Any:
+    """Return the two-sided tail of the logistic law of variance 1. Honest changes have longer tails than the normal."""
+    return math.log(2) + special.log_expit(-np.abs(z) * math.pi / math.sqrt(3))
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """A grade, and a `sentence` on why that holds no unit's data.
+@dataclass(frozen=True, eq=False)
+class Edit:
+    """Other `values` for some `rows` of a column, or of the weight."""
 
-    Attributes:
-        slip: The mistake that would account for it, if one is known.
-        declared: The severity that the spec sets, for one of its own limits or expectations.
-        misfit: Whether it speaks of the model more than of the units, so that they are not listed however few.
-    """
+    column: str
+    rows: Ints
+    values: np.ndarray
 
-    grade: Grade
-    sentence: str
-    slip: str = ""
-    declared: Verdict | None = None
-    misfit: bool = False
+    def only(self, kept: Bools) -> "Edit":
+        return replace(self, rows=self.rows[kept], values=self.values[kept])
 
 
-@dataclass(frozen=True)
-class Subject:
-    """What a finding is about. `words` name it without any unit's data, and the last four fields are confidential.
+class Undo(StrEnum):
+    """How a finding is undone, in the words that introduce its harm."""
 
-    Attributes:
-        units: Its units, as positions in the fit.
-        column: The column, or `WEIGHT`, whose values raised it.
-        large: Whether it is, or is part of, a group of more than a few units.
-        joint: Whether it joins the subjects of other findings, which say more of each.
-        label: The name of a batch.
-        absent: The ids of units of the last wave that the fit no longer holds.
-        expected, causes: For each unit, the value that `column` should have had, and what is wrong with it.
-    """
-
-    kind: Kind
-    words: str
-    units: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
-    column: str | None = None
-    large: bool = False
-    joint: bool = False
-    label: str = ""
-    absent: Sequence[str] = ()
-    expected: Floats | None = None
-    causes: Sequence[str] = ()
-
-    @property
-    def few(self) -> bool:
-        return self.kind in (Kind.UNIT, Kind.GROUP) and not self.large
+    EXPECTED = "With the expected values"
+    BLANK = "With blanks in their place"
+    DROP = "Without them"
+    REVERSE = "With that undone"
+    BRING_BACK = "Had they stayed"
+    LAST_WAVE = "Back at the last wave"
 
 
-@dataclass(frozen=True)
-class Change:
-    """One estimate as the file gives it (`before`) and with the subject taken out or put right (`after`).
-
-    `shift` is the change in standard errors. For a total that is judged `by_share`, it is in steps of that share.
-    """
-
-    name: str
-    before: float
-    after: float
-    shift: float
-    by_share: bool = False
-
-
-@dataclass(frozen=True)
-class Impact:
-    """The exact changes in what the gate watches, largest first.
-
-    Attributes:
-        coefficient: The change in the coefficient that moves most, as the model is coded.
-        n: The units behind the standard errors.
-        manner: How the subject was undone, with {} for its words. It is empty for a change between waves.
-    """
-
-    changes: tuple[Change, ...]
-    coefficient: Change | None = None
-    n: int = 0
-    manner: str = ""
-
-    @property
-    def shift(self) -> float:
-        return self.changes[0].shift
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Finding:
-    """Something that a check saw. An `impact` of None could not be measured.
+    """`sentence` holds no unit's data. `batch`, `units`, `edit` and `details` are confidential.
 
     Attributes:
-        remeasure: Gives the impact of some of its units, once the others are accepted.
-        exhibit: What to draw for a subject that is not a few units.
+        rule: The detector and what it compared, as in "change.blank_share". These names are stored.
+        surprise: See `surprise`. That of a fact is infinite.
+        clause: In place of a sentence, what follows the count of its units, as in "with pay far above the rest".
+        column: The column at fault, `WEIGHT`, or "" for whole records.
+        by, cell: The crossing and the cell of it, if it is not about the whole file.
+        level: Whatever else tells it from other findings of its rule, such as a code.
+        undo: None if there is no way to tell what it does to the figures.
+        edit: What undoes it. For `BRING_BACK` it is what happened, as an edit of the last wave.
+        units: The rows of the units that it blames, or for `absent` units their rows in the last wave.
+        details: For each of those, what is wrong with it, unless its observed and expected values say so.
+        slips: The known mistakes that would account for it: one for all, or one for each unit.
+        declared: The severity that the spec sets, for one of its own demands.
     """
 
-    check: str
-    subject: Subject
-    evidence: Evidence
-    impact: Impact | None = None
-    remeasure: Callable[[Ints], Impact | None] | None = None
+    rule: str
+    surprise: float = math.inf
+    sentence: str = ""
+    clause: str = ""
+    column: str = ""
+    by: str = ""
+    cell: str = ""
+    level: str = ""
+    batch: str = ""
+    undo: Undo | None = None
+    edit: Edit | None = None
+    units: Ints = field(default_factory=lambda: NO_UNITS)
+    absent: bool = False
+    details: tuple[str, ...] = ()
+    slips: tuple[str, ...] = ()
+    declared: Verdict | None = None
     exhibit: Exhibit | None = None
 
     @property
-    def key(self) -> str:
-        """A name that stays the same when the same file is gated again."""
-        text = "\n".join([self.check, self.subject.words, self.subject.label])
-        return f"{self.check}-{hashlib.sha256(text.encode(errors='replace')).hexdigest()[:12]}"
+    def detector(self) -> str:
+        return self.rule.partition(".")[0]
 
     @property
-    def lists_units(self) -> bool:
-        """Whether its units belong on the review list. A large group is blamed only if something contradicts it."""
-        subject = self.subject
-        blamed = (subject.few and not self.evidence.misfit) or self.evidence.grade == Grade.CONTRADICTED
-        return blamed and len(subject.units) + len(subject.absent) > 0
+    def check(self) -> str:
+        """The broader name under which findings are also stored."""
+        return _CHECKS.get(self.rule) or _CHECKS[self.detector]
+
+    @property
+    def text(self) -> str:
+        return f"{counted(len(self.units), 'unit')} {self.clause}." if self.clause else self.sentence
+
+    @property
+    def identity(self) -> tuple[str, ...]:
+        return self.rule, self.column, self.level, self.by, self.cell
+
+    @property
+    def expected(self) -> Floats:
+        """What each of its units should have held, where that is a number."""
+        known = self.edit is not None and self.undo in (Undo.EXPECTED, Undo.REVERSE)
+        if known and self.edit and self.edit.values.dtype.kind == "f" and len(self.edit.rows) == len(self.units):
+            return self.edit.values
+        return np.full(len(self.units), np.nan)
+
+    def only(self, kept: Bools) -> "Finding":
+        """Keep some of its units."""
+        places = np.flatnonzero(kept).tolist()
+        return replace(
+            self,
+            units=self.units[kept],
+            edit=self.edit and self.edit.only(kept),
+            details=self.details and tuple(self.details[place] for place in places),
+            slips=self.slips if len(self.slips) < 2 else tuple(self.slips[place] for place in places),
+        )
+
+
+def joined(findings: Sequence[Finding]) -> Finding:
+    """Make one finding of several single units of one rule and column. It is as surprising as the least of them."""
+    first, edits = findings[0], [finding.edit for finding in findings if finding.edit]
+    rows, values = (np.concatenate([getattr(edit, name) for edit in edits]) for name in ("rows", "values"))
+    return replace(
+        first,
+        surprise=min(finding.surprise for finding in findings),
+        edit=Edit(edits[0].column, rows, values),
+        units=np.concatenate([finding.units for finding in findings]),
+        details=tuple(detail for finding in findings for detail in finding.details),
+        slips=tuple(slip for finding in findings for slip in finding.slips),
+    )
+
+
+class Memo(NamedTuple):
+    """A number that a detector leaves for later waves, with the count of units behind it."""
+
+    key: tuple[str, ...]
+    value: float
+    n: float = 0.0

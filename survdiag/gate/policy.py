@@ -1,85 +1,108 @@
-"""The one place where impact and evidence become a severity. docs/gate.md shows the same table."""
+"""The one place where surprise and harm become a severity. docs/gate.md shows the same tables."""
 
 import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
 from ..regression.outcomes import Degeneracy
-from .finding import Change, Finding, Grade, Impact
+from .constants import ORDINARY_SAMPLE, PRIOR_WAVES, SHARE_OF_A_FIGURE, UNNOTICED
+from .finding import Finding
+from .harm import Change, Harm
 from .rules import GateRules, Verdict
 
 FAIL, WARN, NOTE = Verdict.FAIL, Verdict.WARN, Verdict.PASS
 
-# The severity of an impact above `fail_shift`: of a few units, and of many units or the file.
-TABLE = {
-    Grade.CONTRADICTED: (FAIL, FAIL),
-    Grade.UNEXPLAINED: (FAIL, WARN),
-    Grade.PLAUSIBLE: (WARN, WARN),
-    Grade.CORROBORATED: (NOTE, NOTE),
+
+class Fitted(NamedTuple):
+    """The surprise at which a detector `blocks` at `FITTED_RATE`. A rate ten times as low adds a `step` to that."""
+
+    blocks: float
+    step: float
+
+
+# benchmarks/thresholds.py fits these.
+FITTED_RATE = 0.02
+THRESHOLDS = {
+    "change": Fitted(2.7, 1.0),
+    "value": Fitted(1.3, 1.0),
+    "group": Fitted(2.3, 1.0),
+    "batch": Fitted(3.0, 1.0),
 }
-FEW_UNITS, FEW_SHARE = 10, 0.05
-SHARE_OF_TOTAL = 0.02
-UNNOTICED, ORDINARY_SAMPLE = 0.01, 10_000
+# So many honest waves may warn or block for each that may block.
+WARNINGS_A_BLOCK = 3
+# A survey's own threshold is the surprise that this share of its released waves reached, within these bounds.
+OWN_SHARE, OWN_BOUNDS = 1 / 3, (-0.25, 1.5)
+
 _FOR_WANT_OF_UNITS = (Degeneracy.TOO_FEW_UNITS, Degeneracy.SINGLE_PSU, Degeneracy.NO_DESIGN_DF, Degeneracy.SEPARATION)
 
 
-def most_that_are_few(n: int) -> int:
-    """Return the size of the largest group, among n units, that counts as a few."""
-    return max(int(FEW_SHARE * n), min(FEW_UNITS, n // 4), 1)
+@dataclass(frozen=True)
+class Thresholds:
+    """For each detector, the surprise at which a finding can warn, and at which it can block."""
+
+    warn: Mapping[str, float]
+    block: Mapping[str, float]
+
+    @classmethod
+    def of(cls, false_alarm_rate: float, peaks: Mapping[str, Sequence[float]]) -> "Thresholds":
+        """`peaks` are each detector's greatest harmful surprises in the survey's released waves.
+
+        Those waves hold real errors too, so a few of them move nothing, and all of them only so far.
+        """
+        warn, block = {}, {}
+        for detector, (blocks, step) in THRESHOLDS.items():
+            excess = np.clip([*peaks.get(detector, ()), *[blocks] * PRIOR_WAVES], *(blocks + np.array(OWN_BOUNDS)))
+            own = float(np.quantile(excess, 1 - OWN_SHARE, method="lower"))
+            block[detector] = own + step * math.log10(FITTED_RATE / false_alarm_rate)
+            warn[detector] = block[detector] - step * math.log10(WARNINGS_A_BLOCK)
+        return cls(warn, block)
+
+    def allows(self, finding: Finding) -> Verdict:
+        """Return the worst that a finding's surprise allows. A fact has no threshold."""
+        if finding.surprise >= self.block.get(finding.detector, -math.inf):
+            return FAIL
+        return WARN if finding.surprise >= self.warn[finding.detector] else NOTE
 
 
-def share_of_a_cell(rules: GateRules) -> float:
-    """Return the share that counts as one standard error in a cell that has none. Beyond a tolerance, it fails."""
-    return rules.tolerance / rules.fail_shift if rules.tolerance else SHARE_OF_TOTAL
+def severity(finding: Finding, harm: Harm | None, thresholds: Thresholds, rules: GateRules) -> Verdict:
+    """Return the milder of what the surprise allows and what the harm calls for. A fact at least warns."""
+    if finding.declared is not None:
+        return finding.declared
+    called_for = WARN if finding.undo is None else by_harm(harm, rules)
+    milder = min(thresholds.allows(finding), called_for, key=lambda verdict: verdict.level)
+    return WARN if milder == NOTE and finding.detector == "fact" else milder
 
 
-def allowed_error(yardstick: Floats, size: Floats, n: Ints, rules: GateRules) -> Floats:
-    """Return the error that may be expected to remain in each cell of a table, below the cut."""
-    if rules.tolerance:
-        return rules.tolerance * size
-    return np.asarray(rules.warn_shift * yardstick * np.sqrt(np.maximum(n / ORDINARY_SAMPLE, 1)))
-
-
-def severity(finding: Finding, rules: GateRules) -> Verdict:
-    """Return the milder of what the evidence allows and what the impact calls for."""
-    if finding.evidence.declared is not None:
-        return finding.evidence.declared
-    of_few, of_many = TABLE[finding.evidence.grade]
-    allowed, called_for = of_few if finding.subject.few else of_many, by_impact(finding.impact, rules)
-    # Leaving out any tail moves an estimate a little.
-    if finding.evidence.grade == Grade.PLAUSIBLE and len(finding.subject.units) > 1 and called_for == WARN:
-        return NOTE
-    return min(allowed, called_for, key=lambda verdict: verdict.level)
-
-
-def by_impact(impact: Impact | None, rules: GateRules) -> Verdict:
-    """Hold an impact to the limits. One that could not be measured is taken to be large."""
-    if impact is None or failing_change(impact, rules):
+def by_harm(harm: Harm | None, rules: GateRules) -> Verdict:
+    """Hold a harm to the limits. One that could not be measured is taken to be large."""
+    if harm is None or failing_change(harm, rules):
         return FAIL
-    return WARN if impact.shift > rules.warn_shift else NOTE
+    return WARN if harm.shift > rules.warn_shift else NOTE
 
 
-def failing_change(impact: Impact, rules: GateRules) -> Change | None:
+def failing_change(harm: Harm, rules: GateRules) -> Change | None:
     """Return the largest change that is above `fail_shift` and beyond the tolerance."""
-    large = (change for change in impact.changes if change.shift > rules.fail_shift)
-    return next((change for change in large if not _tolerated(change, impact.n, rules)), None)
+    large = (change for change in harm.changes if change.shift > rules.fail_shift)
+    return next((change for change in large if not _tolerated(change, rules)), None)
 
 
-def _tolerated(change: Change, n: int, rules: GateRules) -> bool:
+def _tolerated(change: Change, rules: GateRules) -> bool:
     """By default, spare a change of under 1% that fails only because the sample is larger than 10,000."""
     size = abs(change.after - change.before)
     if rules.tolerance is not None:
         return size <= rules.tolerance * abs(change.after)
-    only_by_size = change.shift <= rules.fail_shift * math.sqrt(n / ORDINARY_SAMPLE)
+    only_by_size = change.shift <= rules.fail_shift * math.sqrt(change.n / ORDINARY_SAMPLE)
     return only_by_size and size <= UNNOTICED * abs(change.after)
+
+
+def share_of_a_figure(rules: GateRules) -> float:
+    """Return the share that counts as one standard error in a figure that has none. Beyond a tolerance, it fails."""
+    return rules.tolerance / rules.fail_shift if rules.tolerance else SHARE_OF_A_FIGURE
 
 
 def too_small_to_block(kind: Degeneracy, *, one_of_many: bool) -> bool:
     """A model that cannot be assessed fails, unless it is a `by` group that is merely too small. That warns."""
     return one_of_many and kind in _FOR_WANT_OF_UNITS
-
-
-def rank(finding: Finding, rules: GateRules) -> tuple[int, float]:
-    """The key by which findings are ordered: the most severe, and then the most damaging."""
-    return severity(finding, rules).level, finding.impact.shift if finding.impact else 0.0

@@ -1,14 +1,20 @@
 """Review decisions, and which of them hold for the file that is being gated."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import pandas as pd
 
 from ..columns import as_text
 from ..dates import readings, written
-from .measures.pairs import LEAST_MOVE
+from ..design.declaration import as_names
+from ..design.sample import Sample
+from .causes import Cause
+from .old_keys import OldFinding
+
+# In another wave, an accepted number may have moved by this factor.
+LEAST_MOVE = 1.5
 
 Values = Mapping[str, str | None]
 Word = Literal["accept", "reopen", "withdraw", "restore"]
@@ -18,7 +24,7 @@ Content = tuple[str, str | None]
 
 @dataclass(frozen=True, kw_only=True)
 class Decision:
-    """A person's word on one unit, with the values that they saw.
+    """A person's word on one unit, with the values that they saw. It is on one `column`, or else on all of them.
 
     A decision on a `finding` as a whole, or on a unit that has vanished, has the digests of the files in place of
     values, and holds for that wave only. So has the withdrawal of a run.
@@ -34,19 +40,38 @@ class Decision:
     unit_id: str
     values: Values
     finding: str | None = None
+    column: str | None = None
 
     @property
     def subject(self) -> tuple[str, ...]:
-        return (self.unit_id,) if self.finding is None else (self.unit_id, self.finding, self.wave)
+        if self.finding is not None:
+            return self.unit_id, self.finding, self.wave
+        return (self.unit_id,) if self.column is None else (self.unit_id, self.column)
 
 
 @dataclass(frozen=True)
 class Acceptances:
-    """What is accepted in one model or in the file: `units`, `findings` by key, and units that are `absent`."""
+    """What is accepted in one model or table, or in the file. A decision is None where the library was just told.
 
-    units: Collection[str] = ()
-    findings: Collection[str] = ()
+    Attributes:
+        units: By unit and column. A column of None stands for every one.
+        causes: By key.
+        absent: The units that have left.
+        old: The findings that were accepted under keys with no rule name.
+    """
+
+    units: Mapping[tuple[str, str | None], Decision | None] = field(default_factory=dict)
+    causes: Mapping[str, Decision] = field(default_factory=dict)
     absent: Set[str] = frozenset()
+    old: Sequence[tuple[OldFinding, Decision]] = ()
+
+    def units_in(self, column: str) -> set[str]:
+        return {unit for unit, own in self.units if own in (None, column)}
+
+    def decision_on(self, cause: Cause) -> Decision | None:
+        if cause.whole and cause.key in self.causes:
+            return self.causes[cause.key]
+        return next((decision for finding, decision in self.old if finding.covers(cause)), None)
 
 
 VANISHED, RUN = "vanished", "run"
@@ -70,11 +95,13 @@ def recorded_values(frame: pd.DataFrame) -> list[dict[str, str | None]]:
 
 
 def standing(decisions: Iterable[Decision]) -> dict[tuple[str, ...], list[Decision]]:
-    """Return the acceptances of each subject since it was last reopened."""
+    """Return the acceptances of each subject since it was last reopened. Reopening a unit reopens its columns."""
     accepted: dict[tuple[str, ...], list[Decision]] = {}
     for decision in decisions:
         if decision.decision == "accept":
             accepted.setdefault(decision.subject, []).append(decision)
+        elif decision.finding is None and decision.column is None:
+            accepted = {key: found for key, found in accepted.items() if len(key) > 2 or key[0] != decision.unit_id}
         else:
             accepted.pop(decision.subject, None)
     return accepted
@@ -82,8 +109,17 @@ def standing(decisions: Iterable[Decision]) -> dict[tuple[str, ...], list[Decisi
 
 def reopened(decisions: Sequence[Decision]) -> set[str]:
     """Return the units whose acceptance was withdrawn. The waves that it released no longer speak for them."""
-    accepted = standing(decisions)
-    return {d.unit_id for d in decisions if d.finding is None and d.subject not in accepted}
+    undone: set[tuple[str, str | None]] = set()
+    for decision in (decision for decision in decisions if decision.finding is None):
+        if decision.decision == "reopen":
+            undone.add((decision.unit_id, decision.column))
+        else:
+            undone = {
+                (unit, column)
+                for unit, column in undone
+                if unit != decision.unit_id or (column and decision.column not in (None, column))
+            }
+    return {unit for unit, _ in undone}
 
 
 def withdrawn(decisions: Iterable[Decision]) -> set[Content]:
@@ -93,22 +129,27 @@ def withdrawn(decisions: Iterable[Decision]) -> set[Content]:
 
 
 def in_force(
-    decisions: Sequence[Decision], ids: pd.Index, values: pd.DataFrame, wave: str, amounts: Collection[str]
-) -> dict[str, Decision]:
-    """Return the acceptances that cover every column of `values`, with the values that the unit has now.
+    decisions: Sequence[Decision], sample: Sample, columns: Sequence[str], wave: str, amounts: Collection[str]
+) -> dict[tuple[str, str | None], Decision]:
+    """Return the acceptances that hold for the values that a unit has now, by unit and column.
 
-    One from another wave also covers `amounts` that have since moved in the ordinary way.
+    One of a column covers that and the weight. One of a whole unit must cover all these `columns`. One from another
+    wave also covers `amounts` that have since moved in the ordinary way.
     """
-    accepted = {subject[0]: found for subject, found in standing(decisions).items() if len(subject) == 1}
+    accepted = [decision for found in standing(decisions).values() for decision in found if decision.finding is None]
     if not accepted:
         return {}
-    present = ids.isin(list(accepted))
-    return {
-        unit: decision
-        for unit, now in zip(ids[present], recorded_values(values[present]), strict=True)
-        for decision in accepted[unit]
-        if _covers(decision.values, now, amounts if decision.wave != wave else ())
-    }
+    weight, frame = as_names(sample.design.weight or sample.design.probability), sample.frame
+    present = sample.unit_ids.isin([decision.unit_id for decision in accepted])
+    read = [name for name in frame if name in {*columns, *weight, *(decision.column for decision in accepted)}]
+    values = dict(zip(sample.unit_ids[present], recorded_values(frame.loc[present, read]), strict=False))
+    held = {}
+    for decision in (decision for decision in accepted if decision.unit_id in values):
+        now = values[decision.unit_id]
+        names = columns if decision.column is None else [n for n in (decision.column, *weight) if n in now]
+        if _covers(decision.values, {name: now[name] for name in names}, amounts if decision.wave != wave else ()):
+            held[decision.unit_id, decision.column] = decision
+    return held
 
 
 def _covers(seen: Values, now: Values, amounts: Collection[str]) -> bool:

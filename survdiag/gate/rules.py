@@ -28,13 +28,14 @@ def worst(verdicts: Iterable[Verdict]) -> Verdict:
 
 @dataclass(frozen=True, kw_only=True)
 class GateRules:
-    """When a unit or a group matters.
+    """When something in a file matters.
 
     Attributes:
-        warn_shift: Warn when leaving it out moves a coefficient by more than this many standard errors.
+        false_alarm_rate: The share of honest waves that may be blocked. It is an aim, and no guarantee.
+        warn_shift: Warn when undoing it moves a published figure by more than this many standard errors.
         fail_shift: Fail above this many.
         terms: The terms that matter. A factor's name stands for all its levels. By default, all terms.
-        tolerance: A change of at most this share of a coefficient can warn, but never fails. By default a
+        tolerance: A change of at most this share of a figure can warn, but never fails. By default a
             change is spared if it is under 1% and would not have failed in a sample of 10,000.
         top_codes: For each top-coded column, its code. Units at that value are not errors.
         legitimate: For each column, values that are no error, however many units hold them.
@@ -43,6 +44,7 @@ class GateRules:
         notes: The most notes on a review list.
     """
 
+    false_alarm_rate: float = 0.02
     warn_shift: float = 1.0
     fail_shift: float = 2.0
     terms: tuple[str, ...] = ()
@@ -54,6 +56,9 @@ class GateRules:
     notes: int = 200
 
     def __post_init__(self) -> None:
+        if not isinstance(self.false_alarm_rate, Real) or not 0 < self.false_alarm_rate <= 0.5:
+            cause = f"false_alarm_rate cannot be {self.false_alarm_rate!r}"
+            raise refuse(cause, "Give a share above 0 and up to 0.5, such as 0.02 for one honest wave in fifty.")
         if not 0 < self.warn_shift <= self.fail_shift < math.inf:
             cause = f"warn_shift = {self.warn_shift} and fail_shift = {self.fail_shift} do not fit together"
             raise refuse(cause, "Keep 0 < warn_shift <= fail_shift.")
@@ -117,6 +122,7 @@ class WaveRules:
     baseline: str | None = None
     order: Literal["arrival", "name"] = "arrival"
     automatic: bool = True
+    period: int | None = None
     coefficient_shift: Limits = Limits()
     weight_total: Limits = Limits()
     design_effect: Limits = Limits()
@@ -126,6 +132,8 @@ class WaveRules:
     jump_width: float = 10.0
 
     def __post_init__(self) -> None:
+        if self.period is not None and not 2 <= self.period <= 366:
+            raise refuse(f"period cannot be {self.period}", "Give the number of waves in a year, such as 4 or 12.")
         if not self.jump_width > 0:
             raise refuse("jump_width must be positive", "Try 10, and lower it to find smaller jumps.")
 
@@ -137,3 +145,15 @@ class Control:
     by: tuple[str, ...]
     totals: Mapping[str, float]
     tolerance: float
+
+
+@dataclass(frozen=True)
+class ExpectationResult:
+    """One release expectation. `rows` and `values` are confidential; the rest is not."""
+
+    description: str
+    met: bool
+    severity: Verdict
+    detail: str
+    rows: tuple[int, ...] = ()
+    values: tuple[str, ...] = ()

@@ -1,128 +1,196 @@
-"""A finding with the severity that the policy gives it, and whether a reviewer has accepted it."""
+"""Each cause measured in one target, with the severity that the policy gives it and what reviewers have left open."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..arrays import Bools
-from ..errors import counted
+from ..errors import SurvdiagError, listed
 from . import policy
-from .finding import Change, Finding, Kind
+from .causes import Cause, rows_of
+from .detection import Detection
+from .finding import WEIGHT, Finding, Undo, joined
+from .harm import Change, Harm
 from .reviews import Acceptances
 from .rules import GateRules, Verdict
+from .targets.target import Target
+from .waves import Wave
 from .wording import describe_change, describe_shift
 
 OPEN, ACCEPTED = "open", "accepted"
-FINDING_COLUMNS = (
-    *("finding", "kind", "severity", "status", "units", "term", "estimate", "estimate_without", "shift", "summary"),
-    *("check", "evidence", "impact", "key"),
-)
+_FIGURES_NAMED = 4
 
 
 @dataclass(frozen=True)
 class Ruling:
-    """`concern` is what still counts towards the verdict: a severity and a sentence, or None.
+    """The policy's word on one cause, as plain data that can travel between machines.
 
-    `change` is the change that decided the severity. `detail` is the summary with its estimates, and is confidential.
+    Attributes:
+        cause: Its place among the wave's causes.
+        finding: The place among its findings of the one that decides.
+        concern: The severity of what has not been accepted.
+        change: The change that decides it. `harm` holds the others.
+        summary: The cause and its harm in words. `detail` adds the estimates, and is confidential.
+        moves: The figures that it moves.
+        harmful: The detector and the surprise of each of its findings whose harm is enough to block.
     """
 
-    finding: Finding
+    cause: int
+    finding: int
     severity: Verdict
+    concern: Verdict
+    harm: Harm
     change: Change | None
     summary: str
     detail: str
-    concern: tuple[Verdict, str] | None
+    moves: str
+    harmful: tuple[tuple[str, float], ...]
 
     @property
     def status(self) -> str:
-        return ACCEPTED if self.severity != Verdict.PASS and self.concern is None else OPEN
+        return ACCEPTED if self.concern == Verdict.PASS != self.severity else OPEN
 
     @property
-    def kind(self) -> Kind:
-        subject = self.finding.subject
-        return Kind.UNIT if subject.kind == Kind.GROUP and self.size == 1 else subject.kind
-
-    @property
-    def size(self) -> int:
-        return len(self.finding.subject.units) + len(self.finding.subject.absent)
+    def gravity(self) -> tuple[int, int, float]:
+        return self.concern.level, self.severity.level, self.harm.shift
 
 
-def rule(finding: Finding, rules: GateRules, acceptances: Acceptances, accepted: Bools | None = None) -> Ruling:
-    """Apply the policy. A finding whose units are partly `accepted` is judged on the others."""
-    severity, left = policy.severity(finding, rules), _still_open(finding, acceptances, accepted)
-    concern = None
-    if left is not None:
-        milder = min(policy.severity(left, rules), severity, key=lambda verdict: verdict.level)
-        concern = (milder, _summary(left, rules)) if milder != Verdict.PASS else None
-    detail = _summary(left if concern and left else finding, rules, describe_change)
-    return Ruling(finding, severity, _deciding(finding, rules), _summary(finding, rules), detail, concern)
+class _Measured(NamedTuple):
+    place: int
+    finding: Finding
+    harm: Harm | None
+    together: bool = False
 
 
-def findings_table(rulings: Sequence[Ruling], prefix: str | None = None) -> pd.DataFrame:
-    """Lay out findings with no unit's data. With a `prefix`, their numbers are text that starts with it."""
-    rows = []
-    for number, ruling in enumerate(rulings, 1):
-        finding, change = ruling.finding, ruling.change
-        moved = finding.impact and finding.impact.coefficient
-        rows.append(
-            {
-                "finding": number if prefix is None else f"{prefix}{number}",
-                "kind": ruling.kind.value,
-                "severity": ruling.severity.value,
-                "status": ruling.status,
-                "units": ruling.size,
-                "term": moved.name if moved else None,
-                "estimate": moved.before if moved else math.nan,
-                "estimate_without": moved.after if moved else math.nan,
-                "shift": moved.shift if moved else math.nan,
-                "summary": ruling.summary,
-                "check": finding.check,
-                "evidence": finding.evidence.grade.value,
-                "impact": change.shift if change else math.nan,
-                "key": None if finding.lists_units else finding.key,
+def rule(detection: Detection, target: Target, acceptances: Acceptances) -> list[Ruling]:
+    """Rule on the causes that bear on a target, the gravest first."""
+    wave = detection.wave
+    bearing = {
+        (number, place): finding
+        for number, cause in enumerate(detection.causes)
+        for place, finding in enumerate(cause.findings)
+        if _bears_on(finding, wave, target)
+    }
+    whole = _measure_all(detection, target, bearing, {})
+    left = {}
+    for (number, place), finding in bearing.items():
+        cause, done = detection.causes[number], accepted_units(finding, wave, acceptances)
+        if acceptances.decision_on(cause) is None and not (len(done) and done.all()):
+            left[number, place] = finding.only(~done) if done.any() else finding
+    still = whole if left == bearing else _measure_all(detection, target, left, whole)
+    rulings = [
+        _ruling(number, detection.causes[number], found, still.get(number, ()), detection.thresholds, target.rules)
+        for number, found in whole.items()
+    ]
+    rulings = [ruling for ruling in rulings if ruling.severity != Verdict.PASS or ruling.change]
+    return sorted(rulings, key=lambda ruling: ruling.gravity, reverse=True)
+
+
+def without_harm(
+    number: int, cause: Cause, thresholds: policy.Thresholds, rules: GateRules, acceptances: Acceptances
+) -> Ruling:
+    """Rule on a cause that bears on no table or model."""
+    found = [_Measured(place, finding, Harm()) for place, finding in enumerate(cause.findings)]
+    return _ruling(number, cause, found, () if acceptances.decision_on(cause) else found, thresholds, rules)
+
+
+def unit_ids(finding: Finding, wave: Wave) -> pd.Index:
+    return (wave.panel.earlier[0] if finding.absent else wave.file).sample.unit_ids[finding.units]
+
+
+def accepted_units(finding: Finding, wave: Wave, acceptances: Acceptances) -> Bools:
+    accepted = acceptances.absent if finding.absent else acceptances.units_in(finding.column)
+    return np.asarray(unit_ids(finding, wave).isin(list(accepted))) if accepted else np.zeros(len(finding.units), bool)
+
+
+def _bears_on(finding: Finding, wave: Wave, target: Target) -> bool:
+    if finding.column not in (*target.columns, WEIGHT, ""):
+        return False
+    everywhere = finding.undo == Undo.BRING_BACK or len(target.rows) == len(wave.sample.weight)
+    return everywhere or bool(np.isin(rows_of(finding, wave), target.rows, assume_unique=True).any())
+
+
+def _measure_all(
+    detection: Detection, target: Target, findings: dict[tuple[int, int], Finding], known: dict[int, list[_Measured]]
+) -> dict[int, list[_Measured]]:
+    """Measure each finding. Surprising values that are harmless one by one may not be so together."""
+    alone = {item.finding: item.harm for found in known.values() for item in found if not item.together}
+    harms = {key: alone[f] if f in alone else _harm(detection, target, f) for key, f in findings.items()}
+    alike, together = defaultdict(list), {}
+    for key, finding in findings.items():
+        harmless = policy.by_harm(harms[key], target.rules) != Verdict.FAIL
+        if harmless and finding.detector == "value" and detection.thresholds.allows(finding) == Verdict.FAIL:
+            alike[finding.rule, finding.column].append(key)
+    for keys in (keys for keys in alike.values() if len(keys) > 1):
+        harm = _harm(detection, target, joined([findings[key] for key in keys]))
+        if harm is not None and policy.failing_change(harm, target.rules):
+            # A value that adds next to nothing to the harm shares no blame for it.
+            worst = policy.failing_change(harm, target.rules)
+            part = {
+                key: next((c.shift for c in (harms[key] or Harm()).changes if worst and c.name == worst.name), 0)
+                for key in keys
             }
-        )
-    return pd.DataFrame(rows, columns=list(FINDING_COLUMNS))
+            together |= {key: harm for key in keys if part[key] >= max(part.values()) / 10}
+    measured = defaultdict(list)
+    for key, finding in findings.items():
+        measured[key[0]].append(_Measured(key[1], finding, together.get(key, harms[key]), key in together))
+    return measured
 
 
-def _still_open(finding: Finding, acceptances: Acceptances, accepted: Bools | None) -> Finding | None:
-    subject = finding.subject
-    if not finding.lists_units or accepted is None:
-        return None if finding.key in acceptances.findings else finding
-    if subject.absent:
-        return None if set(subject.absent) <= acceptances.absent else finding
-    units = subject.units[~accepted[subject.units]]
-    if not len(units):
+def _harm(detection: Detection, target: Target, finding: Finding) -> Harm | None:
+    if finding.undo is None:
+        return Harm()
+    since = rows_of(finding, detection.wave) if finding.undo == Undo.LAST_WAVE else None
+    try:
+        versions = detection.versions(finding)
+        return versions and target.harm(*versions, finding.column, since)
+    except SurvdiagError:
         return None
-    if len(units) == len(subject.units) or finding.remeasure is None:
-        return finding
-    return replace(finding, subject=replace(subject, units=units), impact=finding.remeasure(units))
 
 
-def _deciding(finding: Finding, rules: GateRules) -> Change | None:
-    impact = finding.impact
-    return (policy.failing_change(impact, rules) or impact.changes[0]) if impact else None
+def _ruling(
+    number: int,
+    cause: Cause,
+    whole: Sequence[_Measured],
+    left: Sequence[_Measured],
+    thresholds: policy.Thresholds,
+    rules: GateRules,
+) -> Ruling:
+    def gravest(items: Iterable[_Measured]) -> tuple[Verdict, _Measured | None]:
+        """Of equally severe findings the most surprising speaks, and that comes first."""
+        graded = [(policy.severity(item.finding, item.harm, thresholds, rules), item) for item in items]
+        return max(graded, key=lambda pair: pair[0].level, default=(Verdict.PASS, None))
+
+    (severity, item), (concern, open_item) = gravest(whole), gravest(left)
+    item = open_item if concern != Verdict.PASS else item
+    assert item is not None
+    harm = item.harm or Harm()
+    change = policy.failing_change(harm, rules) or next(iter(harm.changes), None)
+    summary, detail = (_in_words(cause, item, change, rules, words) for words in (describe_shift, describe_change))
+    moves = listed([each.name for each in harm.changes if each.shift > rules.warn_shift], _FIGURES_NAMED)
+    harmful = tuple(
+        (m.finding.detector, m.finding.surprise) for m in whole if policy.by_harm(m.harm, rules) == Verdict.FAIL
+    )
+    concern = min(concern, severity, key=lambda verdict: verdict.level)
+    return Ruling(number, item.place, severity, concern, harm, change, summary, detail, moves, harmful)
 
 
-def whom(finding: Finding) -> str:
-    """Name a finding's units, as in "20 units with very high pay"."""
-    subject = finding.subject
-    count = len(subject.units) + len(subject.absent)
-    if subject.kind in (Kind.PSU, Kind.BATCH):
-        return f"{counted(count, 'unit')} of {subject.words}"
-    if count == 1 and not subject.causes:
-        return "one unit"
-    clause = subject.words if subject.words.startswith(("whose ", "that ")) else f"with {subject.words}"
-    return f"{'one unit' if count == 1 else counted(count, 'unit')} {clause}"
-
-
-def _summary(finding: Finding, rules: GateRules, describe: Callable[[Change], str] = describe_shift) -> str:
-    change, impact = _deciding(finding, rules), finding.impact
-    if change is None or impact is None or not impact.manner:
-        return finding.evidence.sentence
-    sentences = [f"{impact.manner.format(whom(finding))}, {describe(change)}.", finding.evidence.sentence]
-    if impact.shift > rules.fail_shift and not policy.failing_change(impact, rules):
-        sentences.append("That is within the tolerance.")
+def _in_words(
+    cause: Cause, item: _Measured, change: Change | None, rules: GateRules, describe: Callable[[Change], str]
+) -> str:
+    finding, sentences = item.finding, [item.finding.text]
+    if len(slips := set(finding.slips)) == 1 and (slip := slips.pop()) and finding.undo != Undo.BLANK:
+        sentences.append(f"That looks like {slip}.")
+    if item.harm is None:
+        sentences.append("Its harm could not be measured.")
+    elif change is not None:
+        sentences.append(f"{finding.undo}{', here and in others like it' * item.together}, {describe(change)}.")
+        if change.shift > rules.fail_shift and not policy.failing_change(item.harm, rules):
+            sentences.append("That is within the tolerance.")
+    if others := [name for name in cause.columns if name != finding.column]:
+        sentences.append(f"The same cause shows in {listed(others)}.")
     return " ".join(sentences)

@@ -1,42 +1,73 @@
-"""The verdict on a run: its models' concerns and the findings about the whole file, together."""
+"""The verdict on a run: each cause once, under the gravest ruling of any table or model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from . import policy
 from .assessment import Concern
-from .checks.registry import FILE_CHECKS
-from .file_inquiry import FileInquiry
+from .causes import Cause
+from .detection import Detection
+from .finding import Finding
 from .reviews import Acceptances
-from .rules import Verdict, worst
-from .rulings import Ruling, rule
+from .rules import Verdict
+from .rulings import Ruling, without_harm
+
+
+class Entry(NamedTuple):
+    """A cause's gravest ruling, with the `part` that gave it and its `number` there. Its `moves` are of every part."""
+
+    ruling: Ruling
+    part: str | None
+    number: int
 
 
 @dataclass(frozen=True)
 class RunVerdict:
-    """`reasons` are all that counts against the file, worst first. `rulings` are those on the whole file."""
+    """`reasons` are all that counts against the file, worst first. `peaks` are the greatest harmful surprises."""
 
     reasons: list[Concern]
-    rulings: list[Ruling]
+    causes: list[Cause]
+    entries: list[Entry]
+    peaks: dict[str, float]
 
     @property
-    def verdict(self) -> Verdict:
-        return worst(severity for severity, _ in self.reasons)
+    def of_the_file(self) -> list[Ruling]:
+        """The rulings on the causes that are decided as a whole."""
+        return [entry.ruling for entry in self.entries if self.causes[entry.ruling.cause].whole]
 
 
 def reach_verdict(
-    inquiry: FileInquiry, models: Mapping[str, Sequence[Concern]], acceptances: Acceptances
+    detection: Detection,
+    demands: Sequence[Finding],
+    rulings: Mapping[str, Sequence[Ruling]],
+    own_concerns: Mapping[str, Sequence[Concern]],
+    acceptances: Acceptances,
 ) -> RunVerdict:
-    """Check the whole file, and add what each of the `models` has against it."""
-    rules = inquiry.wave.rules
-    findings = [finding for check in FILE_CHECKS for finding in check(inquiry)]
-    findings = [finding for finding in findings if policy.severity(finding, rules) != Verdict.PASS]
-    findings.sort(key=lambda finding: -policy.severity(finding, rules).level)
-    rulings = [rule(finding, rules, acceptances) for finding in findings]
+    """Join the parts' `rulings` and `own_concerns`, by name, with the spec's `demands` that were not met."""
+    causes = [*detection.causes, *(Cause((finding,)) for finding in demands)]
+    by_cause: list[list[Entry]] = [[] for _ in causes]
+    for part, found in rulings.items():
+        for number, ruling in enumerate(found, 1):
+            by_cause[ruling.cause].append(Entry(ruling, part, number))
+    entries = []
+    for place, (cause, each) in enumerate(zip(causes, by_cause, strict=True)):
+        each.sort(key=lambda entry: entry.ruling.gravity, reverse=True)
+        if each:
+            moves = "; ".join(dict.fromkeys(entry.ruling.moves for entry in each if entry.ruling.moves))
+            entries.append(each[0]._replace(ruling=replace(each[0].ruling, moves=moves)))
+        elif cause.whole:
+            entries.append(
+                Entry(without_harm(place, cause, detection.thresholds, detection.wave.rules, acceptances), None, 0)
+            )
+    # What is wrong with the whole file comes before its units.
+    entries.sort(key=lambda e: (e.ruling.concern.level, causes[e.ruling.cause].whole, *e.ruling.gravity), reverse=True)
+
+    def named(part: str | None, sentence: str) -> str:
+        return f"{part}: {sentence}" if part is not None and len(rulings) > 1 else sentence
+
     reasons = [
-        (severity, f"{name}: {sentence}" if len(models) > 1 else sentence)
-        for name, concerns in models.items()
-        for severity, sentence in concerns
+        (ruling.concern, named(part, ruling.summary)) for ruling, part, _ in entries if ruling.concern != Verdict.PASS
     ]
-    reasons += [ruling.concern for ruling in rulings if ruling.concern]
-    return RunVerdict(sorted(reasons, key=lambda reason: -reason[0].level), rulings)
+    reasons += [(severity, named(part, text)) for part, found in own_concerns.items() for severity, text in found]
+    peaks = dict(sorted(pair for found in rulings.values() for ruling in found for pair in ruling.harmful))
+    return RunVerdict(sorted(dict.fromkeys(reasons), key=lambda reason: -reason[0].level), causes, entries, peaks)

@@ -2,7 +2,7 @@
 
 import math
 
-from .finding import Change
+from .harm import Change
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -10,14 +10,12 @@ import pandas as pd
 from ..arrays import Ints
 from ..diagnostics.family import Table
 from ..errors import Problem
+from ..gate.assessment import Concern
 from ..gate.comparison import Comparison
-from ..gate.file_inquiry import ExpectationResult
-from ..gate.measures.profile import Entry
-from ..gate.review_list import NOTE, empty_list
+from ..gate.review_list import MOVES, NOTE, empty_list
 from ..gate.reviews import Decision
-from ..gate.rules import Verdict
-from ..gate.rulings import OPEN
-from ..gate.tables.review_list import MOVES
+from ..gate.rules import ExpectationResult, Verdict
+from ..gate.rulings import OPEN, Ruling
 from ..store.files import File
 from ..store.summary import PartSummary, Summary
 
@@ -39,6 +37,8 @@ class FindingView:
     summary: str
     detail: str
     batch: str
+    moves: str
+    symptoms: Sequence[str]
     picture: Picture | None
     decision: Decision | None
 
@@ -74,8 +74,7 @@ class ModelResult:
         details: The values and statistics of the first units on the list.
         private_error: A refusal with its rows and values, or a traceback.
         rows: The rows of the file that it assessed.
-        statistics: What later waves compare of it.
-        lead: Its headline with the estimates in it, which is confidential.
+        rulings: Its word on each of the wave's causes that bears on it.
     """
 
     summary: PartSummary
@@ -86,15 +85,19 @@ class ModelResult:
     pictures: Sequence[Picture] = ()
     sections: Sequence[Section] = ()
     private_error: str = ""
-    findings: Sequence[FindingView] = ()
     rows: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
-    statistics: Sequence[Entry] = ()
+    rulings: Sequence[Ruling] = ()
     cells: CellsView | None = None
-    lead: str = ""
 
     @property
     def name(self) -> str:
         return self.summary.name
+
+    @property
+    def own_concerns(self) -> list[Concern]:
+        """What counts against it apart from those causes."""
+        ruled = {ruling.summary for ruling in self.rulings}
+        return [(reason.severity, reason.message) for reason in self.summary.reasons if reason.message not in ruled]
 
     @property
     def to_check(self) -> list[str]:
@@ -116,27 +119,29 @@ class RunContent:
     @cached_property
     def lists(self) -> pd.DataFrame:
         """Every part's review list, one after another."""
-        lists = [
-            model.flagged.assign(model=model.name, **{MOVES: model.flagged.get(MOVES, model.name)})
-            for model in self.models
-            if len(model.flagged)
-        ]
-        table = pd.concat(lists or [empty_list().assign(model="", **{MOVES: ""})], ignore_index=True)
-        return table[["model", *empty_list().columns, MOVES]]
+        lists = [model.flagged.assign(model=model.name) for model in self.models if len(model.flagged)]
+        table = pd.concat(lists or [empty_list().assign(model="")], ignore_index=True)
+        table[MOVES] = table[MOVES].mask(table[MOVES] == "", table["model"])
+        return table[["model", *empty_list().columns]]
 
     @cached_property
     def flagged(self) -> pd.DataFrame:
-        """The run's review list. With tables it holds a unit once, under its gravest reason, with all that it moves."""
+        """The run's review list. It holds a blamed value once, under its gravest reason, with all that it moves."""
         table = self.lists
-        if not self.summary.estimates or len(self.models) == 1:
+        if len(self.models) == 1:
             return table
         level = table["severity"].map({Verdict.FAIL.value: 0, Verdict.WARN.value: 1, NOTE: 2})
-        table = table.iloc[np.lexsort((table["rank"], level, ~table["above_cut"]))]
-        # A note in one part is no reason to name it beside a finding in another.
-        telling = table[(table["severity"] != NOTE) == table.groupby("unit_id")["severity"].transform("first").ne(NOTE)]
-        moves = (
-            telling[telling[MOVES] != ""].drop_duplicates(["unit_id", MOVES]).groupby("unit_id")[MOVES].agg("; ".join)
+        # The units of one finding share an impact, so they stay together.
+        impact = -table["impact"].where(table["finding"].notna()).fillna(0)
+        table = table.iloc[np.lexsort((table["rank"], impact, level, ~table["above_cut"]))]
+        note, value = table["severity"] == NOTE, table["unit_id"] + "\n" + table["driver"].fillna("")
+        # Without tables, each model keeps its own notes.
+        subject = value.mask(
+            note, table["unit_id"] if self.summary.estimates else table["unit_id"] + "\n\n" + table["model"]
         )
-        once = table.drop_duplicates("unit_id").rename(columns={"rank": "own_rank"}).reset_index(drop=True)
-        once = once.assign(rank=np.arange(1, len(once) + 1), **{MOVES: once["unit_id"].map(moves).fillna("")})
-        return once[list(table.columns)]
+        table = table.assign(subject=subject)[~(note & table["unit_id"].isin(table["unit_id"][~note]))]
+        moves = table.drop_duplicates(["subject", MOVES]).groupby("subject")[MOVES].agg("; ".join)
+        once = table.drop_duplicates("subject").reset_index(drop=True)
+        return once.assign(rank=np.arange(1, len(once) + 1), **{MOVES: once["subject"].map(moves)}).drop(
+            columns="subject"
+        )

@@ -1,37 +1,39 @@
-"""Findings as the report shows them: a sentence, who accepted it, and a picture if it is more than a few units."""
+"""Causes as the report shows them: a sentence, who accepted it, and a picture if it is more than a few units."""
 
-from collections.abc import Sequence
-
-from ..gate.reviews import Decision, finding_name
+from ..gate.reviews import Acceptances
 from ..gate.rules import Verdict
-from ..gate.rulings import Ruling
+from ..gate.verdict import RunVerdict
 from .content import FindingView
 from .plots.exhibits import exhibit_picture
 
 MOST_PICTURES = 4
+_MOST_SYMPTOMS = 4
 
 
-def finding_views(rulings: Sequence[Ruling], decisions: Sequence[Decision], model: str | None) -> list[FindingView]:
-    """Describe the findings of one model, or of the whole file. Those of a few units are left to the review list."""
-    views: list[FindingView] = []
-    for number, ruling in enumerate(rulings, 1):
-        finding, picture = ruling.finding, None
-        if finding.subject.few and finding.lists_units:
+def finding_views(verdict: RunVerdict, acceptances: Acceptances) -> list[FindingView]:
+    """Describe the causes that are decided as a whole, and the groups. Single units are left to the review list."""
+    views, whole = list[FindingView](), 0
+    for ruling, part, number in verdict.entries:
+        cause = verdict.causes[ruling.cause]
+        finding, picture = cause.findings[ruling.finding], None
+        whole += cause.whole
+        if not cause.whole and finding.exhibit is None:
             continue
         if finding.exhibit and ruling.severity != Verdict.PASS and len(views) < MOST_PICTURES:
             picture = exhibit_picture(finding.exhibit)
-        name = finding_name(model, finding.key)
         views.append(
             FindingView(
-                number=str(number) if model else f"F{number}",
-                model=model,
-                severity=ruling.concern[0] if ruling.concern else ruling.severity,
+                number=f"F{whole}" if cause.whole else str(number),
+                model=None if cause.whole else part,
+                severity=ruling.severity if ruling.concern == Verdict.PASS else ruling.concern,
                 status=ruling.status,
-                summary=ruling.concern[1] if ruling.concern else ruling.summary,
+                summary=ruling.summary,
                 detail=ruling.detail,
-                batch=finding.subject.label if finding.check == "batches" else "",
+                batch=finding.batch,
+                moves=ruling.moves,
+                symptoms=list(dict.fromkeys(f.text for f in cause.findings if f is not finding))[:_MOST_SYMPTOMS],
                 picture=picture,
-                decision=next((decision for decision in reversed(decisions) if decision.finding == name), None),
+                decision=acceptances.decision_on(cause),
             )
         )
     return views

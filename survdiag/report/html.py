@@ -47,7 +47,7 @@ def render_report(content: RunContent) -> str:
     summary, flagged = content.summary, content.flagged
     counts = ((len(summary.models), "model"), (len(summary.estimates), "table"))
     to_check = flagged[flagged["above_cut"] & (flagged["status"] == OPEN)].head(_MOST_COMBINED)
-    findings = [*content.findings, *(view for model in models for view in model.findings)]
+    findings = content.findings
     return (
         _environment()
         .get_template("report.html")
@@ -57,9 +57,10 @@ def render_report(content: RunContent) -> str:
             advice=advice(content.summary),
             lead=_lead(summary.headline, models),
             parts_counted=listed([counted(count, noun) for count, noun in counts if count]),
-            combined=to_check.to_dict("records") if summary.estimates else [],
+            combined=to_check.to_dict("records"),
             basis=describe_basis(content.summary.basis) if content.summary.basis else None,
             findings=sorted(findings, key=lambda view: (view.status != OPEN, -view.severity.level)),
+            others=[r for r in summary.reasons[1:] if not any(r.message.endswith(view.summary) for view in findings)],
             models=models,
             variables=Table("Variables", content.variables) if len(content.variables) else None,
             spec=json.dumps(content.summary.spec, indent=2, ensure_ascii=False),
@@ -71,17 +72,15 @@ def render_report(content: RunContent) -> str:
 def _shortened(model: ModelResult) -> ModelResult:
     if model.cells:
         return model
-    findings = [replace(view, picture=None) for view in model.findings]
-    return replace(
-        model, pictures=(), details=model.details[: min(model.summary.to_check, _FEW_UNITS)], findings=findings
-    )
+    return replace(model, pictures=(), details=model.details[: min(model.summary.to_check, _FEW_UNITS)])
 
 
 def _lead(headline: str, models: Sequence[ModelResult]) -> str:
     """Put the estimates back into a headline that comes from a model or a table."""
     for model in models:
-        if model.lead and headline in (model.summary.headline, f"{model.name}: {model.summary.headline}"):
-            return headline.removesuffix(model.summary.headline) + model.lead
+        for ruling in model.rulings:
+            if headline in (ruling.summary, f"{model.name}: {ruling.summary}"):
+                return headline.removesuffix(ruling.summary) + ruling.detail
     return headline
 
 

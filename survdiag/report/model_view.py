@@ -13,14 +13,13 @@ from ..diagnostics.joint_influence import OPTIMISTIC
 from ..diagnostics.registry import FAMILIES, FORWARD_SEARCH
 from ..errors import counted, listed
 from ..forward.fan import Fan
-from ..gate.reviews import Decision
+from ..gate.reviews import Acceptances
 from ..gate.rules import Verdict
 from ..io.source import Labels
 from ..store.files import unit_file
 from ..store.summary import ModelIdentity, ModelSummary, PartSummary, Reason, TableSummary
 from .content import ModelResult, Picture, Section
-from .finding_view import finding_views
-from .part_view import gate_summary, lead, shown_units, unit_details
+from .part_view import gate_summary, shown_units, unit_details
 from .plots.catalogue import COEFFICIENTS, charts
 from .plots.svg import as_picture
 from .wording import p_value
@@ -87,8 +86,7 @@ def model_result(
     result: Diagnosis,
     identity: ModelIdentity,
     labels: Labels,
-    accepted: Mapping[str, Decision],
-    on_findings: Sequence[Decision],
+    accepted: Acceptances,
     *,
     brief: bool,
     only_listed: bool,
@@ -98,10 +96,8 @@ def model_result(
         summarize(result, identity),
         result.flagged,
         unit_file(result.units, only_listed),
-        findings=finding_views(result.gate.rulings, on_findings, identity.name),
         rows=result.model.rows if result.fit else result.model.rows[:0],
-        statistics=result.gate.statistics,
-        lead=lead(result.gate),
+        rulings=result.gate.rulings,
     )
     shown, model = shown_units(bare.flagged, brief=brief), result.model
     names = [*model.formula.columns, *filter(None, [model.variance_column])]
@@ -118,10 +114,12 @@ def model_result(
 
 def _statistics(result: Diagnosis, shown: pd.DataFrame) -> dict[str, Floats]:
     """Look up the statistics of the units shown."""
-    units = np.searchsorted(result.model.rows, shown["row"] - 1).clip(max=len(result.model.rows) - 1)
-    columns = result.unit_columns
+    places = np.searchsorted(result.model.listed, shown["row"] - 1).clip(max=len(result.model.listed) - 1)
+    units = result.units
     found = {
-        label: np.asarray(columns[name][units], dtype=float) for name, label in _DETAILED.items() if name in columns
+        label: units[name].to_numpy(float, na_value=np.nan)[places]
+        for name, label in _DETAILED.items()
+        if name in units
     }
     return {label: values for label, values in found.items() if not np.isnan(values).all()}
 

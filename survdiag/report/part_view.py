@@ -9,8 +9,8 @@ from ..arrays import Floats
 from ..design.sample import Sample
 from ..gate.assessment import Assessment
 from ..gate.review_list import NOTE
-from ..gate.reviews import Decision, recorded_values
-from ..gate.rulings import OPEN, findings_table
+from ..gate.reviews import Acceptances, recorded_values
+from ..gate.rulings import OPEN
 from ..gate.wording import number
 from ..io.source import Labels
 from ..store.summary import Reason
@@ -35,14 +35,8 @@ def gate_summary(gate: Assessment, exclusion: "pd.Categorical[str]") -> dict[str
         "to_check": int((flagged["above_cut"] & (flagged["status"] == OPEN)).sum()),
         "accepted": int((flagged["status"] != OPEN).sum()),
         "notes_left_off": gate.notes_left_off,
-        "findings": findings_table(gate.rulings).to_dict("records") if gate.rulings else [],
+        "findings": gate.findings(keyed=False).to_dict("records") if gate.rulings else [],
     }
-
-
-def lead(gate: Assessment) -> str:
-    """Return the headline with the estimates that it leaves out."""
-    details = (ruling.detail for ruling in gate.rulings if ruling.concern and ruling.concern[1] == gate.headline)
-    return next(details, gate.headline)
 
 
 def shown_units(flagged: pd.DataFrame, *, brief: bool) -> pd.DataFrame:
@@ -56,13 +50,13 @@ def unit_details(
     columns: Sequence[str],
     statistics: Mapping[str, Floats],
     labels: Labels,
-    accepted: Mapping[str, Decision],
+    accepted: Acceptances,
 ) -> list[Details]:
     """Give each unit shown its values of some columns and of the design's, and its `statistics`."""
     names = list(dict.fromkeys([*columns, *sample.design.columns]))
     values = recorded_values(sample.frame[names].iloc[np.maximum(shown["row"] - 1, 0)])
     details: list[Details] = []
-    for place, (unit_id, row, flags) in enumerate(zip(shown["unit_id"], shown["row"], shown["flags"], strict=True)):
+    for place, (unit_id, driver, row, flags) in enumerate(shown[["unit_id", "driver", "row", "flags"]].to_numpy()):
         if not row:
             details.append({"Values": [("", "This unit is not in the file.")]})
             continue
@@ -79,7 +73,7 @@ def unit_details(
         }
         if flags:
             detail["Cutoffs exceeded"] = [("", flags.replace("_", " "))]
-        if decision := accepted.get(unit_id):
+        if decision := accepted.units.get((unit_id, driver)) or accepted.units.get((unit_id, None)):
             detail["Accepted"] = [("by", decision.reviewer), ("on", decision.time), ("because", decision.reason)]
         details.append(detail)
     return details

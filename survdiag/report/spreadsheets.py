@@ -99,13 +99,17 @@ def _write_sheet(book: Any, title: str, table: pd.DataFrame) -> None:
 
 @dataclass(frozen=True)
 class Entry:
-    """A decision on a unit, or on a `finding` as a whole, that is yet to be recorded."""
+    """A decision on a unit, or on a `finding` as a whole, that is yet to be recorded.
+
+    Without a `column`, it is on whichever columns the run blames the unit for.
+    """
 
     unit_id: str = ""
     decision: str = ""
     reason: str = ""
     reviewer: str = ""
     finding: str | None = None
+    column: str | None = None
 
 
 def read_decisions(path: Path) -> tuple[str, list[Entry]]:
@@ -127,11 +131,11 @@ def read_decisions(path: Path) -> tuple[str, list[Entry]]:
     lines = {f"Line {line}": entry for line, entry in units.items()}
     for line, entry in (findings or {}).items():
         lines[f"Line {line} of {_FINDINGS}"] = replace(entry, unit_id="", finding=entry.unit_id)
-    problems, entries = Problems(), dict[tuple[str, str | None], Entry]()
+    problems, entries = Problems(), dict[tuple[str, str | None, str | None], Entry]()
     for where, entry in lines.items():
         if entry.decision not in ("accept", "reopen"):
             problems.add(Problem(f"{where} has the decision {entry.decision!r}", 'Write "accept" or "reopen".'))
-        elif entries.setdefault((entry.unit_id, entry.finding), entry).decision != entry.decision:
+        elif entries.setdefault((entry.unit_id, entry.finding, entry.column), entry).decision != entry.decision:
             problems.add(Problem(f"{where} contradicts an earlier line on the same unit", "Keep one decision."))
     problems.raise_any()
     return about["run"], list(entries.values())
@@ -148,5 +152,11 @@ def _filled(rows: list[list[str]], key: str) -> dict[int, Entry] | None:
         subject, decision, reason, reviewer = (row[place].strip() for place in places)
         if decision:
             decision = {"accepted": "accept", "reopened": "reopen"}.get(decision.lower(), decision.lower())
-            entries[line] = Entry(subject, decision, reason, reviewer)
+            entries[line] = Entry(subject, decision, reason, reviewer, column=_column(headings[top], row))
     return entries
+
+
+def _column(headings: list[str], row: list[str]) -> str | None:
+    """A line that names its rule is about one column of its unit."""
+    cells = dict(zip(headings, row, strict=False))
+    return (cells.get("driver") or None) if cells.get("rule") else None

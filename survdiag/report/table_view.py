@@ -7,22 +7,22 @@ import pandas as pd
 
 from ..arrays import Floats, Ints, divide, largest
 from ..design.declaration import as_names
-from ..gate.review_list import NOTE, places_on_list
-from ..gate.reviews import Decision
+from ..gate.assessment import Assessment
+from ..gate.review_list import places_on_list
+from ..gate.reviews import Acceptances
 from ..gate.rules import Verdict
 from ..gate.rulings import OPEN
-from ..gate.tables.assessment import TableAssessment
-from ..gate.tables.changes import Earlier, leading_units
-from ..gate.tables.review_list import Scored
+from ..gate.targets.table import TableTarget
+from ..gate.targets.table_assessment import Scored
 from ..io.source import Labels
 from ..store.files import parquet_bytes, unit_file
 from ..store.summary import TableSummary
-from ..tables.estimation import Block, Estimate
+from ..tables.estimation import Estimate
 from .content import CellsView, ModelResult, Picture
-from .finding_view import finding_views
-from .part_view import gate_summary, lead, shown_units, unit_details
+from .part_view import gate_summary, shown_units, unit_details
 from .plots.exhibits import remaining_error_picture
 from .spreadsheets import csv_bytes
+from .table_changes import Earlier, earlier_blocks, leading_units
 from .wording import cell
 
 MOST_LINES = 250
@@ -33,20 +33,20 @@ _DETAILED = {"expected": "expected value", "probability": "probability of error"
 
 
 def table_result(
-    estimate: Estimate,
-    assessment: TableAssessment,
+    target: TableTarget,
+    gate: Assessment,
+    scored: Sequence[Scored],
     identity: Mapping[str, object],
     labels: Labels,
-    accepted: Mapping[str, Decision],
-    on_findings: Sequence[Decision],
+    accepted: Acceptances,
     *,
     only_listed: bool,
 ) -> ModelResult:
-    gate, scored = assessment.gate, assessment.variables
+    estimate = target.estimate
     scores, flagged = _scores(estimate, scored), gate.flagged
     places = places_on_list(flagged, np.arange(len(estimate.sample.frame)))
     units = estimate.unit_table(scores | dict(estimate.unit_columns()) | places)
-    marks = _marks(estimate, scored, flagged)
+    marks = _marks(target, gate, scored)
     outcomes = estimate.figures["outcome"].value_counts().drop("", errors="ignore")
     content = gate_summary(gate, pd.Categorical(units["exclusion"])) | {
         "status": "assessed" if scored else "not_assessed",
@@ -62,12 +62,10 @@ def table_result(
         flagged,
         unit_file(units, only_listed),
         unit_details(shown, estimate.sample, [*names, *as_names(definition.predictors)], statistics, labels, accepted),
-        pictures=[_curve(scored, flagged)] if scored else [],
-        findings=finding_views(gate.rulings, on_findings, str(identity["name"])),
+        pictures=[_curve(scored, flagged)] if scored and target.rules.tolerance else [],
         rows=np.flatnonzero(estimate.assessed),
-        statistics=gate.statistics,
-        cells=_cells(estimate, scored, marks),
-        lead=lead(gate),
+        rulings=gate.rulings,
+        cells=_cells(estimate, list(earlier_blocks(estimate, gate.detection.wave)), marks),
     )
 
 
@@ -75,53 +73,35 @@ def _scores(estimate: Estimate, scored: Sequence[Scored]) -> dict[str, Floats]:
     """With several variables, each has columns of its own, and `score` is the largest of a unit's."""
     columns, highest = dict[str, Floats](), np.full(len(estimate.sample.frame), np.nan)
     for variable in scored:
-        inquiry = variable.inquiry
-        suffix = f":{inquiry.variable.name}" * (len(estimate.variables) > 1)
+        rows = variable.variable.model.rows
+        suffix = f":{variable.variable.name}" * (len(estimate.variables) > 1)
         own = {
             "score": variable.score,
-            "expected": inquiry.expectation.expected,
-            "probability": inquiry.expectation.probability,
+            "expected": variable.scores.expected[rows],
+            "probability": variable.scores.probability[rows],
         }
-        columns |= {name + suffix: estimate.spread(inquiry.rows, values) for name, values in own.items()}
+        columns |= {name + suffix: estimate.spread(rows, values) for name, values in own.items()}
         highest = np.fmax(highest, columns["score" + suffix])
     return {"score": np.nan_to_num(highest)} | {name: values for name, values in columns.items() if name != "score"}
 
 
-def _marks(estimate: Estimate, scored: Sequence[Scored], flagged: pd.DataFrame) -> np.ndarray:
-    """Mark each line with the severity of the open findings and scores that move it by more than is allowed."""
-    level, lines = np.zeros(len(estimate.figures), dtype=np.intp), dict[str, int]()
-    open_rows = flagged.query(f"row > 0 and status == '{OPEN}' and severity != '{NOTE}'")
+def _marks(target: TableTarget, gate: Assessment, scored: Sequence[Scored]) -> np.ndarray:
+    """Mark each line with the severity of the open causes and scores that move it by more than is allowed."""
+    level, moved = np.zeros(len(target.estimate.figures), dtype=np.intp), dict[str, int]()
     for variable in scored:
-        severity = np.zeros(len(estimate.sample.frame), dtype=np.intp)
-        severity[open_rows["row"] - 1] = open_rows["severity"].map(lambda word: Verdict(word).level)
-        severity = severity[variable.inquiry.rows]
         for exposure in variable.exposures:
-            cells, own = exposure.block.cells, level[exposure.block.lines]
-            for grade in (Verdict.WARN.level, Verdict.FAIL.level):
-                moved = np.abs(cells.sums(exposure.change * (severity >= grade))) > exposure.allowed
-                own[(moved & (cells.sums(1.0 * (severity == grade)) > 0))[:-1]] = grade
-            lines |= {
-                exposure.block.words(place): exposure.block.start + place
-                for place in _touched(variable, exposure.block)
-            }
-        for ruling in (ruling for ruling in variable.rulings if ruling.concern and ruling.finding.impact):
-            assert ruling.concern
-            assert ruling.finding.impact
-            for change in ruling.finding.impact.changes:
-                if change.name in lines and change.shift > variable.inquiry.rules.warn_shift:
-                    level[lines[change.name]] = max(int(level[lines[change.name]]), ruling.concern[0].level)
+            beyond = np.abs(exposure.block.cells.sums(exposure.change * variable.selected)) > exposure.allowed
+            level[exposure.block.lines] = Verdict.WARN.level * beyond[:-1]
+    for ruling in (ruling for ruling in reversed(gate.rulings) if ruling.concern != Verdict.PASS):
+        moved |= {c.name: ruling.concern.level for c in ruling.harm.changes if c.shift > target.rules.warn_shift}
+    for block in target.estimate.blocks if moved else ():
+        own = [moved.get(block.words(cell), 0) for cell in range(len(block.crossing.labels))]
+        level[block.lines] = np.maximum(level[block.lines], own)
     return np.asarray(_MARKS[level])
 
 
-def _touched(variable: Scored, block: Block) -> list[int]:
-    units = [ruling.finding.subject.units for ruling in variable.rulings if ruling.concern]
-    cells = np.unique(block.cells.of[np.concatenate([np.empty(0, dtype=np.intp), *units])])
-    return list(cells[cells < block.cells.count - 1].tolist())
-
-
-def _cells(estimate: Estimate, scored: Sequence[Scored], marks: np.ndarray) -> CellsView:
+def _cells(estimate: Estimate, earlier: Sequence[Earlier], marks: np.ndarray) -> CellsView:
     table = pd.concat([estimate.labels, estimate.figures], axis=1)
-    earlier = [old for v in scored for exposure in v.exposures if (old := Earlier.of(v.inquiry, exposure.block))]
     previous = np.full(len(table), np.nan)
     for old in earlier:
         previous[old.block.lines] = old.estimates[:-1]
@@ -142,7 +122,7 @@ def _cells(estimate: Estimate, scored: Sequence[Scored], marks: np.ndarray) -> C
         shown = shown.assign(
             last_wave=previous[lines], changed_by=relative, accounted_for_by=_accounting(earlier, lines, change)
         )
-    note = "Marked cells come first. The units to check move them by more than is allowed."
+    note = "Marked cells come first. What is to be checked moves them by more than is allowed."
     if len(lines) < len(table):
         order = "marked cells, then those that changed most" if earlier else "marked cells, then the first"
         note = f"{len(lines):,} of {len(table):,} cells: the {order}. All are in the run's tables folder. {note}"
@@ -186,8 +166,8 @@ def _curve(scored: Sequence[Scored], flagged: pd.DataFrame) -> Picture:
     counts = np.unique([*np.linspace(0, len(rows), _CURVE_POINTS).astype(np.intp), min(cut, len(rows))])
     worst = np.zeros(len(counts))
     for variable in scored:
-        held = np.isin(rows, variable.inquiry.rows)
-        units, taken = np.searchsorted(variable.inquiry.rows, rows[held]), np.append(0, np.cumsum(held))[counts]
+        held = np.isin(rows, variable.variable.model.rows)
+        units, taken = np.searchsorted(variable.variable.model.rows, rows[held]), np.append(0, np.cumsum(held))[counts]
         for exposure in variable.exposures:
-            worst = np.maximum(worst, exposure.worst_remaining(variable.accepted, units, taken))
+            worst = np.maximum(worst, exposure.worst_remaining(variable.checked, units, taken))
     return remaining_error_picture(counts, worst, cut)

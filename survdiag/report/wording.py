@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..errors import counted
+from ..errors import counted, listed
 from ..gate.wording import number
 from ..store.summary import Basis, PartSummary, Summary
 
@@ -38,17 +38,18 @@ def describe_basis(basis: Basis) -> str:
         f"Assessed {basis.rows_assessed:,} of {counted(basis.rows_read, 'row')}, "
         f"and watched {basis.columns_watched:,} of {counted(basis.columns_in_file, 'column')}."
     )
+    unchecked = f" It could not check for {listed(basis.not_checked, 10)}." if basis.not_checked else ""
     if basis.compared_with is None:
-        return f"{checked} There is no released wave to compare with, so a fault of the whole file can pass unseen."
+        return f"{checked} There is no released wave to compare with.{unchecked}"
     compared = f"Compared with the released wave {basis.compared_with}"
     if not basis.automatic:
-        return f"{checked} {compared}, but only by the spec's own limits."
+        return f"{checked} {compared}, but only by the spec's own limits.{unchecked}"
     if basis.released_waves > 1:
         compared += f" and {basis.released_waves - 1:,} before it"
     if basis.units_linked:
-        return f"{checked} {compared}, with {counted(basis.ids_in_common, 'unit')} linked by id."
+        return f"{checked} {compared}, with {counted(basis.ids_in_common, 'unit')} linked by id.{unchecked}"
     reused = f" Its {counted(basis.ids_in_common, 'id')} in common were not linked, as their values do not follow."
-    return f"{checked} {compared}.{reused if basis.ids_in_common else ''}"
+    return f"{checked} {compared}.{reused if basis.ids_in_common else ''}{unchecked}"
 
 
 def heading(name: object) -> str:

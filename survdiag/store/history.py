@@ -1,6 +1,8 @@
 """What a run keeps for later waves, and reading it back as their history."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,29 +10,35 @@ import pandas as pd
 from ..arrays import Floats
 from ..columns import as_numbers
 from ..design.declaration import as_names
+from ..design.sample import Sample
+from ..errors import InputError
 from ..gate.comparison import ModelSnapshot, Snapshot
-from ..gate.measures.linkage import AGES_LINKED
-from ..gate.measures.profile import Entry, Statistic, table
-from ..gate.measures.seasons import WAVES_A_YEAR
-from ..gate.waves import ReleasedWave, Wave
+from ..gate.constants import WAVES_REMEMBERED
+from ..gate.detection import detect
+from ..gate.old_keys import OldFinding, is_old
+from ..gate.reviews import Decision
+from ..gate.rules import Verdict
+from ..gate.summaries import KEY
+from ..gate.versions import Version
+from ..gate.waves import ReleasedWave, Wave, stored_file
 from .files import File, parquet_file
-from .runs import VALUES, StoredRun
+from .runs import VALUES, DamagedRunError, RunStore, StoredRun, safe_name
 from .summary import ModelSummary
 
-CONTEXT, PROFILE = "context.parquet", "profile.parquet"
-WAVES_WITH_PROFILES = max(WAVES_A_YEAR) + 1
+CONTEXT, SUMMARIES = "context.parquet", "summaries.parquet"
 _WEIGHT = "survey weight"
+# Runs that stored no summaries are summarised from their values, but only so many, unless a season needs more.
+_MOST_REPLAYED = 6
 
 
 def history_files(
-    wave: Wave, values: Sequence[str], context: Sequence[str], estimates: pd.DataFrame
+    sample: Sample, record: pd.DataFrame, values: Sequence[str], context: Sequence[str]
 ) -> dict[str, File]:
-    """Write the model variables by unit id, the other columns that later checks need, and the profile."""
-    frame = wave.sample.frame
-    by_id = frame[list(values)].set_axis(wave.sample.unit_ids).rename_axis(_unused("unit_id", values)).reset_index()
-    others = frame[[name for name in context if name not in values]]
-    others = others.assign(**{_unused(_WEIGHT, context): wave.sample.weight})
-    tables = {VALUES: by_id, CONTEXT: others, PROFILE: pd.concat([wave.statistics, estimates], ignore_index=True)}
+    """Write the published variables by unit id, the other columns that later waves need, and the summaries."""
+    by_id = sample.frame[list(values)].set_axis(sample.unit_ids).rename_axis(_unused("unit_id", values)).reset_index()
+    others = sample.frame[[name for name in context if name not in values]]
+    others = others.assign(**{_unused(_WEIGHT, context): sample.weight})
+    tables = {VALUES: by_id, CONTEXT: others, SUMMARIES: record.reset_index()}
     return {name: parquet_file(content) for name, content in tables.items()}
 
 
@@ -38,25 +46,47 @@ def _unused(name: str, taken: Sequence[str]) -> str:
     return _unused(f"{name}_", taken) if name in taken else name
 
 
-def released_waves(runs: Sequence[StoredRun], unit_id: Sequence[str]) -> list[ReleasedWave]:
-    """Load released runs, oldest first. The older a run, the less of it is needed."""
-    waves = []
-    for age, run in enumerate(reversed(runs)):
-        about = run.summary
+def with_history(wave: Wave, runs: Sequence[StoredRun]) -> Wave:
+    """Give a wave its released runs, oldest first. Only a few recent ones are opened, however many there are."""
+    period, unit_id = wave.settings.period or 0, as_names(wave.sample.design.unit_id)
+    released, previous = list[ReleasedWave](), None
+    for age, run in zip(range(len(runs), 0, -1), runs, strict=True):
+        about, record, file = run.summary, None, None
+        stored = about.watched_sha256 is not None and age <= max(WAVES_REMEMBERED, period)
+        # Summaries of other columns, cells or domains than today's would not compare.
+        replayed = age == 1 if stored else age <= max(_MOST_REPLAYED, period + 1)
+        replayed &= about.watched_sha256 != wave.watched_digest
+        if replayed or age in (1, 2, period):
+            file = stored_file(*values_of(run), wave.sample.design)
+        if replayed and file is not None:
+            record = _replayed(wave, file, about.wave, [*released[:-1], previous] if previous else [])
+        elif stored:
+            record = run.table(SUMMARIES).set_index(KEY)
         digests = [digest for digest in (about.input_sha256, about.records_sha256) if digest]
-        profiled = about.records_sha256 is not None
-        statistics = run.table(PROFILE) if profiled and age < WAVES_WITH_PROFILES else None
-        values, weight = _values(run) if age in AGES_LINKED else (pd.DataFrame(), np.empty(0))
-        estimates = table([] if profiled else [entry for model in about.models for entry in _coefficients(model)])
-        waves.append(ReleasedWave(about.wave, digests, statistics, estimates, values, weight, _same_ids(run, unit_id)))
-    return waves[::-1]
+        previous = ReleasedWave(about.wave, digests, record, file, _same_ids(run, unit_id))
+        released.append(previous if age in (1, 2, period) else replace(previous, file=None))
+    return replace(wave, released=released)
+
+
+def _replayed(wave: Wave, file: Version, name: str, released: Sequence[ReleasedWave]) -> pd.DataFrame | None:
+    """Summarise an earlier wave under today's spec, as far as its run kept the columns."""
+    kept, rules = set(file.sample.frame), wave.rules
+    published = [item for item in wave.published if {*item.formula.columns, *item.selectors} <= kept]
+    declared = {key: {n: v for n, v in getattr(rules, key).items() if n in kept} for key in ("top_codes", "legitimate")}
+    rules = replace(rules, previous={}, sizes=tuple(size for size in rules.sizes if size in kept), **declared)  # type: ignore[arg-type]
+    batches = [batch for batch in wave.batches if batch in kept]
+    try:
+        return detect(Wave(file, published, rules, name, batches, released, (), wave.settings)).record()
+    except InputError:
+        return None
 
 
 def _same_ids(run: StoredRun, unit_id: Sequence[str]) -> bool:
     return bool(unit_id) and tuple(unit_id) == as_names(run.summary.spec["data"]["unit_id"])
 
 
-def _values(run: StoredRun) -> tuple[pd.DataFrame, Floats]:
+def values_of(run: StoredRun) -> tuple[pd.DataFrame, Floats]:
+    """Return every column that a run kept, by unit id, and its weights."""
     values, about = run.values(), run.summary
     if about.records_sha256 is not None:
         context = run.table(CONTEXT).set_axis(values.index)
@@ -69,18 +99,18 @@ def _values(run: StoredRun) -> tuple[pd.DataFrame, Floats]:
     return values, np.full(len(values), about.profile.weight_total / len(values))
 
 
-def _coefficients(model: ModelSummary) -> list[Entry]:
-    """Recover, from a run without a profile, the coefficients that centring leaves as they are."""
-    if any(":" in row.term for row in model.coefficients):
-        return []
-    return [
-        Entry(
-            Statistic.COEFFICIENT, model.question, f"the {noun} of {row.term}", row.estimate, row.std_error**2, model.n
-        )
-        for row in model.coefficients
-        for noun in ("slope", "coefficient")
-        if row.estimate is not None and row.std_error is not None and model.n is not None
-    ]
+def old_acceptances(store: RunStore, decisions: Sequence[Decision]) -> list[tuple[OldFinding, Decision]]:
+    """Look up the findings that were accepted under old keys, in the runs that they were accepted in."""
+    accepted, found = {decision.finding for decision in decisions}, []
+    for decision in (decision for decision in decisions if is_old(decision.finding or "")):
+        run = StoredRun(store.root / safe_name(decision.wave) / decision.run)
+        with suppress(DamagedRunError):
+            stored = {name: finding for name, (_, finding) in run.summary.whole_findings.items()}
+            blocking = [f for name, f in stored.items() if name not in accepted and f.severity == Verdict.FAIL]
+            rivals = [OldFinding(finding.check or "", finding.summary) for finding in blocking]
+            if own := stored.get(decision.finding or ""):
+                found.append((OldFinding(own.check or "", own.summary, rivals), decision))
+    return found
 
 
 def snapshot(run: StoredRun, unit_id: Sequence[str]) -> Snapshot:

@@ -19,14 +19,14 @@ import pandas as pd
 
 from ..errors import StoreError, nearest, refuse
 from ..gate.reviews import Content
-from ..gate.rules import WaveRules
+from ..gate.rules import Verdict, WaveRules
 from ..io.opening import cause_of, in_natural_order
 from .files import File
 from .places import entries, is_remote, reaching, remove, write
 from .summary import FORMAT_VERSION, Summary
 
 SUMMARY, VALUES, LEDGER = "summary.json", "values.parquet", "reviews.jsonl"
-VANISHED, OWNER = "vanished.parquet", "spec_name.json"
+VANISHED, BLAMED, OWNER = "vanished.parquet", "blamed.parquet", "spec_name.json"
 _STAGING = ".staging"
 ABANDONED_SECONDS = 24 * 3600
 _LASTING = (errno.ENOSPC, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOTDIR, errno.EEXIST)
@@ -112,6 +112,21 @@ class StoredRun:
         if not (self.folder / VANISHED).exists():
             return pd.DataFrame(columns=["model", "finding", "unit_id"])
         return self.table(VANISHED)
+
+    @cached_property
+    def blamed(self) -> pd.DataFrame:
+        """Return the `model`, `finding`, `unit_id` and `driver` of all that is listed but notes without a finding.
+
+        A run from before decisions were by column has them in its unit tables, and blames no `driver`.
+        """
+        if (self.folder / BLAMED).exists():
+            return self.table(BLAMED)
+        tables = [self.vanished()]
+        for part in self.summary.parts if self.summary.watched_sha256 is None else ():
+            if part.units_file and part.flagged:
+                table = self.table(part.units_file, ["unit_id", "severity", "finding"]).assign(model=part.name)
+                tables.append(table[table["finding"].notna() | (table["severity"] == Verdict.WARN)])
+        return pd.concat(tables, ignore_index=True).assign(driver=None)
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,10 @@ class FindingSummary(Record):
     evidence: str | None = None
     impact: Number = None
     key: Text = None
+    rule: str | None = None
+    column: Text = None
+    surprise: Number = None
+    part_of: Text = None
 
     @property
     def is_open(self) -> bool:
@@ -210,6 +214,8 @@ class Basis(Record):
     ids_in_common: int
     units_linked: bool
     automatic: bool
+    not_checked: list[str] = []
+    thresholds: dict[str, float] = {}
 
 
 class Summary(Record):
@@ -238,6 +244,7 @@ class Summary(Record):
     findings: list[FindingSummary] = []
     basis: Basis | None = None
     records_sha256: str | None = None
+    watched_sha256: str | None = None
     decisions: int | None = None
 
     @property

@@ -21,8 +21,8 @@ class Source:
     def marked(self) -> Ints:
         """The units above the cut, in rank order."""
         flagged = self.result.gate.flagged
-        rows = flagged["row"].to_numpy()[(flagged["severity"] != "note").to_numpy()]
-        return np.searchsorted(self.fit.model.rows, rows[rows > 0] - 1)
+        rows = flagged["row"][flagged["severity"] != "note"].unique() - 1
+        return np.searchsorted(self.fit.model.rows, rows[np.isin(rows, self.fit.model.rows)])
 
     @property
     def rows(self) -> Floats:

@@ -1,0 +1,127 @@
+"""One entry for each cause: findings that tell of the same fault are decided together."""
+
+import hashlib
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Ints
+from .constants import FEW_UNITS, MOST_SINGLED_OUT
+from .finding import NO_UNITS, WEIGHT, Finding, joined
+from .policy import Thresholds
+from .rules import Verdict
+from .waves import Wave
+
+
+@dataclass(frozen=True, eq=False)
+class Cause:
+    """The most surprising finding comes first. A cause is decided as a `whole`, or else unit by unit."""
+
+    findings: tuple[Finding, ...]
+    whole: bool = True
+
+    @cached_property
+    def key(self) -> str:
+        """A name for the ledger. It stays the same when the same file is gated again, whatever the wording."""
+        lead = self.findings[0]
+        text = json.dumps([lead.identity, self.columns])
+        return f"{lead.rule}-{hashlib.sha256(text.encode()).hexdigest()[:12]}"
+
+    @property
+    def columns(self) -> list[str]:
+        return sorted({finding.column for finding in self.findings} - {""})
+
+
+def gather(findings: Sequence[Finding], wave: Wave, thresholds: Thresholds) -> list[Cause]:
+    """Keep what is surprising, blame each value once, and join what belongs together."""
+    told = Counter(finding.column for finding in findings)
+    surprising = [finding for finding in findings if thresholds.allows(finding) != Verdict.PASS]
+    surprising.sort(key=lambda finding: (-round(finding.surprise, 9), -told[finding.column]))
+    of_units = _each_value_once([f for f in surprising if _is_of_units(f)], thresholds)
+    rest, causes = [f for f in surprising if not _is_of_units(f)], list[Cause]()
+    while rest:
+        members = [finding for finding in rest if _same_fault(rest[0], finding)]
+        rest = [finding for finding in rest if finding not in members]
+        symptoms = _symptoms(members, of_units, wave, thresholds)
+        of_units = [finding for finding in of_units if finding not in symptoms]
+        causes.append(Cause((*members, *_capped(symptoms, thresholds, 0))))
+    return [*causes, *(Cause((finding,), whole=False) for finding in _capped(of_units, thresholds, MOST_SINGLED_OUT))]
+
+
+def _is_of_units(finding: Finding) -> bool:
+    return finding.detector in ("value", "group") or 0 < len(finding.units) <= FEW_UNITS
+
+
+def _each_value_once(findings: Sequence[Finding], thresholds: Thresholds) -> list[Finding]:
+    """A group that can block speaks for its units. A weaker one keeps those that are no finding of their own."""
+
+    def precedence(finding: Finding) -> int:
+        return 1 if finding.detector == "value" else 0 if thresholds.allows(finding) == Verdict.FAIL else 2
+
+    taken: dict[str, set[int]] = defaultdict(set)
+    kept = []
+    for finding in sorted(findings, key=precedence):
+        known = taken[finding.column if not finding.absent else "absent"]
+        fresh = np.array([unit not in known for unit in finding.units.tolist()])
+        known.update(finding.units.tolist())
+        kept += [finding if fresh.all() else finding.only(fresh)] if fresh.any() else []
+    return kept
+
+
+def _at_fault(finding: Finding) -> str:
+    """Copies and lost rows show in the weight total."""
+    return finding.edit.column if finding.edit and not finding.column else finding.column
+
+
+def _same_fault(lead: Finding, other: Finding) -> bool:
+    if other is lead or lead.undo is None:
+        return other is lead
+    partner = other.level if other.rule == "change.relation" else None
+    swapped = lead.rule == "change.swapped_codes" and other.by == lead.column
+    same_cell = bool(lead.by) and (lead.by, lead.cell) == (other.by, other.cell)
+    return _at_fault(lead) in (_at_fault(other), partner) or same_cell or swapped
+
+
+def _symptoms(
+    members: Sequence[Finding], of_units: Sequence[Finding], wave: Wave, thresholds: Thresholds
+) -> list[Finding]:
+    """Return the findings of units inside a faulty column or cell, if they are many, or most of it."""
+    found: list[Finding] = []
+    for member in (member for member in members if member.undo and thresholds.allows(member) == Verdict.FAIL):
+        rows = rows_of(member, wave)
+        relabelled = member.rule == "change.swapped_codes"
+        own = [f for f in of_units if f.column == (member.column or WEIGHT) and f not in found and not f.absent]
+        inside = np.zeros(len(wave.sample.weight), dtype=bool)
+        inside[rows] = True
+        own = [finding for finding in own if 2 * inside[finding.units].sum() > len(finding.units)]
+        count = sum(len(finding.units) for finding in own)
+        found += own if count > min(FEW_UNITS, len(rows) / 2) or relabelled else []
+    return found
+
+
+def rows_of(finding: Finding, wave: Wave) -> Ints:
+    """Return the rows of this file that a finding is about."""
+    if finding.absent or finding.rule == "fact.lost_cell":
+        return NO_UNITS
+    if finding.edit:
+        return finding.edit.rows
+    return (
+        wave.rows_of(finding.by, finding.cell) if finding.detector == "change" else np.arange(len(wave.sample.weight))
+    )
+
+
+def _capped(findings: Iterable[Finding], thresholds: Thresholds, most: int) -> list[Finding]:
+    """Join single units beyond the `most` of their kind. Each is a refit, and the rest add little."""
+    kinds: dict[tuple[object, ...], list[Finding]] = defaultdict(list)
+    for finding in findings:
+        alone = None if finding.detector == "value" else finding
+        kinds[finding.rule, finding.column, finding.clause, thresholds.allows(finding), alone].append(finding)
+    return [
+        finding
+        for alike in kinds.values()
+        for finding in (alike if len(alike) <= max(most, 1) else [*alike[:most], joined(alike[most:])])
+    ]

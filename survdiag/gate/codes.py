@@ -1,0 +1,53 @@
+"""Values that the rest of their column gives away as a codebook's "no answer"."""
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats, Ints
+from ..columns import FEW_VALUES, looks_like_missing_code
+
+_PILE_LEVEL = 1e-6
+_PILE_HEIGHT = 4
+_NEIGHBOURS = 5
+_LARGEST_INNER_SHARE = 0.25
+_ONE_DIGIT_CODES = (7, 8, 9)
+
+
+def missing_codes(values: Floats) -> list[float]:
+    """Return the code-like values that lie outside the range of the others, or that tower over their neighbours."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    whole = np.flatnonzero((distinct == np.round(distinct)) & ((counts > 1) | (distinct < 0) | (distinct >= 999)))
+    # Of many whole numbers, only the repeated ones and those at the ends can be told from measurements.
+    whole = whole[(counts[whole] > 2) | (whole < 3) | (whole >= len(distinct) - 3)]
+    coded = np.zeros(len(distinct), dtype=bool)
+    coded[whole] = [looks_like_missing_code(value) or value in _ONE_DIGIT_CODES for value in distinct[whole]]
+    if coded.all():
+        return []
+    others = distinct[~coded]
+    # In a scale that runs from -3 to 3, the values below zero are answers.
+    mirrored = len(distinct) <= FEW_VALUES and np.array_equal(distinct, -distinct[::-1])
+    mirrored = mirrored and (len(others) > 2 or _is_common(counts))
+    # A one-digit code can also be the last value of a count, and that would be rarer than the value before it.
+    no_count = (distinct >= 99) | (counts > counts[~coded][-1]) | (len(others) == 2)
+    above = (distinct > 2 * max(others[-1], 1)) & no_count
+    below = (distinct < 0) & (others[0] >= 0) & (not mirrored)
+    below |= (distinct < -9) & (distinct < 2 * others[0]) & (counts > 1)
+    return [
+        float(distinct[place])
+        for place in np.flatnonzero(coded).tolist()
+        if above[place] or below[place] or _towers(distinct, counts, place)
+    ]
+
+
+def _is_common(counts: Ints) -> bool:
+    """Among -1, 0 and 1, say whether -1 is about as common as 1. It is then an answer, such as "fell"."""
+    return bool(2 * counts[0] >= counts[-1] >= counts[0] / 2)
+
+
+def _towers(distinct: Floats, counts: Ints, place: int) -> bool:
+    """A very large pile inside the range may be a real value, such as 99 per cent."""
+    if len(distinct) <= FEW_VALUES or abs(distinct[place]) < 10 or counts[place] > _LARGEST_INNER_SHARE * counts.sum():
+        return False
+    around = np.delete(counts, place)[max(place - _NEIGHBOURS, 0) : place + _NEIGHBOURS]
+    unlikely = special.pdtrc(counts[place] - 1, around.mean()) < _PILE_LEVEL
+    return bool(unlikely and counts[place] > _PILE_HEIGHT * np.median(around))

@@ -1,0 +1,60 @@
+"""Fact: weight totals against the population's."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import divide
+from ...columns import ID_SEPARATOR, unit_ids
+from ...design.sample import Sample
+from ...errors import counted, listed
+from ..exhibits import Peers
+from ..finding import WEIGHT, Finding
+from ..rules import Control, Verdict
+from ..wording import number
+
+WHOLE_FILE = "the file"
+_ROUNDING = 1e-9
+
+
+def detect(sample: Sample, controls: Sequence[Control]) -> Iterator[Finding]:
+    """A cell that the file lacks has a total of zero, and so has the control of a cell that the spec lacks."""
+    for place, control in enumerate(controls):
+        cells = unit_ids(sample.frame, control.by) if control.by else np.full(len(sample.weight), WHOLE_FILE)
+        found = pd.Series(sample.weight).groupby(np.asarray(cells)).sum()
+        spelling = {cell.casefold(): cell for cell in found.index}
+        wanted = {
+            cell if cell in found else spelling.get(cell.casefold(), cell): n for cell, n in control.totals.items()
+        }
+        totals = pd.DataFrame({"found": found, "wanted": pd.Series(wanted, dtype=float)}).fillna(0)
+        totals["off"] = np.where(totals["found"] == totals["wanted"], 0, divide(totals["found"], totals["wanted"]) - 1)
+        if (totals["off"].abs() > control.tolerance + _ROUNDING).any():
+            yield _finding(control, place, totals)
+
+
+def _finding(control: Control, place: int, totals: pd.DataFrame) -> Finding:
+    missed = np.flatnonzero(totals["off"].abs() > control.tolerance + _ROUNDING)
+    worst = str((totals["found"] - totals["wanted"]).abs().iloc[missed].idxmax())
+    found, wanted, off = totals.loc[worst].to_numpy()
+    by = ID_SEPARATOR.join(control.by)
+    name = f"the weight total where {by} is {worst or 'blank'}" if by else "the weight total"
+    against = f"against a control total of {number(wanted, 4)} ({off:+.1%})" if wanted else "and has no control total"
+    sentence = (
+        f"{name[0].upper()}{name[1:]} is {number(found, 4)}, {against}. The tolerance is {100 * control.tolerance:g}%."
+    )
+    if others := [cell or "blank" for cell in totals.index[missed] if cell != worst]:
+        sentence += f" It is also missed in {counted(len(others), 'other cell')}: {listed(others)}."
+    limit = np.full(len(totals), 100 * control.tolerance)
+    percent = 100 * totals["off"].replace(np.inf, 1).to_numpy()
+    exhibit = Peers("weight total, in % from its control", by, list(totals.index), percent, -limit, limit, missed)
+    return Finding(
+        rule="fact.control",
+        sentence=sentence,
+        column=WEIGHT,
+        by=by,
+        cell=worst if by else "",
+        level=f"{place + 1} of {wanted:g}",
+        declared=Verdict.FAIL,
+        exhibit=exhibit,
+    )

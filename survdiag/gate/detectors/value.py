@@ -1,0 +1,140 @@
+"""Value: each amount and each weight against its expected value.
+
+Far-out residuals are taken to have an exponential tail. A value's surprise counts the honest values that would lie as
+far out *and* weigh as much in a cell. So the few large units are held to a closer limit than the many small ones.
+Values that are far out together share that count, as in Benjamini and Hochberg (1995).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...arrays import Bools, Floats, Ints, largest
+from ..constants import AS_EXPECTED, FEW_UNITS, LEAST_TAIL_INDEX, TAIL_LENGTHS, TAIL_RANKS
+from ..expectation import TENFOLD, Expectation
+from ..finding import WEIGHT, Edit, Finding, Memo, Undo, surprise
+from ..slips import evidence, unit_slips
+from ..waves import Wave
+
+_MOST_EXAMINED = 500
+
+
+@dataclass(frozen=True)
+class Tail:
+    """A `share` of honest values lies beyond `start`, by `length` on average. That rests on so many `spacings`."""
+
+    share: float
+    start: float
+    length: float
+    spacings: int
+
+    @classmethod
+    def fitted(cls, z: Floats) -> "Tail":
+        """Under an exponential tail, k times the k-th spacing is exponential too. One wide gap is cut down."""
+        first, last = TAIL_RANKS[0], int(np.clip(len(z) // 5, TAIL_RANKS[0] + 2, TAIL_RANKS[1]))
+        top = z[largest(z, last + 1)]
+        spacings = (np.arange(1, len(top)) * -np.diff(top))[first - 1 :]
+        length = np.minimum(spacings, 4 * np.median(spacings) / np.log(2) + TAIL_LENGTHS[0]).mean()
+        return cls(last / len(z), float(top[-1]), float(length), len(spacings))
+
+    def learnt(self, starts: list[Memo], lengths: list[Memo]) -> "Tail":
+        """Take the released waves' median, so that neither their errors nor this wave's excuse the next."""
+        if not starts:
+            return self
+        start, length = (float(np.median([memo.value for memo in memos])) for memos in (starts, lengths))
+        return replace(self, start=float(np.clip(self.start, start, start + AS_EXPECTED)), length=length)
+
+    def log_chance(self, z: Floats, spread: Floats) -> Floats:
+        """The length is an estimate, which makes the tail Lomax's."""
+        beyond = (z - self.start) / np.maximum(np.clip(self.length, *TAIL_LENGTHS), LEAST_TAIL_INDEX / spread)
+        far = -self.spacings * np.log1p(np.maximum(beyond, 0) / self.spacings)
+        return np.asarray(np.minimum(np.log(self.share) + far - np.minimum(beyond, 0), 0))
+
+
+def detect(wave: Wave, least: float) -> Iterator[Finding | Memo]:
+    for name, expectation in wave.expectations.items():
+        # A weight that is too small takes away no more than one unit.
+        for side, sign in [("above", 1)] if name == WEIGHT else [("above", 1), ("below", -1)]:
+            tails = {}
+            for basis, z in _residuals(expectation, wave.fitted_on).items():
+                own = Tail.fitted(sign * z)
+                start, length = ((f"tail.{what}", name, f"{basis} {side}", "", "") for what in ("start", "length"))
+                yield from (Memo(start, own.start), Memo(length, own.length))
+                tails[basis] = own.learnt(wave.remembered(start), wave.remembered(length))
+            if not tails:
+                continue
+            rows, log_counts = _matches(wave, name, sign, tails["across"], tails.get("along", tails["across"]))
+            log_counts -= TENFOLD * evidence(expectation.residual[rows], expectation.width[rows])
+            surprises = surprise(_shared(log_counts), len(wave.expectations))
+            told = (surprises >= least) & ~_blamed_on_another(wave, name, rows)
+            yield from (_finding(wave, name, side, *pair) for pair in zip(rows[told], surprises[told], strict=True))
+
+
+def _residuals(expectation: Expectation, fitted_on: Bools) -> dict[str, Floats]:
+    """Return the sample's standardized residuals under each prediction that has enough of them."""
+    known = np.isfinite(expectation.scaled) & fitted_on
+    bases = {"across": (expectation.across, known), "along": (expectation.along, known & expectation.linked)}
+    return {
+        basis: ((expectation.scaled - prediction.centre) / prediction.width)[used]
+        for basis, (prediction, used) in bases.items()
+        if used.sum() >= FEW_UNITS
+    }
+
+
+def _matches(wave: Wave, name: str, sign: int, across: Tail, along: Tail) -> tuple[Ints, Floats]:
+    """Return the rows that lie furthest out, and the logarithm of how many honest values would match each."""
+    expectation, values = wave.expectations[name], wave.numbers[name]
+    z, linked, width, expected = sign * expectation.z, expectation.linked, expectation.width, expectation.expected
+
+    def log_chance(z: Floats, units: Ints) -> Floats:
+        return np.where(linked[units], along.log_chance(z, width[units]), across.log_chance(z, width[units]))
+
+    rows = np.flatnonzero(z > np.maximum(np.where(linked, along.start, across.start), AS_EXPECTED))
+    rows = rows[largest(z[rows], _MOST_EXAMINED)]
+    known = np.isfinite(z)
+    peers, own, counts = np.flatnonzero(known & wave.fitted_on), log_chance(z[rows], rows), []
+    weight = np.ones(len(z)) if name == WEIGHT else wave.sample.weight
+    for by in ((), *(by for by in wave.columns[name].crossings if wave.is_published(by))):
+        # What one more of each value adds to its cell, as a share.
+        part = weight * wave.file.per_cell_total(by, weight * np.where(known, expected, values))
+        effect = part[rows] * np.abs(values[rows] - expected[rows])
+        with np.errstate(all="ignore"):
+            needed = expectation.scale.forward(expected[peers] + sign * effect[:, np.newaxis] / part[peers])
+            as_heavy = log_chance(sign * (needed - expectation.centre[peers]) / width[peers], peers)
+        alike = np.nansum(np.exp(np.minimum(as_heavy - own[:, np.newaxis], 0)), axis=1)
+        counts.append(own + np.log(np.maximum(alike, 1) * known.sum() / len(peers)))
+    return rows, np.min(counts, axis=0) + np.log(len(counts))
+
+
+def _shared(log_counts: Floats) -> Floats:
+    order, shared = np.argsort(log_counts), np.empty(len(log_counts))
+    shared[order] = np.minimum.accumulate((log_counts[order] - np.log(np.arange(1, len(order) + 1)))[::-1])[::-1]
+    return shared
+
+
+def _blamed_on_another(wave: Wave, name: str, rows: Ints) -> Bools:
+    """Mark the values that only look odd beside a wrong answer. Of two that disagree, the stranger is blamed."""
+
+    def strangeness(column: str) -> Floats:
+        return np.sign(wave.expectations[column].z[rows]) * (wave.ranks(column, rows) - 0.5)
+
+    marks = np.zeros(len(rows), dtype=bool)
+    for other in (other for other in wave.predicted_from(name) if other in wave.expectations):
+        marks |= (np.abs(wave.expectations[other].z[rows]) > AS_EXPECTED) & (strangeness(other) > strangeness(name))
+    return marks & ~wave.expectations[name].linked[rows]
+
+
+def _finding(wave: Wave, name: str, side: str, row: int, found: float) -> Finding:
+    expectation, units = wave.expectations[name], np.array([row])
+    linked = expectation.linked[row]
+    return Finding(
+        rule="value.jump" if linked else "value.outlier",
+        surprise=float(found),
+        clause=f"with {name} far {side} {'its own past' if linked else 'what was expected'}",
+        column=name,
+        undo=Undo.EXPECTED,
+        edit=Edit(name, units, expectation.expected[units]),
+        units=units,
+        slips=unit_slips(wave.numbers[name][units], expectation.expected[units]),
+    )

@@ -1,0 +1,52 @@
+"""Known slips: the mistakes of unit or sign that explain a difference, and make it more surprising."""
+
+import numpy as np
+
+from ..arrays import Floats, divide
+from ..columns import looks_like_missing_code
+from .expectation import TENFOLD
+from .wording import recorded
+
+CONVERSIONS = {12.0: "months and years", 2.2046: "pounds and kilograms", 2.54: "inches and centimetres"}
+WRONG_SIGN = "a wrong sign"
+MISSING_CODE = "an undeclared missing-value code"
+SWAPPED = "two codes swapped"
+
+# A factor matches within this share of its logarithm.
+_MATCH = 0.1
+
+
+def factor_slip(log_ratio: float, *, conversions: bool = True) -> str:
+    """Name the slip that multiplies by about this much. One unit's ratio is too rough to tell `conversions`."""
+    if not np.isfinite(log_ratio):
+        return ""
+    size, names = abs(log_ratio), dict[float, str]()
+    if power := min(round(size / TENFOLD), 15):
+        too = "large" if log_ratio > 0 else "small"
+        names[power * TENFOLD] = f"a power of ten, {recorded(10.0**power)} times too {too}"
+    if conversions:
+        names |= {np.log(factor): f"a mix of {units}, a factor of {factor:g}" for factor, units in CONVERSIONS.items()}
+    nearest = min(names, key=lambda known: abs(size - known), default=np.nan)
+    return names[nearest] if abs(size - nearest) <= _MATCH * nearest else ""
+
+
+def unit_slips(observed: Floats, expected: Floats) -> tuple[str, ...]:
+    """Name the slip, if any, that turns each unit's expected value into its observed one."""
+    slips = []
+    for value, ratio in zip(observed.tolist(), divide(observed, expected).tolist(), strict=True):
+        if looks_like_missing_code(value) and (value < 0 or value >= 99):
+            slips.append(MISSING_CODE)
+        elif ratio < 0:
+            slips.append(WRONG_SIGN if 0.5 < -ratio < 2 else "")
+        else:
+            slips.append(factor_slip(np.log(ratio), conversions=False) if ratio > 0 else "")
+    return tuple(slips)
+
+
+def evidence(log_ratio: Floats, spread: Floats) -> Floats:
+    """Return the surprise that a power of ten adds: an honest difference seldom lands within a spread of one.
+
+    A ratio beyond tenfold counts for as much, so that a larger error is never the milder.
+    """
+    reached = np.abs(log_ratio) >= TENFOLD - np.minimum(2 * spread, 2 * _MATCH * TENFOLD)
+    return np.where(reached, np.log10(np.maximum(TENFOLD / (2 * spread), 1)), 0)

@@ -1,1 +1,0 @@
-"""The gate on a table of estimates: the same checks and policy, with impacts measured in its cells."""

@@ -1,0 +1,146 @@
+"""A model as a target: its contrasts, and the mean of its outcome. Every harm is an exact refit."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ...arrays import Floats, Ints, row_dots
+from ...columns import as_numbers, is_number
+from ...design.variance import Cells
+from ...formulas.values import factor_numbers
+from ...regression.fitting import Fit, estimate
+from ...regression.model import Model, specify
+from ...regression.outcomes import NotAssessedError
+from ...tables.definition import Statistic
+from ...tables.series import Series
+from ..columns import Published
+from ..finding import NO_UNITS
+from ..harm import Harm
+from ..policy import share_of_a_figure
+from ..rules import GateRules
+from ..versions import Version
+from .contrasts import Contrasts
+from .target import Figures, largest_first
+
+
+class ByGroup(NamedTuple):
+    """One value of the column `by`, which has a fit of its own."""
+
+    by: str
+    label: str
+
+
+class _Sound(NamedTuple):
+    """The figures of a version without the fault. With no fit, there are only its outcome's."""
+
+    of_outcome: dict[str, Figures]
+    fit: Fit | None
+
+
+@dataclass(frozen=True, eq=False)
+class ModelTarget:
+    """`rules` hold only the terms that it has. `stands_alone` says that there are no tables, so a total is implied."""
+
+    model: Model
+    fit: Fit | None
+    rules: GateRules
+    group: ByGroup | None = None
+    stands_alone: bool = True
+    _known: WeakKeyDictionary[Version, _Sound] = field(default_factory=WeakKeyDictionary)
+
+    @cached_property
+    def columns(self) -> list[str]:
+        item = Published(self.model.formula, (self.group.by,) if self.group else (), self.model.domain)
+        return [*item.formula.columns, *item.selectors]
+
+    @property
+    def rows(self) -> Ints:
+        return self.model.listed
+
+    def harm(self, faulty: Version, sound: Version, column: str, since: Ints | None) -> Harm:
+        if sound not in self._known:
+            self._known[sound] = self._sound(sound)
+        (of_outcome, good), model = self._known[sound], self._model(faulty)
+        outcome, changes = self._outcome(model), []
+        for name, figures in of_outcome.items():
+            before = outcome[name].estimates(_one_cell(model)) if name in outcome else np.zeros(1)
+            changes += figures.changes(before, self.rules, None if since is None else np.ones(1, dtype=bool))
+        if good is None or (bad := self._fit(model)) is None:
+            return Harm(largest_first(changes))
+        # A term that only one of the fits has is not compared.
+        theirs = dict(zip(bad.terms, bad.beta, strict=True))
+        beta = np.array([theirs.get(term, own) for term, own in zip(good.terms, good.beta, strict=True)])
+        watched = Contrasts.of(good, self.rules.terms)
+        terms = [term for term, chosen in zip(good.terms, watched.terms, strict=True) if chosen]
+        found = []
+        for names, matrix in ((watched.names, watched.matrix), (terms, np.eye(good.p)[watched.terms])):
+            compared = None if since is None else np.ones(len(names), dtype=bool)
+            found.append(self._figures(good, names, matrix).changes(matrix @ beta, self.rules, compared))
+        return Harm(largest_first([*changes, *found[0]]), next(iter(found[1]), None))
+
+    def _model(self, version: Version) -> Model:
+        own = self.model
+        if version.sample is own.sample:
+            return own
+        rows = version.groups(self.group.by).get(self.group.label, NO_UNITS) if self.group else None
+        variance = own.variance_column
+        return specify(own.formula.text, version.sample, own.domain, variance, rows, own.family)
+
+    def _fit(self, model: Model) -> Fit | None:
+        if model is self.model or self.fit is None:
+            return self.fit
+        try:
+            return estimate(model)
+        except NotAssessedError:
+            return None
+
+    def _sound(self, version: Version) -> _Sound:
+        model = self._model(version)
+        certain = version.sample.certain[model.rows]
+        of_outcome = {
+            name: Figures.of_cells([name].__getitem__, series, _one_cell(model), certain, self.rules)
+            for name, series in self._outcome(model).items()
+        }
+        return _Sound(of_outcome, self._fit(model))
+
+    def _outcome(self, model: Model) -> dict[str, Series]:
+        """The outcome's mean is estimated as a table would, so that it gets the same verdict either way."""
+        if not len(model.rows) or (self.rules.terms and self.fit is not None):
+            return {}
+        outcome, estimator = model.formula.outcome, model.sample.estimator.restrict(model.rows)
+        values = factor_numbers(outcome, model.variables, model.rows)
+        wanted: list[tuple[Statistic, str, Floats]] = [("mean", outcome.value.column or outcome.name, values)]
+        if self.stands_alone:
+            name, *others = outcome.value.uses
+            plain = others or model.family == "binomial" or not is_number(model.variables[name])
+            name, values = wanted[0][1:] if plain else (name, as_numbers(model.variables[name]))
+            wanted += [("mean", name, values), ("total", name, values)]
+        return {
+            f"the {statistic} of {name}": Series(statistic, y, np.ones(len(y)), model.weight, estimator)
+            for statistic, name, y in wanted
+        }
+
+    def _figures(self, fit: Fit, names: list[str], matrix: Floats) -> Figures:
+        """A sandwich from a few residuals is often near zero by chance, so the model's standard error is a floor."""
+        directions, value = matrix @ fit.whitener, matrix @ fit.beta
+        covariances = fit.basis_covariance.matrix, fit.model_basis_covariance
+        error = np.sqrt(np.maximum(*(np.maximum(row_dots(directions @ c, directions), 0) for c in covariances)))
+        census = bool(fit.sample.certain[fit.model.rows].all())
+        floor, count = share_of_a_figure(self.rules) * np.abs(value) * census, len(names)
+        size = np.abs(value) + error
+        return Figures(
+            names.__getitem__,
+            value,
+            np.maximum(error, floor),
+            floor > error,
+            size,
+            np.full(count, fit.n),
+            np.ones(count, dtype=bool),
+        )
+
+
+def _one_cell(model: Model) -> Cells:
+    return Cells(np.zeros(len(model.rows), dtype=np.intp), 1)

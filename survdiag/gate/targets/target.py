@@ -1,0 +1,113 @@
+"""What a table and a model have in common: figures, and a yardstick for a change in each."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from ...arrays import Bools, Floats, Ints, divide, largest
+from ...design.variance import Cells
+from ...tables.series import Series
+from ..constants import FEW_UNITS
+from ..harm import Change, Harm
+from ..policy import share_of_a_figure
+from ..rules import GateRules
+from ..versions import Version
+
+_MOST_CHANGES = 250
+_ROUNDING = 1e-9
+_BY_CHANCE = 0.05
+
+
+class Target(Protocol):
+    @property
+    def rules(self) -> GateRules: ...
+
+    @property
+    def columns(self) -> Sequence[str]:
+        """The columns that its figures are made from."""
+
+    @property
+    def rows(self) -> Ints:
+        """The rows of the file that could count in it, in order."""
+
+    def harm(self, faulty: Version, sound: Version, column: str, since: Ints | None) -> Harm:
+        """Compare the figures that use a column. With `since`, `sound` is the last wave, and only these rows count.
+
+        Raises:
+            SurvdiagError: If the figures of either version cannot be estimated.
+        """
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Estimates from `n` units each, and the `length` that counts as one standard error.
+
+    Where that is `by_share`, it is a share of the figure's `size`.
+    """
+
+    words: Callable[[int], str]
+    estimate: Floats
+    length: Floats
+    by_share: Bools
+    size: Floats
+    n: Ints
+    sampled: Bools
+
+    @classmethod
+    def of_cells(
+        cls,
+        words: Callable[[int], str],
+        series: Series,
+        cells: Cells,
+        certain: Bools,
+        rules: GateRules,
+        known: tuple[Floats, Floats] | None = None,
+    ) -> "Figures":
+        """A census has no sampling error, and a few units give no reliable one. There a share of the cell serves."""
+        estimate, error = known or series.figures(cells)[:2]
+        size = np.ones(cells.count) if series.statistic == "proportion" else _magnitude(series, cells)
+        amounts = series.weight * (np.abs(series.y) if series.statistic in ("total", "ratio") else 1)
+        enumerated = np.nan_to_num(divide(cells.sums(amounts * certain), cells.sums(amounts)))
+        sampled = cells.sums(1.0 * ~certain) > 0
+        error = np.where(sampled, np.nan_to_num(error), 0)
+        unreliable = (cells.sizes < FEW_UNITS) | (error <= _ROUNDING * size)
+        floor = share_of_a_figure(rules) * size * np.where(unreliable, 1, enumerated)
+        return cls(words, estimate, np.maximum(error, floor), floor > error, size, cells.sizes, sampled)
+
+    def changes(self, before: Floats, rules: GateRules, compared: Bools | None = None) -> list[Change]:
+        """Return the largest change from other estimates, and all that could warn. One that is lost counts as zero.
+
+        If only some are `compared`, these are another sample's. What chance would do to the worst is then taken off.
+        """
+        before = np.where(np.isnan(before), 0, before)
+        moved = np.nan_to_num(np.abs(before - self.estimate))
+        shift = np.where(moved > _ROUNDING * self.size, divide(moved, self.length), 0)
+        if compared is not None:
+            compared = compared & ~(self.sampled & (self.n < FEW_UNITS))
+            by_chance = -np.sqrt(2) * special.ndtri(_BY_CHANCE / max(compared.sum(), 1))
+            shift = np.where(compared, np.maximum(shift - by_chance * self.sampled, 0), 0)
+        chosen = largest(shift, int(np.clip((shift > rules.warn_shift).sum(), 1, _MOST_CHANGES)))
+        return [
+            Change(
+                self.words(k),
+                float(before[k]),
+                float(self.estimate[k]),
+                float(shift[k]),
+                bool(self.by_share[k]),
+                int(self.n[k]),
+            )
+            for k in chosen[shift[chosen] > 0].tolist()
+        ]
+
+
+def _magnitude(series: Series, cells: Cells) -> Floats:
+    """Return the estimate as it would be if no values cancelled. For a quantile, return the mean's."""
+    statistic = "mean" if series.statistic == "quantile" else series.statistic
+    return np.nan_to_num(replace(series, statistic=statistic, y=np.abs(series.y), x=np.abs(series.x)).estimates(cells))
+
+
+def largest_first(changes: Iterable[Change]) -> tuple[Change, ...]:
+    return tuple(sorted(changes, key=lambda change: -change.shift)[:_MOST_CHANGES])
