@@ -1,10 +1,11 @@
 """Measure the gate on processing accidents, which spoil a batch or a whole file.
 
-python benchmarks/accidents.py --field FOLDER [--cases development] [--draws 3]
+python benchmarks/accidents.py --field FOLDER [--cases development] [--draws 3] [--kinds 12]
 
 Each draw splits a survey into two waves and releases the first. The second is gated as it is, and
 after each material accident: one that shifts a coefficient, the outcome's mean or its total by over
 5 of the untouched wave's standard errors. The spec holds a design and a model, and no limits.
+Each draw meets its own random choice of --kinds kinds of accident.
 
 false alarms    the share of untouched second waves that are blocked
 false warnings  the share of them that do not pass cleanly, the blocked ones included
@@ -12,16 +13,18 @@ stopped         the share of material accidents that are blocked or refused
 noticed         the share of them that do not pass cleanly
 """
 
+from argparse import Namespace
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from cases import Accident, Survey, case_set
+from cases import Accident, Survey, case_set, some_kinds
 from harness import UNTOUCHED, Row, command_line, generator, new_store, outcome, parse, report, run_trials, tally
 
 MATERIAL_SHIFT = 5.0
+KINDS = 12
 SPEC = """
 name = "accidents"
 
@@ -77,15 +80,17 @@ def deliveries(
             yield name, spoiled, round(shift, 1)
 
 
-def trial(job: tuple[str, Path, int, int, int]) -> list[Row]:
-    cases, field, number, draw, seed = job
-    source = sources(cases, field)[number]
-    first, second = source.split(generator(seed, source.name, draw))
+def trial(job: tuple[Namespace, int, int]) -> list[Row]:
+    arguments, number, draw = job
+    source = sources(arguments.cases, arguments.field)[number]
+    keys = (arguments.seed, source.name, draw)
+    first, second = source.split(generator(*keys))
+    accidents = some_kinds(case_set(arguments.cases).ACCIDENTS, arguments.kinds, generator(*keys, "kinds"))
     rows: list[Row] = []
     with new_store(spec_for(first)) as store:
         opening = store.release("wave1", first)
         history = {"first_verdict": str(opening.verdict), "history_released": store.all_released}
-        for name, wave, shift in deliveries(second, case_set(cases).ACCIDENTS, seed, source.name, draw):
+        for name, wave, shift in deliveries(second, accidents, *keys):
             label = {"survey": source.name, "draw": draw, "accident": name, "shift": shift}
             with store.rehearse("wave2", wave) as run:
                 rows.append(label | history | outcome(run))
@@ -104,11 +109,11 @@ def measures(rows: pd.DataFrame) -> dict[str, str]:
 
 
 def main() -> None:
-    parser = command_line(__doc__)
+    parser = command_line(__doc__, KINDS)
     parser.add_argument("--draws", type=int, default=3, help="splits a survey (default: %(default)s)")
     arguments = parse(parser)
     jobs = [
-        (arguments.cases, arguments.field, number, draw, arguments.seed)
+        (arguments, number, draw)
         for number in range(len(sources(arguments.cases, arguments.field)))
         for draw in range(arguments.draws)
     ]

@@ -1,22 +1,25 @@
 """Measure the gate on first waves with planted errors. docs/accuracy.md defines the measures and holds the results.
 
-python benchmarks/gate.py [--cases original] [--field FOLDER] [--sizes 200 1000 100000] [--draws 30]
+python benchmarks/gate.py [--cases development] [--field FOLDER] [--sizes 200 1000 100000] [--draws 30] [--kinds 3]
 
-Without --field, the original cases use simulated data only.
+Each sample meets its own random choice of --kinds kinds of error.
+Without --field, the development cases are the simulated populations and those that Python packages install.
 """
 
+from argparse import Namespace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from cases import Rows, case_set
-from harness import SETS, UNTOUCHED, Row, command_line, generator, parse, run_trials
+from cases import Rows, case_set, some_kinds
+from harness import UNTOUCHED, Row, command_line, generator, parse, run_trials
 from populations import Population
 
 import survdiag
 
 MATERIAL_SHIFT = 3.0
+KINDS = 3
 # The other families only add to the end of the list, and would take most of the time.
 SKIP = ("clusters", "joint_influence", "robust", "classical", "conditional_bias", "local_influence", "collinearity")
 
@@ -34,10 +37,11 @@ def pick(rows: Rows, sample: pd.DataFrame, rng: np.random.Generator) -> np.ndarr
     return rng.permutation(len(sample))[: max(round(rows * len(sample)), 1)]
 
 
-def trial(job: tuple[str, Path | None, int, int, int, int]) -> list[Row]:
-    cases, field, number, n, draw, seed = job
-    source = sources(cases, field)[number]
-    rng = generator(seed, source.name, n, draw)
+def trial(job: tuple[Namespace, int, int, int]) -> list[Row]:
+    arguments, number, n, draw = job
+    source = sources(arguments.cases, arguments.field)[number]
+    keys = (arguments.seed, source.name, n, draw)
+    rng = generator(*keys)
     clean = source.draw(rng, n)
     formula = source.formula or "y ~ " + " + ".join(clean.filter(regex=r"^(x\d|g)$"))
     design = survdiag.Design(weight="w", **source.design)
@@ -54,7 +58,8 @@ def trial(job: tuple[str, Path | None, int, int, int, int]) -> list[Row]:
     label = {"n": n, "kind": source.kind, "population": source.name, "draw": draw}
     result = survdiag.diagnose(formula, clean, design, options=options)
     rows: list[Row] = [label | {"error": UNTOUCHED, "verdict": result.verdict, "headline": result.headline}]
-    for name, (chosen, slip) in case_set(cases).UNIT_ERRORS.items():
+    errors = some_kinds(case_set(arguments.cases).UNIT_ERRORS, arguments.kinds, generator(*keys, "kinds"))
+    for name, (chosen, slip) in errors.items():
         hit = pick(chosen, clean, rng)
         if not len(hit):
             continue
@@ -87,14 +92,14 @@ def summarize(rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = command_line(__doc__, ("original", "sixth", "seventh", *SETS))
+    parser = command_line(__doc__, KINDS)
     parser.add_argument("--sizes", type=int, nargs="+", default=[200, 1000])
     parser.add_argument(
         "--draws", type=int, default=10, help="samples a population; a fifteenth of it above n = 10,000"
     )
-    arguments = parse(parser)
+    arguments = parse(parser, needs_field=False)
     jobs = [
-        (arguments.cases, arguments.field, number, n, draw, arguments.seed)
+        (arguments, number, n, draw)
         for n in arguments.sizes
         for number, source in enumerate(sources(arguments.cases, arguments.field))
         for draw in range(arguments.draws if n <= 10_000 else max(arguments.draws // 15, 1))

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from cases import SETS
 from threadpoolctl import threadpool_limits
 
 from prefect_survdiag.flows import run_gate
@@ -23,7 +24,6 @@ Job = TypeVar("Job")
 Row = dict[str, object]
 Run = Any  # What run_gate returns. The class has no public name.
 
-SETS = ("development", "further", "third", "held_out")
 UNTOUCHED = "none"
 # None of these changes a verdict, and they would take most of the time.
 SKIP_DIAGNOSTICS = """
@@ -35,10 +35,19 @@ skip = [
 """
 
 
-def command_line(description: str | None, sets: Sequence[str] = SETS) -> argparse.ArgumentParser:
+def command_line(description: str | None, kinds: int) -> argparse.ArgumentParser:
+    """`kinds` is how many of the development set's kinds of error each source meets by default."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--cases", choices=sets, default=sets[0], help="the set of cases (default: %(default)s)")
+    parser.add_argument("--cases", choices=SETS, default=SETS[0], help="the set of cases (default: %(default)s)")
     parser.add_argument("--field", type=Path, help="the folder of public-use files")
+    parser.add_argument(
+        "--kinds",
+        type=_count,
+        metavar="N",
+        help="the kinds of error that each source meets, chosen at random, or 0 for all\n"
+        f"(default: {kinds} of the development set's, and all of held_out's)",
+    )
+    parser.set_defaults(development_kinds=kinds, errors=None)
     parser.add_argument("--save", type=Path, help="write a row for every run to this CSV file")
     parser.add_argument("--workers", type=int, default=2, help="processes (default: %(default)s)")
     parser.add_argument("--seed", type=int, default=1)
@@ -46,11 +55,20 @@ def command_line(description: str | None, sets: Sequence[str] = SETS) -> argpars
     return parser
 
 
-def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number of 0 or more")
+    return int(text)
+
+
+def parse(parser: argparse.ArgumentParser, needs_field: bool = True) -> argparse.Namespace:
     arguments = parser.parse_args()
-    if arguments.cases != "original" and not arguments.field:
+    if (needs_field or arguments.cases == "held_out") and not arguments.field:
         parser.error(f"the {arguments.cases} cases need --field")
-    arguments.blind = arguments.cases == "held_out" and not arguments.unblind
+    arguments.errors = arguments.errors or arguments.cases
+    if arguments.kinds is None:
+        arguments.kinds = arguments.development_kinds if arguments.errors == "development" else 0
+    arguments.blind = "held_out" in (arguments.cases, arguments.errors) and not arguments.unblind
     return arguments
 
 

@@ -1,10 +1,10 @@
 """Measure the gate on real panels, in which each unit has a past.
 
-python benchmarks/series.py --field FOLDER [--cases development] [--errors development] [--units 20]
+python benchmarks/series.py --field FOLDER [--cases development] [--errors development] [--kinds 6] [--units 20]
 
 A panel's waves are gated in order, as published. One that is blocked is accepted and gated again.
 The last two are also gated with each material error: one that changes the outcome's total by over
-5%. First waves count in no measure.
+5%. Each meets its own random choice of --kinds kinds of error. First waves count in no measure.
 
 false alarms  the share of untouched waves that are blocked
 warnings      the share of them that pass with a warning
@@ -20,13 +20,13 @@ from functools import cache
 from pathlib import Path
 
 import pandas as pd
-from cases import Panel, PanelError, case_set
+from cases import SETS, Panel, PanelError, case_set, some_kinds
 from harness import UNTOUCHED, Row, Run, command_line, generator, new_store, outcome, parse, report, run_trials, tally
 
 MATERIAL_CHANGE = 0.05
 SPOILED_WAVES = 2
 UNITS_CHECKED = 5
-PANEL_SETS = ("development", "further", "third", "fourth", "fifth", "sixth", "eighth", "held_out")
+KINDS = 6
 SPEC = """
 name = "series"
 
@@ -81,8 +81,10 @@ def trial(job: tuple[Namespace, int]) -> list[Row]:
     arguments, index = job
     source, seed = sources(arguments.cases, arguments.field)[index], arguments.seed
     source = thinned(source, arguments.units, seed) if arguments.units else source
-    error_set = case_set(arguments.errors or arguments.cases)
+    error_set = case_set(arguments.errors)
     kinds, gross = error_set.PANEL_ERRORS, getattr(error_set, "GROSS_PANEL_ERRORS", ())
+    if arguments.gross:
+        kinds = {name: error for name, error in kinds.items() if name in gross}
     rows: list[Row] = []
     if not source.waves:
         return rows
@@ -91,7 +93,8 @@ def trial(job: tuple[Namespace, int]) -> list[Row]:
         for number, wave in enumerate(source.waves[1:], 1):
             name = f"wave{number + 1}"
             label = {"series": source.name, "wave": number + 1, "history_released": store.all_released}
-            errors = kinds if len(source.waves) - number <= SPOILED_WAVES else {}
+            chosen = some_kinds(kinds, arguments.kinds, generator(seed, source.name, number, "kinds"))
+            errors = chosen if len(source.waves) - number <= SPOILED_WAVES else {}
             for error, spoiled, change in spoiled_copies(source, number, errors, seed):
                 with store.rehearse(name, spoiled) as run:
                     caught = is_caught(run, wrong=wave.id[spoiled.y != wave.y])
@@ -114,8 +117,9 @@ def measures(rows: pd.DataFrame) -> dict[str, str]:
 
 
 def main() -> None:
-    parser = command_line(__doc__, PANEL_SETS)
-    parser.add_argument("--errors", choices=PANEL_SETS, help="the set of errors (default: that of the cases)")
+    parser = command_line(__doc__, KINDS)
+    parser.add_argument("--errors", choices=SETS, help="the set of errors (default: that of the cases)")
+    parser.add_argument("--gross", action="store_true", help="use only the kinds that the set of errors calls gross")
     parser.add_argument("--units", type=int, default=0, help="the units to keep of each panel (default: all)")
     arguments = parse(parser)
     jobs = [(arguments, index) for index in range(len(sources(arguments.cases, arguments.field)))]
