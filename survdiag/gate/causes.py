@@ -48,12 +48,13 @@ def gather(findings: Sequence[Finding], wave: Wave, thresholds: Thresholds) -> l
         rest = [finding for finding in rest if finding not in members]
         symptoms = _symptoms(members, of_units, wave, thresholds)
         of_units = [finding for finding in of_units if finding not in symptoms]
-        causes.append(Cause((*members, *_capped(symptoms, thresholds, 0))))
+        shown = [finding for finding in symptoms if not _left_behind(finding, members, wave)]
+        causes.append(Cause((*members, *_capped(shown, thresholds, 0))))
     return [*causes, *(Cause((finding,), whole=False) for finding in _capped(of_units, thresholds, MOST_SINGLED_OUT))]
 
 
 def _is_of_units(finding: Finding) -> bool:
-    return finding.detector in ("value", "group") or 0 < len(finding.units) <= FEW_UNITS
+    return len(finding.units) > 0 and (finding.detector in ("value", "group") or len(finding.units) <= FEW_UNITS)
 
 
 def _each_value_once(findings: Sequence[Finding], thresholds: Thresholds) -> list[Finding]:
@@ -81,9 +82,10 @@ def _same_fault(lead: Finding, other: Finding) -> bool:
     if other is lead or lead.undo is None:
         return other is lead
     partner = other.level if other.rule == "change.relation" else None
-    swapped = lead.rule == "change.swapped_codes" and other.by == lead.column
+    # Wrong labels make their cells look wrong.
+    relabelled = lead.detector == other.detector == "change" and (lead.column == other.by or lead.by == other.column)
     same_cell = bool(lead.by) and (lead.by, lead.cell) == (other.by, other.cell)
-    return _at_fault(lead) in (_at_fault(other), partner) or same_cell or swapped
+    return _at_fault(lead) in (_at_fault(other), partner) or same_cell or relabelled
 
 
 def _symptoms(
@@ -93,14 +95,24 @@ def _symptoms(
     found: list[Finding] = []
     for member in (member for member in members if member.undo and thresholds.allows(member) == Verdict.FAIL):
         rows = rows_of(member, wave)
-        relabelled = member.rule == "change.swapped_codes"
         own = [f for f in of_units if f.column == (member.column or WEIGHT) and f not in found and not f.absent]
         inside = np.zeros(len(wave.sample.weight), dtype=bool)
         inside[rows] = True
         own = [finding for finding in own if 2 * inside[finding.units].sum() > len(finding.units)]
         count = sum(len(finding.units) for finding in own)
-        found += own if count > min(FEW_UNITS, len(rows) / 2) or relabelled else []
+        found += own if count > min(FEW_UNITS, len(rows) / 2) else []
     return found
+
+
+def _left_behind(finding: Finding, members: Sequence[Finding], wave: Wave) -> bool:
+    """When most of a column has moved, the units that have not look odd the other way. They are the right ones."""
+
+    def direction(of: Finding) -> float:
+        assert of.edit is not None
+        return float(np.sign(np.median(np.abs(wave.numbers[of.column][of.edit.rows]) - np.abs(of.edit.values))))
+
+    moved = [m for m in members if m.rule in ("change.level", "change.growth") and m.column == finding.column]
+    return bool(moved) and direction(finding) == -direction(moved[0])
 
 
 def rows_of(finding: Finding, wave: Wave) -> Ints:

@@ -18,19 +18,23 @@ MOST_LEARNT = 3  # One wave teaches at most this multiple of the default movemen
 # Honest movement between two waves, of the whole file and of a cell about it: in logarithms for amounts, in the
 # arcsine of the root for shares, and in Fisher's z for correlations.
 MOVEMENT = {
-    "weight_total": (0.06, 0.1),
-    "level": (0.12, 0.08),
-    "growth": (0.12, 0.08),
-    "tail": (0.08, 0.08),
+    "weight_total": (0.03, 0.1),
+    "level": (0.1, 0.08),
+    "growth": (0.1, 0.08),
+    "tail": (0.12, 0.12),
     "blank_share": (0.04, 0.05),
+    "heap_share": (0.05, 0.05),
     "zero_share": (0.04, 0.05),
     "negative_share": (0.04, 0.05),
     "code_share": (0.05, 0.05),
     "moved_share": (0.06, 0.06),
     "unchanged_share": (0.08, 0.08),
-    "relation": (0.08, 0.08),
+    "relation": (0.09, 0.09),
     "agreement": (0.15, 0.15),
 }
+WIDE_COLUMN = 0.6  # The level of a column whose logarithms spread less moves less, down to half.
+FROM_NONE = 0.5  # A share of the file that was nil moves this much less.
+LEAST_TURNOVER = 0.2  # Of a panel's units, in the sampling error of its weight totals.
 HIGHEST_CORRELATION = 0.9  # Nearer 1, Fisher's z makes a trifle look large.
 SWAP_EVIDENCE = 3  # Where exchanging two codes restores the last wave, honest movement counts this much less.
 
@@ -46,6 +50,7 @@ AS_EXPECTED = 3  # A value within so many spreads is no finding.
 # Values.
 TAIL_RANKS = (3, 40)  # The tail is fitted between these ranks, so the very top has no say.
 TAIL_LENGTHS = (0.4, 1.5)  # In spreads: from about that of a normal law, to where real errors must have stretched it.
+PRIOR_SPACINGS = 10  # Those bounds count as so many values of the tail.
 LEAST_TAIL_INDEX = 0.2  # In logarithms. No honest tail is taken to be shorter, here or for groups.
 PRIOR_EVENTS = 0.02  # The exits, blanks or moves that are allowed for where none was ever seen.
 RATE_DEGREES = 3  # However many of those are seen, the rate among large units is known only as from so many.

@@ -66,8 +66,10 @@ class Detection:
         return self.wave.file.edited([finding.edit for finding in self.repairs if finding.edit])
 
     def versions(self, finding: Finding) -> tuple[Version, Version] | None:
-        """Return a file with the fault and one without it, unless the last wave is needed and was not kept."""
+        """Return a file with the fault and one without it, if both can be had."""
         file, last, edit = self.wave.file, self.wave.last and self.wave.last.file, finding.edit
+        if finding.undo == Undo.UNKNOWN:
+            return None
         if edit is None or finding.undo == Undo.BRING_BACK:
             return last and ((last.edited([edit]) if edit else file), last)
         if finding.undo not in (Undo.EXPECTED, Undo.BLANK):

@@ -59,12 +59,13 @@ class Edit:
 class Undo(StrEnum):
     """How a finding is undone, in the words that introduce its harm."""
 
-    EXPECTED = "With the expected values"
+    EXPECTED = "With what was expected"
     BLANK = "With blanks in their place"
     DROP = "Without them"
     REVERSE = "With that undone"
     BRING_BACK = "Had they stayed"
     LAST_WAVE = "Back at the last wave"
+    UNKNOWN = "Put right"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,7 +79,7 @@ class Finding:
         column: The column at fault, `WEIGHT`, or "" for whole records.
         by, cell: The crossing and the cell of it, if it is not about the whole file.
         level: Whatever else tells it from other findings of its rule, such as a code.
-        undo: None if there is no way to tell what it does to the figures.
+        undo: None for a doubt, which may be no fault at all.
         edit: What undoes it. For `BRING_BACK` it is what happened, as an edit of the last wave.
         units: The rows of the units that it blames, or for `absent` units their rows in the last wave.
         details: For each of those, what is wrong with it, unless its observed and expected values say so.
@@ -142,7 +143,7 @@ class Finding:
 
 
 def joined(findings: Sequence[Finding]) -> Finding:
-    """Make one finding of several single units of one rule and column. It is as surprising as the least of them."""
+    """Make one finding of several of one rule and column. It is as surprising as the least of them."""
     first, edits = findings[0], [finding.edit for finding in findings if finding.edit]
     rows, values = (np.concatenate([getattr(edit, name) for edit in edits]) for name in ("rows", "values"))
     return replace(
@@ -151,7 +152,7 @@ def joined(findings: Sequence[Finding]) -> Finding:
         edit=Edit(edits[0].column, rows, values),
         units=np.concatenate([finding.units for finding in findings]),
         details=tuple(detail for finding in findings for detail in finding.details),
-        slips=tuple(slip for finding in findings for slip in finding.slips),
+        slips=tuple(slip for finding in findings for slip in finding.slips[: len(finding.units)]),
     )
 
 

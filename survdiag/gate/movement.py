@@ -6,8 +6,18 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats
-from .constants import FEW_UNITS, MOST_LEARNT, MOVEMENT, PRIOR_WAVES, WAVES_REMEMBERED
+from .constants import (
+    FEW_UNITS,
+    FROM_NONE,
+    LEAST_TURNOVER,
+    MOST_LEARNT,
+    MOVEMENT,
+    PRIOR_WAVES,
+    WAVES_REMEMBERED,
+    WIDE_COLUMN,
+)
 from .expectation import MAD_TO_SD
+from .finding import WEIGHT
 from .summaries import KEY
 from .waves import Wave
 
@@ -25,7 +35,7 @@ def changes(wave: Wave) -> pd.DataFrame:
     both = _paired(wave.statistics, wave.last.record)
     change = both["value"] - both["last"]
     both["change"] = change - _common(change).where(both.index.get_level_values("by") != "", 0)
-    both["noise"] = np.sqrt(both["variance"] + both["last_variance"])
+    both["noise"] = np.sqrt((both["variance"] + both["last_variance"]) * _resampled(wave, both))
     both["unseasonal"] = both["change"]
     period = wave.settings.period
     if period and len(wave.released) >= period and (year_ago := wave.released[-period].record) is not None:
@@ -49,6 +59,12 @@ def _paired(now: pd.DataFrame, record: pd.DataFrame) -> pd.DataFrame:
     return both.dropna(subset=["value", "last"])
 
 
+def _resampled(wave: Wave, both: pd.DataFrame) -> Floats:
+    """The units that a panel keeps add nothing to the chance variation of its weight totals."""
+    fresh = 1 - wave.panel.common / len(wave.sample.weight) if set(wave.linked) - {WEIGHT} else 1
+    return np.where(both.index.get_level_values("statistic") == "weight_total", max(fresh, LEAST_TURNOVER), 1)
+
+
 def _common(change: pd.Series) -> pd.Series:
     """Return the median cell's change. No change counts as one cell more, which decides between two that disagree."""
     each = change.droplevel("cell")
@@ -61,6 +77,9 @@ def _movement(both: pd.DataFrame, records: Sequence[pd.DataFrame]) -> Floats:
     series, in_cell = both.index.droplevel(["level", "cell"]), both.index.get_level_values("by") != ""
     defaults = np.array([MOVEMENT[name] for name in series.get_level_values("statistic")]).reshape(-1, 2)
     default = np.where(in_cell, defaults[:, 1], defaults[:, 0])
+    statistic, spread = series.get_level_values("statistic"), np.sqrt(both["last_variance"] * both["n"]).fillna(np.inf)
+    default *= np.where(statistic == "level", np.clip(spread / WIDE_COLUMN, 0.5, 1), 1)
+    default *= np.where(statistic.str.endswith("_share") & ~in_cell & (both["last"] == 0), FROM_NONE, 1)
     total, count = PRIOR_WAVES * default**2, np.full(len(both), float(PRIOR_WAVES))
     for record in records:
         shown = record["excess"].dropna().groupby(_SERIES).mean().reindex(series).to_numpy()

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,25 +15,19 @@ from .rules import GateRules, Verdict
 FAIL, WARN, NOTE = Verdict.FAIL, Verdict.WARN, Verdict.PASS
 
 
-class Fitted(NamedTuple):
-    """The surprise at which a detector `blocks` at `FITTED_RATE`. A rate ten times as low adds a `step` to that."""
-
-    blocks: float
-    step: float
-
-
-# benchmarks/thresholds.py fits these.
-FITTED_RATE = 0.02
+# The surprise that each detector's harmful findings must reach, for so many honest waves to have one in any detector.
+# benchmarks/thresholds.py fits them.
+RATES = (0.15, 0.05, 0.02)
 THRESHOLDS = {
-    "change": Fitted(2.7, 1.0),
-    "value": Fitted(1.3, 1.0),
-    "group": Fitted(2.3, 1.0),
-    "batch": Fitted(3.0, 1.0),
+    "change": (0.5, 2.1, 3.2),
+    "value": (0.5, 1.2, 1.6),
+    "group": (0.5, 1.6, 1.8),
+    "batch": (0.5, 1.9, 1.9),
 }
 # So many honest waves may warn or block for each that may block.
 WARNINGS_A_BLOCK = 3
-# A survey's own threshold is the surprise that this share of its released waves reached, within these bounds.
-OWN_SHARE, OWN_BOUNDS = 1 / 3, (-0.25, 1.5)
+# A threshold rises to the surprise that this share of the survey's own released waves reached, but only so far.
+OWN_SHARE, MOST_RAISED = 1 / 3, 1.5
 
 _FOR_WANT_OF_UNITS = (Degeneracy.TOO_FEW_UNITS, Degeneracy.SINGLE_PSU, Degeneracy.NO_DESIGN_DF, Degeneracy.SEPARATION)
 
@@ -53,11 +46,12 @@ class Thresholds:
         Those waves hold real errors too, so a few of them move nothing, and all of them only so far.
         """
         warn, block = {}, {}
-        for detector, (blocks, step) in THRESHOLDS.items():
-            excess = np.clip([*peaks.get(detector, ()), *[blocks] * PRIOR_WAVES], *(blocks + np.array(OWN_BOUNDS)))
+        for detector in THRESHOLDS:
+            usual = _fitted(detector, GateRules.false_alarm_rate)
+            excess = np.clip([*(peak - usual for peak in peaks.get(detector, ())), *[0] * PRIOR_WAVES], 0, MOST_RAISED)
             own = float(np.quantile(excess, 1 - OWN_SHARE, method="lower"))
-            block[detector] = own + step * math.log10(FITTED_RATE / false_alarm_rate)
-            warn[detector] = block[detector] - step * math.log10(WARNINGS_A_BLOCK)
+            block[detector] = _fitted(detector, false_alarm_rate) + own
+            warn[detector] = _fitted(detector, WARNINGS_A_BLOCK * false_alarm_rate) + own
         return cls(warn, block)
 
     def allows(self, finding: Finding) -> Verdict:
@@ -65,6 +59,12 @@ class Thresholds:
         if finding.surprise >= self.block.get(finding.detector, -math.inf):
             return FAIL
         return WARN if finding.surprise >= self.warn[finding.detector] else NOTE
+
+
+def _fitted(detector: str, rate: float) -> float:
+    """Interpolate between the fitted rates. Beyond them, a rate ten times as low takes one more of surprise."""
+    places, place = -np.log10(RATES), -math.log10(rate)
+    return float(np.interp(place, places, THRESHOLDS[detector]) + place - np.clip(place, places[0], places[-1]))
 
 
 def severity(finding: Finding, harm: Harm | None, thresholds: Thresholds, rules: GateRules) -> Verdict:

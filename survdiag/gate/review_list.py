@@ -41,7 +41,7 @@ COLUMNS = {
     "rule": "str",
     MOVES: "str",
 }
-_BLANK = {"likely_slip": "", "flags": "", "evidence": "", "rule": "", MOVES: ""}
+_WORDS = ("likely_slip", "flags", "evidence", "rule", MOVES)
 
 
 def empty_list() -> pd.DataFrame:
@@ -73,7 +73,8 @@ def review_list(
         pieces.append(_of_others(wave, others, acceptances))
     if not pieces:
         return empty_list(), 0
-    table = pd.concat(pieces, ignore_index=True).reindex(columns=list(COLUMNS)).fillna(_BLANK)
+    table = pd.concat(pieces, ignore_index=True).reindex(columns=list(COLUMNS))
+    table = table.astype(dict.fromkeys(_WORDS, "str")).fillna(dict.fromkeys(_WORDS, ""))
     note, done = (table["severity"] == NOTE).to_numpy(), (table["status"] == ACCEPTED).to_numpy()
     table = table.iloc[np.lexsort((done & ~note, note))].drop_duplicates(["unit_id", "driver"])
     surplus = (table["severity"] == NOTE).cumsum() > wave.rules.notes

@@ -12,6 +12,7 @@ from ..arrays import Bools
 from ..errors import SurvdiagError, listed
 from . import policy
 from .causes import Cause, rows_of
+from .constants import FEWEST_UNITS
 from .detection import Detection
 from .finding import WEIGHT, Finding, Undo, joined
 from .harm import Change, Harm
@@ -117,14 +118,20 @@ def _bears_on(finding: Finding, wave: Wave, target: Target) -> bool:
 def _measure_all(
     detection: Detection, target: Target, findings: dict[tuple[int, int], Finding], known: dict[int, list[_Measured]]
 ) -> dict[int, list[_Measured]]:
-    """Measure each finding. Surprising values that are harmless one by one may not be so together."""
+    """Measure each finding. Surprising values or batches that are harmless one by one may not be so together."""
     alone = {item.finding: item.harm for found in known.values() for item in found if not item.together}
+    alone = _harmless_together(detection, target, [f for f in findings.values() if f not in alone]) | alone
     harms = {key: alone[f] if f in alone else _harm(detection, target, f) for key, f in findings.items()}
     alike, together = defaultdict(list), {}
     for key, finding in findings.items():
         harmless = policy.by_harm(harms[key], target.rules) != Verdict.FAIL
-        if harmless and finding.detector == "value" and detection.thresholds.allows(finding) == Verdict.FAIL:
-            alike[finding.rule, finding.column].append(key)
+        if (
+            harmless
+            and finding.detector in ("value", "batch")
+            and finding.edit
+            and detection.thresholds.allows(finding) == Verdict.FAIL
+        ):
+            alike[finding.rule, finding.column, finding.by].append(key)
     for keys in (keys for keys in alike.values() if len(keys) > 1):
         harm = _harm(detection, target, joined([findings[key] for key in keys]))
         if harm is not None and policy.failing_change(harm, target.rules):
@@ -139,6 +146,17 @@ def _measure_all(
     for key, finding in findings.items():
         measured[key[0]].append(_Measured(key[1], finding, together.get(key, harms[key]), key in together))
     return measured
+
+
+def _harmless_together(detection: Detection, target: Target, findings: Sequence[Finding]) -> dict[Finding, Harm | None]:
+    """Spare a refit for each of many values that err the same way, where all of them together move nothing."""
+    alike, found = defaultdict(list), dict[Finding, Harm | None]()
+    for finding in (finding for finding in findings if finding.rule in ("value.jump", "value.outlier")):
+        alike[finding.clause].append(finding)
+    for many in (many for many in alike.values() if len(many) > FEWEST_UNITS):
+        if policy.by_harm(_harm(detection, target, joined(many)), target.rules) == Verdict.PASS:
+            found |= dict.fromkeys(many, Harm())
+    return found
 
 
 def _harm(detection: Detection, target: Target, finding: Finding) -> Harm | None:

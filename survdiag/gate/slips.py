@@ -14,6 +14,7 @@ SWAPPED = "two codes swapped"
 
 # A factor matches within this share of its logarithm.
 _MATCH = 0.1
+_WIDTHS_OUT = 5
 
 
 def factor_slip(log_ratio: float, *, conversions: bool = True) -> str:
@@ -30,16 +31,19 @@ def factor_slip(log_ratio: float, *, conversions: bool = True) -> str:
     return names[nearest] if abs(size - nearest) <= _MATCH * nearest else ""
 
 
-def unit_slips(observed: Floats, expected: Floats) -> tuple[str, ...]:
-    """Name the slip, if any, that turns each unit's expected value into its observed one."""
-    slips = []
-    for value, ratio in zip(observed.tolist(), divide(observed, expected).tolist(), strict=True):
+def unit_slips(observed: Floats, expected: Floats, width: Floats | float = 0.0) -> tuple[str, ...]:
+    """Name the slip, if any, that turns each unit's expected value into its observed one.
+
+    Any long tail is some multiple of the rest, so a factor is named only far beyond the `width` of honest values.
+    """
+    slips, ratios = [], divide(observed, expected)
+    for value, ratio, least in np.broadcast(observed, ratios, _WIDTHS_OUT * width):
         if looks_like_missing_code(value) and (value < 0 or value >= 99):
             slips.append(MISSING_CODE)
-        elif ratio < 0:
-            slips.append(WRONG_SIGN if 0.5 < -ratio < 2 else "")
+        elif ratio > 0 and abs(np.log(ratio)) > least:
+            slips.append(factor_slip(np.log(ratio), conversions=False))
         else:
-            slips.append(factor_slip(np.log(ratio), conversions=False) if ratio > 0 else "")
+            slips.append(WRONG_SIGN if 0.5 < -ratio < 2 else "")
     return tuple(slips)
 
 

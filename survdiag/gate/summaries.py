@@ -83,18 +83,24 @@ def _measures(wave: "Wave", column: Column) -> Iterator[Measure]:
             yield Measure("moved_share", "", moved, by_cell=False)
         return
     values = wave.numbers[name]
-    size = np.log(np.abs(np.where(values == 0, np.nan, values)))
+    size = _size(values)
     yield Measure("level", "", size)
     if column.kind == ColumnKind.SCORE:
         return
     yield Measure("zero_share", "", np.where(answered, values == 0, np.nan))
     yield Measure("negative_share", "", np.where(answered, values < 0, np.nan))
-    if np.isfinite(size[wave.fitted_on]).any():
-        yield Measure("tail", "", np.maximum(size - np.nanmedian(size[wave.fitted_on]), 0), by_cell=False)
+    if (sample := wave.fitted_on & np.isfinite(size)).any():
+        distinct, counts = np.unique(values[sample], return_counts=True)
+        yield Measure("heap_share", "", np.where(answered, values == distinct[counts.argmax()], np.nan), by_cell=False)
+        yield Measure("tail", "", np.maximum(size - np.median(size[sample]), 0), by_cell=False)
     if name in wave.linked:
         last = wave.panel.past(name)[0]
-        yield Measure("growth", "", size - np.log(np.abs(np.where(last == 0, np.nan, last))))
+        yield Measure("growth", "", size - _size(last))
         yield Measure("unchanged_share", "", np.where(np.abs(last * values) > 0, values == last, np.nan), by_cell=False)
+
+
+def _size(values: Floats) -> Floats:
+    return np.log(np.abs(np.where(values == 0, np.nan, values)))
 
 
 def statistics(table: pd.DataFrame, design_effects: Mapping[str, float]) -> pd.DataFrame:

@@ -59,8 +59,13 @@ def reach_verdict(
             entries.append(
                 Entry(without_harm(place, cause, detection.thresholds, detection.wave.rules, acceptances), None, 0)
             )
-    # What is wrong with the whole file comes before its units.
-    entries.sort(key=lambda e: (e.ruling.concern.level, causes[e.ruling.cause].whole, *e.ruling.gravity), reverse=True)
+
+    def precedence(entry: Entry) -> tuple[float, ...]:
+        """The spec's own demands come first, and what is wrong with the whole file before its units."""
+        place = entry.ruling.cause
+        return entry.ruling.concern.level, place >= len(detection.causes), causes[place].whole, *entry.ruling.gravity
+
+    entries.sort(key=precedence, reverse=True)
 
     def named(part: str | None, sentence: str) -> str:
         return f"{part}: {sentence}" if part is not None and len(rulings) > 1 else sentence

@@ -22,6 +22,7 @@ from .codes import missing_codes
 from .columns import By, Column, ColumnKind, Published, watch
 from .constants import (
     AS_BEFORE,
+    AS_EXPECTED,
     FEW_UNITS,
     FITTED_UNITS,
     LINKED_CORRELATION,
@@ -258,6 +259,17 @@ class Wave:
             past,
             [last for other in sizes if name in self.linked for last in self.panel.past(other)[:1]],
         )
+
+    def blamed_on_another(self, name: str, rows: Ints) -> Bools:
+        """Mark the values that only look odd beside a wrong answer. Of two that disagree, the stranger is blamed."""
+
+        def strangeness(column: str) -> Floats:
+            return np.sign(self.expectations[column].z[rows]) * (self.ranks(column, rows) - 0.5)
+
+        marks = np.zeros(len(rows), dtype=bool)
+        for other in (other for other in self.predicted_from(name) if other in self.expectations):
+            marks |= (np.abs(self.expectations[other].z[rows]) > AS_EXPECTED) & (strangeness(other) > strangeness(name))
+        return marks & ~self.expectations[name].linked[rows]
 
     @cached_property
     def statistics(self) -> pd.DataFrame:

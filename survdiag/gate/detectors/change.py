@@ -22,6 +22,7 @@ _MEASURES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "growth": ("the {column} of the same units", np.exp),
     "tail": ("the length of the upper tail of {column}", np.exp),
     "blank_share": ("the share of blanks in {column}", from_angle),
+    "heap_share": ("the share of {column} on its commonest value", from_angle),
     "zero_share": ("the share of zeros in {column}", from_angle),
     "negative_share": ("the share of negative values in {column}", from_angle),
     "code_share": ("the share of {column} = {level}", from_angle),
@@ -31,8 +32,8 @@ _MEASURES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "agreement": ("the rank correlation of {column} with its own last value", np.tanh),
 }
 _RESCALED = ("weight_total", "level", "growth")
-# Accidents make blanks and stale values, and break links. They do not do the reverse.
-_HARMLESS_SIGN = {"blank_share": -1, "moved_share": -1, "unchanged_share": -1, "agreement": 1}
+# Accidents make blanks, heaps and stale values, and break links. They do not do the reverse.
+_HARMLESS_SIGN = {"blank_share": -1, "heap_share": -1, "moved_share": -1, "unchanged_share": -1, "agreement": 1}
 _MOST_OF_A_SERIES = 5
 _RESTORED = 0.01
 
@@ -59,7 +60,7 @@ def _finding(wave: Wave, row: Any, table: pd.DataFrame) -> Finding:
     measure = words.format(column=row.column, level=row.level)
     name = f"{measure} where {row.by} is {row.cell}" if row.by else measure
     sentence = f"Since the wave {wave.last.name}, {name} {_move(row, natural)}."
-    undo, edit, slip = Undo.LAST_WAVE if row.statistic != "unchanged_share" else None, None, ""
+    undo, edit, slip = Undo.UNKNOWN if row.statistic == "unchanged_share" else Undo.LAST_WAVE, None, ""
     if row.statistic in _RESCALED:
         rows = wave.rows_of(row.by, row.cell)
         values = wave.numbers[row.column][rows]
@@ -96,7 +97,7 @@ def _move(row: Any, natural: Callable[[Any], Any]) -> str:
 def _exhibit(wave: Wave, row: Any, measure: str, table: pd.DataFrame) -> Exhibit:
     natural, key = _MEASURES[row.statistic][1], tuple(getattr(row, name) for name in KEY)
     if row.by:
-        cells = table[(table[KEY[:-1]] == key[:-1]).all(axis=1)]
+        cells = table[(table[KEY[:-1]] == list(key[:-1])).all(axis=1)]
         change, limit = cells["unseasonal"].to_numpy(), 3 * np.hypot(cells["noise"], cells["movement"]).to_numpy()
         labels, marked = list(cells["cell"]), np.flatnonzero(cells["cell"] == row.cell)
         return Peers.about_median(f"change in {measure}", row.by, labels, change, limit, marked, logs=natural is np.exp)

@@ -1,6 +1,7 @@
 """Group: units that stand apart together, in a column or in its residuals."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from ...arrays import Bools, Floats, Ints, divide
 from ..columns import ColumnKind
 from ..constants import AS_BEFORE, AS_EXPECTED, FEWEST_UNITS, FITTED_UNITS, ROUND_NUMBERS
 from ..exhibits import Distributions
-from ..finding import WEIGHT, Edit, Finding, Memo, Undo, surprise
+from ..finding import NO_UNITS, WEIGHT, Edit, Finding, Memo, Undo, surprise
 from ..slips import factor_slip, unit_slips
 from ..waves import Wave
 from .separation import recording_step, separations
@@ -29,22 +30,30 @@ def detect(wave: Wave) -> Iterator[Finding | Memo]:
                 heaviest = max(heaviest, size)
                 if not (size and wave.as_before(key, size)):
                     found = surprise(np.log(max(p_value, 1e-300)), len(wave.numbers))
-                    yield _finding(name, side, units, values, expected, found)
+                    finding = _finding(wave, name, side, units, expected, found)
+                    yield _zeros(finding) if wave.last is None and not np.median(values[units]) else finding
             yield Memo(key, heaviest)
 
 
 def _groups(wave: Wave, name: str, sign: int, distance: Floats) -> Iterator[tuple[Ints, float]]:
     """Yield the groups to one side, by their `distance` from the median and then by their residuals."""
     step, found = recording_step(distance[wave.fitted_on & ~np.isnan(distance)]), wave.expectations.get(name)
+    vouched = _vouched_for(wave, name)
     if wave.columns[name].kind == ColumnKind.SCORE:
         # The median can be the end of the scale, and a stray value needs others to stand apart from.
         distance = np.maximum(distance, step)
-    vouched = _vouched_for(wave, name)
+        for units, p_value in _separated(distance, step, vouched, wave.fitted_on):
+            if distance[units].min() > ROUND_NUMBERS * distance[distance < distance[units].min()].max():
+                yield units, p_value
+        return
     yield from _separated(distance, step, vouched, wave.fitted_on)
-    for units, p_value in _separated(sign * found.z + 1, 0, vouched, wave.fitted_on) if found else ():
+    if found is None:
+        return
+    for units, p_value in _separated(sign * found.z + 1, 0, vouched, wave.fitted_on):
         # Where one column nearly determines another, honest units form modes a short step out.
-        if found and np.median(sign * found.residual[units]) >= np.log(ROUND_NUMBERS):
-            yield units, p_value
+        far = sign * found.residual[units] >= np.log(ROUND_NUMBERS)
+        if 2 * (far := far & ~wave.blamed_on_another(name, units)).sum() > len(units):
+            yield units[far], p_value
 
 
 def _vouched_for(wave: Wave, name: str) -> Bools:
@@ -77,11 +86,22 @@ def _share_of_total(wave: Wave, name: str, units: Ints, expected: Floats) -> flo
     return float(weight[units] @ np.abs(values - expected)[units] / whole)
 
 
-def _finding(name: str, side: str, units: Ints, values: Floats, expected: Floats, found: float) -> Finding:
-    slips, exhibit = unit_slips(values[units], expected[units]), None
+def _zeros(group: Finding) -> Finding:
+    """Many honest amounts are either zero or far from it. Only a released wave can show that these are not."""
+    sentence = f"The zeros of {group.column} lie far from its other values. If they are real, declare them legitimate."
+    return replace(
+        group, rule="group.zeros", sentence=sentence, clause="", undo=None, edit=None, units=NO_UNITS, slips=()
+    )
+
+
+def _finding(wave: Wave, name: str, side: str, units: Ints, expected: Floats, found: float) -> Finding:
+    """A slip that fits the whole group is named for each of its units."""
+    values, exhibit = wave.numbers[name], None
+    width = wave.expectations[name].width[units] if name in wave.expectations else np.zeros(1)
+    slips = unit_slips(values[units], expected[units], width)
     if len(units) >= FEWEST_UNITS:
         ratio = float(np.median(divide(values[units], expected[units])))
-        common = factor_slip(np.log(ratio)) if ratio > 0 else ""
+        common = factor_slip(np.log(ratio)) if ratio > 0 and abs(np.log(ratio)) > AS_EXPECTED * np.median(width) else ""
         slips = (common,) if common else slips
         exhibit = Distributions.of(name, {"the other units": np.delete(values, units), "the group": values[units]})
     return Finding(

@@ -18,7 +18,7 @@ from ..constants import FEW_UNITS, HEAP_HEIGHT, LEAST_CONTRAST, LEAST_GAP, LEAST
 
 _REFERENCE_SHARE, _LEAST_REFERENCE, _MOST_REFERENCE = 0.12, 5, 150
 _FEW_SHARE = 0.05
-_MOST_GROUPS = 4
+_MOST_GROUPS = 6
 _MOST_SIZES = 1_000
 _LEVEL = 0.1
 
@@ -54,7 +54,7 @@ def separations(ordered: Floats, n: int, step: float = 0.0) -> Iterator[tuple[fl
     """Yield the least score of each separated group of up to half of n units, outermost first, with its p-value.
 
     `ordered` is the top of the scores, largest first, and `step` how coarsely they are recorded. The test is repeated
-    on the rest and inside the first group, so that one cannot hide another.
+    on the rest, so that one cannot hide another.
     """
     reference = int(np.clip(_REFERENCE_SHARE * n, 2 * _LEAST_REFERENCE, _MOST_REFERENCE))
     few = max(int(_FEW_SHARE * n), min(FEW_UNITS, n // 4), 1)
@@ -64,12 +64,15 @@ def separations(ordered: Floats, n: int, step: float = 0.0) -> Iterator[tuple[fl
         size, p_value = _separated_size(tail, np.arange(1, most - taken + 1), few - taken, reference)
         return taken + size, p_value
 
-    groups = [(0, 1.0)]
-    while len(groups) <= _MOST_GROUPS and (found := next_group(groups[-1][0], n // 2))[0] > groups[-1][0]:
-        groups.append(found)
-    if len(groups) > 1:
-        groups[0] = next_group(0, groups[1][0] // 2)
-    yield from ((float(ordered[end - 1]), p_value) for end, p_value in groups if end)
+    taken = 0
+    for _ in range(_MOST_GROUPS):
+        end, p_value = next_group(taken, n // 2)
+        if end == taken:
+            return
+        # What lies furthest out may be all that made the rest of its group look odd.
+        inner, inner_p_value = next_group(taken, taken + (end - taken) // 2)
+        taken, p_value = (inner, inner_p_value) if inner > taken else (end, p_value)
+        yield float(ordered[taken - 1]), p_value
 
 
 def _separated_size(tail: _Tail, sizes: Ints, few: int, reference: int) -> tuple[int, float]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints, largest
-from ..constants import AS_EXPECTED, FEW_UNITS, LEAST_TAIL_INDEX, TAIL_LENGTHS, TAIL_RANKS
+from ..constants import AS_EXPECTED, FEW_UNITS, LEAST_TAIL_INDEX, PRIOR_SPACINGS, TAIL_LENGTHS, TAIL_RANKS
 from ..expectation import TENFOLD, Expectation
 from ..finding import WEIGHT, Edit, Finding, Memo, Undo, surprise
 from ..slips import evidence, unit_slips
@@ -36,7 +36,7 @@ class Tail:
         top = z[largest(z, last + 1)]
         spacings = (np.arange(1, len(top)) * -np.diff(top))[first - 1 :]
         length = np.minimum(spacings, 4 * np.median(spacings) / np.log(2) + TAIL_LENGTHS[0]).mean()
-        return cls(last / len(z), float(top[-1]), float(length), len(spacings))
+        return cls(last / len(z), float(top[-1]), float(length), len(spacings) + PRIOR_SPACINGS)
 
     def learnt(self, starts: list[Memo], lengths: list[Memo]) -> "Tail":
         """Take the released waves' median, so that neither their errors nor this wave's excuse the next."""
@@ -67,7 +67,7 @@ def detect(wave: Wave, least: float) -> Iterator[Finding | Memo]:
             rows, log_counts = _matches(wave, name, sign, tails["across"], tails.get("along", tails["across"]))
             log_counts -= TENFOLD * evidence(expectation.residual[rows], expectation.width[rows])
             surprises = surprise(_shared(log_counts), len(wave.expectations))
-            told = (surprises >= least) & ~_blamed_on_another(wave, name, rows)
+            told = (surprises >= least) & ~wave.blamed_on_another(name, rows)
             yield from (_finding(wave, name, side, *pair) for pair in zip(rows[told], surprises[told], strict=True))
 
 
@@ -113,18 +113,6 @@ def _shared(log_counts: Floats) -> Floats:
     return shared
 
 
-def _blamed_on_another(wave: Wave, name: str, rows: Ints) -> Bools:
-    """Mark the values that only look odd beside a wrong answer. Of two that disagree, the stranger is blamed."""
-
-    def strangeness(column: str) -> Floats:
-        return np.sign(wave.expectations[column].z[rows]) * (wave.ranks(column, rows) - 0.5)
-
-    marks = np.zeros(len(rows), dtype=bool)
-    for other in (other for other in wave.predicted_from(name) if other in wave.expectations):
-        marks |= (np.abs(wave.expectations[other].z[rows]) > AS_EXPECTED) & (strangeness(other) > strangeness(name))
-    return marks & ~wave.expectations[name].linked[rows]
-
-
 def _finding(wave: Wave, name: str, side: str, row: int, found: float) -> Finding:
     expectation, units = wave.expectations[name], np.array([row])
     linked = expectation.linked[row]
@@ -136,5 +124,5 @@ def _finding(wave: Wave, name: str, side: str, row: int, found: float) -> Findin
         undo=Undo.EXPECTED,
         edit=Edit(name, units, expectation.expected[units]),
         units=units,
-        slips=unit_slips(wave.numbers[name][units], expectation.expected[units]),
+        slips=unit_slips(wave.numbers[name][units], expectation.expected[units], expectation.width[units]),
     )
