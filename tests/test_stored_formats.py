@@ -14,9 +14,10 @@ from survdiag.report.spreadsheets import read_decisions
 from survdiag.store.runs import RunStore
 
 
-@pytest.fixture(params=sorted((ROOT / "tests" / "stored").iterdir()), ids=lambda path: path.name)
-def stored(request, tmp_path):
-    return shutil.copytree(request.param, tmp_path / "stored")
+@pytest.fixture
+def stored(tmp_path):
+    """The first release's store. test_old_decisions.py opens those of the last release without rule names."""
+    return shutil.copytree(ROOT / "tests" / "stored" / "v1", tmp_path / "stored")
 
 
 def test_the_spec_the_run_and_the_ledger_still_serve(stored, cli):
