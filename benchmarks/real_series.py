@@ -1,4 +1,4 @@
-"""Real surveys, wave after wave. Each is a Parquet file with a `wave` and an `id` column, and a spec of the same name."""
+"""Real surveys, wave after wave. Each is a Parquet file with the columns `wave` and `id`, and a spec named alike."""
 
 import tomllib
 from dataclasses import dataclass

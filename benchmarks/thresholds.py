@@ -87,6 +87,8 @@ def fitted(rows: pd.DataFrame, rate: float) -> dict[str, float]:
     alarms = {name: np.array([weight[rows[name] >= step].sum() for step in steps]) for name in SHARES}
     for budget in np.linspace(2 * rate, 0, 201):
         found = {name: float(steps[np.argmax(alarms[name] <= share * budget)]) for name, share in SHARES.items()}
+        # A detector that seldom speaks cannot be fitted. None goes below the one with most evidence.
+        found = {name: max(step, found["value"]) for name, step in found.items()}
         if weight[blocked(rows, found)].sum() <= rate:
             break
     return found

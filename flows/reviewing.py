@@ -69,7 +69,7 @@ def _named(column: object) -> str | None:
 
 def _by_column(run: StoredRun, entries: Sequence[Entry], columns: Sequence[str]) -> list[Entry]:
     """Accepting a unit accepts the columns that the run blames. A unit that it does not blame is accepted whole."""
-    blamed = run.blamed.dropna(subset="finding").groupby("unit_id")["driver"].unique()
+    blamed = run.blamed.groupby("unit_id")["driver"].unique()
     spelt = {name: WEIGHT for name in (run.summary.spec["design"][key] for key in ("weight", "probability")) if name}
     found = []
     for entry in entries:
@@ -85,7 +85,7 @@ def _by_column(run: StoredRun, entries: Sequence[Entry], columns: Sequence[str])
 def record(run: StoredRun, entries: Sequence[Entry], reviewer: str | None) -> tuple[list[Decision], int]:
     """Append the decisions to the store's ledger, all or none. Return them, and count those that change nothing."""
     about, values, vanished = run.summary, values_of(run)[0], set(run.vanished()["unit_id"])
-    entries, reviewed = _by_column(run, entries, list(values)), list(run.values())
+    entries, reviewed = _by_column(run, entries, list(values.columns)), list(run.values())
     places = values.index.get_indexer(pd.Index([entry.unit_id for entry in entries], dtype="str"))
     _require_known(
         about, entries, [place >= 0 or e.unit_id in vanished for e, place in zip(entries, places.tolist(), strict=True)]
@@ -142,10 +142,10 @@ def _require_known(about: Summary, entries: Sequence[Entry], held: Sequence[bool
 def findings_decided(run: StoredRun, decisions: Sequence[Decision]) -> list[str]:
     """Say in their own words which of a run's findings these decisions bear on."""
     about, names = run.summary, {decision.finding for decision in decisions}
-    units = {decision.unit_id for decision in decisions}
+    decided = {(decision.unit_id, decision.column) for decision in decisions}
     found = [(model, finding) for name, (model, finding) in about.whole_findings.items() if name in names]
-    blamed = run.blamed
-    blamed = blamed[blamed["unit_id"].isin(units)]
+    pairs = run.blamed[["unit_id", "driver"]].to_numpy()
+    blamed = run.blamed.loc[[(unit, column) in decided or (unit, None) in decided for unit, column in pairs]]
     for part in about.parts:
         numbers = set(blamed["finding"][blamed["model"] == part.name].dropna())
         found += [(part.name, finding) for finding in part.findings if finding.finding in numbers and not finding.key]

@@ -249,7 +249,7 @@ def _basis(survey: ValidatedFile, models: Sequence[ModelResult]) -> Basis:
         units_linked=bool(set(wave.linked) - {WEIGHT}),
         automatic=wave.settings.automatic,
         not_checked=not_checked(wave),
-        thresholds=survey.detection.thresholds.block,
+        thresholds=dict(survey.detection.thresholds.block),
     )
 
 

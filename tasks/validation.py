@@ -120,8 +120,9 @@ class ValidatedFile:
         published = [Published(m.formulas[0], as_names(m.by), m.domain) for m in spec.models]
         published += [published_by(table, name) for table in spec.estimates for name in table.named_columns]
         batches = as_names(spec.data.batches)
-        first = Wave(file, published, spec.gate, job.wave, batches, (), reopened(self.decisions), spec.waves)
-        self.wave = with_history(first, [run for run in history if run.summary.released])
+        released = [run for run in history if run.summary.released]
+        doubted = reopened(self.decisions, {run.summary.wave for run in released})
+        self.wave = with_history(Wave(file, published, spec.gate, job.wave, batches, (), doubted, spec.waves), released)
 
     @cached_property
     def detection(self) -> Detection:

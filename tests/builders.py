@@ -95,7 +95,13 @@ def table(folder, estimate, design="weight = 'w'"):
     return series
 
 
+def rules(run):
+    """Return the rules of a run's open findings that fail."""
+    return {found["rule"] for found in findings(run) if found["severity"] == "fail"}
+
+
 def findings(run, check=None):
     """Return a run's open findings that warn or fail, those about the file first."""
-    every = [*run.summary["findings"], *(found for model in run.summary["models"] for found in model["findings"])]
+    parts = [*run.summary["models"], *run.summary["estimates"]]
+    every = [*run.summary["findings"], *(found for part in parts for found in part["findings"] if not found["part_of"])]
     return [f for f in every if f["severity"] != "pass" and f["status"] == "open" and check in (None, f["check"])]

@@ -67,10 +67,10 @@ def test_reading_a_file_needs_no_gate():
     assert [edge for edge in EDGES if edge[0].startswith("survdiag.io") and "survdiag.gate" in edge[1]] == []
 
 
-def test_no_check_decides_a_severity():
-    checks = [target for module, target in EDGES if module.startswith("survdiag.gate.checks")]
+def test_no_detector_decides_a_severity():
+    checks = [target for module, target in EDGES if module.startswith("survdiag.gate.detectors")]
     assert "survdiag.gate.finding.Finding" in checks
-    assert [target for target in checks if target.endswith(("policy.severity", "policy.by_impact", ".policy"))] == []
+    assert [target for target in checks if ".policy" in target or ".targets" in target] == []
 
 
 def test_the_library_never_imports_prefect_and_the_mathematics_touches_no_file():

@@ -45,6 +45,7 @@ MOST_RELATED = 3  # and from at most this many.
 HONEST_DEGREES = 4  # Honest residuals follow Student's t.
 NEGATIVE_SHARE = 0.02  # With more negative values than this, a column has both signs.
 LEAST_SPREAD = 0.1  # In logarithms. No difference is surprising just because most values are predicted exactly.
+FEW_SPREADS = (1.0, 0.5)  # The least spread of a column with few values: without a past, and with one.
 AS_EXPECTED = 3  # A value within so many spreads is no finding.
 
 # Values.

@@ -13,14 +13,14 @@ _WHOLE_FILE = [
     "new blanks or zeros",
     "a merge that put values on the wrong rows",
 ]
-_PANEL = "a unit's jump from its own past, a large unit that left, or one filed in another cell"
+_PANEL = ["a unit's jump from its own past", "a large unit that left or changed cell"]
 
 
 def not_checked(wave: Wave) -> list[str]:
     """Name the faults that only history would show, where there is none."""
     if wave.last is None or wave.last.record is None or not wave.settings.automatic:
-        return [*_WHOLE_FILE, _PANEL]
+        return [*_WHOLE_FILE, *_PANEL]
     known = set(wave.last.record.index[wave.last.record["variance"].notna()].get_level_values("column"))
     new = [name for name in wave.columns if name not in known and name != WEIGHT]
     unlinked = wave.of_kind(ColumnKind.AMOUNT) and not set(wave.linked) - {WEIGHT}
-    return [f"any change in {listed(new)}, which the last wave did not keep"] * bool(new) + [_PANEL] * bool(unlinked)
+    return [f"any change in {listed(new)}, which the last wave did not keep"] * bool(new) + _PANEL * bool(unlinked)

@@ -67,11 +67,11 @@ class Detection:
 
     def versions(self, finding: Finding) -> tuple[Version, Version] | None:
         """Return a file with the fault and one without it, if both can be had."""
-        file, last, edit = self.wave.file, self.wave.last and self.wave.last.file, finding.edit
+        file, last, edit = self.wave.file, self.wave.last.file if self.wave.last else None, finding.edit
         if finding.undo == Undo.UNKNOWN:
             return None
         if edit is None or finding.undo == Undo.BRING_BACK:
-            return last and ((last.edited([edit]) if edit else file), last)
+            return None if last is None else (last.edited([edit]) if edit else file, last)
         if finding.undo not in (Undo.EXPECTED, Undo.BLANK):
             return file, file.edited([edit])
         if len(self.repairs) == 1 and finding is self.repairs[0]:

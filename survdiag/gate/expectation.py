@@ -13,7 +13,7 @@ from scipy import special
 from ..arrays import Bools, Floats, Ints, divide
 from ..design.variance import Cells
 from ..regression.least_squares import least_squares
-from .constants import FEW_UNITS, HONEST_DEGREES, LEAST_SPREAD, NEGATIVE_SHARE
+from .constants import FEW_SPREADS, FEW_UNITS, HONEST_DEGREES, LEAST_SPREAD, NEGATIVE_SHARE
 
 MAD_TO_SD = 1.4826
 TENFOLD = float(np.log(10))
@@ -50,7 +50,6 @@ class Prediction:
     centre: Floats
     spread: Floats
     of_cells: Floats
-    on_past: float = 0.0
 
     @property
     def width(self) -> Floats:
@@ -121,15 +120,22 @@ def expect(
         return None
     stated = [column for predictor in declared for column in _regressors(predictor, fitted_on)]
     others = [column for predictor in related for column in _regressors(predictor, fitted_on)]
-    across = along = _predict(scaled, usable, [*stated, *others], groups)
+    if usable.sum() < FEW_UNITS:
+        across = along = _from_few(scaled, usable, np.zeros(len(values)), FEW_SPREADS[0])
+    else:
+        across = along = _predict(scaled, usable, [*stated, *others], groups, scaled)
     linked = np.zeros(len(values), dtype=bool)
     if past:
         last, *older = _aligned([scale.forward(earlier) for earlier in past], fitted_on)
-        if (usable & np.isfinite(last)).sum() >= FEW_UNITS:
+        if (pairs := usable & np.isfinite(last)).sum() > 1:
             linked = np.isfinite(last)
             stated += [column for predictor in declared_past for column in _regressors(predictor, fitted_on)]
-            along = _predict(scaled, usable & linked, [np.nan_to_num(last), *stated], groups)
-            along = _allowing_returns(along, scaled, last, older)
+            growth = np.median((scaled - last)[pairs])
+            if pairs.sum() < FEW_UNITS:
+                along = _from_few(scaled, pairs, np.nan_to_num(last), FEW_SPREADS[1])
+            else:
+                along = _predict(scaled, pairs, [np.nan_to_num(last), *stated], groups, scaled - last)
+            along = _allowing_returns(along, scaled, [earlier + growth for earlier in (last, *older)])
     anchored = np.any([linked, *(np.isfinite(predictor) for predictor in declared)], axis=0)
     return Expectation(scale, scaled, across, along, linked, anchored)
 
@@ -151,23 +157,36 @@ def _aligned(past: list[Floats], fitted_on: Bools) -> list[Floats]:
     return [last, *older]
 
 
-def _allowing_returns(along: Prediction, scaled: Floats, last: Floats, older: Sequence[Floats]) -> Prediction:
-    """A value far from the last one is held to an older one, if that is nearer. The last may have been the odd one."""
+def _allowing_returns(along: Prediction, scaled: Floats, past: Sequence[Floats]) -> Prediction:
+    """A value far from its prediction is held to the nearest of its own released values, grown as others have."""
     centre, far = along.centre, np.abs(scaled - along.centre) > 2 * along.width
-    for earlier in older:
-        other = along.centre + along.on_past * (earlier - last)
-        centre = np.where(far & (np.abs(scaled - other) < np.abs(scaled - centre)), other, centre)
+    for earlier in past:
+        centre = np.where(far & (np.abs(scaled - earlier) < np.abs(scaled - centre)), earlier, centre)
     return Prediction(centre, along.spread, along.of_cells)
 
 
-def _predict(scaled: Floats, used: Bools, columns: Sequence[Floats], groups: Sequence[Cells]) -> Prediction:
-    """Regress with Student's weights, and shrunken effects of the groups. A unit has no say in its own groups'."""
+def _from_few(scaled: Floats, used: Bools, base: Floats, least_spread: float) -> Prediction:
+    """A few values bear no regression, and say little of their own spread."""
+    centre = base + np.median((scaled - base)[used])
+    spread = max(MAD_TO_SD * np.median(np.abs(scaled - centre)[used]), least_spread)
+    return Prediction(centre, np.full(len(scaled), spread), np.zeros(len(scaled)))
+
+
+def _predict(
+    scaled: Floats, used: Bools, columns: Sequence[Floats], groups: Sequence[Cells], start: Floats
+) -> Prediction:
+    """Regress with Student's weights, and shrunken effects of the groups. A unit has no say in its own groups'.
+
+    The first weights come from the residuals at the `start`.
+    """
     rows = np.flatnonzero(used)
     x, y = np.column_stack([np.ones(len(rows)), *(column[rows] for column in columns)]), scaled[rows]
-    residual, effects = y - np.median(y), np.zeros((len(groups), len(y)))
+    residual, effects = start[rows] - np.median(start[rows]), np.zeros((len(groups), len(y)))
     spread, found = np.full(len(y), _spread(residual)), list[_Effects]()
     for _ in range(_ROUNDS + len(columns) // 2):
-        weight = 1 / (1 + (residual / spread) ** 2 / HONEST_DEGREES)
+        # Weights go by the median residual alone, which even a third of wrong values cannot widen much.
+        narrow = np.hypot(spread * np.median(np.abs(residual) / spread) / _T_MEDIAN, LEAST_SPREAD)
+        weight = 1 / (1 + (residual / narrow) ** 2 / HONEST_DEGREES)
         beta = least_squares(x, y - effects.sum(axis=0), np.sqrt(weight)).beta
         linear, doubt, found = x @ beta, np.ones(len(y)), []
         for place, group in enumerate(groups):
@@ -185,7 +204,7 @@ def _predict(scaled: Floats, used: Bools, columns: Sequence[Floats], groups: Seq
     centre = beta[0] + of_cells + sum(slope * column for slope, column in zip(beta[1:], columns, strict=True))
     # No prediction goes far beyond every value seen, whatever a wrong predictor says.
     bounded = np.clip(centre, y.min() - TENFOLD, y.max() + TENFOLD)
-    return Prediction(bounded, np.sqrt(doubt) * np.interp(centre, *knots), of_cells, beta[1] if columns else 0.0)
+    return Prediction(bounded, np.sqrt(doubt) * np.interp(centre, *knots), of_cells)
 
 
 @dataclass(frozen=True)

@@ -69,12 +69,13 @@ def _common(change: pd.Series) -> pd.Series:
     """Return the median cell's change. No change counts as one cell more, which decides between two that disagree."""
     each = change.droplevel("cell")
     none = pd.Series(0.0, each.index.unique())
-    return pd.concat([each, none]).groupby(KEY[:-1]).median().reindex(each.index).set_axis(change.index)
+    medians = pd.concat([each, none]).groupby(KEY[:-1]).median()
+    return pd.Series(medians.reindex(each.index).to_numpy(), change.index)
 
 
 def _movement(both: pd.DataFrame, records: Sequence[pd.DataFrame]) -> Floats:
     """Shrink the default towards what the series has shown. Many cells also show how far they move apart now."""
-    series, in_cell = both.index.droplevel(["level", "cell"]), both.index.get_level_values("by") != ""
+    series, in_cell = both.index.droplevel("level").droplevel("cell"), both.index.get_level_values("by") != ""
     defaults = np.array([MOVEMENT[name] for name in series.get_level_values("statistic")]).reshape(-1, 2)
     default = np.where(in_cell, defaults[:, 1], defaults[:, 0])
     statistic, spread = series.get_level_values("statistic"), np.sqrt(both["last_variance"] * both["n"]).fillna(np.inf)
@@ -87,5 +88,7 @@ def _movement(both: pd.DataFrame, records: Sequence[pd.DataFrame]) -> Floats:
         count += ~np.isnan(shown)
     cells = pd.DataFrame({"size": both["unseasonal"].abs(), "noise": both["noise"]}).groupby(KEY[:-1])
     middle = cells.transform("median")
-    apart = ((MAD_TO_SD * middle["size"]) ** 2 - middle["noise"] ** 2).where(cells.transform("size") >= FEW_UNITS)
-    return np.sqrt(np.fmax(total / count, apart.to_numpy()))
+    apart = ((MAD_TO_SD * middle["size"]) ** 2 - middle["noise"] ** 2).where(
+        cells["size"].transform("size") >= FEW_UNITS
+    )
+    return np.asarray(np.sqrt(np.fmax(total / count, apart.to_numpy())))

@@ -107,8 +107,11 @@ def standing(decisions: Iterable[Decision]) -> dict[tuple[str, ...], list[Decisi
     return accepted
 
 
-def reopened(decisions: Sequence[Decision]) -> set[str]:
-    """Return the units whose acceptance was withdrawn. The waves that it released no longer speak for them."""
+def reopened(decisions: Sequence[Decision], released: Collection[str]) -> set[str]:
+    """Return the units accepted in a `released` wave, and since reopened. Such waves no longer speak for them."""
+    relied_on = {
+        decision.unit_id for decision in decisions if decision.decision == "accept" and decision.wave in released
+    }
     undone: set[tuple[str, str | None]] = set()
     for decision in (decision for decision in decisions if decision.finding is None):
         if decision.decision == "reopen":
@@ -119,7 +122,7 @@ def reopened(decisions: Sequence[Decision]) -> set[str]:
                 for unit, column in undone
                 if unit != decision.unit_id or (column and decision.column not in (None, column))
             }
-    return {unit for unit, _ in undone}
+    return {unit for unit, _ in undone} & relied_on
 
 
 def withdrawn(decisions: Iterable[Decision]) -> set[Content]:

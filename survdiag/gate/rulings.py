@@ -122,7 +122,7 @@ def _measure_all(
     alone = {item.finding: item.harm for found in known.values() for item in found if not item.together}
     alone = _harmless_together(detection, target, [f for f in findings.values() if f not in alone]) | alone
     harms = {key: alone[f] if f in alone else _harm(detection, target, f) for key, f in findings.items()}
-    alike, together = defaultdict(list), {}
+    alike, together = defaultdict(list), dict[tuple[int, int], Harm]()
     for key, finding in findings.items():
         harmless = policy.by_harm(harms[key], target.rules) != Verdict.FAIL
         if (
@@ -201,6 +201,8 @@ def _in_words(
     cause: Cause, item: _Measured, change: Change | None, rules: GateRules, describe: Callable[[Change], str]
 ) -> str:
     finding, sentences = item.finding, [item.finding.text]
+    if (lead := cause.findings[0]).detector == "fact" and lead.identity != finding.identity:
+        sentences.insert(0, lead.text)
     if len(slips := set(finding.slips)) == 1 and (slip := slips.pop()) and finding.undo != Undo.BLANK:
         sentences.append(f"That looks like {slip}.")
     if item.harm is None:

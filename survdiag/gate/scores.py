@@ -30,7 +30,7 @@ class Scores:
         n = len(wave.sample.weight)
         found = wave.expectations.get(name) or (wave.expect(name) if name in wave.numbers else None)
         if found is None:
-            return cls(np.full(n, np.nan), *np.full((2, n), ERROR_RATE), np.full(n, np.nan))
+            return cls(np.full(n, np.nan), np.full(n, ERROR_RATE), np.full(n, ERROR_RATE), np.full(n, np.nan))
         values, known, expected = wave.raw(name), ~np.isnan(found.scaled), found.expected
         probability = _probability(np.nan_to_num(found.residual), found.spread)
         # A value that has no logarithm is as doubtful as it is rare among its peers.

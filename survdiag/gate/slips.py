@@ -34,13 +34,14 @@ def factor_slip(log_ratio: float, *, conversions: bool = True) -> str:
 def unit_slips(observed: Floats, expected: Floats, width: Floats | float = 0.0) -> tuple[str, ...]:
     """Name the slip, if any, that turns each unit's expected value into its observed one.
 
-    Any long tail is some multiple of the rest, so a factor is named only far beyond the `width` of honest values.
+    Any long tail is some multiple of the rest, so a factor is named only far beyond the `width` of honest values,
+    and only if that is narrow enough to tell one power of ten from the next.
     """
     slips, ratios = [], divide(observed, expected)
-    for value, ratio, least in np.broadcast(observed, ratios, _WIDTHS_OUT * width):
+    for value, ratio, own in np.broadcast(observed, ratios, width):
         if looks_like_missing_code(value) and (value < 0 or value >= 99):
             slips.append(MISSING_CODE)
-        elif ratio > 0 and abs(np.log(ratio)) > least:
+        elif ratio > 0 and abs(np.log(ratio)) > _WIDTHS_OUT * own and own < TENFOLD / 4:
             slips.append(factor_slip(np.log(ratio), conversions=False))
         else:
             slips.append(WRONG_SIGN if 0.5 < -ratio < 2 else "")

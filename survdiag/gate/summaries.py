@@ -120,7 +120,7 @@ def statistics(table: pd.DataFrame, design_effects: Mapping[str, float]) -> pd.D
         [weights, tails, shares], [of_weights, per_unit * spread / length**2, per_unit / 4], per_unit * spread
     )
     found = pd.DataFrame({"value": value, "variance": variance, "n": n}, table.index)
-    return found[weights | (n >= FEWEST_UNITS)]
+    return found.loc[np.asarray(weights | (n >= FEWEST_UNITS), dtype=bool)]
 
 
 def design_effects(wave: "Wave") -> dict[str, float]:
@@ -156,7 +156,8 @@ def correlations(wave: "Wave") -> pd.DataFrame:
     The variance is Fieller, Hartley and Pearson's, for rank correlations.
     """
     r, n = wave.correlations
-    pairs = {("relation", a, b, "", ""): (r.at[a, b], n.at[a, b]) for a in r for b in wave.partners(a) if a != WEIGHT}
+    names = [name for name in wave.numbers if name != WEIGHT]
+    pairs = {("relation", a, b, "", ""): (r.at[a, b], n.at[a, b]) for a in names for b in wave.partners(a)}
     pairs |= {("agreement", name, "", "", ""): found for name, found in wave.agreements.items() if name != WEIGHT}
     value, count = np.array(list(pairs.values()), dtype=float).reshape(-1, 2).T
     columns = {
@@ -165,7 +166,7 @@ def correlations(wave: "Wave") -> pd.DataFrame:
         "n": count,
     }
     table = pd.DataFrame(columns, pd.MultiIndex.from_tuples(list(pairs), names=KEY))
-    return table[count >= FEWEST_TO_FIT].dropna()
+    return table[table["n"] >= FEWEST_TO_FIT].dropna()
 
 
 def effective_size(weight: Floats) -> float:

@@ -70,7 +70,7 @@ def reach_verdict(
     def named(part: str | None, sentence: str) -> str:
         return f"{part}: {sentence}" if part is not None and len(rulings) > 1 else sentence
 
-    reasons = [
+    reasons: list[tuple[Verdict, str]] = [
         (ruling.concern, named(part, ruling.summary)) for ruling, part, _ in entries if ruling.concern != Verdict.PASS
     ]
     reasons += [(severity, named(part, text)) for part, found in own_concerns.items() for severity, text in found]

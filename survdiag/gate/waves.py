@@ -184,7 +184,7 @@ class Wave:
         if weighted.sum() <= FITTED_UNITS:
             return weighted
         hashes = pd.util.hash_pandas_object(self.sample.unit_ids.to_series(), index=False, categorize=False).to_numpy()
-        return weighted & (hashes <= np.partition(hashes[weighted], FITTED_UNITS)[FITTED_UNITS])
+        return np.asarray(weighted & (hashes <= np.partition(hashes[weighted], FITTED_UNITS)[FITTED_UNITS]))
 
     def ranks(self, name: str, rows: Ints | Bools | slice = slice(None)) -> Floats:
         """Return some values' places, from 0 to 1, among those of the sample."""
@@ -264,7 +264,7 @@ class Wave:
         """Mark the values that only look odd beside a wrong answer. Of two that disagree, the stranger is blamed."""
 
         def strangeness(column: str) -> Floats:
-            return np.sign(self.expectations[column].z[rows]) * (self.ranks(column, rows) - 0.5)
+            return np.asarray(np.sign(self.expectations[column].z[rows]) * (self.ranks(column, rows) - 0.5))
 
         marks = np.zeros(len(rows), dtype=bool)
         for other in (other for other in self.predicted_from(name) if other in self.expectations):

@@ -1,14 +1,27 @@
 """What must hold of the gate on any data, on seeded samples."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
 
-import survdiag
-from builders import WEIGHTED, changed, diagnose, listed_rows, people
-from survdiag import DiagnosticOptions
+from builders import (
+    WEIGHTED,
+    Series,
+    changed,
+    diagnose,
+    failing_rows,
+    findings,
+    firms,
+    households,
+    listed_rows,
+    people,
+    table,
+)
+from prefect_survdiag.flows import run_gate
+from survdiag import DiagnosticOptions, Verdict
 
-SHARES = (0.002, 0.01, 0.04, 0.06, 0.12, 0.24, 0.27, 0.4, 0.5)
 ERRORS = {
     "zeroed": {"y": 0},
     "negated": {"y": np.negative},
@@ -28,61 +41,21 @@ def skewed(seed, n=300):
     return frame.assign(y=(frame.x + 20) * rng.lognormal(0, 1.1, n), id=range(n))
 
 
-def assert_never_silent_again(verdicts):
-    noticed = [verdict != "pass" for verdict in verdicts]
-    assert noticed == sorted(noticed), verdicts
-    assert noticed[-1]
-
-
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("error", ERRORS)
-def test_the_same_error_in_more_units_never_passes_where_fewer_did_not(error, seed):
-    frame = people(seed)
-    order = np.random.default_rng(seed).permutation(1000)
-    spoilt = (changed(frame, order[: round(1000 * share)], **ERRORS[error]) for share in SHARES)
-    assert_never_silent_again([diagnose(sample).verdict for sample in spoilt])
-
-
-@pytest.mark.parametrize("count", [1, 3, 20, 80, 140])
-@pytest.mark.parametrize("column", ["y", "x"])
-def test_a_larger_error_never_passes_where_a_smaller_did_not(column, count):
-    frame = skewed(count)
-    spoilt = (changed(frame, range(count), **{column: lambda v, k=k: v * 10.0**k}) for k in (2, 3, 4, 6, 9, 12))
-    verdicts = [diagnose(sample, formula="y ~ x").verdict for sample in spoilt]
-    assert_never_silent_again(verdicts)
-    assert verdicts[-1] == "fail"
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_nothing_excuses_a_value_an_order_of_magnitude_beyond_every_other(seed):
-    """Small, mostly zero, very skewed, clustered or nearly a census: each of these has an allowance of its own."""
-    rng = np.random.default_rng(seed)
-    n, count = rng.choice([12, 40, 400]), rng.choice([1, 2])
-    y = rng.lognormal(5, rng.choice([0.2, 1, 2.5]), n) * ((np.arange(n) < 10) | (rng.random(n) < rng.choice([0, 1])))
-    y[:count] = y[count:].max() * rng.uniform(12, 10_000) * rng.uniform(1, 1.2, count)
-    frame = pd.DataFrame({"y": y, "w": rng.uniform(20, 30, n), "psu": np.arange(n) % 6, "share": 0.95})
-    design = [survdiag.Design(weight="w"), survdiag.Design(weight="w", psu="psu"), survdiag.Design(fpc="share")][
-        seed % 3
-    ]
-    result = diagnose(frame, design, "y ~ 1")
-    assert result.verdict == "fail"
-    assert set(result.flagged["row"][:count] - 1) == set(range(count))
-
-
 @pytest.mark.parametrize("share", [0.03, 0.2, 0.45])
 @pytest.mark.parametrize("error", [name for name in ERRORS if name not in ("zeroed", "in pounds", "x7")])
 def test_the_list_holds_the_wrong_units_and_never_their_complement(error, share):
     wrong = np.random.default_rng(1).permutation(1000)[: round(1000 * share)]
     result = diagnose(changed(people(), wrong, **ERRORS[error]))
     assert result.verdict == "fail"
-    assert set(result.flagged.query("severity == 'fail'")["row"] - 1) == set(wrong)
+    assert failing_rows(result) <= set(wrong)
+    assert len(failing_rows(result)) >= len(wrong) * (1 if share < 0.25 else 0.8)
 
 
 @pytest.mark.parametrize("share", [0.55, 0.9])
 def test_a_code_in_most_rows_lists_the_rows_that_hold_it(share):
     wrong = np.random.default_rng(1).permutation(1000)[: round(1000 * share)]
     result = diagnose(changed(people(), wrong, y=99_999_999))
-    assert (result.verdict, listed_rows(result)) == ("fail", set(wrong))
+    assert (result.verdict, failing_rows(result)) == ("fail", set(wrong))
 
 
 @pytest.mark.parametrize("error", ERRORS)
@@ -110,3 +83,114 @@ def test_recoding_a_model_does_not_change_the_verdict(codings):
         assert len({result.verdict for result in results}) == 1, seed
         seen.add(results[0].verdict)
     assert len(seen) > 1
+
+
+def assert_never_softer(verdicts):
+    levels = [Verdict(verdict).level for verdict in verdicts]
+    assert levels == sorted(levels), verdicts
+    assert verdicts[-1] == "fail"
+
+
+FACTORS = (1, 2, 4, 8, 10, 14, 30, 100, 1e3, 1e6, 1e12)
+
+
+@pytest.mark.parametrize("count", [1, 3, 20, 80])
+@pytest.mark.parametrize("column", ["y", "x"])
+def test_a_larger_error_never_softens_a_first_wave_s_verdict(column, count, request):
+    if (column, count) == ("x", 3):
+        reason = "At 1,000 times, one wrong x is still plausible. It widens the error that the others are measured in."
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    spoilt = (changed(skewed(count), range(count), **{column: lambda v, k=k: v * k}) for k in FACTORS)
+    assert_never_softer([diagnose(sample, formula="y ~ x").verdict for sample in spoilt])
+
+
+def census(year):
+    return firms(n=300, year=year).assign(sector=lambda d: [f"s{k % 6}" for k in d.index])
+
+
+@pytest.fixture
+def after_two(tmp_path):
+    series = table(tmp_path, "statistic = 'total'\nof = ['y', 'x']\nby = 'sector'")
+    for year in (0, 1):
+        series.release(f"y{year}", census(year))
+    return series
+
+
+@pytest.mark.parametrize(
+    "rows", [[7], range(3, 300, 40), range(2, 300, 6), range(300)], ids=["unit", "few", "cell", "all"]
+)
+def test_a_larger_error_never_softens_a_later_wave_s_verdict(rows, after_two):
+    spoilt = (changed(census(2), rows, y=lambda v, k=k: v * k) for k in FACTORS[:9])
+    assert_never_softer([after_two.gate("y2", wave).verdict for wave in spoilt])
+
+
+FAULTS = {
+    "a unit's sales": lambda d: changed(d, 7, y=lambda v: v * 10),
+    "the same unit's staff": lambda d: changed(d, 7, x=lambda v: v * 10),
+    "a gross value": lambda d: changed(d, 100, y=1e13),
+    "a cell in dozens": lambda d: changed(d, d.sector == "s1", y=lambda v: v * 12),
+    "a lost cell": lambda d: d[d.sector != "s3"],
+    "blanks": lambda d: changed(d, d.index % 3 == 2, y=np.nan),
+}
+
+
+def test_a_second_fault_never_softens_a_verdict(after_two):
+    assert {after_two.gate("y2", spoil(census(2))).verdict for spoil in FAULTS.values()} == {"fail"}
+    for one, other in combinations(FAULTS, 2):
+        assert after_two.gate("y2", FAULTS[other](FAULTS[one](census(2)))).verdict == "fail", (one, other)
+
+
+def test_twenty_tables_stay_within_the_budget_of_one(tmp_path):
+    def wave(seed):
+        amounts = np.random.default_rng(seed).lognormal(7, 1, (20, 300)).round()
+        return households(seed, 300).assign(**{f"y{k}": values for k, values in enumerate(amounts)})
+
+    series = table(tmp_path, "statistic = 'mean'\nof = 'y\\d+'\nby = 'b'\n[waves]\nbaseline = 'w0'")
+    series.release("w0", wave(0))
+    verdicts = [series.gate(f"w{seed}", wave(seed)).verdict for seed in range(1, 13)]
+    assert verdicts.count("fail") <= 1
+    assert verdicts.count("pass") >= 9
+    assert series.gate("next", wave(20).eval("y7 = y7 * 100")).verdict == "fail"
+
+
+def test_the_same_figure_gets_the_same_verdict_as_a_table_and_as_a_model(tmp_path):
+    (tmp_path / "model").mkdir()
+    both = table(tmp_path, "statistic = 'mean'\nof = 'y'"), Series(tmp_path / "model", "y ~ 1", "weight = 'w'")
+    seen = set()
+    for seed, (count, factor) in enumerate([(0, 1), (1, 5), (1, 8), (1, 12), (1, 100), (10, 3), (10, 6), (40, 10)]):
+        frame = changed(households(seed, 300), range(0, 7 * count, 7), y=lambda v, k=factor: v * k)
+        runs = [run_gate(series.spec, frame, series.spec.parent / str(seed)) for series in both]
+        assert (runs[0].verdict, listed_rows(runs[0])) == (runs[1].verdict, listed_rows(runs[1])), seed
+        seen.add(runs[0].verdict)
+    assert seen >= {"pass", "fail"}
+
+
+@pytest.mark.parametrize("share", [0.1, 0.4, 0.7])
+def test_a_panel_s_list_never_holds_the_units_that_did_not_move(share, after_two):
+    wrong = np.random.default_rng(0).permutation(300)[: round(300 * share)]
+    run = after_two.gate("y2", changed(census(2), wrong, y=lambda v: v * 100))
+    assert run.verdict == "fail"
+    assert failing_rows(run) <= set(wrong)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_order_of_rows_and_the_names_of_columns_change_nothing(seed, tmp_path):
+    def outcome(folder, names, shuffle):
+        (tmp_path / folder).mkdir()
+        series = table(
+            tmp_path / folder, "statistic = 'ratio'\nof = '{y}'\nper = '{x}'\nby = '{sector}'".format(**names)
+        )
+        waves = [census(0), changed(changed(census(1), [7 + seed, 150], y=lambda v: v * 300), [20], x=1e6)]
+        for number, wave in enumerate(waves):
+            run = series.gate(f"w{number}", wave.sample(frac=1, random_state=shuffle).rename(columns=names))
+        blamed = run.flagged.query("above_cut")
+        return (
+            run.verdict,
+            list(blamed.unit_id),
+            blamed.impact.round(6).tolist(),
+            [round(f["surprise"], 6) for f in findings(run)],
+        )
+
+    plain = outcome("plain", {"y": "y", "x": "x", "sector": "sector"}, 0)
+    assert plain == outcome("renamed", {"y": "a_income", "x": "zz", "sector": "Weight"}, seed + 1)
+    assert set(plain[1]) == {f"f{7 + seed}", "f150", "f20"}

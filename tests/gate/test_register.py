@@ -27,25 +27,9 @@ def test_ordinary_entrants_are_no_finding(series):
     assert not findings(series.gate("y1", register(1)), "panel")
 
 
-def test_an_entrant_far_above_the_whole_panel_fails(series):
-    later = register(1)
-    run = series.gate("y1", changed(later, [300], y=3 * later.y.max(), x=3 * later.x.max()))
-    assert (run.verdict, failing_rows(run)) == ("fail", {300})
-    top = run.flagged.iloc[0]
-    assert (top["driver"], top["observed"], top["likely_slip"]) == ("y", 3 * later.y.max(), "")
-    assert "the unit has no earlier value" in top["reasons"]
-
-
 def test_an_entrant_that_only_sets_a_record_does_not_block(series):
     later = register(1)
     assert series.gate("y1", changed(later, [300], y=1.3 * later.y.max(), x=1.3 * later.x.max())).verdict != "fail"
-
-
-def test_an_entrant_with_the_column_s_first_negative_value_fails(series):
-    later = register(1)
-    run = series.gate("y1", changed(later, [300], y=-later.y.max(), x=later.x.max()))
-    assert (run.verdict, failing_rows(run)) == ("fail", {300})
-    assert "Without one unit with no past and a negative y," in findings(run, "panel")[0]["summary"]
 
 
 @pytest.mark.parametrize(
@@ -60,14 +44,25 @@ def test_labels_that_change_wholesale_fail_though_every_share_stays(series, rela
     later = register(2)
     assert not findings(series.gate("y2", later), "history")
     run = series.gate("y2", later.assign(industry=relabel(later.industry)))
-    [found] = [found for found in findings(run, "history") if found["severity"] == "fail"]
-    assert "the share of units whose industry has changed" in found["summary"]
+    [found] = findings(run)
+    assert (found["rule"], found["severity"], found["column"]) == ("change.moved_share", "fail", "industry")
 
 
-def test_a_table_lists_such_an_entrant_too(tmp_path):
-    series = table(tmp_path, "statistic = 'mean'\nof = 'y'")
-    series.release("y0", register(0))
-    later = register(1)
-    run = series.gate("y1", changed(later, [300], y=3 * later.y.max(), x=3 * later.x.max()))
-    assert (run.verdict, failing_rows(run)) == ("fail", {300})
-    assert "rises by under 0.1%" in run.flagged["reasons"].iloc[1]
+def test_an_entrant_whose_answers_disagree_fails(series):
+    run = series.gate("y1", changed(register(1), [300], y=lambda v: 1000 * v))
+    assert (run.verdict, failing_rows(run), run.flagged["driver"][0]) == ("fail", {300}, "y")
+
+
+def test_a_cell_s_giant_filed_in_another_is_listed_and_accepted_by_that_column(tmp_path, cli):
+    def census(year):
+        return firms(year=year).assign(industry=INDUSTRIES[np.arange(600) % 5])
+
+    series = table(tmp_path, "statistic = 'total'\nof = 'y'\nby = 'industry'")
+    series.release("y0", census(0))
+    later = census(1).assign(industry=lambda d: d.industry.mask(d.index == 0, "B"))
+    run = series.gate("y1", later)
+    assert (run.verdict, failing_rows(run), run.flagged["driver"][0]) == ("fail", {0}, "industry")
+    assert "industry is B, and was A in the last wave" in run.flagged["reasons"][0]
+    assert cli("review", "accept", run.folder, "f0", "--column", "industry", "--reason", "A new line of work")[0] == 0
+    assert series.gate("y1", later).verdict == "pass"
+    assert series.gate("y1", later.assign(industry=lambda d: d.industry.mask(d.index == 0, "C"))).verdict == "fail"

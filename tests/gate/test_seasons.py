@@ -14,9 +14,9 @@ def period(number, year, boom=SHOPS):
     return changed(frame, boom, y=lambda v: 5 * v) if number % year == 1 else frame
 
 
-def after_a_year(folder, year, cli):
+def after_a_year(folder, year, cli, declared=True):
     """Release a year and a period. The season's first rise blocks, and is accepted."""
-    series = Series(folder, "y ~ x", "weight = 'w'")
+    series = Series(folder, "y ~ x", "weight = 'w'", more=f"[waves]\nperiod = {year}" * declared)
     for number in range(year + 1):
         run = series.gate(f"p{number}", period(number, year))
         assert (run.verdict == "fail") == (number == 1) or number == 2
@@ -31,7 +31,7 @@ def quarters(tmp_path, cli):
     return after_a_year(tmp_path, 4, cli)
 
 
-@pytest.mark.parametrize("year", [4, 12])
+@pytest.mark.parametrize("year", [4, 6])
 def test_a_season_blocks_in_its_first_year_only(tmp_path, cli, year):
     series = after_a_year(tmp_path, year, cli)
     for number in (year + 1, year + 2):
@@ -52,3 +52,9 @@ def test_a_slip_on_top_of_the_season_is_listed_alone(quarters):
 def test_a_season_does_not_excuse_a_wrong_unit_of_measure(quarters):
     run = quarters.gate("p5", period(5, 4).eval("y = 12 * y"))
     assert "fail" in {found["severity"] for found in findings(run, "history")}
+
+
+def test_no_period_is_guessed(tmp_path, cli):
+    run = after_a_year(tmp_path, 4, cli, declared=False).gate("p5", period(5, 4))
+    assert run.verdict == "fail"
+    assert failing_rows(run) <= set(SHOPS)

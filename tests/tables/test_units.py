@@ -10,7 +10,7 @@ from scipy import optimize, stats
 import survdiag
 from support import close, field, sample
 from survdiag import Design, InputError
-from survdiag.gate.tables.mixture import Mixture
+from survdiag.gate.mixture import Mixture
 
 KEYS = {"total": {}, "mean": {}, "ratio": {"per": "v"}, "quantile": {"q": 0.5}}
 

@@ -125,7 +125,7 @@ def _funnel(partition: Partition, aspect: Aspect) -> tuple[Ints, Funnel] | None:
     means = divide(np.bincount(batch, values), counts)
     # A gross value swells its batch's variance as much as its mean, so it cannot carry the batch.
     within = divide(np.bincount(batch, (values - means[batch]) ** 2), counts - 1)[batches]
-    usual = max(np.median(within), LEAST_SPREAD**2 * aspect.logs)
+    usual = max(float(np.median(within)), LEAST_SPREAD**2 * aspect.logs)
     # A score that most batches hold one value of, such as a school's type, describes the batch and is no answer.
     if aspect.statistic == "level" and usual <= _ROUNDING * values.var():
         return None
@@ -180,4 +180,4 @@ def _whole_run(values: Floats, block: Bools, centre: float) -> Bools:
     best_start = np.minimum.accumulate(total)[np.minimum(ends - 1, last)]
     end = ends[(total[ends] - best_start).argmax()]
     start = total[: min(end, last + 1)].argmin()
-    return (np.arange(len(gain)) >= start) & (np.arange(len(gain)) < end)
+    return np.isin(np.arange(len(gain)), np.arange(start, end))

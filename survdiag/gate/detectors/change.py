@@ -98,7 +98,7 @@ def _exhibit(wave: Wave, row: Any, measure: str, table: pd.DataFrame) -> Exhibit
     natural, key = _MEASURES[row.statistic][1], tuple(getattr(row, name) for name in KEY)
     if row.by:
         cells = table[(table[KEY[:-1]] == list(key[:-1])).all(axis=1)]
-        change, limit = cells["unseasonal"].to_numpy(), 3 * np.hypot(cells["noise"], cells["movement"]).to_numpy()
+        change, limit = cells["unseasonal"].to_numpy(), 3 * np.hypot(*cells[["noise", "movement"]].to_numpy().T)
         labels, marked = list(cells["cell"]), np.flatnonzero(cells["cell"] == row.cell)
         return Peers.about_median(f"change in {measure}", row.by, labels, change, limit, marked, logs=natural is np.exp)
     past = {
@@ -153,10 +153,11 @@ def _swap(wave: Wave, column: str, pair: list[str], found: float) -> Finding:
     one, other = (np.flatnonzero(codes == labels.index(label)) for label in pair)
     rows = np.concatenate([one, other])
     exchanged = wave.file.values(column, np.repeat([other[0], one[0]], [len(one), len(other)]))
+    looks = f"Where {column} is {pair[0]}, the file looks as {pair[1]} did"
     return Finding(
         rule="change.swapped_codes",
         surprise=found,
-        sentence=f"Where {column} is {pair[0]}, the file looks as {pair[1]} did in the wave {wave.last.name}, and the reverse.",
+        sentence=f"{looks} in the wave {wave.last.name}, and the reverse.",
         column=column,
         undo=Undo.REVERSE,
         edit=Edit(column, rows, exchanged),

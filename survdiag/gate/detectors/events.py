@@ -133,15 +133,14 @@ class _Register:
 
     def left(self, found: Finding) -> Finding:
         name = max(self.shares, key=lambda key: self.shares[key][found.units[0]])[0]
+        was = recorded(self.before(name)[found.units[0]])
         return replace(
             found,
             clause="that weighed heavily in the last wave, and left",
             undo=Undo.BRING_BACK,
             edit=Edit(WEIGHT, found.units, np.zeros(1)),
             absent=True,
-            details=(
-                f"{name} was {recorded(self.before(name)[found.units[0]])} in the last wave, and the unit is now absent",
-            ),
+            details=(f"{name} was {was} in the last wave, and the unit is now absent",),
         )
 
     def emptied(self, found: Finding) -> Finding:
@@ -161,13 +160,12 @@ class _Register:
     def refiled(self, found: Finding) -> Finding:
         name, units = found.column, self.now[found.units]
         (codes, labels), (old_codes, old_labels) = self.wave.file.cells((name,)), self.last.cells((name,))
+        was = old_labels[old_codes[found.units[0]]]
         return replace(
             found,
             clause=f"that weighed heavily in a cell, and now has another {name}",
             undo=Undo.EXPECTED,
             edit=Edit(name, units, self.last.values(name, found.units)),
             units=units,
-            details=(
-                f"{name} is {labels[codes[units[0]]]}, and was {old_labels[old_codes[found.units[0]]]} in the last wave",
-            ),
+            details=(f"{name} is {labels[codes[units[0]]]}, and was {was} in the last wave",),
         )

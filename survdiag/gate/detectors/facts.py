@@ -44,7 +44,8 @@ def blanks(wave: Wave) -> Iterator[Finding]:
         asked = wave.asked(name)
         lost = int((asked & np.isnan(wave.raw(name)) if name in wave.numbers else asked & ~wave.answered(name)).sum())
         if lost > MANY_BLANKS * asked.sum() and lost >= FEWEST_UNITS:
-            sentence = f"Blanks in {name} leave {counted(lost, 'row')} of {asked.sum():,} unassessed ({lost / asked.sum():.0%})."
+            rows = f"{counted(lost, 'row')} of {asked.sum():,}"
+            sentence = f"Blanks in {name} leave {rows} unassessed ({lost / asked.sum():.0%})."
             yield Finding(
                 rule="fact.blanks",
                 sentence=f"{sentence} If they were not asked, leave them out with a domain.",
@@ -53,7 +54,7 @@ def blanks(wave: Wave) -> Iterator[Finding]:
 
 
 def lost_cells(wave: Wave) -> Iterator[Finding]:
-    """Where others are new in their place, cells come and go, or have been renamed. That only warns, and of strata not at all."""
+    """Cells that are lost as others appear may have been renamed. That only warns, and of strata not at all."""
     if wave.last is None or (last := wave.last.file) is None:
         return
     for by in (by for by in wave.columns[WEIGHT].crossings if set(by) <= set(last.sample.frame)):
@@ -89,7 +90,7 @@ def _alone(own: Version, other: Version, by: By) -> pd.DataFrame:
     cells = rows[absent[cell] & (sample.weight > 0)].groupby("cell")
     table = cells.agg(n=("share", "size"), share=("share", "sum"), certain=("certain", "all"))
     table.index = pd.Index(labels)[table.index]
-    return table[table["n"] >= np.where(table["certain"], 2, FEW_UNITS)]
+    return table[(table["n"] >= FEW_UNITS) | (table["certain"] & (table["n"] > 1))]
 
 
 def _rows_where(by: str, cells: pd.DataFrame) -> str:

@@ -39,4 +39,4 @@ class Funnel:
     def log_chance(self, z: Floats) -> Floats:
         """With few groups the spread between them is itself uncertain, so the law is Student's."""
         degrees = 3 + _MAD_EFFICIENCY * len(self.deviation)
-        return np.log(np.maximum(2 * special.stdtr(degrees, -z), 1e-300))
+        return np.asarray(np.log(np.maximum(2 * special.stdtr(degrees, -z), 1e-300)))

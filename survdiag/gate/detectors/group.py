@@ -49,10 +49,12 @@ def _groups(wave: Wave, name: str, sign: int, distance: Floats) -> Iterator[tupl
     yield from _separated(distance, step, vouched, wave.fitted_on)
     if found is None:
         return
-    for units, p_value in _separated(sign * found.z + 1, 0, vouched, wave.fitted_on):
+    # A large group widens the spread, which then vouches for part of it. So it stands or falls as a whole.
+    for units, p_value in _separated(sign * found.z + 1, 0, np.zeros_like(vouched), wave.fitted_on):
         # Where one column nearly determines another, honest units form modes a short step out.
         far = sign * found.residual[units] >= np.log(ROUND_NUMBERS)
-        if 2 * (far := far & ~wave.blamed_on_another(name, units)).sum() > len(units):
+        far &= ~wave.blamed_on_another(name, units)
+        if 2 * (far & ~vouched[units]).sum() > (~vouched[units]).sum():
             yield units[far], p_value
 
 

@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints, largest
-from ..constants import AS_EXPECTED, FEW_UNITS, LEAST_TAIL_INDEX, PRIOR_SPACINGS, TAIL_LENGTHS, TAIL_RANKS
+from ..constants import AS_EXPECTED, FEW_UNITS, FEWEST_UNITS, LEAST_TAIL_INDEX, PRIOR_SPACINGS, TAIL_LENGTHS, TAIL_RANKS
 from ..expectation import TENFOLD, Expectation
 from ..finding import WEIGHT, Edit, Finding, Memo, Undo, surprise
 from ..slips import evidence, unit_slips
 from ..waves import Wave
+from .separation import recording_step
 
 _MOST_EXAMINED = 500
 
@@ -30,13 +31,19 @@ class Tail:
     spacings: int
 
     @classmethod
-    def fitted(cls, z: Floats) -> "Tail":
-        """Under an exponential tail, k times the k-th spacing is exponential too. One wide gap is cut down."""
+    def fitted(cls, z: Floats, grain: Floats) -> "Tail":
+        """Under an exponential tail, k times the k-th spacing is exponential too.
+
+        A wide gap is cut down, unless it is only the `grain` of rounding, as from 1 to 2.
+        """
+        if len(z) < FEW_UNITS:
+            return cls(1 / FEWEST_UNITS, 1.0, float(np.mean(TAIL_LENGTHS)), PRIOR_SPACINGS)
         first, last = TAIL_RANKS[0], int(np.clip(len(z) // 5, TAIL_RANKS[0] + 2, TAIL_RANKS[1]))
-        top = z[largest(z, last + 1)]
-        spacings = (np.arange(1, len(top)) * -np.diff(top))[first - 1 :]
-        length = np.minimum(spacings, 4 * np.median(spacings) / np.log(2) + TAIL_LENGTHS[0]).mean()
-        return cls(last / len(z), float(top[-1]), float(length), len(spacings) + PRIOR_SPACINGS)
+        top, ranks = largest(z, last + 1)[first - 1 :], np.arange(first, last + 1)
+        spacings = ranks * -np.diff(z[top])
+        widest = np.maximum(4 * np.median(spacings) / np.log(2) + TAIL_LENGTHS[0], ranks * grain[top[:-1]])
+        length = np.minimum(spacings, widest).mean()
+        return cls(last / len(z), float(z[top[-1]]), float(length), len(spacings) + PRIOR_SPACINGS)
 
     def learnt(self, starts: list[Memo], lengths: list[Memo]) -> "Tail":
         """Take the released waves' median, so that neither their errors nor this wave's excuse the next."""
@@ -54,16 +61,15 @@ class Tail:
 
 def detect(wave: Wave, least: float) -> Iterator[Finding | Memo]:
     for name, expectation in wave.expectations.items():
+        residuals = _residuals(expectation, wave.numbers[name], wave.fitted_on)
         # A weight that is too small takes away no more than one unit.
         for side, sign in [("above", 1)] if name == WEIGHT else [("above", 1), ("below", -1)]:
             tails = {}
-            for basis, z in _residuals(expectation, wave.fitted_on).items():
-                own = Tail.fitted(sign * z)
+            for basis, (z, grain) in residuals.items():
+                own = Tail.fitted(sign * z, grain)
                 start, length = ((f"tail.{what}", name, f"{basis} {side}", "", "") for what in ("start", "length"))
                 yield from (Memo(start, own.start), Memo(length, own.length))
                 tails[basis] = own.learnt(wave.remembered(start), wave.remembered(length))
-            if not tails:
-                continue
             rows, log_counts = _matches(wave, name, sign, tails["across"], tails.get("along", tails["across"]))
             log_counts -= TENFOLD * evidence(expectation.residual[rows], expectation.width[rows])
             surprises = surprise(_shared(log_counts), len(wave.expectations))
@@ -71,14 +77,15 @@ def detect(wave: Wave, least: float) -> Iterator[Finding | Memo]:
             yield from (_finding(wave, name, side, *pair) for pair in zip(rows[told], surprises[told], strict=True))
 
 
-def _residuals(expectation: Expectation, fitted_on: Bools) -> dict[str, Floats]:
-    """Return the sample's standardized residuals under each prediction that has enough of them."""
+def _residuals(expectation: Expectation, values: Floats, fitted_on: Bools) -> dict[str, tuple[Floats, Floats]]:
+    """Return the sample's standardized residuals under each prediction, and what one step of rounding does to them."""
     known = np.isfinite(expectation.scaled) & fitted_on
+    grain = expectation.scale.forward(values + recording_step(values[known])) - expectation.scaled
     bases = {"across": (expectation.across, known), "along": (expectation.along, known & expectation.linked)}
     return {
-        basis: ((expectation.scaled - prediction.centre) / prediction.width)[used]
+        basis: (((expectation.scaled - prediction.centre) / prediction.width)[used], (grain / prediction.width)[used])
         for basis, (prediction, used) in bases.items()
-        if used.sum() >= FEW_UNITS
+        if used.any()
     }
 
 

@@ -123,10 +123,12 @@ def _notes(fit: Fit, aside: Ints, terms: Bools, flagged: Bools, most: int) -> tu
 
 
 def _drivers(wave: Wave, fit: Fit, rows: Ints) -> list[str]:
-    """Name the column in which each unit lies furthest from what was expected."""
+    """Name the column in which each unit lies furthest from what its other answers would suggest."""
     columns = fit.model.formula.columns
     names = [name for name in (*columns, WEIGHT) if name in wave.expectations]
-    distances = [np.full(len(rows), 0.0), *(np.nan_to_num(np.abs(wave.expectations[name].z[rows])) for name in names)]
+    found = [wave.expectations[name] for name in names]
+    apart = [(each.scaled[rows] - each.across.centre[rows]) / each.across.width[rows] for each in found]
+    distances = [np.zeros(len(rows)), *np.nan_to_num(np.abs(apart))]
     return [[columns[0], *names][place] for place in np.argmax(distances, axis=0)]
 
 

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from ...arrays import Ints
+from ...arrays import Floats, Ints
 from ...design.declaration import as_names
 from ...design.variance import Cells
 from ...formulas.formula import parse_formula
@@ -73,7 +73,8 @@ class TableTarget:
             known[name] = list(self._blocks(name, sound))
         placed = {by: placed_in(sound.crossing(by), faulty.crossing(by)) for by in {block.by for block in known[name]}}
         for key, by, figures in known[name]:
-            cells, before = placed[by], np.zeros(placed[by].count)
+            cells = placed[by]
+            before: Floats = np.zeros(cells.count)
             if key in variable.series and len(variable.model.rows):
                 before = variable.series[key].estimates(cells.take(variable.model.rows))
             compared = None if since is None else cells.take(since).sizes > 0

@@ -75,9 +75,9 @@ def _scored(
     """Only a table with a tolerance asks for selective editing. Any other is cut after its findings."""
     estimate, scores = target.estimate, detection.scores(variable.name)
     accepted = np.asarray(variable.model.unit_ids.isin(list(acceptances.units_in(variable.name))))
-    figures = estimate.figures[["estimate", "std_error"]].to_numpy().T
+    values, errors = estimate.figures[["estimate", "std_error"]].to_numpy().T
     exposures = [
-        Exposure.of(block, scores, blamed & ~accepted, *figures[:, block.lines], target.rules)
+        Exposure.of(block, scores, blamed & ~accepted, values[block.lines], errors[block.lines], target.rules)
         for block in estimate.blocks
         if block.variable is variable
     ]

@@ -22,7 +22,7 @@ class Source:
         """The units above the cut, in rank order."""
         flagged = self.result.gate.flagged
         rows = flagged["row"][flagged["severity"] != "note"].unique() - 1
-        return np.searchsorted(self.fit.model.rows, rows[np.isin(rows, self.fit.model.rows)])
+        return np.asarray(np.searchsorted(self.fit.model.rows, rows[np.isin(rows, self.fit.model.rows)]))
 
     @property
     def rows(self) -> Floats:

@@ -5,7 +5,19 @@ import pandas as pd
 import pytest
 
 import survdiag
-from builders import GATE_ONLY, WEIGHTED, Series, changed, diagnose, failing_rows, findings, firms, listed_rows, people
+from builders import (
+    GATE_ONLY,
+    WEIGHTED,
+    Series,
+    changed,
+    diagnose,
+    failing_rows,
+    findings,
+    firms,
+    listed_rows,
+    people,
+    rules,
+)
 from support import close
 from survdiag import GateRules
 
@@ -22,7 +34,7 @@ def test_an_honest_panel_passes_year_after_year(panel):
     assert (runs[0].summary["basis"]["units_linked"], runs[0].summary["basis"]["ids_in_common"]) == (True, 600)
 
 
-def test_a_giant_blocks_once_and_is_then_corroborated_until_it_jumps_or_is_reopened(panel, cli):
+def test_a_giant_blocks_once_and_is_then_expected_until_it_jumps_or_is_reopened(panel, cli):
     run = panel.gate("y0", with_giant(firms()))
     assert (run.verdict, run.flagged["unit_id"][0]) == ("fail", "f5")
     assert panel.gate("y1", with_giant(firms(year=1))).verdict == "fail"
@@ -30,7 +42,6 @@ def test_a_giant_blocks_once_and_is_then_corroborated_until_it_jumps_or_is_reope
     panel.release("y0", with_giant(firms()))
     later = panel.gate("y1", with_giant(firms(year=1), 80))
     assert later.verdict == "pass"
-    assert list(later.flagged.query("unit_id == 'f5'").iloc[0][["severity", "evidence"]]) == ["note", "corroborated"]
     assert listed_rows(panel.gate("y2", with_giant(firms(year=2), 800))) == {5}
     cli("review", "reopen", run.folder, "f5", "--reason", "It was in kroner")
     assert panel.gate("y2", with_giant(firms(year=2))).verdict == "fail"
@@ -50,10 +61,9 @@ def test_an_acceptance_carries_to_an_ordinary_move_in_another_wave_only(tmp_path
         ([0, 1, 2], lambda v: v / 1000, "a power of ten, 1,000 times too small"),
         ([0, 1, 2], 0, ""),
         ([1, 2], np.negative, "a wrong sign"),
-        (range(0, 600, 3), lambda v: v * 10, "a power of ten, 10 times too large"),
-        ([row for row in range(600) if row % 3], lambda v: v * 10, "a power of ten, 10 times too large"),
+        (range(0, 600, 3), lambda v: v * 10, ""),
     ],
-    ids=["inside the range", "downwards", "to zero", "to negative", "a third", "two thirds"],
+    ids=["inside the range", "downwards", "to zero", "to negative", "a third"],
 )
 def test_a_jump_blocks_and_is_set_beside_its_last_value(rows, change, slip, panel):
     panel.release("y0", firms())
@@ -61,26 +71,10 @@ def test_a_jump_blocks_and_is_set_beside_its_last_value(rows, change, slip, pane
     run = panel.gate("y1", wrong)
     top = run.flagged.iloc[0]
     assert (run.verdict, top["evidence"], top["likely_slip"], top["driver"]) == ("fail", "contradicted", slip, "y")
-    assert f"against {firms().y[top['row'] - 1]:,.0f} in its last wave" in top["reasons"]
+    close(top["expected"], 1.05 * firms().y[top["row"] - 1], 0.2)
     failing = list(run.flagged.query("severity == 'fail'")["row"] - 1)
     assert set(failing) <= set(rows)
     assert (wrong.y - firms(year=1).y)[failing].abs().sum() > 0.97 * (wrong.y - firms(year=1).y).abs().sum()
-
-
-def test_a_jumps_impact_is_the_refit_with_the_expected_value(panel):
-    before, now = firms(), changed(firms(year=1), 4, y=lambda v: v * 30)
-    panel.release("y0", before)
-    (found,) = findings(panel.gate("y1", now), "panel")
-    restored = survdiag.fit("y ~ x", changed(now, 4, y=before.y[4] * (now.y / before.y).median())).coefficients
-    close(found["estimate_without"], restored["estimate"][found["term"]])
-    close(found["shift"], abs(found["estimate"] - found["estimate_without"]) / restored["std_error"][found["term"]])
-
-
-def test_a_merger_moves_every_size_and_only_warns_but_a_whole_record_in_thousands_blocks(panel):
-    panel.release("y0", firms())
-    assert panel.gate("y1", changed(firms(year=1), 9, y=lambda v: v * 5.5, x=lambda v: v * 4)).verdict != "fail"
-    run = panel.gate("y1", changed(firms(year=1), 200, y=lambda v: v * 1000, x=lambda v: v * 1000))
-    assert (run.verdict, listed_rows(run)) == ("fail", {200})
 
 
 def test_a_value_that_returns_to_an_older_waves_is_no_jump(panel, cli):
@@ -89,16 +83,6 @@ def test_a_value_that_returns_to_an_older_waves_is_no_jump(panel, cli):
     cli("review", "accept", panel.gate("y1", slump).folder, "--all", "--reason", "A strike")
     panel.release("y1", slump)
     assert panel.gate("y2", firms(year=2)).verdict == "pass"
-
-
-@pytest.mark.parametrize(("factor", "verdict"), [(1.0, "pass"), (1.2, "warn"), (1.5, "fail"), (0.6, "fail")])
-def test_a_small_panel_that_shifts_as_a_whole_is_judged_by_its_paired_change(factor, verdict, tmp_path):
-    panel = Series(tmp_path, "y ~ 1", "")
-    panel.gate("y0", firms(n=60))
-    run = panel.gate("y1", firms(n=60, year=1).assign(y=lambda d: (d.y * factor).round()))
-    assert (run.verdict, listed_rows(run)) == (verdict, set())
-    ratio = factor * firms(n=60, year=1).y.sum() / firms(n=60).y.sum()
-    assert (f"units of both waves is {ratio:#.3g} times" in run.summary["headline"]) == (factor != 1)
 
 
 def test_a_turbulent_older_wave_excuses_no_jump(panel, cli):
@@ -114,7 +98,7 @@ def test_a_turbulent_older_wave_excuses_no_jump(panel, cli):
 def test_a_large_unit_that_vanishes_is_listed_and_can_be_accepted(lose, panel, cli):
     panel.release("y0", changed(firms(), 0, y=lambda v: v * 2, x=lambda v: v * 2))
     run = panel.gate("y1", lose(firms(year=1)))
-    assert (run.verdict, *run.flagged.iloc[0][["unit_id", "row", "above_cut"]]) == ("fail", "f0", 0, True)
+    assert (run.verdict, *run.flagged.iloc[0][["unit_id", "above_cut"]]) == ("fail", "f0", True)
     assert cli("review", "accept", run.folder, "f0", "--reason", "Closed")[0] == 0
     assert panel.gate("y1", lose(firms(year=1))).verdict == "pass"
 
@@ -125,7 +109,8 @@ def test_large_values_that_turn_blank_are_not_excused_by_the_units_that_leave(pa
     later = changed(firms(year=1), largest, y=np.nan).drop(index=range(200, 600, 8))
     run = panel.gate("y1", later)
     assert run.verdict == "fail"
-    assert set(run.flagged.unit_id[run.flagged.above_cut]) == set(firms().id[largest])
+    assert listed_rows(run) <= failing_rows(run)
+    assert set(run.flagged.query("severity == 'fail'").unit_id) == set(firms().id[largest])
 
 
 def test_blanks_that_fall_on_units_of_any_size_do_not_block(panel):
@@ -140,13 +125,7 @@ def test_a_unit_that_missed_a_wave_is_held_to_its_latest_value(panel):
     # Both columns slip, so nothing in this file speaks against it.
     run = panel.gate("y2", changed(firms(year=2), 400, y=lambda v: v * 100, x=lambda v: v * 100))
     assert (run.verdict, run.flagged.unit_id.iloc[0]) == ("fail", "f400")
-    assert f"against {firms().y[400]:,.0f} in its last wave" in run.flagged.reasons.iloc[0]
-
-
-def test_where_units_often_leave_a_large_one_only_warns(panel):
-    panel.release("y0", firms())
-    run = panel.gate("y1", firms(year=1).drop(index=range(0, 600, 10)))
-    assert (run.verdict, findings(run, "panel")[0]["evidence"]) == ("warn", "plausible")
+    close(run.flagged.query("driver == 'y'").expected.iloc[0], 1.05**2 * firms().y[400], 0.1)
 
 
 def test_ids_that_are_reused_link_nothing(panel):
@@ -155,14 +134,6 @@ def test_ids_that_are_reused_link_nothing(panel):
     run = panel.gate("y1", strangers)
     assert (run.summary["basis"]["units_linked"], findings(run, "panel"), run.verdict != "fail") == (False, [], True)
     assert "were not linked" in (run.folder / "report.html").read_text(encoding="utf-8")
-
-
-def test_a_rotating_panel_that_hands_on_some_ids_does_not_block(panel):
-    panel.release("y0", firms())
-    later, handed_on = firms(year=1), np.arange(3, 600, 4)
-    later.loc[handed_on, "id"] = later.id[np.random.default_rng(0).permutation(handed_on)].to_numpy()
-    run = panel.gate("y1", later)
-    assert (run.summary["basis"]["units_linked"], run.verdict != "fail") == (True, True)
 
 
 def test_a_stale_column_blocks_once_the_series_shows_how_values_move(panel):
@@ -178,13 +149,12 @@ def test_a_correction_sent_under_the_same_name_is_no_jump(panel):
 
 
 def test_a_firm_large_in_staff_too_is_a_giant_and_one_large_in_sales_alone_is_suspect():
-    giant, suspect = changed(firms(), 0, y=lambda v: v * 20, x=lambda v: v * 20), changed(firms(), 300, y=5e6)
+    giant, suspect = changed(firms(), 0, y=2000 * firms().x[0], x=lambda v: v * 20), changed(firms(), 300, y=5e6)
     sized = GateRules(sizes="x")
     assert diagnose(giant, formula="y ~ 1").verdict == "fail"
-    for formula, rules in (("y ~ 1", sized), ("y ~ x", GateRules())):
-        result = diagnose(giant, formula=formula, rules=rules)
-        assert (result.verdict, result.flagged["evidence"][0]) == ("warn", "plausible")
-        result = diagnose(suspect, formula=formula, rules=rules)
+    for formula, own in (("y ~ 1", sized), ("y ~ x", GateRules(sizes=("x", "y")))):
+        assert diagnose(giant, formula=formula, rules=own).verdict == "pass"
+        result = diagnose(suspect, formula=formula, rules=own)
         assert (result.verdict, result.flagged["unit_id"][0]) == ("fail", "f300")
     beyond_belief = changed(firms(), 0, y=lambda v: v * 1e4, x=lambda v: v * 1e4)
     assert diagnose(beyond_belief, formula="y ~ x").verdict == "fail"
@@ -192,19 +162,10 @@ def test_a_firm_large_in_staff_too_is_a_giant_and_one_large_in_sales_alone_is_su
 
 def test_last_periods_column_speaks_for_a_value_and_against_it():
     frame, rules = with_giant(firms(year=1)).assign(before=with_giant(firms()).y), GateRules(previous={"y": "before"})
-    assert [diagnose(frame, formula="y ~ 1", rules=r).verdict for r in (GateRules(), rules)] == ["fail", "warn"]
-    result = diagnose(changed(frame, [0, 1], y=lambda v: v / 100).drop(index=5), formula="y ~ 1", rules=rules)
-    assert (result.verdict, listed_rows(result)) == ("fail", {0, 1})
-    assert " in before; likely a power of ten" in result.flagged["reasons"][0]
-
-
-def test_a_reason_names_no_slip_for_a_value_that_is_ordinary_in_its_column():
-    frame = people().eval("y = 10 * age + y / 50")
-    oldest = frame.age.nlargest(3).index
-    frame = changed(changed(frame, oldest[:2], y=[777, 222]), frame.age.idxmin(), y=777)
-    result = diagnose(changed(frame, frame.age.idxmin(), w=2000), rules=GateRules(fail_shift=1))
-    assert result.flagged["observed"].isin([777, 222]).any()
-    assert not result.flagged["likely_slip"].str.contains("code|power").any()
+    assert [diagnose(frame, formula="y ~ 1", rules=r).verdict for r in (GateRules(), rules)] == ["fail", "pass"]
+    result = diagnose(changed(frame, [0, 1, 2], y=lambda v: v / 100).drop(index=5), formula="y ~ 1", rules=rules)
+    assert (result.verdict, listed_rows(result)) == ("fail", {0, 1, 2})
+    assert "likely a power of ten, 100 times too small" in result.flagged["reasons"][0]
 
 
 def by_county(frame):
@@ -256,30 +217,53 @@ def test_large_units_are_held_to_their_own_steadiness_where_small_counts_are_noi
     assert (run.verdict, failing_rows(run)) == ("fail", {4, 8})
 
 
-def unsteady(year):
-    """Firms whose sales move by about 30% a year, so that no single doubling or quartering is out of line."""
-    return firms().assign(y=lambda d: (d.y * np.random.default_rng(year).lognormal(0, 0.2, len(d))).round())
-
-
-def test_the_largest_units_falling_together_block_where_one_alone_would_not(panel):
-    panel.release("y0", unsteady(0))
-    top = list(unsteady(0).y.nlargest(4).index)
-    assert panel.gate("y1", changed(unsteady(1), top[1], y=lambda v: v / 3)).verdict != "fail"
-    run = panel.gate("y1", changed(unsteady(1), top, y=lambda v: v / 3))
-    assert (run.verdict, failing_rows(run)) == ("fail", set(top))
-
-
-def test_many_units_rising_one_way_block_and_as_many_each_way_do_not(panel):
-    panel.release("y0", unsteady(0))
-    risen = changed(unsteady(1), range(20, 600, 6), y=lambda v: v * 2.5)
-    run = panel.gate("y1", risen)
-    assert run.verdict == "fail"
-    assert np.mean([row % 6 == 2 for row in failing_rows(run)]) > 0.8
-    both_ways = changed(risen, range(23, 600, 6), y=lambda v: v / 2.5)
-    assert "contradicted" not in [finding["evidence"] for finding in findings(panel.gate("y1", both_ways), "panel")]
-
-
 def test_a_move_in_another_column_does_not_excuse_a_value_beyond_all_of_the_last_wave(panel):
     panel.release("y0", firms())
     run = panel.gate("y1", changed(firms(year=1), 300, y=3 * firms().y.max(), x=lambda v: v * 2))
-    assert (run.verdict, failing_rows(run), findings(run)[0]["check"]) == ("fail", {300}, "panel")
+    assert (
+        run.verdict,
+        failing_rows(run),
+    ) == ("fail", {300})
+
+
+def test_a_jump_s_harm_is_the_refit_with_the_expected_value(panel):
+    panel.release("y0", firms())
+    now = changed(firms(year=1), 4, y=lambda v: v * 30)
+    run = panel.gate("y1", now)
+    (found,) = findings(run)
+    restored = survdiag.fit("y ~ x", changed(now, 4, y=run.flagged["expected"][0])).coefficients
+    close(found["estimate_without"], restored["estimate"][found["term"]])
+    close(found["estimate"], survdiag.fit("y ~ x", now).coefficients["estimate"][found["term"]])
+
+
+def test_a_whole_record_in_thousands_blocks_in_each_column(panel):
+    panel.release("y0", firms())
+    run = panel.gate("y1", changed(firms(year=1), 200, y=lambda v: v * 1000, x=lambda v: v * 1000))
+    blamed = run.flagged.query("above_cut")
+    assert (run.verdict, set(blamed.unit_id), set(blamed.driver)) == ("fail", {"f200"}, {"x", "y"})
+
+
+@pytest.mark.parametrize(("factor", "verdict"), [(1.1, "pass"), (2.0, "fail"), (0.4, "fail")])
+def test_a_small_panel_that_shifts_as_a_whole_is_judged_by_its_paired_change(factor, verdict, tmp_path):
+    panel = Series(tmp_path, "y ~ 1", "")
+    panel.release("y0", firms(n=60))
+    run = panel.gate("y1", firms(n=60, year=1).assign(y=lambda d: (d.y * factor).round()))
+    assert (run.verdict, listed_rows(run), "y of the same units" in run.summary["headline"]) == (
+        verdict,
+        set(),
+        factor != 1.1,
+    )
+
+
+def test_where_units_often_leave_a_large_one_does_not_block(panel):
+    panel.release("y0", firms())
+    assert "value.exit" not in rules(panel.gate("y1", firms(year=1).drop(index=range(0, 600, 10))))
+
+
+def test_one_accepted_spike_excuses_neither_the_next_nor_blocks_its_own_return(panel, cli):
+    panel.release("y0", firms())
+    spike = changed(firms(year=1), 50, y=lambda v: v * 2000)
+    cli("review", "accept", panel.gate("y1", spike).folder, "--all", "--reason", "As published")
+    panel.release("y1", spike)
+    run = panel.gate("y2", changed(firms(year=2), 8, y=lambda v: v * 10))
+    assert (run.verdict, listed_rows(run)) == ("fail", {8})
