@@ -27,17 +27,18 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py $(if $(FIELD),--field $(FIELD))
 	$(BIN)/python benchmarks/commands.py
 
-# Without FIELD, only the first two run, on simulated data.
-# The seventh, eighth and held-out cases need the Debian packages that benchmarks/held_out_sources.py lists.
+# FIELD is the folder of public-use files, and SERIES that of the real surveys. With neither, only the first two run.
+# The held-out cases need the Debian packages that benchmarks/held_out_sources.py lists.
 bench-gate: .venv/.bench
 	$(BIN)/python benchmarks/flags.py
-	$(BIN)/python benchmarks/gate.py --cases original --draws 30 $(if $(FIELD),--field $(FIELD))
-	$(if $(FIELD),for cases in development further third held_out; do for trial in gate accidents series; do \
-		$(BIN)/python benchmarks/$$trial.py --cases $$cases --field $(FIELD) || exit; done; done)
-	$(if $(FIELD),for cases in fourth fifth sixth eighth; do $(BIN)/python benchmarks/series.py --cases $$cases --field $(FIELD) || exit; done)
-	$(if $(FIELD),for cases in sixth seventh; do $(BIN)/python benchmarks/gate.py --cases $$cases --field $(FIELD) || exit; done)
+	$(BIN)/python benchmarks/gate.py $(if $(FIELD),--field $(FIELD))
+	$(if $(SERIES),$(BIN)/python benchmarks/surveys.py --series $(SERIES))
+	$(if $(and $(FIELD),$(SERIES)),$(BIN)/python benchmarks/thresholds.py --field $(FIELD) --series $(SERIES))
+	$(if $(FIELD),for trial in accidents series families tables ranking; do \
+		$(BIN)/python benchmarks/$$trial.py --field $(FIELD) || exit; done)
+	$(if $(FIELD),for trial in gate accidents series; do \
+		$(BIN)/python benchmarks/$$trial.py --cases held_out --field $(FIELD) || exit; done)
 	$(if $(FIELD),$(BIN)/python benchmarks/series.py --cases held_out --errors development --field $(FIELD))
-	$(if $(FIELD),for trial in families tables ranking; do $(BIN)/python benchmarks/$$trial.py --field $(FIELD) || exit; done)
 
 pins: .venv/.dev .venv/.bench
 	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt

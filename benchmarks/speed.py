@@ -174,7 +174,8 @@ def tables(_: Path | None) -> Iterator[Row]:
     from prefect_survdiag.tasks.job import Job
     from prefect_survdiag.tasks.validation import validate
     from survdiag.gate.reviews import Acceptances
-    from survdiag.gate.tables.assessment import assess_table
+    from survdiag.gate.targets.table import TableTarget
+    from survdiag.gate.targets.table_assessment import assess_table
     from survdiag.tables.estimation import Estimate
 
     frame = survey(100_000).assign(y=lambda frame: np.exp(frame.y / 4), cell=lambda frame: frame.index % 500)
@@ -187,7 +188,8 @@ def tables(_: Path | None) -> Iterator[Row]:
 
     def checked() -> object:
         file = validate(Job(spec, frame))
-        return assess_table(Estimate.of(file.tables[0].section, file.sample), file.wave, spec.gate, Acceptances())
+        target = TableTarget(Estimate.of(file.tables[0].section, file.sample), spec.gate)
+        return assess_table(file.detection, target, Acceptances())
 
     taken = seconds(checked)
     yield "The same, validated and with its checks", "as fast as svy", f"{taken:.2f} s, {rival / taken:.1f} times"
