@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,8 @@ from .finding import NO_UNITS, WEIGHT, Finding, joined
 from .policy import Thresholds
 from .rules import Verdict
 from .waves import Wave
+
+_SHARES = {"value.zero": "change.zero_share", "value.blank": "change.blank_share"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,8 @@ def gather(findings: Sequence[Finding], wave: Wave, thresholds: Thresholds) -> l
     """Keep what is surprising, blame each value once, and join what belongs together."""
     told = Counter(finding.column for finding in findings)
     surprising = [finding for finding in findings if thresholds.allows(finding) != Verdict.PASS]
+    # A mild surprise may be an honest tail, which no slip explains.
+    surprising = [f if thresholds.allows(f) == Verdict.FAIL else replace(f, slips=()) for f in surprising]
     surprising.sort(key=lambda finding: (-round(finding.surprise, 9), -told[finding.column]))
     of_units = _each_value_once([f for f in surprising if _is_of_units(f)], thresholds)
     rest, causes = [f for f in surprising if not _is_of_units(f)], list[Cause]()
@@ -91,7 +95,7 @@ def _same_fault(lead: Finding, other: Finding) -> bool:
 def _symptoms(
     members: Sequence[Finding], of_units: Sequence[Finding], wave: Wave, thresholds: Thresholds
 ) -> list[Finding]:
-    """Return the findings of units inside a faulty column or cell, if they are many, or most of it."""
+    """Return the findings of units inside a faulty column or cell, if they are many, most of it, or its very sign."""
     found: list[Finding] = []
     for member in (member for member in members if member.undo and thresholds.allows(member) == Verdict.FAIL):
         rows = rows_of(member, wave)
@@ -100,7 +104,7 @@ def _symptoms(
         inside[rows] = True
         own = [finding for finding in own if 2 * inside[finding.units].sum() > len(finding.units)]
         count = sum(len(finding.units) for finding in own)
-        found += own if count > min(FEW_UNITS, len(rows) / 2) else []
+        found += [f for f in own if count > min(FEW_UNITS, len(rows) / 2) or _SHARES.get(f.rule) == member.rule]
     return found
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import Floats, divide
 from ..columns import looks_like_missing_code
+from .constants import LEAST_SPREAD
 from .expectation import TENFOLD
 from .wording import recorded
 
@@ -17,18 +18,18 @@ _MATCH = 0.1
 _WIDTHS_OUT = 5
 
 
-def factor_slip(log_ratio: float, *, conversions: bool = True) -> str:
-    """Name the slip that multiplies by about this much. One unit's ratio is too rough to tell `conversions`."""
+def factor_slip(log_ratio: float, width: float = 0.0) -> str:
+    """Name the slip that multiplies by about this much. A ratio known only to a `width` cannot tell a conversion."""
     if not np.isfinite(log_ratio):
         return ""
     size, names = abs(log_ratio), dict[float, str]()
     if power := min(round(size / TENFOLD), 15):
         too = "large" if log_ratio > 0 else "small"
         names[power * TENFOLD] = f"a power of ten, {recorded(10.0**power)} times too {too}"
-    if conversions:
+    if not width:
         names |= {np.log(factor): f"a mix of {units}, a factor of {factor:g}" for factor, units in CONVERSIONS.items()}
     nearest = min(names, key=lambda known: abs(size - known), default=np.nan)
-    return names[nearest] if abs(size - nearest) <= _MATCH * nearest else ""
+    return names[nearest] if abs(size - nearest) <= max(_MATCH * nearest, 2 * width) else ""
 
 
 def unit_slips(observed: Floats, expected: Floats, width: Floats | float = 0.0) -> tuple[str, ...]:
@@ -42,7 +43,7 @@ def unit_slips(observed: Floats, expected: Floats, width: Floats | float = 0.0) 
         if looks_like_missing_code(value) and (value < 0 or value >= 99):
             slips.append(MISSING_CODE)
         elif ratio > 0 and abs(np.log(ratio)) > _WIDTHS_OUT * own and own < TENFOLD / 4:
-            slips.append(factor_slip(np.log(ratio), conversions=False))
+            slips.append(factor_slip(np.log(ratio), max(own, LEAST_SPREAD)))
         else:
             slips.append(WRONG_SIGN if 0.5 < -ratio < 2 else "")
     return tuple(slips)

@@ -201,10 +201,8 @@ def test_a_part_serves_as_a_batch(gate, tmp_path):
         rows = SURVEY[10 * part : 10 * part + 10]
         rows.assign(y=rows.y * (10 if part == 4 else 1)).to_csv(tmp_path / f"p{part}.csv", index=False)
     run = gate(TEXT, "'d.csv'", "'p*.csv'\nbatches = 'part'", folder=tmp_path)
-    assert ("of one part that is out of line" in run.summary["headline"], failing_rows(run)) == (
-        True,
-        list(range(41, 51)),
-    )
+    assert failing_rows(run) == list(range(41, 51))
+    assert "one part" in run.summary["headline"], run.summary["headline"]
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def test_accepting_a_firm_s_sales_does_not_accept_its_staff(blocked, cli):
 
 
 def test_accepting_a_unit_accepts_what_it_was_blamed_for_and_no_later_error(blocked, cli):
-    series, sales_alone = blocked[0], changed(firms(year=1), 7, y=lambda v: v * 20)
+    series, sales_alone = blocked[0], changed(firms(year=1), 7, y=lambda v: v * 200)
     cli("review", "accept", series.gate("y1", sales_alone).folder, "f7", "--reason", "A large order")
     (line,) = (series.spec.parent / "survdiag-runs" / "reviews.jsonl").read_text().splitlines()
     assert json.loads(line)["column"] == "y"

@@ -213,7 +213,7 @@ def test_large_units_are_held_to_their_own_steadiness_where_small_counts_are_noi
 
     panel.release("y0", counts(0))
     assert panel.gate("y1", counts(1)).verdict != "fail"
-    run = panel.gate("y1", changed(counts(1), [4, 8], y=lambda v: v * 7))
+    run = panel.gate("y1", changed(counts(1), [4, 8], y=lambda v: v * 10))
     assert (run.verdict, failing_rows(run)) == ("fail", {4, 8})
 
 

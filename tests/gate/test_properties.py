@@ -194,3 +194,12 @@ def test_the_order_of_rows_and_the_names_of_columns_change_nothing(seed, tmp_pat
     plain = outcome("plain", {"y": "y", "x": "x", "sector": "sector"}, 0)
     assert plain == outcome("renamed", {"y": "a_income", "x": "zz", "sector": "Weight"}, seed + 1)
     assert set(plain[1]) == {f"f{7 + seed}", "f150", "f20"}
+
+
+@pytest.mark.parametrize("factor", [10, 1000, 0.001])
+@pytest.mark.parametrize("step", [8, 5, 3])
+def test_many_wrong_units_of_a_panel_cannot_hide_in_the_spread_that_they_widen(step, factor, tmp_path):
+    series, wrong = table(tmp_path, "statistic = 'total'\nof = 'y'"), range(1, 600, step)
+    series.release("y0", firms(step))
+    run = series.gate("y1", changed(firms(step, year=1), wrong, y=lambda v: v * factor))
+    assert (run.verdict, failing_rows(run)) == ("fail", set(wrong))

@@ -35,7 +35,8 @@ def quarters(tmp_path, cli):
 def test_a_season_blocks_in_its_first_year_only(tmp_path, cli, year):
     series = after_a_year(tmp_path, year, cli)
     for number in (year + 1, year + 2):
-        assert not findings(series.gate(f"p{number}", period(number, year)))
+        run = series.gate(f"p{number}", period(number, year))
+        assert (run.verdict, failing_rows(run)) == ("pass", set())
 
 
 def test_the_same_rise_in_other_units_is_no_season(quarters):
@@ -56,5 +57,4 @@ def test_a_season_does_not_excuse_a_wrong_unit_of_measure(quarters):
 
 def test_no_period_is_guessed(tmp_path, cli):
     run = after_a_year(tmp_path, 4, cli, declared=False).gate("p5", period(5, 4))
-    assert run.verdict == "fail"
-    assert failing_rows(run) <= set(SHOPS)
+    assert set(SHOPS[:10]) <= failing_rows(run) <= set(SHOPS)

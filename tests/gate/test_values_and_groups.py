@@ -222,7 +222,7 @@ def test_harm_is_the_refit_with_the_expected_value_in_that_fit_s_standard_errors
     frame, column = sample(seed, 200).eval("y = 50 + y"), ["y", "w"][seed % 2]
     frame.loc[0, column] *= 1000
     result = diagnose(frame, Design(weight="w", strata="stratum"), "y ~ a + b")
-    assert (result.verdict, listed_rows(result)) == ("fail", {0})
+    assert (result.verdict, failing_rows(result)) == ("fail", {0})
     # Whatever else is surprising is put right on both sides.
     for other in result.gate.detection.repairs:
         frame = frame if 0 in other.units else changed(frame, other.units, **{other.column: other.expected})

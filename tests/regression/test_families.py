@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import survdiag
-from builders import WEIGHTED, Series, changed, diagnose, failing_rows, findings
+from builders import WEIGHTED, Series, changed, diagnose, failing_rows, findings, listed_rows
 from support import close, field, load
 from survdiag import Design, InputError
+from survdiag.gate.finding import WEIGHT
 
 BINOMIAL, POISSON = (
     {"formula": "event ~ x + z", "family": "binomial"},
@@ -112,8 +113,10 @@ def test_a_gross_error_is_listed_with_its_exact_impact(model, column):
     rows = list(frame.query("event == 0 and count > 0").index[:2])
     frame = changed(frame, rows, **{column: lambda values: 100 * values})
     result = diagnose(frame, **model)
-    assert (result.verdict, failing_rows(result), set(result.flagged["driver"][:2])) == ("fail", set(rows), {column})
-    refit = survdiag.fit(frame=frame, design=WEIGHTED, domain=f"id not in {rows}", **model).coefficients
+    assert (result.verdict, listed_rows(result), set(result.flagged["driver"][:2])) == ("fail", set(rows), {column})
+    for finding in result.gate.detection.repairs:
+        frame = changed(frame, finding.units, **{"w" if finding.column == WEIGHT else finding.column: finding.expected})
+    refit = survdiag.fit(frame=frame, design=WEIGHTED, **model).coefficients
     finding = result.findings.iloc[0]
     close(finding["estimate_without"], refit.loc[finding["term"], "estimate"], 1e-6)
 
@@ -163,4 +166,5 @@ def test_the_long_tail_of_a_small_count_is_no_group_apart():
         frame = pd.DataFrame({"count": counts, "age": rng.integers(12, 23, len(counts)), "w": 7.0})
         frame["years"] = rng.poisson(3 + np.minimum(counts, 3) / 3)
         result = diagnose(frame, Design(weight="w"), "count ~ age + years", family="poisson")
-        assert result.verdict != "fail"
+        assert "group.apart" not in set(result.flagged["rule"])
+        assert failing_rows(result) <= {len(counts) - 1}

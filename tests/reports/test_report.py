@@ -109,7 +109,7 @@ def test_the_first_screen_answers_and_the_list_sorts_filters_and_expands(visit, 
 def test_many_models_open_on_an_overview_with_the_worst_first(visit, tmp_path):
     frame = schools(miskeyed=True).assign(part=lambda d: (d.index + 10) % 12)
     page = visit(run_gate(project(tmp_path, "by = 'part'\n[gate]\nwarn_shift = 30\nfail_shift = 30", frame=frame)))
-    assert page.locator("h2").first.inner_text() == "12 models"
+    assert page.locator("h2").all_inner_texts()[:2] == ["Units to check", "12 models"]
     assert page.locator("#overview tbody th").first.inner_text() == "score[part=11]"
     page.locator("#overview a").last.click()
     assert page.locator("#model-12 .units").is_visible()
@@ -183,7 +183,7 @@ def test_plots_and_tables_are_there_from_python():
     assert all(isinstance(figure, Figure) for figure in figures.values())
     assert [label.get_text() for label in figures["influence"].axes[0].texts] == ["<b>1622"]
     assert "&lt;b&gt;1622" in result._repr_html_()
-    assert repr(result).startswith("FAIL: Without one unit")
+    assert repr(result).startswith("FAIL: 1 unit with api00")
     assert "std_error" in repr(result.fit)
 
 
@@ -200,7 +200,7 @@ def test_a_large_file_is_thinned_and_capped_and_says_so(tmp_path):
 @pytest.mark.parametrize(
     ("spoil", "caption"),
     [
-        (lambda d: d.assign(y=d.y / 1000), "The distribution of y"),
+        (lambda d: d.assign(y=d.y / 1000), "The diamond is this wave"),
         (lambda d: d.assign(w=d.w * 3), "The diamond is this wave"),
         (lambda d: changed(d, d.interviewer == "$^$ <b>", y=lambda v: v * 2), "among its peers"),
     ],

@@ -33,7 +33,8 @@ def test_a_run_writes_everything_and_agrees_with_the_library(tmp_path, cli):
         "units/score.parquet",
         "values.parquet",
         "context.parquet",
-        "profile.parquet",
+        "summaries.parquet",
+        "blamed.parquet",
         "spec_name.json",
         "summary.json",
     }
@@ -176,7 +177,7 @@ def test_two_runs_at_once_both_land_whole(tmp_path):
     processes = [subprocess.Popen([*COMMAND, "run", spec], stdout=subprocess.DEVNULL) for _ in range(2)]
     assert [process.wait() for process in processes] == [0, 0]
     runs = RunStore(tmp_path / "survdiag-runs").runs()
-    assert [len(list(run.folder.iterdir())) for run in runs] == [9, 9]
+    assert [len(list(run.folder.iterdir())) for run in runs] == [10, 10]
 
 
 def test_an_unreachable_server_is_an_error_and_no_pass(tmp_path):

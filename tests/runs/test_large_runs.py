@@ -68,6 +68,6 @@ def test_memory_that_runs_out_fails_the_run_and_says_what_to_do(tmp_path, monkey
     def exhausted(*arguments):
         raise MemoryError
 
-    monkeypatch.setattr("survdiag.diagnosis.assess", exhausted)
+    monkeypatch.setattr("survdiag.diagnosis.assess_model", exhausted)
     run = run_gate(project(tmp_path, QUICK))
     assert (run.state, "Memory ran out. Skip families" in run.summary["headline"]) == ("Failed", True)

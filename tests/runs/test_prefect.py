@@ -127,7 +127,7 @@ def test_a_blocked_frame_leaves_no_unit_data_on_the_server_unless_the_spec_share
     assert (state.name, state.is_failed()) == ("Blocked", True)
     stored = server.everything_about(state)
     assert stored["flow_runs"][0]["run_count"] == 1
-    assert "Without one unit" in json.dumps(stored["artifacts"])
+    assert "1 unit with api00" in json.dumps(stored["artifacts"])
     assert not [word for word in (SECRET, "51,600") if word in json.dumps(stored)]
     spec.write_text(spec.read_text() + "[output]\nshare_units = true")
     # The server is searched for the marks later, so what is shared on purpose has others.
@@ -139,7 +139,7 @@ def test_a_blocked_frame_leaves_no_unit_data_on_the_server_unless_the_spec_share
 def test_refusals_and_faults_are_not_retried_and_quote_no_data(server, tmp_path, monkeypatch):
     spec = project(tmp_path, frame=pd.concat([confidential_wave()] * 2).query(f"snum == '{SECRET}'"))
     refused = release_gate(spec, return_state=True)
-    monkeypatch.setattr("survdiag.diagnosis.assess", lambda *arguments: {}[SECRET])
+    monkeypatch.setattr("survdiag.diagnosis.assess_model", lambda *arguments: {}[SECRET])
     broken = release_gate(spec, schools(), return_state=True)
     assert [(state.name, state.is_failed()) for state in (refused, broken)] == [("Refused", True), ("Failed", True)]
     for state in (refused, broken):
@@ -152,7 +152,7 @@ def test_refusals_and_faults_are_not_retried_and_quote_no_data(server, tmp_path,
 
 
 def test_passing_read_and_write_errors_are_retried(server, tmp_path, monkeypatch):
-    spec, failed = project(tmp_path, "[gate]\nwarn_shift = 0.3"), set()
+    spec, failed = project(tmp_path, "[gate]\nfail_shift = 1000", frame=schools(miskeyed=True)), set()
 
     def flaky(name, real):
         def call(path, *arguments):
@@ -334,7 +334,7 @@ def test_serve_blocks_a_bad_wave_notifies_and_passes_the_corrected_one(server, d
     assert [run.summary.verdict for run in RunStore(tmp_path / "survdiag-runs").runs()] == ["fail", "pass"]
     assert any(schedule.get("cron") == "0 6 1 1 *" for schedule in schedules)
     (message,) = desk
-    assert "Blocked. 2026q3: Without one unit" in message
+    assert "Blocked. 2026q3: 1 unit with api00" in message
     output = (tmp_path / "serve.log").read_text()
     assert "Finished in state Blocked" in output
     assert [word for word in ("unexpected exception", "Traceback") if word in output] == []
@@ -370,7 +370,7 @@ def test_marked_ids_values_and_passwords_are_nowhere_in_prefect(server, desk, tm
     files = {path: path.read_bytes() for home in homes for path in home.rglob("*") if path.is_file()}
     results = [b64decode(content) for path, content in files.items() if path.parent.name == "storage"]
     assert any(b"ReleaseBlockedError" in result for result in results)
-    assert any(b"Without one unit" in content for path, content in files.items() if "prefect.db" in path.name)
+    assert any(b"1 unit with api00" in content for path, content in files.items() if "prefect.db" in path.name)
     everything = [stored, *desk, caplog.text, *capsys.readouterr()]
     everything += [content.decode("latin-1") for content in (*files.values(), *results)]
     assert marks_in("".join(everything)) == []

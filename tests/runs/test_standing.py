@@ -147,7 +147,7 @@ def test_an_acceptance_never_guesses_between_two_waves_and_says_what_it_accepted
     assert not (tmp_path / "survdiag-runs" / "reviews.jsonl").exists()
     assert gate(spec, "q2", redrawn(2)).verdict == "pass"
     status, out, _ = cli("review", "accept", spec, "--finding", "1", "--reason", "Checked")
-    assert (status, "of the wave q1" in out, "Finding 1 of score: Without one unit" in out) == (0, True, True)
+    assert (status, "of the wave q1" in out, "Finding 1 of score: 1 unit with api00" in out) == (0, True, True)
     assert json.loads((tmp_path / "survdiag-runs" / "reviews.jsonl").read_text())["unit_id"] == "1622"
 
 

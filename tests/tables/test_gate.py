@@ -48,7 +48,7 @@ def test_a_census_is_judged_by_the_share_of_the_cell_and_by_each_units_last_valu
     assert gate(TOTALS, census()).verdict != "fail"
     assert gate(TOTALS, census(1), "two").verdict == "pass"
     run = gate(TOTALS, changed(census(2), [40, 890], y=lambda y: 10 * y), "three")
-    assert (run.verdict, listed_rows(run), "%" in run.summary["headline"]) == ("fail", {40}, True)
+    assert (run.verdict, listed_rows(run), "%" in run.summary["headline"]) == ("fail", {40, 890}, True)
     units = stored(run, "units/t.parquet").set_index("unit_id")
     assert (units["score"].idxmax(), units["score"].notna().all()) == ("f40", True)
     assert units.loc[["f40", "f890"], "probability"].min() > 0.5 > 0.05 > units["probability"].median()
