@@ -48,7 +48,7 @@ def test_a_large_firm_in_a_stratum_of_small_ones_fails_though_its_value_is_stead
     series.release("y0", survey(0))
     run = series.gate("y1", changed(survey(1), 0, stratum=0, w=50))
     assert (run.verdict, failing_rows(run)) == ("fail", {0})
-    assert "survey weight far above" in run.summary["headline"]
+    assert "survey weight far above its own past" in run.summary["headline"]
 
 
 def test_the_largest_firms_are_missed_though_sampled_ones_often_leave(series):

@@ -106,10 +106,12 @@ def _finding(wave: Wave, name: str, side: str, units: Ints, expected: Floats, fo
         common = factor_slip(np.log(ratio)) if ratio > 0 and abs(np.log(ratio)) > AS_EXPECTED * np.median(width) else ""
         slips = (common,) if common else slips
         exhibit = Distributions.of(name, {"the other units": np.delete(values, units), "the group": values[units]})
+    linked = name in wave.expectations and wave.expectations[name].linked[units].all()
+    against = f"{'their' if len(units) > 1 else 'its'} own past" if linked else "the rest"
     return Finding(
         rule="group.apart",
         surprise=float(found),
-        clause=f"with {name} far {side} the rest",
+        clause=f"with {name} far {side} {against}",
         column=name,
         level=side,
         undo=Undo.EXPECTED,

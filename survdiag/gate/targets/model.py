@@ -65,7 +65,9 @@ class ModelTarget:
             self._known[sound] = self._sound(sound)
         (of_outcome, good), model = self._known[sound], self._model(faulty)
         outcome, changes = self._outcome(model), []
-        for name, figures in of_outcome.items():
+        # Between two waves the outcome moves for reasons of its own, which are no harm of a predictor's.
+        predictor = column in model.formula.columns and column not in model.formula.outcome.value.uses
+        for name, figures in () if predictor and since is not None else of_outcome.items():
             before = outcome[name].estimates(_one_cell(model)) if name in outcome else np.zeros(1)
             changes += figures.changes(before, self.rules, None if since is None else np.ones(1, dtype=bool))
         if good is None or (bad := self._fit(model)) is None:
