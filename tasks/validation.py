@@ -116,7 +116,7 @@ class ValidatedFile:
         self.finding_decisions = accepted_findings(self.decisions, job.wave, self.digests)
         history, self._gaps = job.history(self.digests[0])
         self.baseline = history[-1] if history else None
-        self._old = old_acceptances(job.store, self.finding_decisions)
+        self._old = old_acceptances(job.store, self.finding_decisions, self.decisions)
         published = [Published(m.formulas[0], as_names(m.by), m.domain) for m in spec.models]
         published += [published_by(table, name) for table in spec.estimates for name in table.named_columns]
         batches = as_names(spec.data.batches)

@@ -179,3 +179,15 @@ def test_an_old_workbook_imports(opened, cli):
     workbook.save(path)
     assert cli("review", "import", path, "--out", case.runs)[0] == 0
     assert case.rerun().verdict == "pass"
+
+
+@pytest.mark.parametrize(
+    ("name", "accepted"),
+    [("level_and_codes", "sales"), ("level_and_batch", "sales"), ("weights_and_copies", "weight total")],
+)
+def test_units_that_were_not_accepted_still_block_within_an_accepted_column(opened, name, accepted):
+    case = opened(name)
+    case.keep_decisions(saying=accepted)
+    run = case.rerun()
+    assert run.verdict == "fail"
+    assert units_to_check(run) & set(case.old_run.blamed["unit_id"])

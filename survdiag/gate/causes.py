@@ -87,7 +87,8 @@ def _same_fault(lead: Finding, other: Finding) -> bool:
         return other is lead
     partner = other.level if other.rule == "change.relation" else None
     # Wrong labels make their cells look wrong.
-    relabelled = lead.detector == other.detector == "change" and (lead.column == other.by or lead.by == other.column)
+    of_cells = other.detector == "change" and (lead.detector == "change" or lead.rule == "fact.lost_cell")
+    relabelled = of_cells and (lead.column == other.by or lead.by == other.column)
     same_cell = bool(lead.by) and (lead.by, lead.cell) == (other.by, other.cell)
     return _at_fault(lead) in (_at_fault(other), partner) or same_cell or relabelled
 

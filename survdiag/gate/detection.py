@@ -18,11 +18,12 @@ from .summaries import KEY
 from .versions import Version
 from .waves import Wave
 
-# A limit in the spec replaces the gate's own comparison of the whole file.
+# A limit in the spec replaces the gate's own rule, except where that compares one cell with the others.
 _REPLACED_BY = {
     "change.weight_total": "weight_total",
     "change.blank_share": "missing_share",
     "value.jump": "panel_jumps",
+    "fact.new_cell": "level_changes",
 }
 
 
@@ -110,6 +111,6 @@ def _peak(detector: str) -> tuple[str, ...]:
 def _applies(finding: Finding, settings: WaveRules) -> bool:
     if not settings.automatic and finding.check in ("history", "panel"):
         return False
-    return (
-        bool(finding.by) or finding.rule not in _REPLACED_BY or not getattr(settings, _REPLACED_BY[finding.rule]).given
-    )
+    if finding.rule not in _REPLACED_BY or (finding.detector == "change" and finding.by):
+        return True
+    return not getattr(settings, _REPLACED_BY[finding.rule]).given

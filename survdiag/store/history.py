@@ -16,7 +16,7 @@ from ..gate.comparison import ModelSnapshot, Snapshot
 from ..gate.constants import WAVES_REMEMBERED
 from ..gate.detection import detect
 from ..gate.old_keys import OldFinding, is_old
-from ..gate.reviews import Decision
+from ..gate.reviews import Decision, standing
 from ..gate.rules import Verdict
 from ..gate.summaries import KEY
 from ..gate.versions import Version
@@ -99,7 +99,9 @@ def values_of(run: StoredRun) -> tuple[pd.DataFrame, Floats]:
     return values, np.full(len(values), about.profile.weight_total / len(values))
 
 
-def old_acceptances(store: RunStore, decisions: Sequence[Decision]) -> list[tuple[OldFinding, Decision]]:
+def old_acceptances(
+    store: RunStore, decisions: Sequence[Decision], ledger: Sequence[Decision]
+) -> list[tuple[OldFinding, Decision]]:
     """Look up the findings that were accepted under old keys, in the runs that they were accepted in."""
     accepted, found = {decision.finding for decision in decisions}, []
     for decision in (decision for decision in decisions if is_old(decision.finding or "")):
@@ -109,8 +111,16 @@ def old_acceptances(store: RunStore, decisions: Sequence[Decision]) -> list[tupl
             blocking = [f for name, f in stored.items() if name not in accepted and f.severity == Verdict.FAIL]
             rivals = [OldFinding(finding.check or "", finding.summary) for finding in blocking]
             if own := stored.get(decision.finding or ""):
-                found.append((OldFinding(own.check or "", own.summary, rivals), decision))
+                found.append((OldFinding(own.check or "", own.summary, rivals, _open_rows(run, ledger)), decision))
     return found
+
+
+def _open_rows(run: StoredRun, ledger: Sequence[Decision]) -> set[int]:
+    """Return the rows of the units that blocked a run, and that nobody has accepted."""
+    blamed = run.blamed.reindex(columns=["unit_id", "severity"])
+    blocking = set(blamed["unit_id"][blamed["severity"] == Verdict.FAIL])
+    accepted = {subject[0] for subject in standing(ledger)}
+    return set(np.flatnonzero(run.values().index.isin(blocking - accepted)).tolist())
 
 
 def snapshot(run: StoredRun, unit_id: Sequence[str]) -> Snapshot:

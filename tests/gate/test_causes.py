@@ -91,3 +91,10 @@ def test_a_key_is_a_rule_and_what_it_is_about_whatever_the_words():
     # Ledgers hold this very key.
     assert key(sentence="One wording.") == key(sentence="Another.", surprise=3) == "change.blank_share-7beabc16261f"
     assert len({key(), key(column="tax"), key(by="region", cell="North"), key(rule="change.level")}) == 4
+
+
+def test_a_lost_cell_and_the_shares_that_it_shifts_are_one_cause(tmp_path):
+    series = table(tmp_path, "statistic = 'total'\nof = 'y'\nby = 'region'")
+    series.release("y0", households(0))
+    run = series.gate("y1", households(1).query("region != 'r3'"))
+    assert [(found["rule"], found["severity"]) for found in findings(run)] == [("fact.lost_cell", "fail")]

@@ -201,3 +201,10 @@ def test_a_new_code_warns_a_model_and_blocks_a_table_of_its_shares(after_one):
     assert (run.verdict, "gained every row where b is 7" in run.summary["headline"]) == ("warn", True)
     shares = after_one(more="[[estimates]]\nname = 't'\nstatistic = 'proportion'\nof = 'b'")
     assert rules(shares.gate("third", changed(households(2), every(5), b=8))) == {"change.code_share"}
+
+
+def test_a_loose_limit_on_levels_lets_a_label_be_renamed(tmp_path):
+    series = table(tmp_path, "statistic = 'mean'\nof = 'y'\nby = 'region'")
+    series.release("first", households(0))
+    series.spec.write_text(series.spec.read_text() + "\n[waves]\nlevel_changes = { fail = 5 }")
+    assert series.gate("second", households(1).replace({"r3": "north"})).verdict == "pass"

@@ -18,7 +18,7 @@ from ..slips import evidence, unit_slips
 from ..waves import Wave
 from .separation import recording_step
 
-_MOST_EXAMINED = 500
+_MOST_EXAMINED, _MOST_PEERS = 500, 3_000
 
 
 @dataclass(frozen=True)
@@ -100,17 +100,21 @@ def _matches(wave: Wave, name: str, sign: int, across: Tail, along: Tail) -> tup
     rows = np.flatnonzero(z > np.maximum(np.where(linked, along.start, across.start), AS_EXPECTED))
     rows = rows[largest(z[rows], _MOST_EXAMINED)]
     known = np.isfinite(z)
-    peers, own, counts = np.flatnonzero(known & wave.fitted_on), log_chance(z[rows], rows), []
+    sample, own, counts = np.flatnonzero(known & wave.fitted_on), log_chance(z[rows], rows), []
+    # The heaviest peers count one by one. Further down, one stands for its neighbours.
+    ranks = np.unique(np.geomspace(1, len(sample), _MOST_PEERS).round().astype(np.intp))
+    stands_for = np.diff(ranks, prepend=0)
     weight = np.ones(len(z)) if name == WEIGHT else wave.sample.weight
     for by in ((), *(by for by in wave.columns[name].crossings if wave.is_published(by))):
         # What one more of each value adds to its cell, as a share.
         part = weight * wave.file.per_cell_total(by, weight * np.where(known, expected, values))
         effect = part[rows] * np.abs(values[rows] - expected[rows])
+        peers = sample[np.argsort(-np.abs(part * expected)[sample])[ranks - 1 - stands_for // 2]]
         with np.errstate(all="ignore"):
             needed = expectation.scale.forward(expected[peers] + sign * effect[:, np.newaxis] / part[peers])
             as_heavy = log_chance(sign * (needed - expectation.centre[peers]) / width[peers], peers)
-        alike = np.nansum(np.exp(np.minimum(as_heavy - own[:, np.newaxis], 0)), axis=1)
-        counts.append(own + np.log(np.maximum(alike, 1) * known.sum() / len(peers)))
+        alike = np.nan_to_num(np.exp(np.minimum(as_heavy - own[:, np.newaxis], 0))) @ stands_for
+        counts.append(own + np.log(np.maximum(alike, 1) * known.sum() / len(sample)))
     return rows, np.min(counts, axis=0) + np.log(len(counts))
 
 
