@@ -16,7 +16,7 @@ from .policy import Thresholds
 from .rules import Verdict
 from .waves import Wave
 
-_SHARES = {"value.zero": "change.zero_share", "value.blank": "change.blank_share"}
+_SHARES = {"value.zero": "change.zero_share", "value.blank": "change.blank_share", "value.cell": "change.moved_share"}
 
 
 @dataclass(frozen=True, eq=False)

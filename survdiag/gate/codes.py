@@ -48,6 +48,12 @@ def _towers(distinct: Floats, counts: Ints, place: int) -> bool:
     """A very large pile inside the range may be a real value, such as 99 per cent."""
     if len(distinct) <= FEW_VALUES or abs(distinct[place]) < 10 or counts[place] > _LARGEST_INNER_SHARE * counts.sum():
         return False
+    # Among fractions, any whole number is a pile. So a code must tower over the whole numbers near it as well.
+    whole = distinct == np.round(distinct)
+    return _is_pile(counts, place) and (whole.sum() == 1 or _is_pile(counts[whole], int(whole[:place].sum())))
+
+
+def _is_pile(counts: Ints, place: int) -> bool:
     around = np.delete(counts, place)[max(place - _NEIGHBOURS, 0) : place + _NEIGHBOURS]
     unlikely = special.pdtrc(counts[place] - 1, around.mean()) < _PILE_LEVEL
     return bool(unlikely and counts[place] > _PILE_HEIGHT * np.median(around))

@@ -75,7 +75,7 @@ def _common(change: pd.Series) -> pd.Series:
 
 def _movement(both: pd.DataFrame, records: Sequence[pd.DataFrame]) -> Floats:
     """Shrink the default towards what the series has shown. Many cells also show how far they move apart now."""
-    series, in_cell = both.index.droplevel("level").droplevel("cell"), both.index.get_level_values("by") != ""
+    series, in_cell = pd.MultiIndex.from_frame(both.index.to_frame()[_SERIES]), both.index.get_level_values("by") != ""
     defaults = np.array([MOVEMENT[name] for name in series.get_level_values("statistic")]).reshape(-1, 2)
     default = np.where(in_cell, defaults[:, 1], defaults[:, 0])
     statistic, spread = series.get_level_values("statistic"), np.sqrt(both["last_variance"] * both["n"]).fillna(np.inf)

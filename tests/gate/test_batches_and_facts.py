@@ -6,6 +6,7 @@ import pytest
 
 from builders import changed, diagnose, failing_rows, households, listed_rows, people
 from survdiag import Design, GateRules, InputError
+from survdiag.gate.codes import missing_codes
 
 STRATIFIED = Design(weight="w", strata="region", unit_id="id")
 
@@ -187,3 +188,10 @@ def test_copies_are_found_among_records_with_blanks_and_empty_records_are_no_cop
 def test_the_lowest_of_whole_percentages_are_seldom_taken_for_errors():
     frames = (people(seed).assign(y=np.random.default_rng(seed).integers(0, 101, 1000)) for seed in range(20))
     assert sum(diagnose(frame).verdict == "fail" for frame in frames) <= 1
+
+
+def test_whole_percentages_among_fractions_are_no_codes():
+    shares = np.random.default_rng(0).uniform(60, 100, 3000)
+    shares[:2000] = shares[:2000].round()
+    assert missing_codes(shares) == []
+    assert missing_codes(np.append(shares, np.full(400, 99))) == [99]

@@ -174,7 +174,7 @@ def test_a_first_wave_says_what_it_could_not_check(after_one, tmp_path):
     first, second = Series(tmp_path / "new").gate("first", households(0)), after_one().gate("second", households(1))
     assert "swapped codes" in first.summary["basis"]["not_checked"]
     assert "It could not check for a whole column" in (first.folder / "report.html").read_text(encoding="utf-8")
-    assert ["past" in fault for fault in second.summary["basis"]["not_checked"]] == [True]
+    assert second.summary["basis"]["not_checked"] == first.summary["basis"]["not_checked"][-2:]
 
 
 def test_a_column_that_the_spec_has_gained_is_compared_if_the_last_run_kept_it(after_one):

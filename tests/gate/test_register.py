@@ -33,19 +33,20 @@ def test_an_entrant_that_only_sets_a_record_does_not_block(series):
 
 
 @pytest.mark.parametrize(
-    "relabel",
+    ("relabel", "severity"),
     [
-        pytest.param(lambda labels: labels.replace({"B": "C", "C": "B"}), id="two labels exchanged"),
-        pytest.param(lambda labels: pd.Series(np.roll(labels, 1)), id="merged one row out"),
+        pytest.param(lambda labels: labels.replace({"B": "C", "C": "B"}), "warn", id="two labels exchanged"),
+        pytest.param(lambda labels: pd.Series(np.roll(labels, 1)), "fail", id="merged one row out"),
     ],
 )
-def test_labels_that_change_wholesale_fail_though_every_share_stays(series, relabel):
+def test_labels_that_change_wholesale_are_found_though_every_share_stays(series, relabel, severity):
+    """The industries are alike, so exchanging two of them does the model little harm."""
     series.release("y1", register(1))
     later = register(2)
     assert not findings(series.gate("y2", later), "history")
     run = series.gate("y2", later.assign(industry=relabel(later.industry)))
     [found] = findings(run)
-    assert (found["rule"], found["severity"], found["column"]) == ("change.moved_share", "fail", "industry")
+    assert (found["rule"], found["severity"], found["column"]) == ("change.moved_share", severity, "industry")
 
 
 def test_an_entrant_whose_answers_disagree_fails(series):

@@ -67,6 +67,10 @@ def _finding(wave: Wave, row: Any, table: pd.DataFrame) -> Finding:
         known = ~np.isnan(values)
         undo, edit = Undo.REVERSE, Edit(row.column, rows[known], values[known] * np.exp(-row.unseasonal))
         slip = factor_slip(row.unseasonal)
+    if row.statistic == "moved_share" and (moved := wave.panel.moved(row.column)) is not None:
+        rows = np.intersect1d(np.flatnonzero(moved == 1), wave.rows_of(row.by, row.cell))
+        labels = wave.panel.earlier[0].values(row.column, wave.panel.places[0][rows])
+        undo, edit = Undo.REVERSE, Edit(row.column, rows, labels)
     return Finding(
         rule=f"change.{row.statistic}",
         surprise=row.surprise,

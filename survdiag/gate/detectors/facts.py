@@ -88,7 +88,7 @@ def _alone(own: Version, other: Version, by: By) -> pd.DataFrame:
     ]
     absent = np.append(~pd.Index(labels).isin(present), False)
     cells = rows[absent[cell] & (sample.weight > 0)].groupby("cell")
-    table = cells.agg(n=("share", "size"), share=("share", "sum"), certain=("certain", "all"))
+    table: pd.DataFrame = cells.agg(n=("share", "size"), share=("share", "sum"), certain=("certain", "all"))
     table.index = pd.Index(labels)[table.index]
     return table[(table["n"] >= FEW_UNITS) | (table["certain"] & (table["n"] > 1))]
 

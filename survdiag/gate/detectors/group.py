@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints, divide
 from ..columns import ColumnKind
-from ..constants import AS_BEFORE, AS_EXPECTED, FEWEST_UNITS, FITTED_UNITS, ROUND_NUMBERS
+from ..constants import AS_BEFORE, AS_EXPECTED, FEW_UNITS, FEWEST_UNITS, FITTED_UNITS, ROUND_NUMBERS
 from ..exhibits import Distributions
 from ..finding import NO_UNITS, WEIGHT, Edit, Finding, Memo, Undo, surprise
 from ..slips import factor_slip, unit_slips
@@ -53,9 +53,10 @@ def _groups(wave: Wave, name: str, sign: int, distance: Floats) -> Iterator[tupl
     for units, p_value in _separated(sign * found.z + 1, 0, np.zeros_like(vouched), wave.fitted_on):
         # Where one column nearly determines another, honest units form modes a short step out.
         far = sign * found.residual[units] >= np.log(ROUND_NUMBERS)
-        far &= ~wave.blamed_on_another(name, units)
-        if 2 * (far & ~vouched[units]).sum() > (~vouched[units]).sum():
-            yield units[far], p_value
+        own = far & ~wave.blamed_on_another(name, units)
+        if 2 * (own & ~vouched[units]).sum() > (~vouched[units]).sum():
+            # In a large group a few have another odd answer by chance. Left out, they would mask its harm.
+            yield units[far if len(units) > FEW_UNITS else own], p_value
 
 
 def _vouched_for(wave: Wave, name: str) -> Bools:
