@@ -1,4 +1,4 @@
-"""Every tuned number of the gate, but for the thresholds in `policy`. docs/gate.md explains those that matter."""
+"""The shared numbers of the gate. The thresholds are in `policy`, and some methods keep numbers of their own."""
 
 # Sizes.
 FEWEST_UNITS = 5  # A smaller cell or batch is judged only through its units.
