@@ -79,6 +79,17 @@ class Job:
         self.release = ReleaseFolder(place(output.release)) if output.release else None
         self.read_digest: tuple[str, str] | None = None
         self.fetched: Fetched | None = None
+        self._others: dict[Paths, tuple[str, str | None]] = {}
+
+    def take_place(self) -> None:
+        """Read the ledger as the run begins."""
+        _ = self.decisions
+
+    def read(self, path: Paths) -> Fetched:
+        """Read one of the spec's other files, and note the digest of these very bytes for the run's record."""
+        fetched = fetch_all(path)
+        self._others[path] = fetched.name, fetched.sha256
+        return fetched
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers have no use for the file's bytes."""
@@ -94,23 +105,33 @@ class Job:
     def decisions(self) -> list[Decision]:
         return Ledger(self.store.root / LEDGER).read(self.spec.name)
 
-    @cached_property
+    @property
     def settings_sha256(self) -> str:
         """A digest of everything but the main file that can change the verdict."""
         return self.settings_with(self.decisions)
 
     def settings_with(self, decisions: Sequence[Decision]) -> str:
         decided = [(decision.time, decision.unit_id, decision.decision) for decision in decisions]
-        return hashlib.sha256(json.dumps([*self._settings, decided], sort_keys=True).encode()).hexdigest()
+        settings = [self._settings, [sha256 for _, sha256 in self.other_files], decided]
+        return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+
+    @property
+    def other_files(self) -> list[tuple[str, str | None]]:
+        """The name and the digest of each other file: as the run read it, or else as it is now."""
+        spec = self.spec
+        paths = [*(file.path for file in spec.data.join), spec.expectations.suite, spec.design.joint_probabilities]
+        paths += [control.path for control in spec.controls]
+        for path in filter(None, paths):
+            if path not in self._others:
+                self._others[path] = name_of(path), file_sha256(path)
+        return [self._others[path] for path in paths if path]
 
     @cached_property
-    def _settings(self) -> list[Any]:
+    def _settings(self) -> Any:
         spec = self.spec
-        exclude: Any = {"output": True, "execution": True, "inbox": True, "data": {"path"}}
+        exclude: Any = {"output": True, "execution": True, "inbox": True, "approval": True, "data": {"path"}}
         every, given = (spec.model_dump(mode="json", exclude=exclude, exclude_defaults=only) for only in (False, True))
-        others = [*(file.path for file in spec.data.join), spec.expectations.suite, spec.design.joint_probabilities]
-        others += [control.path for control in spec.controls]
-        return [_without_unused(every, given), [file_sha256(path) for path in others if path]]
+        return _without_unused(every, given)
 
     def history(self, sha256: str) -> tuple[list[StoredRun], list[str]]:
         """Return the runs to compare this file with, oldest first, and a warning for each that may be missing."""
@@ -125,6 +146,13 @@ class Job:
         ]
         standing = [run for run in runs if run.content not in gone]
         return history(standing, (self.wave, sha256), self.spec.waves), warnings
+
+    def released_runs(self) -> list[StoredRun]:
+        """Return the released waves' runs, oldest first. Nothing is written."""
+        runs = history(
+            self.store.runs(self.spec.name), ("\uffff", None), dataclasses.replace(self.spec.waves, baseline=None)
+        )
+        return [run for run in runs if run.summary.released and run.content not in withdrawn(self.decisions)]
 
     def resolved_spec(self) -> dict[str, Any]:
         """Return the spec with every default, and without the credentials that a URL can carry."""

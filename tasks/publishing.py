@@ -21,7 +21,7 @@ from survdiag.gate.columns import ColumnKind
 from survdiag.gate.comparison import Aggregates, Comparison, Snapshot, aggregates, compare
 from survdiag.gate.coverage import not_checked
 from survdiag.gate.detectors import controls, declared, facts
-from survdiag.gate.finding import WEIGHT
+from survdiag.gate.finding import WEIGHT, Finding
 from survdiag.gate.findings_table import findings_table
 from survdiag.gate.review_list import NOTE
 from survdiag.gate.rules import ExpectationResult, Verdict, worst
@@ -83,15 +83,7 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
     fitted = [(result.summary, result) for result in models if isinstance(result.summary, ModelSummary)]
     comparison, warnings = _compare(survey, described, fitted), _undeclared(survey)
     detection, acceptances = survey.detection, survey.acceptances(None)
-    coded = {finding.column for finding in detection.findings if finding.rule == "fact.missing_code"}
-    demands = [
-        *controls.detect(survey.sample, survey.controls),
-        *(facts.repeated_wave(wave, survey.digests[0]) if spec.waves.automatic else ()),
-        *declared.expectations(expectations),
-        *declared.limits(comparison),
-        *declared.labelled_codes([name for name in warnings if name not in coded]),
-        *declared.doubts(survey.doubts),
-    ]
+    demands = demands_of(survey, expectations, comparison)
     rulings = {model.name: model.rulings for model in models}
     outcome = reach_verdict(
         detection, demands, rulings, {model.name: model.own_concerns for model in models}, acceptances
@@ -132,6 +124,21 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
         survey.sample, detection.record(outcome.peaks), spec.reviewed_columns(*spec.parts), spec.context_columns()
     )
     return _store(survey.job, content, files | kept)
+
+
+def demands_of(
+    survey: ValidatedFile, expectations: Sequence[ExpectationResult], comparison: Comparison | None
+) -> list[Finding]:
+    """Return the findings whose severity is declared, and so need no table or model."""
+    coded = {finding.column for finding in survey.detection.findings if finding.rule == "fact.missing_code"}
+    return [
+        *controls.detect(survey.sample, survey.controls),
+        *(facts.repeated_wave(survey.wave, survey.digests[0]) if survey.spec.waves.automatic else ()),
+        *declared.expectations(expectations),
+        *declared.limits(comparison),
+        *declared.labelled_codes([name for name in _undeclared(survey) if name not in coded]),
+        *declared.doubts(survey.doubts),
+    ]
 
 
 def publish_refusal(job: Job, error: InputError) -> Run:

@@ -25,7 +25,8 @@ from .files import File, parquet_file
 from .runs import VALUES, DamagedRunError, RunStore, StoredRun, safe_name
 from .summary import ModelSummary
 
-CONTEXT, SUMMARIES = "context.parquet", "summaries.parquet"
+CONTEXT, SUMMARIES, OTHERS = "context.parquet", "summaries.parquet", "others.parquet"
+_MOST_REPLICATE_CELLS = 20_000_000
 _WEIGHT = "survey weight"
 # Runs that stored no summaries are summarised from their values, but only so many, unless a season needs more.
 _MOST_REPLAYED = 6
@@ -39,7 +40,17 @@ def history_files(
     others = sample.frame[[name for name in context if name not in values]]
     others = others.assign(**{_unused(_WEIGHT, context): sample.weight})
     tables = {VALUES: by_id, CONTEXT: others, SUMMARIES: record.reset_index()}
+    if rest := _other_columns(sample, [*values, *context]):
+        tables[OTHERS] = sample.frame[rest]
     return {name: parquet_file(content) for name, content in tables.items()}
+
+
+def _other_columns(sample: Sample, kept: Sequence[str]) -> list[str]:
+    """Return the rest of what was read, with which a wave can be gated again. Many replicates are too large to keep."""
+    replication = sample.design.replication
+    replicates = replication.select(list(sample.frame), sample.design.columns) if replication else []
+    too_large = replicates if len(replicates) * len(sample.frame) > _MOST_REPLICATE_CELLS else []
+    return [name for name in sample.frame.columns if name not in {*kept, *too_large}]
 
 
 def _unused(name: str, taken: Sequence[str]) -> str:

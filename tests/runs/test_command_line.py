@@ -177,7 +177,7 @@ def test_two_runs_at_once_both_land_whole(tmp_path):
     processes = [subprocess.Popen([*COMMAND, "run", spec], stdout=subprocess.DEVNULL) for _ in range(2)]
     assert [process.wait() for process in processes] == [0, 0]
     runs = RunStore(tmp_path / "survdiag-runs").runs()
-    assert [len(list(run.folder.iterdir())) for run in runs] == [10, 10]
+    assert [(run.folder / "report.html").exists() and len(run.values()) for run in runs] == [200, 200]
 
 
 def test_an_unreachable_server_is_an_error_and_no_pass(tmp_path):
