@@ -12,6 +12,7 @@ from ..formulas.formula import with_offset
 from ..gate.comparison import Aggregates, question
 from ..gate.reviews import finding_name
 from ..gate.rules import Verdict
+from ..io.account import RowAccount
 
 FORMAT_VERSION = 1
 HANDFUL = 10
@@ -246,10 +247,15 @@ class Summary(Record):
     records_sha256: str | None = None
     watched_sha256: str | None = None
     decisions: int | None = None
+    other_inputs: list[Input] = []
+    received: int | None = None
+    adopted: bool = False
+    rows: RowAccount | None = None
 
     @property
     def released(self) -> bool:
-        return self.verdict != Verdict.FAIL
+        """Whether this run let its file through. Only the register knows whether that still stands."""
+        return self.adopted or self.verdict != Verdict.FAIL
 
     @property
     def parts(self) -> list[PartSummary]:
