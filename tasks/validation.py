@@ -120,7 +120,7 @@ class ValidatedFile:
         published = [Published(m.formulas[0], as_names(m.by), m.domain) for m in spec.models]
         published += [published_by(table, name) for table in spec.estimates for name in table.named_columns]
         batches = as_names(spec.data.batches)
-        released = [run for run in history if run.summary.released]
+        self.released = released = [run for run in history if run.summary.released]
         doubted = reopened(self.decisions, {run.summary.wave for run in released})
         self.wave = with_history(Wave(file, published, spec.gate, job.wave, batches, (), doubted, spec.waves), released)
 
