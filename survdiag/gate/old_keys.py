@@ -5,6 +5,7 @@ from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
 from .causes import Cause
+from .detectors.controls import TOO_FEW
 from .finding import WEIGHT, Finding
 
 _SAME_WORDS = ("controls", "expectations", "limits", "reading")
@@ -36,6 +37,8 @@ class OldFinding:
         lead = cause.findings[0]
         if self.summary == lead.text:
             return True
+        if lead.rule == "fact.control" and TOO_FEW in lead.text:
+            return self.check == lead.check and self.summary.startswith(f"{lead.text.partition(TOO_FEW)[0]}is ")
         if lead.check in _SAME_WORDS or lead.declared or self._is_contested(cause):
             return False
         if not cause.whole:

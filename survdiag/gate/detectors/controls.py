@@ -7,14 +7,17 @@ import pandas as pd
 
 from ...arrays import divide
 from ...columns import ID_SEPARATOR, unit_ids
+from ...design.declaration import as_names
 from ...design.sample import Sample
 from ...errors import counted, listed
+from ..constants import FEW_UNITS
 from ..exhibits import Peers
 from ..finding import WEIGHT, Finding
 from ..rules import Control, Verdict
 from ..wording import number
 
 WHOLE_FILE = "the file"
+TOO_FEW = "rests on too few units to be shown"
 _ROUNDING = 1e-9
 
 
@@ -30,21 +33,26 @@ def detect(sample: Sample, controls: Sequence[Control]) -> Iterator[Finding]:
         totals = pd.DataFrame({"found": found, "wanted": pd.Series(wanted, dtype=float)}).fillna(0)
         totals["off"] = np.where(totals["found"] == totals["wanted"], 0, divide(totals["found"], totals["wanted"]) - 1)
         if (totals["off"].abs() > control.tolerance + _ROUNDING).any():
-            yield _finding(control, place, totals)
+            units = pd.Series(sample.weight > 0).groupby(np.asarray(cells)).sum()
+            cells_are_units = bool(ids := set(as_names(sample.design.unit_id))) and ids <= set(control.by)
+            yield _finding(control, place, totals, units, named=not cells_are_units)
 
 
-def _finding(control: Control, place: int, totals: pd.DataFrame) -> Finding:
+def _finding(control: Control, place: int, totals: pd.DataFrame, units: pd.Series, *, named: bool) -> Finding:
+    """The total of a few units gives their weights away, so only the report's picture shows it."""
     missed = np.flatnonzero(totals["off"].abs() > control.tolerance + _ROUNDING)
     worst = str((totals["found"] - totals["wanted"]).abs().iloc[missed].idxmax())
     found, wanted, off = totals.loc[worst].to_numpy()
     by = ID_SEPARATOR.join(control.by)
-    name = f"the weight total where {by} is {worst or 'blank'}" if by else "the weight total"
+    where = f" where {by} is {worst or 'blank'}" if named else f" of one {by}"
+    name = f"The weight total{where if by else ''}"
     against = f"against a control total of {number(wanted, 4)} ({off:+.1%})" if wanted else "and has no control total"
-    sentence = (
-        f"{name[0].upper()}{name[1:]} is {number(found, 4)}, {against}. The tolerance is {100 * control.tolerance:g}%."
-    )
+    miss = f"is {number(found, 4)}, {against}"
+    if 0 < units.get(worst, 0) < FEW_UNITS or not named:
+        miss = f"{TOO_FEW}, and {'misses its' if wanted else 'has no'} control total"
+    sentence = f"{name} {miss}. The tolerance is {100 * control.tolerance:g}%."
     if others := [cell or "blank" for cell in totals.index[missed] if cell != worst]:
-        sentence += f" It is also missed in {counted(len(others), 'other cell')}: {listed(others)}."
+        sentence += f" It is also missed in {counted(len(others), 'other cell')}{f': {listed(others)}' * named}."
     limit = np.full(len(totals), 100 * control.tolerance)
     percent = 100 * totals["off"].replace(np.inf, 1).to_numpy()
     exhibit = Peers("weight total, in % from its control", by, list(totals.index), percent, -limit, limit, missed)
