@@ -145,6 +145,10 @@ class InboxSection(Section):
         return self
 
 
+class ApprovalSection(Section):
+    timeout_hours: float = Field(default=72, gt=0, le=24 * 366)
+
+
 class Spec(Section):
     format_version: Literal[1] = 1
     name: str = Field(default="survey", min_length=1)
@@ -161,6 +165,7 @@ class Spec(Section):
     output: OutputSection = OutputSection()
     execution: ExecutionSection = ExecutionSection()
     inbox: InboxSection | None = None
+    approval: ApprovalSection | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
