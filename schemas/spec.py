@@ -45,6 +45,7 @@ class DataSection(FileOptions):
     fold_case: bool = True
     join: tuple[JoinedFile, ...] = ()
     batches: Names = ()
+    derive: dict[str, str] = field(default_factory=dict)
 
 
 class DesignSection(Section):

@@ -1,6 +1,6 @@
 """Running every detector on a wave, once, whatever is published from it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -80,11 +80,15 @@ class Detection:
         return self.repaired.edited([Edit(edit.column, edit.rows, file.values(edit.column, edit.rows))]), self.repaired
 
 
-def detect(wave: Wave, thresholds: Thresholds | None = None) -> Detection:
-    """By default the thresholds are those of the wave's rules, as its released waves have moved them."""
+def detect(wave: Wave, thresholds: Thresholds | None = None, given: Iterable[Finding | Memo] = ()) -> Detection:
+    """By default the thresholds are those of the wave's rules, as its released waves have moved them.
+
+    `given` is what reading the file found, since only that knows of the rows and labels behind a wave.
+    """
     peaks = {detector: [memo.value for memo in wave.remembered(_peak(detector))] for detector in THRESHOLDS}
     thresholds = thresholds or Thresholds.of(wave.rules.false_alarm_rate, peaks)
-    statistics, found = wave.statistics.assign(change=np.nan, excess=np.nan), list(_of_one_wave(wave, thresholds))
+    statistics = wave.statistics.assign(change=np.nan, excess=np.nan)
+    found = [*given, *_of_one_wave(wave, thresholds)]
     if wave.last is not None and wave.last.record is not None:
         moved = changes(wave)
         found += change.detect(wave, moved, thresholds.warn["change"])

@@ -22,6 +22,7 @@ _CHECKS = {
     "value.outlier": "units",
     "group": "groups",
     "batch": "batches",
+    "rows": "reading",
     "fact": "values",
     "fact.copies": "duplicates",
     "fact.lost_cell": "history",
