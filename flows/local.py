@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from ..tasks import publishing, steps, validation
+from ..tasks import publishing, receiving, steps
 from ..tasks.job import Data, Job, SpecSource
 from ..tasks.publishing import Run
 from .pipeline import Steps, assess_block, run_jobs
 
 PLAIN_STEPS = Steps(
-    validation.validate,
+    receiving.receive,
     steps.expect,
     steps.fit,
     steps.diagnose,

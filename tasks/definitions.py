@@ -20,8 +20,9 @@ from . import publishing, steps
 from .confidential import StepError, confidential
 from .job import Job
 from .publishing import Run
+from .receiving import receive
 from .steps import ModelInProgress
-from .validation import ValidatedFile, validate
+from .validation import ValidatedFile
 
 RETRY_SECONDS = [1.0, 5.0, 20.0]
 VERDICT_EVENT = "survdiag.verdict"
@@ -56,7 +57,7 @@ def validate_survey(
     spec: Any, data: Any = None, out: str | Path | None = None, wave: str | None = None
 ) -> ValidatedFile:
     """Read and validate a spec's file, or another path, or a DataFrame."""
-    return validate(spec if isinstance(spec, Job) else Job(spec, data, out, wave))
+    return receive(spec if isinstance(spec, Job) else Job(spec, data, out, wave))
 
 
 def _diagnostic_task(name: str) -> Task[[ModelInProgress], ModelInProgress]:
