@@ -88,18 +88,27 @@ def _term(term: tuple[Factor, ...], frame: pd.DataFrame, rows: Ints, height: int
 
 @dataclass(frozen=True)
 class _Crossed:
-    """One stage's part of C(X, u): X's totals by cluster, and its means by stratum, each times the stratum's factor."""
+    """One stage's part of C(X, u): X's totals by cluster, and its means by stratum, each times the stratum's factor.
+
+    `overall` is X's mean over all clusters. `apart` adds up the lonely ones' distances from it, times their factors.
+    """
 
     term: StageTerm
     totals: Sparse
     means: Sparse
+    overall: Floats
+    apart: Floats
 
     @classmethod
     def of(cls, term: StageTerm, weighted: Sparse) -> "_Crossed":
         totals = weighted if term.cluster is None else _adder(term.cluster, len(term.stratum)) @ weighted
         scale = sparse.diags_array(np.where(term.lonely, 0, term.factor / term.sampled))
         means = scale @ (_adder(term.stratum, len(term.sampled)) @ totals)
-        return cls(term, (sparse.diags_array(term.factor[term.stratum]) @ totals).tocsr(), means.tocsr())
+        overall = weighted.sum(axis=0) / term.sampled.sum()
+        apart = weighted.T @ term.lonely_factor - overall * term.factor[term.lonely].sum()
+        return cls(
+            term, (sparse.diags_array(term.factor[term.stratum]) @ totals).tocsr(), means.tocsr(), overall, apart
+        )
 
     def covariance(self, rows: Ints, weighted: Sparse) -> Floats:
         cluster = rows if self.term.cluster is None else self.term.cluster[rows]
@@ -108,6 +117,9 @@ class _Crossed:
             codes, present = compact(groups)
             part = table[present].T @ (_adder(codes, len(present)) @ weighted)
             parts.append(part.toarray() if sparse.issparse(part) else part)
+        if self.apart.any():
+            parts[1] = parts[1] + np.outer(self.overall, weighted.T @ self.term.lonely_factor[rows])
+            parts[1] += np.outer(self.apart, weighted.sum(axis=0) / self.term.sampled.sum())
         return np.asarray(parts[0] - parts[1])
 
 
@@ -133,6 +145,10 @@ class Calibrated(VarianceEstimator):
             gains = [len(term.lonely) / max(int((~term.lonely).sum()), 1) for term in plain.terms]
             terms = (replace(term, factor=term.factor * gain) for term, gain in zip(plain.terms, gains, strict=True))
             plain = Linearization(tuple(terms), "remove")
+        if plain.of_lonely_psus():
+            first, *later = plain.terms
+            whole = int(first.sampled.sum()), float(first.factor[first.lonely].sum())
+            plain = replace(plain, terms=(replace(first, whole=whole), *later))
         rows = np.arange(margins.weighted.shape[0])
         crossed = tuple(_Crossed.of(term, margins.weighted) for term in plain.terms)
         spread = np.sum([part.covariance(rows, margins.weighted) for part in crossed], axis=0)

@@ -16,6 +16,9 @@ class StageTerm:
     """One stage's sum of `factor_h * sum_c (t_hc - mean_h)(t_hc - mean_h)'` over strata h and cluster totals t.
 
     Only the clusters and strata that hold a unit of the domain are stored. `sampled` still counts them all.
+    A lonely cluster is measured from the mean of all clusters in those strata, as in R's survey 4.4 and later.
+    Under calibration a domain reaches every stratum, so `whole` keeps the design's count of clusters and the sum of
+    its lonely strata's factors.
     """
 
     cluster: Ints | None
@@ -23,11 +26,12 @@ class StageTerm:
     sampled: Ints
     factor: Floats
     lonely: Bools
+    whole: tuple[int, float] | None = None
 
     def restrict(self, positions: Ints) -> "StageTerm":
         cluster, kept = (None, positions) if self.cluster is None else renumber(self.cluster[positions])
         stratum, strata = renumber(self.stratum[kept])
-        return StageTerm(cluster, stratum, self.sampled[strata], self.factor[strata], self.lonely[strata])
+        return StageTerm(cluster, stratum, self.sampled[strata], self.factor[strata], self.lonely[strata], self.whole)
 
     def covariance(self, weighted: Floats, lonely_psu: LonelyPsu, times: Floats | None = None) -> Floats:
         """Return the covariance of the columns' totals, with each row first multiplied by `times`."""
@@ -37,10 +41,13 @@ class StageTerm:
         elif times is not None:
             totals = weighted * times[:, np.newaxis]
         strata = len(self.sampled)
-        # A lonely PSU is measured from zero, which is the mean of a regression's scores.
-        means = group_sums(self.stratum, totals, strata).T * np.where(self.lonely, 0, 1 / self.sampled)
+        means = group_sums(self.stratum, totals, strata).T / self.sampled
+        overall = means @ self.sampled / (self.whole[0] if self.whole else max(self.sampled.sum(), 1))
+        means[:, self.lonely] = overall[:, np.newaxis]
         empty = self.sampled - np.bincount(self.stratum, minlength=strata)
         result: Floats = (means * (empty * self.factor)) @ means.T
+        if self.whole:
+            result += (self.whole[1] - self.factor[self.lonely].sum()) * np.outer(overall, overall)
         root = np.sqrt(self.factor)
         for block in blocks(len(totals)):
             stratum = self.stratum[block]
@@ -49,6 +56,12 @@ class StageTerm:
         if lonely_psu == "average" and not self.lonely.all():
             result *= strata / np.count_nonzero(~self.lonely)
         return result
+
+    @property
+    def lonely_factor(self) -> Floats:
+        """Each unit's `factor` if its cluster is lonely, and otherwise zero."""
+        by_cluster: Floats = (self.factor * self.lonely)[self.stratum]
+        return by_cluster if self.cluster is None else by_cluster[self.cluster]
 
     def cell_totals(self, cells: Cells, weighted: Floats) -> tuple[Ints, Ints, Floats]:
         """Return the cluster, the cell and the total of each pair of the two that holds a unit."""
@@ -61,10 +74,15 @@ class StageTerm:
         cluster, cell, totals = self.cell_totals(cells, weighted)
         group, keys = compact(self.stratum[cluster] * cells.count + cell)
         stratum, cell = np.divmod(keys, cells.count)
-        means = np.bincount(group, totals) * np.where(self.lonely, 0, 1 / self.sampled)[stratum]
-        empty = self.sampled[stratum] - np.bincount(group)
+        by_stratum, sampled = np.bincount(group, totals), self.sampled[stratum]
+        reached = self.whole[0] if self.whole else np.maximum(sums(cell, 1.0 * sampled, cells.count), 1)
+        overall = sums(cell, by_stratum, cells.count) / reached
+        means = np.where(self.lonely[stratum], overall[cell], by_stratum / sampled)
+        empty = sampled - np.bincount(group)
         squares = np.bincount(group, (totals - means[group]) ** 2) + empty * means**2
         result = sums(cell, self.factor[stratum] * squares, cells.count)
+        if self.whole:
+            result += (self.whole[1] - sums(cell, (self.factor * self.lonely)[stratum], cells.count)) * overall**2
         if lonely_psu == "average":
             informative = sums(cell, 1.0 * ~self.lonely[stratum], cells.count)
             result *= np.bincount(cell, minlength=cells.count) / np.maximum(informative, 1)
@@ -81,10 +99,11 @@ class Linearization(VarianceEstimator):
     @classmethod
     def of(cls, stages: Sequence[Stage], lonely_psu: LonelyPsu) -> "Linearization":
         terms, reach = [], np.ones(len(stages[0].sampled))
-        for stage in contributing(stages):
+        for depth, stage in enumerate(contributing(stages)):
             correction = stage.sampled / np.maximum(stage.sampled - 1, 1)
             factor = reach * np.where(stage.census, 0, 1 - stage.fraction) * correction
-            if lonely_psu != "adjust":
+            # Below the first stage, a lonely unit is all that was drawn from its cluster, and so its own mean.
+            if lonely_psu != "adjust" or depth:
                 factor[stage.lonely] = 0
             terms.append(StageTerm(stage.cluster, stage.stratum, stage.sampled, factor, stage.lonely))
             reach = (reach * stage.fraction)[stage.stratum]
@@ -92,6 +111,12 @@ class Linearization(VarianceEstimator):
 
     def restrict(self, positions: Ints) -> "Linearization":
         return replace(self, terms=tuple(term.restrict(positions) for term in self.terms))
+
+    def of_lonely_psus(self) -> "Linearization | None":
+        """Return the part of the variance that comes from lonely PSUs, if they have one."""
+        first = self.terms[0]
+        factor = first.factor * first.lonely
+        return replace(self, terms=(replace(first, factor=factor),)) if factor.any() else None
 
     def of_totals(self, weighted: Floats) -> Floats:
         total: Floats = np.sum([term.covariance(weighted, self.lonely_psu) for term in self.terms], axis=0)
@@ -105,7 +130,15 @@ class Linearization(VarianceEstimator):
         return total
 
     def cell_degrees(self, cells: Cells) -> Ints:
+        return self._cell_degrees(cells, np.ones(len(self.terms[0].sampled), dtype=bool))
+
+    def resampled_cell_degrees(self, cells: Cells) -> Ints:
+        return self._cell_degrees(cells, self.terms[0].factor > 0)
+
+    def _cell_degrees(self, cells: Cells, counted: Bools) -> Ints:
         cluster, cell, _ = self.terms[0].cell_totals(cells, np.zeros(len(cells.of)))
+        kept = counted[self.terms[0].stratum[cluster]]
+        cluster, cell = cluster[kept], cell[kept]
         in_strata = compact(self.terms[0].stratum[cluster] * cells.count + cell)[1] % cells.count
         return np.bincount(cell, minlength=cells.count) - np.bincount(in_strata, minlength=cells.count)
 

@@ -6,8 +6,9 @@ from typing import Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from ..arrays import Floats, Ints, blocks, divide
+from ..arrays import CACHE_ROWS, Floats, Ints, blocks, divide
 from ..columns import as_numbers
 from ..errors import listed, refuse
 from .declaration import Replicates
@@ -62,13 +63,18 @@ class WeightTable:
         for block in blocks(len(self.index)):
             part = self.table.take(self.index[block], axis=1)
             gram += part @ part.T
-        values = np.linalg.eigvalsh(gram)
+        # For a small cell, the cross-products of its units have the same eigenvalues and are fewer.
+        values = np.linalg.eigvalsh(part.T @ part if 0 < len(self.index) < min(len(gram), CACHE_ROWS) else gram)
         return int(np.count_nonzero(values > _RANK_TOLERANCE**2 * gram.diagonal().max()))
 
 
 @dataclass(frozen=True)
 class Replication(VarianceEstimator):
-    """The replicate estimator. `source` is the design that the replicates were built from, if they were."""
+    """The replicate estimator. `source` is the design that the replicates were built from, if they were.
+
+    No reweighting measures a lonely PSU's total from the mean of each domain's own PSUs. So totals take that one term
+    from the source. Ratios and coefficients need no such care, since their scores have mean zero.
+    """
 
     weights: Reweighting
     names: tuple[str, ...]
@@ -86,9 +92,17 @@ class Replication(VarianceEstimator):
         assert isinstance(self.weights, WeightTable)
         return self.weights.rank() - 1
 
+    def cell_degrees(self, cells: Cells) -> Ints:
+        if self.source is not None:
+            return self.source.resampled_cell_degrees(cells)
+        return super().cell_degrees(cells)
+
     def of_totals(self, weighted: Floats) -> Floats:
+        apart: Floats | float = 0.0
+        if lonely := self.source and self.source.of_lonely_psus():
+            apart, weighted = lonely.of_totals(weighted), weighted * (lonely.terms[0].lonely_factor == 0)[:, np.newaxis]
         totals = np.sum([self.weights.totals(weighted[block].T, block) for block in blocks(len(weighted))], axis=0)
-        return self._spread(totals - weighted.sum(axis=0), self.multipliers)
+        return self._spread(totals - weighted.sum(axis=0), self.multipliers) + apart
 
     def of_coefficients(self, basis: Floats, residual: Floats) -> Covariance:
         """Solve each replicate's normal equations, which the orthonormal basis keeps well conditioned."""
@@ -113,13 +127,23 @@ class Replication(VarianceEstimator):
         return Covariance(self._spread(changes[usable], self.multipliers[usable]), lost)
 
     def of_cells(self, cells: Cells, weighted: Floats) -> Floats:
+        if lonely := self.source and self.source.of_lonely_psus():
+            others = weighted * (lonely.terms[0].lonely_factor == 0)
+            return self._by_cell(cells, others, None) + lonely.of_cells(cells, weighted)
         return self._by_cell(cells, weighted, None)
 
     def of_cell_ratios(self, cells: Cells, above: Floats, below: Floats) -> Floats:
         """As in R, a replicate that has no weight in a cell is left out of that cell's variance."""
         return self._by_cell(cells, above, below)
 
-    def _by_cell(self, cells: Cells, above: Floats, below: Floats | None) -> Floats:
+    def of_cell_logits(self, cells: Cells, above: Floats, below: Floats) -> Floats:
+        """A cell is linearized after all if some replicate's share has no logit."""
+        with np.errstate(invalid="ignore"):
+            variances = self._by_cell(cells, above, below, logits=True)
+        finite = np.isfinite(variances)
+        return variances if finite.all() else np.where(finite, variances, super().of_cell_logits(cells, above, below))
+
+    def _by_cell(self, cells: Cells, above: Floats, below: Floats | None, *, logits: bool = False) -> Floats:
         variances = np.empty(cells.count)
         for block in blocks(cells.count, max(_REPLICATED_CELLS // len(self.names), 1)):
             units = np.flatnonzero((cells.of >= block.start) & (cells.of < block.stop))
@@ -130,6 +154,10 @@ class Replication(VarianceEstimator):
                 bases[np.abs(bases) <= _SINGULAR * np.abs(base)] = np.nan
                 estimates, full = estimates / bases, divide(full, np.where(base == 0, np.nan, base))
             usable = ~np.isnan(estimates) & (self.multipliers > 0)[:, np.newaxis]
+            if logits:
+                # Rounding leaves a share a hair from 0 or 1 where a replicate drops every case.
+                inside = (estimates > _SINGULAR) & (estimates < 1 - _SINGULAR)
+                estimates, full = np.where(inside, special.logit(estimates), np.inf), special.logit(full)
             if self.center_on_mean:
                 full = divide(np.where(usable, estimates, 0).sum(axis=0), usable.sum(axis=0))
             variances[block] = self.multipliers @ np.where(usable, estimates - full, 0) ** 2

@@ -1,5 +1,6 @@
 """Evaluating a formula on complete rows. formulaic codes the factors, from values computed here."""
 
+import difflib
 import math
 from dataclasses import dataclass
 from functools import reduce
@@ -15,7 +16,7 @@ from formulaic.transforms import C, basis_spline, poly
 from formulaic.transforms.contrasts import SumContrasts, TreatmentContrasts
 
 from ..arrays import Floats, Ints
-from ..errors import InputError, Problems, nearest, refuse
+from ..errors import EXAMPLES_SHOWN, InputError, Problem, Problems, examples, refuse
 from ..formulas.formula import MOST_COLUMNS, Factor, Formula, too_many_columns
 from ..formulas.values import factor_numbers, factor_values
 from .outcomes import Degeneracy, Outcome
@@ -86,7 +87,10 @@ def _encode(factor: Factor, value: Any) -> Any:
         value = value.reorder_categories(levels := ordered)
     coding, reference = factor.options.get("contrasts", ("treatment", None))
     if reference is not None and reference not in levels:
-        raise refuse(f"The reference level of {factor.name} does not occur", nearest(str(reference), levels))
+        cause = f"The reference level of {factor.name} does not occur"
+        # A level can be one unit's value, so the levels go where logs do not see them.
+        likeliest = difflib.get_close_matches(str(reference), list(map(str, levels)), n=EXAMPLES_SHOWN, cutoff=0)
+        raise InputError(Problem(cause, "Name a level that does.", values=examples(likeliest)))
     base = levels[0] if reference is None else reference
     return C(pd.Series(value), SumContrasts() if coding == "sum" else TreatmentContrasts(base), levels=levels)
 

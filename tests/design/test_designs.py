@@ -84,6 +84,31 @@ def test_balanced_half_samples_give_the_linearization_variance_of_a_total(made, 
     close(built.of_totals(weighted), bind(Design(**design), frame).estimator.of_totals(weighted))
 
 
+@pytest.mark.parametrize(
+    ("replicates", "tolerance"),
+    [
+        (None, 1e-10),
+        ({"method": "jackknife"}, 1e-10),
+        ({"method": "jackknife", "center": "mean"}, 1e-10),
+        ({"method": "brr"}, 1e-10),
+        ({"method": "fay", "rho": 0.5}, 1e-10),
+        ({"method": "bootstrap", "count": 5_000}, 0.03),
+    ],
+)
+def test_a_lonely_psus_total_is_measured_from_the_mean_of_the_psus_in_its_domain(replicates, tolerance):
+    psu = np.repeat(range(9), 20)
+    frame = pd.DataFrame({"stratum": psu // 2, "psu": psu, "w": 50.0, "east": psu >= 4})
+    frame["y"] = np.random.default_rng(3).normal(100, 15, 180).round(1)
+    totals = (frame.w * frame.y).groupby(psu).sum().to_numpy()
+    pairs = (totals[0:8:2] - totals[1:8:2]) ** 2
+    west, east = pairs[:2].sum(), pairs[2:].sum() + (totals[8] - totals[4:].mean()) ** 2
+    whole = pairs.sum() + (totals[8] - totals.mean()) ** 2
+    design = Design(weight="w", strata="stratum", psu="psu", lonely_psu="adjust", replicates=replicates)
+    table = survdiag.estimate("total", frame, design, of="y", by="east", margins=True).table
+    close(table["std_error"], np.sqrt([west, east, whole]), tolerance)
+    assert round(whole**0.5) == 10_706
+
+
 def test_the_bootstrap_is_seeded_and_estimates_the_linearization_variance(made):
     weighted = (made.y * made.w).to_numpy()[:, None]
 

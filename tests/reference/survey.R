@@ -2,10 +2,13 @@
 #
 #   Rscript tests/reference/survey.R [FIELD_DATA_FOLDER]
 #
+# It needs survey 4.4 or later, since earlier versions measure a lonely PSU from zero.
 # Each case pairs survdiag's description of a design with R's. With a folder, the script also
 # rewrites field.json, for the large public-use files that the repository does not hold.
 
 suppressMessages({library(survey); library(jsonlite)})
+stopifnot(packageVersion("survey") >= "4.4")
+options(survey.use_rcpp = FALSE)  # The compiled code returns zero for a variance as small as 1e-20.
 stored <- function(name) file.path("tests/data", name)
 cases <- list()
 

@@ -3,6 +3,8 @@
 #   Rscript tests/reference/tables_and_models.R
 
 suppressMessages({library(survey); library(jsonlite)})
+stopifnot(packageVersion("survey") >= "4.4")
+options(survey.use_rcpp = FALSE)
 stored <- function(name) file.path("tests/data", name)
 strat <- read.csv(stored("apistrat.csv")); one <- read.csv(stored("apiclus1.csv")); two <- read.csv(stored("apiclus2.csv"))
 made <- read.csv(stored("made.csv"))
@@ -21,6 +23,11 @@ keep <- function(design, name) {
   write.csv(cbind(design$variables[columns], final = sprintf("%.17g", weights(design))), stored(name), row.names = FALSE, quote = FALSE, na = "")
   name
 }
+# A lonely PSU under calibration. These weights are no linear calibration of the base weights, so residuals do not add to zero.
+options(survey.lonely.psu = "adjust")
+raked <- calibrate(svydesign(~id, strata = ~uneven, weights = ~w, data = made), ~x + group, c(3000, 140000, 900, 1100), calfun = "raking")
+write.csv(cbind(made[c("uneven", "id", "person", "house", "group", "x", "y", "count2", "w")], final = sprintf("%.17g", weights(raked))),
+          stored("made_calibrated.csv"), row.names = FALSE, quote = FALSE)
 replicated <- function(...) suppressWarnings(svrepdesign(data = made, weights = ~w, repweights = made[paste0("rep", 1:12)], ...))
 by_type <- list(weight = "pw", strata = "stype", fpc = "fpc")
 by_district <- list(weight = "pw", psu = "dnum", fpc = "fpc")
@@ -38,22 +45,17 @@ designs <- list(
   "two stages, calibrated" = list(keep(deep, "apiclus2_calibrated.csv"), calibrated(two_stages, "stype"), deep),
   "nested" = list("made.csv", list(weight = "w", strata = "stratum", psu = "psu"), svydesign(~psu, strata = ~stratum, weights = ~w, data = made, nest = TRUE)),
   "lonely adjust" = lonely("adjust"),
+  "lonely adjust, calibrated" = list("made_calibrated.csv", list(weight = "final", base_weight = "w", calibration = "x + group", strata = "uneven", psu = "id", lonely_psu = "adjust"), raked),
   "lonely average" = lonely("average"),
   "fay" = list("made.csv", list(weight = "w", replicates = list(columns = "rep\\d+", method = "fay", rho = 0.3)), replicated(type = "Fay", rho = 0.3, mse = TRUE)),
   "bootstrap about the mean" = list("made.csv", list(weight = "w", replicates = list(columns = "rep\\d+", method = "bootstrap", center = "mean")), replicated(type = "bootstrap", mse = FALSE))
 )
 
-# survey 4.1.1 returns the second value where the first alone reaches the share. Its rule serves everywhere else.
-least_reaching <- function(x, w, p) {
-  first <- which.min(replace(x, w == 0, Inf))
-  if (w[first] > p * sum(w)) x[first] else survey:::qrule_math(x, w, p)
-}
-
 tables <- list(); models <- list()
 for (name in names(designs)) {
   data <- designs[[name]][[1]]; described <- designs[[name]][[2]]; design <- designs[[name]][[3]]
   options(survey.lonely.psu = if (is.null(described$lonely_psu)) "fail" else described$lonely_psu)
-  v <- if (data == "made.csv") list(y = "y", per = "x", level = "group", by = c("person", "house"), domain = "x > 42", event = "y > 26", count = "count2", x = "x", size = "w")
+  v <- if (startsWith(data, "made")) list(y = "y", per = "x", level = "group", by = c("person", "house"), domain = "x > 42", event = "y > 26", count = "count2", x = "x", size = "w")
        else list(y = "api00", per = "api.stu", level = "awards", by = c("stype", "poor"), domain = "meals > 20", event = "api00 > 680", count = "api.stu", x = "ell", size = "api99")
   one_sided <- function(text) as.formula(paste("~", paste(text, collapse = " + ")))
   for (narrow in c(FALSE, TRUE)) {
@@ -73,7 +75,7 @@ for (name in names(designs)) {
     add_table("mean", v$y, cell_by(v$y, svymean))
     add_table("proportion", v$level, cell_by(sprintf("factor(%s, levels = c(%s))", v$level, toString(shQuote(sort(unique(design$variables[[v$level]]))))), svymean))
     add_table("ratio", v$y, cell_by(v$y, svyratio, denominator = one_sided(v$per)), per = v$per)
-    add_table("quantile", v$y, cell_by(v$y, svyquantile, quantiles = 0.43, qrule = least_reaching, vartype = c("se", "ci")), q = 0.43)
+    add_table("quantile", v$y, cell_by(v$y, svyquantile, quantiles = 0.43, qrule = "math", vartype = c("se", "ci")), q = 0.43)
 
     add_model <- function(family, formula, r_family) {
       # svyglm's variance uses the working weights of the last step but one, so it is restarted from its own estimate.
