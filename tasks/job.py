@@ -28,6 +28,8 @@ _LATER_KEYS = {
     *("controls", "estimates", "batches", "legitimate", "sizes", "previous", "notes", "automatic", "order"),
     *("family", "offset", "calibration", "base_weight", "blank_weight", "fan_plot"),
     *("skip_rows", "record_type", "dates", "false_alarm_rate", "period"),
+    *("query", "catalog", "quotes", "derive"),
+    *("imputation", "plausible", "robust", "interval", "quality", "edits"),
 }
 
 SpecSource = str | Path | Spec
