@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..arrays import Ints
+from ..arrays import Floats, Ints, largest
 from ..diagnostics.family import Table
 from ..errors import Problem
 from ..gate.assessment import Concern
 from ..gate.comparison import Comparison
+from ..gate.finding import Undo
+from ..gate.harm import Change
 from ..gate.review_list import MOVES, NOTE, empty_list
 from ..gate.reviews import Decision
 from ..gate.rules import ExpectationResult, Verdict
@@ -27,20 +29,85 @@ class Picture:
 
 
 @dataclass(frozen=True)
-class FindingView:
-    """A finding about a batch, a column, a large group or the file. Its `detail` and `batch` are confidential."""
+class Stake:
+    """A published figure that a cause moves, and the table or model that it belongs to."""
 
-    number: str
-    model: str | None
+    part: str
+    change: Change
+
+
+@dataclass(frozen=True)
+class BlamedUnit:
+    """A unit that a cause blames. Its `row` counts from 1, and is 0 if it has left the file."""
+
+    unit_id: str
+    row: int
+    fault: str
+    details: Mapping[str, Sequence[tuple[str, str]]]
+
+
+@dataclass(frozen=True)
+class CauseView:
+    """One cause, however many tables and models it bears on. Only `summary` is free of units' data.
+
+    Attributes:
+        name: Its number in the review commands, such as F1, if it is decided as a whole.
+        fault: What is wrong, without its harm.
+        parts: The tables and models that it counts against.
+        of_the_part: Whether it lies with them, as when a model cannot be estimated, and not with a finding.
+        units: The first of its `unit_count` units.
+        stakes: The figures that it moves, the one that decides first.
+        undo: How it was undone to measure them, and whether `together` with others like it.
+        past: The first of those figures beside its values in the released waves.
+        arguments: What `survdiag review accept` takes to accept it, if one command can.
+    """
+
     severity: Verdict
-    status: str
     summary: str
-    detail: str
-    batch: str
-    moves: str
-    symptoms: Sequence[str]
-    picture: Picture | None
-    decision: Decision | None
+    fault: str
+    status: str = OPEN
+    name: str = ""
+    batch: str = ""
+    parts: Sequence[str] = ()
+    units: Sequence[BlamedUnit] = ()
+    unit_count: int = 0
+    stakes: Sequence[Stake] = ()
+    undo: Undo | None = None
+    together: bool = False
+    of_the_part: bool = False
+    symptoms: Sequence[str] = ()
+    evidence: Picture | None = None
+    past: Picture | None = None
+    decisions: Sequence[Decision] = ()
+    arguments: Sequence[str] = ()
+
+    @property
+    def is_open(self) -> bool:
+        return self.status == OPEN and self.severity != Verdict.PASS
+
+    @property
+    def is_of_one_unit(self) -> bool:
+        return not self.name and not self.of_the_part and self.unit_count == 1
+
+    @property
+    def compared(self) -> tuple[str, str]:
+        """Name the two values of a figure at stake."""
+        if self.undo == Undo.BRING_BACK:
+            return "last wave without", "with"
+        return "as filed", "last wave" if self.undo == Undo.LAST_WAVE else "put right"
+
+
+@dataclass(frozen=True)
+class Headline:
+    """A figure for a whole domain, beside the last released wave's. One that is `withheld` rests on a few units."""
+
+    part: str
+    name: str
+    estimate: float
+    std_error: float
+    previous: float
+    is_share: bool = False
+    withheld: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,12 +123,16 @@ class Section:
 
 @dataclass(frozen=True)
 class CellsView:
-    """A table's lines as the report shows them, and the whole table as files, by suffix."""
+    """A table's lines as the report shows them, how `notable` each is, and the whole table as files, by suffix."""
 
     shown: pd.DataFrame
     marks: Sequence[str]
-    note: str
+    notable: Floats
     files: Mapping[str, bytes]
+
+    def cut_to(self, count: int) -> "CellsView":
+        kept = np.sort(largest(self.notable, count))
+        return CellsView(self.shown.iloc[kept], [self.marks[line] for line in kept], self.notable[kept], self.files)
 
 
 @dataclass(frozen=True)
@@ -75,6 +146,8 @@ class ModelResult:
         private_error: A refusal with its rows and values, or a traceback.
         rows: The rows of the file that it assessed.
         rulings: Its word on each of the wave's causes that bears on it.
+        flags: For each row that some diagnostic flags, counted from 1, which do: by family and statistic.
+        decisions: The acceptances in force for the units on its list.
     """
 
     summary: PartSummary
@@ -88,6 +161,9 @@ class ModelResult:
     rows: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     rulings: Sequence[Ruling] = ()
     cells: CellsView | None = None
+    headlines: Sequence[Headline] = ()
+    flags: pd.DataFrame | None = None
+    decisions: Sequence[Decision] = ()
 
     @property
     def name(self) -> str:
@@ -114,7 +190,7 @@ class RunContent:
     expectations: Sequence[ExpectationResult] = ()
     comparison: Comparison | None = None
     variables: pd.DataFrame = field(default_factory=pd.DataFrame)
-    findings: Sequence[FindingView] = ()
+    causes: Sequence[CauseView] = ()
 
     @cached_property
     def lists(self) -> pd.DataFrame:
@@ -123,6 +199,25 @@ class RunContent:
         table = pd.concat(lists or [empty_list().assign(model="")], ignore_index=True)
         table[MOVES] = table[MOVES].mask(table[MOVES] == "", table["model"])
         return table[["model", *empty_list().columns]]
+
+    @cached_property
+    def flagged_by(self) -> dict[int, dict[str, list[str]]]:
+        """For each listed row that a model has diagnosed, the statistics that flag it, by family."""
+        shown = [model.flagged["row"].to_numpy()[: len(model.details)] for model in self.models]
+        rows = np.unique(np.concatenate([[unit.row for cause in self.causes for unit in cause.units], *shown]))
+        found: dict[int, dict[str, list[str]]] = {}
+        for model in self.models:
+            if model.flags is None:
+                continue
+            for row in rows[np.isin(rows - 1, model.rows)]:
+                found.setdefault(int(row), {})
+            flags = model.flags[model.flags.index.isin(rows)]
+            checks, flagged_rows = flags.columns.tolist(), flags.index.tolist()
+            for place, check in np.argwhere(flags.to_numpy()).tolist():
+                family, statistic = checks[check]
+                known = found.setdefault(flagged_rows[place], {}).setdefault(family, [])
+                known += [statistic] * (statistic not in known)
+        return found
 
     @cached_property
     def flagged(self) -> pd.DataFrame:

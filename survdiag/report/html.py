@@ -3,85 +3,114 @@
 import json
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from typing import NamedTuple
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ..diagnostics.family import Table
 from ..errors import counted, listed
-from ..gate.rulings import OPEN
-from .content import ModelResult, RunContent
-from .wording import advice, cell, describe_basis, failures_first, heading, state_name
+from ..gate.review_list import NOTE
+from ..gate.rules import Verdict
+from ..store.runs import safe_name
+from .content import CauseView, ModelResult, RunContent
+from .headlines import headlines
+from .pages import as_bytes, environment, render
+from .release_summary import render_release_summary
+from .row_view import row_lines
+from .wording import RELEASE_SUMMARY, REPORT, advice, describe_basis, failures_first
 
-_MOST_JUMPS = 25
-_MOST_IN_FULL, _MOST_COMBINED, _FEW_UNITS = 30, 15, 3
-
-
-@cache
-def _environment() -> Environment:
-    environment = Environment(
-        loader=PackageLoader("survdiag.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"cell": cell, "heading": heading, "state": state_name, "counted": counted, "listed": listed}
-    environment.filters["alignments"] = _alignments
-    return environment
+_MOST_JUMPS, _MOST_HEADLINES, _MOST_PARTS = 25, 8, 1_000
+# The page stays within so many bytes. The papers' diagnostics are always whole, and the parts have the rest.
+_ROOM, _LEAST_ROOM = 4_300_000, 1_000_000
 
 
-def _alignments(frame: pd.DataFrame) -> list[str]:
-    """Align a column to the right if it holds numbers, even ones that have been put into words."""
-    worded = ("p_value", "share_explained", "to_flip_sign", "to_flip_significance", "cv", "changed_by", "95% interval")
-    return [
-        "number" if pd.api.types.is_numeric_dtype(kind) or name in worded else "" for name, kind in frame.dtypes.items()
-    ]
+class _Detail(NamedTuple):
+    """How much of a table or a model is shown: its lines, the units that count against it, and its notes."""
+
+    lines: int
+    units: int
+    notes: int
+    pictures: bool
+
+
+_ALONE, _FULL = _Detail(250, 400, 100, True), _Detail(250, 100, 10, True)
+_BRIEF, _FEW_LINES, _BARE = _Detail(12, 3, 0, False), _Detail(6, 0, 0, False), _Detail(0, 0, 0, False)
+
+
+def run_pages(content: RunContent) -> dict[str, bytes]:
+    """Return the report and the release summary, by the names of their files."""
+    return {REPORT: as_bytes(render_report(content)), RELEASE_SUMMARY: as_bytes(render_release_summary(content))}
 
 
 def render_report(content: RunContent) -> str:
-    models = sorted(content.models, key=lambda model: failures_first(model.summary))
-    # Hundreds of groups must still give a page that opens.
-    models = [model if place < _MOST_IN_FULL else _shortened(model) for place, model in enumerate(models)]
-    summary, flagged = content.summary, content.flagged
-    counts = ((len(summary.models), "model"), (len(summary.estimates), "table"))
-    to_check = flagged[flagged["above_cut"] & (flagged["status"] == OPEN)].head(_MOST_COMBINED)
-    findings = content.findings
-    return (
-        _environment()
-        .get_template("report.html")
-        .render(
-            run=content,
-            summary=content.summary,
-            advice=advice(content.summary),
-            lead=_lead(summary.headline, models),
-            parts_counted=listed([counted(count, noun) for count, noun in counts if count]),
-            combined=to_check.to_dict("records"),
-            basis=describe_basis(content.summary.basis) if content.summary.basis else None,
-            findings=sorted(findings, key=lambda view: (view.status != OPEN, -view.severity.level)),
-            others=[r for r in summary.reasons[1:] if not any(r.message.endswith(view.summary) for view in findings)],
-            models=models,
-            variables=Table("Variables", content.variables) if len(content.variables) else None,
-            spec=json.dumps(content.summary.spec, indent=2, ensure_ascii=False),
-            changes=_changes(content),
-        )
+    summary, parts = content.summary, sorted(content.models, key=lambda part: failures_first(part.summary))
+    counts = ((len(summary.estimates), "table"), (len(summary.models), "model"))
+    open_causes = [cause for cause in content.causes if cause.is_open]
+    values = {
+        "run": content,
+        "summary": summary,
+        "advice": advice(summary),
+        "lead": _lead(open_causes) or summary.headline,
+        "basis": describe_basis(summary.basis) if summary.basis else None,
+        "folder": "/".join([summary.spec["output"]["dir"].rstrip("/"), safe_name(summary.wave), summary.run]),
+        "causes": open_causes,
+        "accepted": [cause for cause in content.causes if not cause.is_open and cause.severity != Verdict.PASS],
+        "notes": [cause for cause in content.causes if cause.severity == Verdict.PASS],
+        "headlines": headlines(content, _MOST_HEADLINES) if summary.estimates else [],
+        "parts_counted": listed([counted(count, noun) for count, noun in counts if count]),
+        "parts": parts[:_MOST_PARTS],
+        "places": {part.name: place for place, part in enumerate(parts[:_MOST_PARTS], 1)},
+        "variables": Table("Variables", content.variables) if len(content.variables) else None,
+        "spec": json.dumps(summary.spec, indent=2, ensure_ascii=False),
+        "changes": _changes(content),
+        "row_lines": row_lines(summary.rows) if summary.rows else [],
+    }
+    # The parts are written last, into the room that the rest of the page leaves them.
+    first, *between = render("report.html", **values).split("<!--part-->")
+    room = max(_ROOM - sum(len(as_bytes(piece)) for piece in (first, *between)), _LEAST_ROOM)
+    bodies = _bodies(content, parts[: len(between)], room)
+    return "".join([first, *(body + piece for body, piece in zip(bodies, between, strict=True))])
+
+
+def _bodies(content: RunContent, parts: Sequence[ModelResult], room: int) -> list[str]:
+    """Give every part a little, and then in turn, the first parts first, as much more as there is room for."""
+    write = vars(environment().get_template("parts.html").module)["body"]
+    bodies, sizes = [""] * len(parts), [0] * len(parts)
+    for detail in (_ALONE,) if len(parts) == 1 else (_BARE, _FEW_LINES, _BRIEF, _FULL):
+        for place, part in enumerate(parts):
+            body = str(write(_cut(part, detail), content.flagged_by))
+            room -= (size := len(as_bytes(body))) - sizes[place]
+            if room < 0 and sizes[place]:
+                return bodies
+            bodies[place], sizes[place] = body, size
+    return bodies
+
+
+def _cut(part: ModelResult, detail: _Detail) -> ModelResult:
+    against = int((part.flagged["severity"] != NOTE).sum())
+    return replace(
+        part,
+        details=part.details[: detail.units if against > detail.units else against + detail.notes],
+        pictures=part.pictures if detail.pictures else (),
+        tables=part.tables if detail.lines else (),
+        cells=part.cells and part.cells.cut_to(detail.lines),
     )
 
 
-def _shortened(model: ModelResult) -> ModelResult:
-    if model.cells:
-        return model
-    return replace(model, pictures=(), details=model.details[: min(model.summary.to_check, _FEW_UNITS)])
-
-
-def _lead(headline: str, models: Sequence[ModelResult]) -> str:
-    """Put the estimates back into a headline that comes from a model or a table."""
-    for model in models:
-        for ruling in model.rulings:
-            if headline in (ruling.summary, f"{model.name}: {ruling.summary}"):
-                return headline.removesuffix(ruling.summary) + ruling.detail
-    return headline
+def _lead(causes: Sequence[CauseView]) -> str:
+    """Count the open causes, and what they have at stake."""
+    if not causes:
+        return ""
+    blocking = sum(cause.severity == Verdict.FAIL for cause in causes)
+    warning = len(causes) - blocking
+    clauses = [f"{counted(blocking, 'cause')} block{'s' * (blocking == 1)} it"] * bool(blocking)
+    noun = f"{warning:,} more" if blocking else counted(warning, "cause")
+    clauses += [f"{noun} call{'s' * (warning == 1)} for a look"] * bool(warning)
+    stakes = {(stake.part, stake.change.name) for cause in causes for stake in cause.stakes}
+    if not stakes:
+        return f"{', and '.join(clauses)}."
+    figures = f"{counted(len(stakes), 'published figure')} {'is' if len(stakes) == 1 else 'are'} at stake"
+    return f"{', and '.join(clauses)}. {figures}."
 
 
 def _changes(content: RunContent) -> list[Table]:

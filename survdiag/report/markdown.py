@@ -18,26 +18,30 @@ def escape(text: object) -> str:
     return re.sub(r"[\\`*_\[\]|$~#!@]|:(?=//)|(?<=www)\.", lambda match: "\\" + match[0], plain)
 
 
-def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
+def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
     body = [" | ".join(escape(cell(value)) for value in row) for row in rows]
     return ["", *(f"| {line} |" for line in (" | ".join(headings), " | ".join("---" for _ in headings), *body))]
+
+
+def _cut_short(count: int) -> list[str]:
+    return ["", f"And {count - MOST_ROWS:,} more, in the report."] * (count > MOST_ROWS)
 
 
 def run_markdown(summary: Summary, units: pd.DataFrame | None = None) -> str:
     """Describe a run, failures first. `units` is the review list, for a spec that shares it."""
     lines = [f"# {state_name(summary)}: {escape(summary.name)}, {escape(summary.wave)}", "", advice(summary), ""]
     lines += [f"- **{reason.severity}**: {escape(reason.message)}" for reason in summary.reasons[:MOST_ROWS]]
+    lines += _cut_short(len(summary.reasons))
     lines += [] if summary.reasons else [escape(summary.headline)]
     if summary.basis:
         lines += ["", escape(describe_basis(summary.basis))]
     models = sorted(summary.parts, key=failures_first)
     if models:
         rows = [(m.name, state_name(m), m.n, m.to_check, m.flagged) for m in models[:MOST_ROWS]]
-        lines += _table(["Name", "Verdict", "Units", "To check", "Listed"], rows)
-    if units is not None and len(shown := units[units["above_cut"]].head(MOST_ROWS)):
-        lines += _table(
-            ["Name", "Unit", "Severity", "Why"], shown[["model", "unit_id", "severity", "reasons"]].to_numpy()
-        )
+        lines += markdown_table(["Name", "Verdict", "Units", "To check", "Listed"], rows) + _cut_short(len(models))
+    if units is not None and len(listed := units[units["above_cut"]][["model", "unit_id", "severity", "reasons"]]):
+        lines += markdown_table(["Name", "Unit", "Severity", "Why"], listed.head(MOST_ROWS).to_numpy())
+        lines += _cut_short(len(listed))
     return "\n".join([*lines, "", f"The full report is in the store, under run {escape(summary.run)}.", ""])
 
 

@@ -19,13 +19,14 @@ from ..io.source import Labels
 from ..store.files import unit_file
 from ..store.summary import ModelIdentity, ModelSummary, PartSummary, Reason, TableSummary
 from .content import ModelResult, Picture, Section
-from .part_view import gate_summary, shown_units, unit_details
+from .part_view import decisions_in_force, gate_summary, shown_units, unit_details
 from .plots.catalogue import COEFFICIENTS, charts
 from .plots.svg import as_picture
 from .wording import p_value
 
 MOST_ROWS = 12
 _LAST_NAMED = 5
+_SEARCH_TITLE = "Forward search"
 _BRIEF_PLOTS = ("before_and_after", "influence")
 # Above this many units, the other plots would take longer than the statistics. `figures` still draws them.
 LARGE = 100_000
@@ -98,6 +99,8 @@ def model_result(
         unit_file(result.units, only_listed),
         rows=result.model.rows if result.fit else result.model.rows[:0],
         rulings=result.gate.rulings,
+        flags=_flags(result),
+        decisions=decisions_in_force(result.flagged, accepted),
     )
     shown, model = shown_units(bare.flagged, brief=brief), result.model
     names = [*model.formula.columns, *filter(None, [model.variance_column])]
@@ -110,6 +113,21 @@ def model_result(
         pictures.setdefault(COEFFICIENTS if brief else plot.section, []).append(as_picture(chart, plot.caption))
     sections = [] if brief else list(_sections(result, pictures))
     return replace(short, pictures=pictures.get(COEFFICIENTS, ()), sections=sections)
+
+
+def _flags(result: Diagnosis) -> pd.DataFrame | None:
+    marks = {
+        (family.title, check.label): check.flagged
+        for family in FAMILIES
+        if family.name in result.families
+        for check in result.families[family.name].checks
+    }
+    if result.search is not None:
+        marks[_SEARCH_TITLE, "a late entry"] = np.asarray(result.search.columns["flag:forward_search"])
+    if not marks:
+        return None
+    table = pd.DataFrame(marks, index=result.model.rows + 1)
+    return table[table.any(axis=1)]
 
 
 def _statistics(result: Diagnosis, shown: pd.DataFrame) -> dict[str, Floats]:
@@ -158,7 +176,7 @@ def _sections(result: Diagnosis, pictures: Mapping[str, list[Picture]]) -> Itera
             yield Section(family.title, family.purpose, notes, pictures.get(family.name, ()), tables)
         if place == 0 and result.search:
             purpose = "Grows the fit from a robust core, so that units that mask each other enter last."
-            yield Section("Forward search", purpose, _search_notes(result), pictures.get(FORWARD_SEARCH, ()), ())
+            yield Section(_SEARCH_TITLE, purpose, _search_notes(result), pictures.get(FORWARD_SEARCH, ()), ())
 
 
 def _capped(table: Table) -> Table:

@@ -9,7 +9,7 @@ from ..arrays import Floats
 from ..design.sample import Sample
 from ..gate.assessment import Assessment
 from ..gate.review_list import NOTE
-from ..gate.reviews import Acceptances, recorded_values
+from ..gate.reviews import Acceptances, Decision, recorded_values
 from ..gate.rulings import OPEN
 from ..gate.wording import number
 from ..io.source import Labels
@@ -56,7 +56,7 @@ def unit_details(
     names = list(dict.fromkeys([*columns, *sample.design.columns]))
     values = recorded_values(sample.frame[names].iloc[np.maximum(shown["row"] - 1, 0)])
     details: list[Details] = []
-    for place, (unit_id, driver, row, flags) in enumerate(shown[["unit_id", "driver", "row", "flags"]].to_numpy()):
+    for place, (unit_id, driver, row) in enumerate(shown[["unit_id", "driver", "row"]].to_numpy()):
         if not row:
             details.append({"Values": [("", "This unit is not in the file.")]})
             continue
@@ -71,12 +71,20 @@ def unit_details(
             "Values": [*held, ("row", f"{row:,}")],
             "Statistics": [(name, number(column[place]) or "undefined") for name, column in statistics.items()],
         }
-        if flags:
-            detail["Cutoffs exceeded"] = [("", flags.replace("_", " "))]
-        if decision := accepted.units.get((unit_id, driver)) or accepted.units.get((unit_id, None)):
+        if decision := _decision_on(unit_id, driver, accepted):
             detail["Accepted"] = [("by", decision.reviewer), ("on", decision.time), ("because", decision.reason)]
         details.append(detail)
     return details
+
+
+def decisions_in_force(flagged: pd.DataFrame, accepted: Acceptances) -> list[Decision]:
+    done = flagged[flagged["status"] != OPEN]
+    found = (_decision_on(unit_id, driver, accepted) for unit_id, driver in done[["unit_id", "driver"]].to_numpy())
+    return [decision for decision in found if decision]
+
+
+def _decision_on(unit_id: str, column: str, accepted: Acceptances) -> Decision | None:
+    return accepted.units.get((unit_id, column)) or accepted.units.get((unit_id, None))
 
 
 def _tidy(cell: str | None) -> str:

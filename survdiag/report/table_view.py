@@ -19,7 +19,8 @@ from ..store.files import parquet_bytes, unit_file
 from ..store.summary import TableSummary
 from ..tables.estimation import Estimate
 from .content import CellsView, ModelResult, Picture
-from .part_view import gate_summary, shown_units, unit_details
+from .headlines import table_headlines
+from .part_view import decisions_in_force, gate_summary, shown_units, unit_details
 from .plots.exhibits import remaining_error_picture
 from .spreadsheets import csv_bytes
 from .table_changes import Earlier, earlier_blocks, leading_units
@@ -57,6 +58,7 @@ def table_result(
     shown, definition = shown_units(flagged, brief=False), estimate.definition
     names = [*(v.name for v in estimate.variables), *as_names(definition.per), *as_names(definition.by)]
     statistics = {label: scores[name][shown["row"] - 1] for name, label in _DETAILED.items() if name in scores}
+    earlier = list(earlier_blocks(estimate, gate.detection.wave))
     return ModelResult(
         TableSummary.model_validate(dict(identity) | content),
         flagged,
@@ -65,7 +67,9 @@ def table_result(
         pictures=[_curve(scored, flagged)] if scored and target.rules.tolerance else [],
         rows=np.flatnonzero(estimate.assessed),
         rulings=gate.rulings,
-        cells=_cells(estimate, list(earlier_blocks(estimate, gate.detection.wave)), marks),
+        cells=_cells(estimate, earlier, marks),
+        headlines=table_headlines(str(identity["name"]), estimate, earlier),
+        decisions=decisions_in_force(flagged, accepted),
     )
 
 
@@ -122,11 +126,8 @@ def _cells(estimate: Estimate, earlier: Sequence[Earlier], marks: np.ndarray) ->
         shown = shown.assign(
             last_wave=previous[lines], changed_by=relative, accounted_for_by=_accounting(earlier, lines, change)
         )
-    note = "Marked cells come first. What is to be checked moves them by more than is allowed."
-    if len(lines) < len(table):
-        order = "marked cells, then those that changed most" if earlier else "marked cells, then the first"
-        note = f"{len(lines):,} of {len(table):,} cells: the {order}. All are in the run's tables folder. {note}"
-    return CellsView(shown, marks[lines].tolist(), note, {"csv": csv_bytes(stored), "parquet": parquet_bytes(stored)})
+    files = {"csv": csv_bytes(stored), "parquet": parquet_bytes(stored)}
+    return CellsView(shown, marks[lines].tolist(), notable[lines], files)
 
 
 def _readable(table: pd.DataFrame, estimate: Estimate) -> pd.DataFrame:

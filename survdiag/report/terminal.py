@@ -12,7 +12,7 @@ from rich.text import Text
 
 from ..errors import counted, printable
 from ..store.summary import Summary
-from .wording import advice, cell, describe_basis, failures_first, p_value, state_name
+from .wording import RELEASE_SUMMARY, advice, cell, describe_basis, failures_first, p_value, state_name
 
 MOST_ROWS = 10
 _STYLES = {"pass": "bold green", "warn": "bold yellow", "fail": "bold red"}
@@ -38,16 +38,24 @@ def print_run(console: Console, summary: Summary, folder: Path, units: pd.DataFr
     def say(text: str, style: str = "") -> None:
         console.print(Text(printable(text), style), soft_wrap=True)
 
+    def say_cut(count: int, shown: int, noun: str, where: str) -> None:
+        if count > shown:
+            say(f"And {counted(count - shown, 'more ' + noun)}, {where}.", "dim")
+
     say(f"{state_name(summary).upper()}. {advice(summary)}", _STYLES[summary.verdict])
     if summary.status == "assessed":
         for line in [reason.message for reason in summary.reasons[:MOST_ROWS]] or [summary.headline]:
             say(line)
+        say_cut(len(summary.reasons), MOST_ROWS, "reason", "in the report")
     if summary.basis:
         say(describe_basis(summary.basis), "dim")
     models = sorted(summary.parts, key=failures_first)
     if len(models) > 1:
         rows = [(model.name, state_name(model), model.n, model.to_check) for model in models[: 2 * MOST_ROWS]]
         print_table(console, ["name", "verdict", "units", "to check"], rows)
+        hidden = [model.verdict for model in models[2 * MOST_ROWS :]]
+        calm = "all passed" if set(hidden) <= {"pass"} else f"{hidden.count('fail'):,} blocked"
+        say_cut(len(models), 2 * MOST_ROWS, "row", f"{calm}, in the report")
     elif summary.models and (terms := summary.models[0].coefficients) and (trusted or not summary.models[0].discloses):
         ratio = {"binomial": "odds_ratio", "poisson": "rate_ratio"}.get(summary.models[0].family)
         more = {ratio.replace("_", " "): ratio} if ratio else {}
@@ -58,15 +66,20 @@ def print_run(console: Console, summary: Summary, folder: Path, units: pd.DataFr
             for row in terms
         ]
         print_table(console, ["term", "estimate", "SE", "p", *more], coefficients)
-    for table in (table for table in summary.estimates[:MOST_ROWS] if table.table_files):
+    tables = sorted((table for table in summary.estimates if table.table_files), key=failures_first)
+    for table in tables[:MOST_ROWS]:
         say(f"{counted(table.cells, 'cell')}, {table.cells_marked:,} marked: {folder / table.table_files[0]}")
+    say_cut(len(tables), MOST_ROWS, "table", "in the same folder")
     if to_check := summary.units_to_check:
         if units is not None:
-            shown = units[units["above_cut"] & (units["status"] == "open")].head(MOST_ROWS)
-            print_table(console, ["unit", "severity", "why"], shown[["unit_id", "severity", "reasons"]].to_numpy())
+            values = units[units["above_cut"] & (units["status"] == "open")][["unit_id", "severity", "reasons"]]
+            print_table(console, ["unit", "severity", "why"], values.head(MOST_ROWS).to_numpy())
+            say_cut(len(values), MOST_ROWS, "row", "in flagged_units.xlsx")
         say(f"{counted(to_check, 'unit')} to check: see the report, or flagged_units.xlsx beside it.")
     findings = [*summary.findings, *(finding for model in models for finding in model.findings)]
     if summary.verdict == "fail" and any(finding.is_open for finding in findings):
         command = f"survdiag review accept {shlex.quote(str(folder))} --all --reason TEXT"
         say(f"If every finding is right as it stands: {command}")
+    if summary.released:
+        say(f"To sign: {folder / RELEASE_SUMMARY}")
     say(f"Report: {folder / 'report.html'}")

@@ -1,12 +1,18 @@
 """Words that the report, the terminal and the Prefect artifacts share."""
 
+import math
+import re
+
 import numpy as np
 import pandas as pd
 
 from ..errors import counted, listed
+from ..gate.harm import Change
 from ..gate.wording import number
 from ..store.summary import Basis, PartSummary, Summary
 
+REPORT, RELEASE_SUMMARY = "report.html", "release_summary.html"
+TIMES = "\N{MULTIPLICATION SIGN}"
 _STATES = {"pass": "Passed", "warn": "Warned", "fail": "Blocked"}
 _ADVICE = {
     "Passed": "This file can be released.",
@@ -29,7 +35,7 @@ def failures_first(summary: Summary | PartSummary) -> int:
 
 
 def advice(summary: Summary) -> str:
-    return _ADVICE[state_name(summary)]
+    return "It was adopted as published." if summary.adopted else _ADVICE[state_name(summary)]
 
 
 def describe_basis(basis: Basis) -> str:
@@ -72,3 +78,52 @@ def cell(value: object) -> str:
 
 def p_value(value: float | None) -> str:
     return "" if value is None or np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def figure(value: float) -> str:
+    """Write a published figure to four digits at most, with a word for its millions."""
+    for size, word in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
+        if size <= abs(value) < 1e15:
+            return f"{number(value / size, 4 if abs(value) >= 100 * size else 3)} {word}"
+    return cell(float(value))
+
+
+def percent(share: float) -> str:
+    return f"{share:.1%}" if math.isfinite(share) else ""
+
+
+def points(change: float) -> str:
+    return f"{100 * change:+.1f} pp" if math.isfinite(change) else ""
+
+
+def figure_name(name: str) -> str:
+    """Turn "the total of sales" into a label."""
+    bare = name.removeprefix("the ")
+    return bare[:1].upper() + bare[1:]
+
+
+def first_sentence(text: str) -> str:
+    return re.split(r"(?<=\.) (?=[A-Z])", text, maxsplit=1)[0]
+
+
+def uncapitalised(title: str) -> str:
+    return title if title[1:2].isupper() else title[:1].lower() + title[1:]
+
+
+def how_far(value: float, base: float) -> str:
+    """Say how a figure stands to another: "+3.2%", or a factor beyond a doubling. Across zero, say nothing."""
+    if not math.isfinite(value + base) or not base or value / base < 0:
+        return ""
+    ratio = value / base
+    if ratio >= 2:
+        return f"{TIMES} {number(ratio, 2)}"
+    return f"÷ {number(1 / ratio, 2)}" if 0 < ratio <= 0.1 else f"{ratio - 1 + 0.0:+.1%}"
+
+
+def size_of(change: Change) -> str:
+    """Say how far a fault puts a figure out, as a share and, where there are any, in standard errors."""
+    share = how_far(change.before, change.after)
+    if change.by_share:
+        return share or figure(change.before - change.after)
+    errors = f"{number(change.shift, 2)} SE"
+    return f"{share} ({errors})" if share else errors

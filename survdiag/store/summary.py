@@ -217,6 +217,8 @@ class Basis(Record):
     automatic: bool
     not_checked: list[str] = []
     thresholds: dict[str, float] = {}
+    columns: list[str] = []
+    unwatched: list[str] = []
 
 
 class Summary(Record):

@@ -1,9 +1,9 @@
 """What people see. The browser tests need Chromium on the PATH."""
 
 import io
-import os
 import re
-import shutil
+import shlex
+from dataclasses import replace
 
 import openpyxl
 import pandas as pd
@@ -12,11 +12,14 @@ from matplotlib.figure import Figure
 from rich.console import Console
 
 import survdiag
-from builders import Series, changed, households
+from builders import Series, changed, firms, households, table
 from prefect_survdiag.flows import run_gate
+from prefect_survdiag.tasks import publishing
 from support import API, STRATIFIED, project, sample, schools
+from survdiag.report.html import run_pages
 from survdiag.report.markdown import coefficient_rows, run_markdown
 from survdiag.report.terminal import print_run
+from survdiag.store.summary import Reason
 
 NASTY = [
     "<b>7</b>",
@@ -29,6 +32,12 @@ NASTY = [
     "@SUM(1)",
     "{{ 7*7 }}",
 ]
+
+
+def on_screen(page, selector):
+    """Return how far down the page something ends."""
+    box = page.locator(selector).first.bounding_box()
+    return box["y"] + box["height"]
 
 
 @pytest.fixture(scope="module")
@@ -48,46 +57,18 @@ def nasty(tmp_path_factory):
     )
 
 
-@pytest.fixture(scope="module")
-def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on the PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-background-networking"])
-
-
-@pytest.fixture
-def visit(browser):
-    """Open a report, and afterwards check that it logged no error and asked for nothing but itself."""
-    page, trouble = browser.new_page(viewport={"width": 1200, "height": 800}), []
-    for event in ("console", "pageerror", "dialog"):
-        page.on(event, trouble.append)
-    page.on(
-        "request",
-        lambda request: request.url.startswith("data:") or request.is_navigation_request() or trouble.append(request),
-    )
-
-    def open_report(run):
-        page.goto((run.folder / "report.html").as_uri())
-        return page
-
-    yield open_report
-    page.close()
-    assert trouble == []
-
-
 def test_the_first_screen_answers_and_the_list_sorts_filters_and_expands(visit, tmp_path):
     page = visit(run_gate(project(tmp_path, frame=schools(miskeyed=True))))
     rows = page.locator(".units tr[data-rank]:visible")
     assert "Blocked" in page.inner_text("h1")
     assert rows.first.get_attribute("data-unit") == "1622"
-    assert page.locator(".cut").bounding_box()["y"] < 600
-    assert page.locator("section > h2").all_inner_texts() == [
-        "Units to check", "Coefficients", "Changes since the last wave", "Diagnostics", "Validation",
-        "Design, assumptions and provenance",
-    ]  # fmt: skip
+    cause = page.locator("#causes .cause")
+    assert "Unit 1622: api00 is 51,600" in cause.locator(".fault").inner_text()
+    assert "forward search" in cause.locator(".fault").inner_text()
+    assert max(on_screen(page, selector) for selector in ("#next", ".stake")) < 400
+    assert page.locator(".diagnostics img:visible").count() == 0
+    page.click(".diagnostics > summary")
+    assert page.locator(".diagnostics img:visible").count() == 13
     rows.first.locator("summary").click()
     assert "51600" in rows.first.locator(".facts").inner_text()
     page.click(".more")
@@ -109,17 +90,18 @@ def test_the_first_screen_answers_and_the_list_sorts_filters_and_expands(visit, 
 def test_many_models_open_on_an_overview_with_the_worst_first(visit, tmp_path):
     frame = schools(miskeyed=True).assign(part=lambda d: (d.index + 10) % 12)
     page = visit(run_gate(project(tmp_path, "by = 'part'\n[gate]\nwarn_shift = 30\nfail_shift = 30", frame=frame)))
-    assert page.locator("h2").all_inner_texts()[:2] == ["Units to check", "12 models"]
-    assert page.locator("#overview tbody th").first.inner_text() == "score[part=11]"
-    page.locator("#overview a").last.click()
-    assert page.locator("#model-12 .units").is_visible()
+    assert page.inner_text("#parts h2") == "12 models"
+    assert page.locator("#parts h3").first.inner_text() == "score[part=11]"
+    assert not page.locator("#part-1 .units").is_visible()
+    page.locator("#causes a[href='#part-1']").first.click()
+    assert page.locator("#part-1 .units").is_visible()
 
 
 def test_text_stays_text_in_the_page(visit, nasty):
     page = visit(nasty)
     assert set(page.locator(".units tr[data-severity=fail] th").all_text_contents()) == set(NASTY)
     assert page.locator("b, img[src=x]").count() == 0
-    assert "$x^$ <b>|[red]" in page.inner_text("#coefficients")
+    assert "$x^$ <b>|[red]" in page.inner_text(".coefficients")
 
 
 def test_text_stays_text_in_the_spreadsheets(nasty):
@@ -209,11 +191,91 @@ def test_a_finding_about_the_file_is_on_the_first_screen_with_its_picture(spoil,
     series = Series(tmp_path, data="batches = 'interviewer'")
     series.release("<b>$^$", households(0))
     page = visit(series.gate("second", spoil(households(1).replace({"i7": "$^$ <b>"}))))
-    picture = page.locator("#findings img").first
+    picture = page.locator("#causes .evidence img").first
     assert caption in picture.get_attribute("alt")
-    assert picture.bounding_box()["y"] + picture.bounding_box()["height"] < 600
+    assert on_screen(page, "#causes .evidence img") < 800
     assert picture.evaluate("image => image.naturalWidth") > 0
     assert "Compared with the released wave <b>$^$" in page.inner_text("header")
     assert page.locator("b").count() == 0
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def tables(folder, count):
+    """Return a panel whose tables all publish the total of y, each for other cells."""
+    more = "".join(
+        f"[[estimates]]\nname = 't{k}'\nstatistic = 'total'\nof = 'y'\nby = 'g{k}'\n" for k in range(1, count)
+    )
+    return table(folder, f"statistic = 'total'\nof = 'y'\nby = 'g0'\n{more}", design="")
+
+
+def grouped(frame, count):
+    return frame.assign(**{f"g{k}": [f"c{row % (3 + k)}" for row in frame.index] for k in range(count)})
+
+
+def test_a_cause_is_told_once_with_its_figure_s_own_past_and_a_command_that_accepts_it(visit, cli, tmp_path):
+    series, waves = tables(tmp_path, 3), [grouped(firms(year=year), 3) for year in range(5)]
+    for year, frame in enumerate(waves[:4]):
+        series.release(f"y{year}", frame)
+    wrong = changed(waves[4], [8], y=lambda y: y * 300)
+    page = visit(series.gate("y4", wrong))
+    (cause,) = page.locator("#causes .cause").all()
+    assert page.inner_text("body").count("was expected") == 1
+    column, label = re.search(r"where (\w+) is (\w+)", cause.locator(".stake").inner_text()).groups()
+    totals = [frame.y[frame[column] == label].sum() / 1e6 for frame in waves[:4]]
+    told = re.findall(r"y\d: ([\d.,]+)( million)?", cause.locator("img.past").get_attribute("alt"))
+    past = [float(digits.replace(",", "")) / (1 if million else 1e6) for digits, million in told]
+    assert past == pytest.approx(totals, rel=0.005)
+    assert set(cause.locator(".inside a").all_inner_texts()) == {"t", "t1", "t2"}
+    assert cli(*shlex.split(cause.locator(".command").inner_text())[1:])[0] == 0
+    assert series.gate("y4", wrong).verdict != "fail"
+
+
+def test_units_that_went_wrong_in_one_way_share_a_row(visit, tmp_path):
+    series = tables(tmp_path, 1)
+    series.release("y0", grouped(firms(), 1))
+    page = visit(series.gate("y1", changed(grouped(firms(year=1), 1), [0, 1, 2, 3], y=float("nan"))))
+    (cause,) = page.locator("#causes .cause").all()
+    assert cause.locator(".fault").inner_text().startswith("4 units")
+    assert set(cause.locator(".command").inner_text().split()[-4:]) == {"f0", "f1", "f2", "f3"}
+
+
+def test_a_coefficient_s_past_is_that_of_the_released_runs(tmp_path):
+    series = Series(tmp_path, "y ~ x", more="[gate]\nterms = ['x']")
+    slopes = [series.release(f"q{k}", households(k, 600)).record.models[0].coefficients[1].estimate for k in range(3)]
+    run = series.gate("q3", households(3, 600).assign(x=lambda d: d.x * 10))
+    told = re.search(r'alt="Its past. (.*?); this file', (run.folder / "report.html").read_text(encoding="utf-8"))
+    assert told[1] == "; ".join(f"q{k}: {slope:.2f}" for k, slope in enumerate(slopes))
+
+
+@pytest.fixture(scope="module")
+def many_tables(tmp_path_factory):
+    """The content of a blocked run, with its one table of 250 cells repeated 300 times."""
+    series, kept = tables(tmp_path_factory.mktemp("many"), 1), []
+    frame = firms(n=1500).assign(g0=lambda d: "a rather long name of a district " + (d.index % 250).astype(str))
+    series.release("y0", frame)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(publishing, "run_pages", lambda content: kept.append(content) or {})
+        series.gate("y1", changed(frame.assign(y=firms(n=1500, year=1).y), range(0, 120, 8), y=lambda y: y * 1000))
+    (content,) = kept
+    (part,), (about,) = content.models, content.summary.estimates
+    parts = [replace(part, summary=about.model_copy(update={"name": f"t{k}"})) for k in range(300)]
+    summary = content.summary.model_copy(update={"estimates": [part.summary for part in parts]})
+    return replace(content, models=parts, summary=summary)
+
+
+def test_three_hundred_tables_make_a_page_under_five_megabytes(many_tables):
+    report = run_pages(many_tables)["report.html"]
+    assert len(report) < 5_000_000
+    assert report.count(b'<table class="cells">') == 300
+    assert re.search(rb"\b12 of 250 cells", report)
+
+
+def test_the_terminal_and_the_artifact_say_when_a_list_is_cut_short(many_tables, tmp_path):
+    screen, reasons = io.StringIO(), [Reason(severity="fail", message=f"Reason {k}.") for k in range(53)]
+    summary = many_tables.summary.model_copy(update={"reasons": reasons})
+    print_run(Console(file=screen, width=200), summary, tmp_path, many_tables.flagged)
+    to_check = many_tables.flagged.query("above_cut")
+    for cut in ("43 more reasons", "280 more rows, 280 blocked", "290 more tables", f"{len(to_check) - 10} more rows"):
+        assert f"And {cut}," in screen.getvalue()
+    assert re.findall(r"And (\d+) more, in the report", run_markdown(summary)) == ["3", "250"]

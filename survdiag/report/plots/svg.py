@@ -1,7 +1,7 @@
 """A chart as a picture for the report."""
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from html import escape
 
@@ -21,15 +21,20 @@ _DASHES = {"-": "none", "--": "6 3", "-.": "7 3 1 3", ":": "1.5 2.5"}
 
 def as_picture(chart: Chart, caption: str) -> Picture:
     (rows, columns), (width, height) = chart.shape, (round(_PIXELS * size) for size in chart.inches)
-    parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}" '
-        'font-family="system-ui,sans-serif" font-size="11"><rect width="100%" height="100%" fill="#fff"/>'
-    ]
+    parts = ['<rect width="100%" height="100%" fill="#fff"/>']
     for place, panel in enumerate(chart.panels):
         row, column = divmod(place, columns)
         parts.append(f'<g transform="translate({column * width // columns} {row * height // rows})">')
         parts += [*_Frame.around(panel, width // columns, height // rows).draw(), "</g>"]
-    svg = "".join([*parts, "</svg>"]).encode(errors="replace")
+    return picture_of(parts, width, height, caption)
+
+
+def picture_of(parts: Sequence[str], width: int, height: int, caption: str) -> Picture:
+    opening = (
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}" '
+        'font-family="system-ui,sans-serif" font-size="11">'
+    )
+    svg = "".join([opening, *parts, "</svg>"]).encode(errors="replace")
     return Picture(caption, "data:image/svg+xml;base64," + base64.b64encode(svg).decode())
 
 
@@ -45,7 +50,7 @@ class _Frame:
 
     @classmethod
     def around(cls, panel: Panel, width: int, height: int) -> "_Frame":
-        widest = max((len(text) for _, text in panel.y.ticks), default=0)
+        widest = max((len(words) for _, words in panel.y.ticks), default=0)
         left = round(12 + 18 * bool(panel.y.name) + _CHARACTER * widest)
         return cls(panel, left, width - 16, 22 if panel.title else 8, height - 42)
 
@@ -66,33 +71,33 @@ class _Frame:
             yield f'<path d="{outline}" fill="{BAND}"/>'
         guides = [f"M{self.across(x):.0f} {self.top}V{self.bottom}" for x in panel.x_guides]
         guides += [f"M{self.left} {self.down(y):.0f}H{self.right}" for y in panel.y_guides]
-        yield _stroke("".join(guides), GUIDE, 0.6, "--")
+        yield stroke("".join(guides), GUIDE, 0.6, "--")
         for points in panel.points:
             yield from self._points(points)
         for line in panel.lines:
-            yield _stroke(self._path(line.x, line.y), line.colour, line.width, line.style)
+            yield stroke(self._path(line.x, line.y), line.colour, line.width, line.style)
         yield "</svg>"
         yield from self._axes()
         for label in panel.labels:
             x = self.across(label.x) + (-9 if label.to_the_left else 9)
-            yield _text(x, self.down(label.y) + 4, label.text, "end" if label.to_the_left else "start", _HALO)
+            yield text(x, self.down(label.y) + 4, label.text, "end" if label.to_the_left else "start", _HALO)
         for place, line in enumerate(line for line in panel.lines if line.label):
             y = self.top + 9 + 14 * place
-            yield _stroke(f"M{self.left + 10} {y}h22", line.colour, line.width, line.style)
-            yield _text(self.left + 37, y + 4, line.label, "start", _HALO)
+            yield stroke(f"M{self.left + 10} {y}h22", line.colour, line.width, line.style)
+            yield text(self.left + 37, y + 4, line.label, "start", _HALO)
 
     def _axes(self) -> Iterator[str]:
         panel, marks = self.panel, [f"M{self.left} {self.top}V{self.bottom}H{self.right}"]
-        for value, text in panel.x.ticks:
+        for value, words in panel.x.ticks:
             marks.append(f"M{self.across(value):.0f} {self.bottom}v4")
-            yield _text(self.across(value), self.bottom + 16, text)
-        for value, text in panel.y.ticks:
+            yield text(self.across(value), self.bottom + 16, words)
+        for value, words in panel.y.ticks:
             marks.append(f"M{self.left} {self.down(value):.0f}h-4")
-            yield _text(self.left - 7, self.down(value) + 4, text, "end")
-        yield _stroke("".join(marks), DARK, 0.7, "-")
-        yield _text((self.left + self.right) / 2, self.bottom + 33, panel.x.title, more='font-size="12"')
-        yield _text(-(self.top + self.bottom) / 2, 14, panel.y.title, more='font-size="12" transform="rotate(-90)"')
-        yield _text(self.left, 14, panel.title, "start", 'font-size="12"')
+            yield text(self.left - 7, self.down(value) + 4, words, "end")
+        yield stroke("".join(marks), DARK, 0.7, "-")
+        yield text((self.left + self.right) / 2, self.bottom + 33, panel.x.title, more='font-size="12"')
+        yield text(-(self.top + self.bottom) / 2, 14, panel.y.title, more='font-size="12" transform="rotate(-90)"')
+        yield text(self.left, 14, panel.title, "start", 'font-size="12"')
 
     def _path(self, x: Floats, y: Floats) -> str:
         """Join points, with a break wherever one is undefined."""
@@ -108,7 +113,7 @@ class _Frame:
         if points.diamonds:
             shapes = zip(across.tolist(), down.tolist(), np.round(0.7 * width).astype(int).tolist(), strict=True)
             outline = "".join(f"M{x} {y - r}l{r} {r} -{r} {r} -{r} -{r}z" for x, y, r in shapes)
-            yield _stroke(outline, points.colour, 1.1 if len(across) <= 100 else 0.4, "-")
+            yield stroke(outline, points.colour, 1.1 if len(across) <= 100 else 0.4, "-")
             return
         # A dot is a line of no length. Dots of one path do not darken each other, so they are dealt into several.
         paths: dict[tuple[int, int], list[str]] = {}
@@ -119,12 +124,12 @@ class _Frame:
         yield "</g>"
 
 
-def _stroke(path: str, colour: str, width: float, style: str) -> str:
+def stroke(path: str, colour: str, width: float, style: str) -> str:
     attributes = (
         f'fill="none" stroke="{colour}" stroke-width="{_POINT * width:.1f}" stroke-dasharray="{_DASHES[style]}"'
     )
     return f'<path d="{path}" {attributes}/>' if path else ""
 
 
-def _text(x: Floats | float, y: Floats | float, text: str, anchor: str = "middle", more: str = "") -> str:
-    return f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="{anchor}" {more}>{escape(text)}</text>' if text else ""
+def text(x: Floats | float, y: Floats | float, words: str, anchor: str = "middle", more: str = "") -> str:
+    return f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="{anchor}" {more}>{escape(words)}</text>' if words else ""

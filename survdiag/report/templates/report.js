@@ -47,9 +47,12 @@ for (const list of document.querySelectorAll(".review")) {
   show();
 }
 
-for (const link of document.querySelectorAll("a[href^='#model-']")) {
-  link.addEventListener("click", () => { document.getElementById(link.hash.slice(1)).open = true; });
+// A link into a closed section opens it.
+for (const link of document.querySelectorAll("a[href^='#']")) {
+  link.addEventListener("click", () => {
+    for (let node = document.getElementById(link.hash.slice(1)); node; node = node.parentElement) node.open = true;
+  });
 }
 addEventListener("beforeprint", () => {
-  for (const section of document.querySelectorAll(".family")) section.open = true;
+  for (const section of document.querySelectorAll(".rest, .diagnostics")) section.open = true;
 });

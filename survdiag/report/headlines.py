@@ -1,0 +1,71 @@
+"""The headline figures: each table's for its whole domain, and a model's coefficients, beside the last wave's."""
+
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
+
+import numpy as np
+
+from ..design.variance import Cells
+from ..store.summary import HANDFUL, ModelSummary, Summary
+from ..tables.estimation import Estimate
+from ..tables.series import Series
+from .content import Headline, RunContent
+from .table_changes import Earlier
+
+_MOST_OF_A_TABLE = 14
+_DOMINANT_SHARE = 0.5
+
+
+def table_headlines(part: str, estimate: Estimate, earlier: Sequence[Earlier]) -> list[Headline]:
+    """Of a proportion with two levels, the first says nothing that the second does not."""
+    before = {(old.block.variable.name, old.block.key): old.series for old in earlier}
+    is_share, found = estimate.definition.statistic == "proportion", []
+    every = [
+        (variable, key, series)
+        for variable in estimate.variables
+        for key, series in list(variable.series.items())[is_share and len(variable.series) == 2 :]
+        if len(series.y)
+    ]
+    for variable, key, series in every[:_MOST_OF_A_TABLE]:
+        figures, old = series.figures(_whole(series)), before.get((variable.name, key))
+        previous = np.nan if old is None or _discloses(old) else float(old.estimates(_whole(old))[0])
+        error = np.nan if estimate.sample.certain[variable.model.rows].all() else float(figures.std_error[0])
+        value, name = float(figures.estimate[0]), variable.words(key)
+        if _discloses(series):
+            found.append(Headline(part, name, np.nan, np.nan, np.nan, withheld=True))
+        else:
+            found.append(Headline(part, name, value, error, previous, is_share))
+    return found
+
+
+def _whole(series: Series) -> Cells:
+    return Cells(np.zeros(len(series.y), dtype=np.intp), 1)
+
+
+def _discloses(series: Series) -> bool:
+    """Say whether a figure comes near to giving away a unit's value."""
+    if series.statistic == "quantile":
+        return len(series.y) * min(series.q, 1 - series.q) < HANDFUL / 2
+    parts = np.abs(series.weight * series.y)
+    dominated = series.statistic != "proportion" and parts.max() > _DOMINANT_SHARE * parts.sum()
+    return len(series.y) < HANDFUL or bool(dominated)
+
+
+def _of_model(model: ModelSummary, summary: Summary) -> Iterator[Headline]:
+    previous = {row.term: row.previous for row in summary.waves.coefficients.get(model.name, ())}
+    terms = [row for row in model.coefficients if row.term != "Intercept"] or model.coefficients
+    if terms and model.discloses:
+        yield Headline(model.name, "the coefficients", np.nan, np.nan, np.nan, withheld=True)
+        return
+    for row in terms:
+        numbers = np.array([row.estimate, row.std_error, previous.get(row.term)], dtype=np.float64).tolist()
+        yield Headline(model.name, f"the coefficient of {row.term}", *numbers)
+
+
+def headlines(content: RunContent, most: int) -> list[Headline]:
+    """Take a figure from each table in turn, in the spec's order. Models fill what room is left."""
+    of_tables = [part.headlines for part in content.models]
+    of_models = [list(_of_model(model, content.summary)) for model in content.summary.models[:most]]
+    in_turn = [item for lists in (of_tables, of_models) for row in zip_longest(*lists) for item in row if item]
+    chosen = set(map(id, in_turn[:most]))
+    return [item for found in (*of_tables, *of_models) for item in found if id(item) in chosen]

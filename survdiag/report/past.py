@@ -1,0 +1,101 @@
+"""A figure's own past: what today's table or model gives on the files of the released waves."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from ..columns import as_numbers, is_number
+from ..design.declaration import as_names
+from ..errors import SurvdiagError
+from ..formulas.formula import with_offset
+from ..formulas.values import factor_numbers
+from ..gate.finding import NO_UNITS
+from ..gate.targets.contrasts import Contrasts, coefficient_name
+from ..gate.versions import Version
+from ..gate.waves import Wave, stored_file
+from ..regression.fitting import estimate
+from ..regression.model import Model, specify
+from ..store.history import values_of
+from ..store.runs import StoredRun
+from ..store.summary import ModelIdentity
+from ..tables.definition import Definition
+from ..tables.variable import Variable
+
+_MOST_WAVES = 8
+# Beyond the waves that the gate has opened anyway, only so many rows are read for a picture.
+_MOST_ROWS = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Past:
+    """`runs` are those of the wave's released waves, and `parts` its tables and models by name."""
+
+    wave: Wave
+    runs: Sequence[StoredRun]
+    parts: Mapping[str, Definition | ModelIdentity]
+
+    @cached_property
+    def _files(self) -> list[tuple[str, Version]]:
+        files, room = [], _MOST_ROWS // len(self.wave.sample.weight)
+        for age, (released, run) in enumerate(zip(self.wave.released[::-1], self.runs[::-1], strict=False)):
+            file = released.file
+            if age >= _MOST_WAVES or (file is None and age >= room):
+                break
+            with suppress(SurvdiagError):
+                files.append((released.name, file or stored_file(*values_of(run), self.wave.sample.design)))
+        return files[::-1]
+
+    def of(self, part: str, name: str) -> list[tuple[str, float]]:
+        """Return a figure in each recent wave, oldest first. It is NaN where a run did not keep its columns."""
+        return [(wave, self._figure(part, name, file)) for wave, file in self._files]
+
+    def now(self, part: str, name: str) -> float:
+        return self._figure(part, name, self.wave.file)
+
+    def _figure(self, part: str, name: str, file: Version) -> float:
+        about = self.parts[part]
+        try:
+            return _of_table(about, name, file) if isinstance(about, Definition) else _of_model(about, name, file)
+        except SurvdiagError:
+            return np.nan
+
+
+def _of_table(table: Definition, name: str, file: Version) -> float:
+    columns = [column for column in as_names(table.by) if column in file.sample.frame and column in name]
+    for column in (column for column in table.named_columns if column in name):
+        variable = Variable.of(table, column, file.sample)
+        for key in (key for key in variable.series if name.startswith(variable.words(key))):
+            for by in (by for size in range(len(columns) + 1) for by in combinations(columns, size)):
+                crossing, where = file.crossing(by), name.removeprefix(variable.words(key))
+                for cell in (cell for cell in range(len(crossing.labels)) if crossing.where(cell) == where):
+                    return float(variable.series[key].estimates(crossing.cells(variable.model.rows))[cell])
+    return np.nan
+
+
+def _of_model(about: ModelIdentity, name: str, file: Version) -> float:
+    if about.by and about.by not in file.sample.frame:
+        return np.nan
+    rows = file.groups(about.by).get(about.group or "", NO_UNITS) if about.by else None
+    formula = with_offset(about.formula, about.offset)
+    model = specify(formula, file.sample, about.domain, about.variance, rows, about.family)  # type: ignore[arg-type]
+    if len(model.rows) and name in (of_outcome := _of_outcome(model)):
+        return of_outcome[name]
+    fit = estimate(model)
+    watched = Contrasts.of(fit, ())
+    figures = {coefficient_name(fit, term): value for term, value in enumerate(fit.beta)}
+    return float((figures | dict(zip(watched.names, watched.matrix @ fit.beta, strict=True))).get(name, np.nan))
+
+
+def _of_outcome(model: Model) -> dict[str, float]:
+    outcome = model.formula.outcome
+    values = {
+        name: as_numbers(model.variables[name]) for name in outcome.value.uses if is_number(model.variables[name])
+    }
+    values[outcome.value.column or outcome.name] = factor_numbers(outcome, model.variables, model.rows)
+    totals = {name: float(model.weight @ own) for name, own in values.items()}
+    means = {f"the mean of {name}": total / float(model.weight.sum()) for name, total in totals.items()}
+    return means | {f"the total of {name}": total for name, total in totals.items()}
