@@ -12,6 +12,7 @@ from .arrays import Bools, any_of
 from .design.declaration import Design, Names, as_names
 from .design.sample import Sample, bind
 from .diagnostics.family import DiagnosticOptions, FamilyResult
+from .diagnostics.imputed import across_imputations
 from .diagnostics.joint_influence import effect_table
 from .diagnostics.registry import FORWARD_SEARCH, enabled, family_named
 from .errors import InputError
@@ -65,10 +66,12 @@ class Progress:
         if self.fit is None or self.outcome is not None:
             return self
         if step == FORWARD_SEARCH:
-            search = routine_search(self.fit, seed, progress=False if quietly else None)
-            return replace(self, search=search, fan=_fan(self.fit, seed) if options.fan_plot else None)
+            first = self.fit.completed[0]
+            search = routine_search(first, seed, progress=False if quietly else None)
+            return replace(self, search=search, fan=_fan(first, seed) if options.fan_plot else None)
         family = family_named(step)
-        return replace(self, families={**self.families, step: family.run(self.fit, options, seed)})
+        result = across_imputations(self.fit, lambda each: family.run(each, options, seed), averaged=family.averaged)
+        return replace(self, families={**self.families, step: result})
 
     def gated(
         self,
@@ -159,7 +162,7 @@ class Diagnosis:
             table = self.model.unit_table(self.unit_columns)
             reason = table["exclusion"].astype("str").replace("", f"model not assessed: {self.outcomes[0].kind}")
             return table.assign(status=NOT_ASSESSED, exclusion=reason)
-        return self.model.unit_table(self.unit_columns)
+        return self.fit.model.unit_table(self.unit_columns)
 
     @cached_property
     def unit_columns(self) -> dict[str, Any]:
@@ -186,7 +189,7 @@ class Diagnosis:
             return []
         outliers = self.search.outside(self.search.clean_size)
         single = [result.flagged[outliers] for name, result in self.families.items() if name != "robust"]
-        return list(self.model.unit_ids[outliers[~any_of(single, len(outliers))]])
+        return list(self.search.fit.unit_ids[outliers[~any_of(single, len(outliers))]])
 
     def __repr__(self) -> str:
         shown = self.flagged.head(10)
@@ -264,7 +267,9 @@ def diagnose_by(
     """Diagnose each value of the column `by` as a domain of one design. The rest is as in `diagnose`."""
     formula, sample = with_offset(formula, offset), bind(design or Design(), frame, [domain])
     groups = groups_of(sample, by)
-    models = {label: specify(formula, sample, domain, variance, rows, family) for label, rows in groups.items()}
+    models = {
+        label: specify(formula, sample, domain, variance, rows, family, (by, label)) for label, rows in groups.items()
+    }
     detection = _first_wave(Published(parse_formula(formula), (by,), domain), sample, rules, batches)
     doubts = next(iter(models.values())).cautions([by])
     return {

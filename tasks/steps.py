@@ -53,8 +53,9 @@ def fit(survey: ValidatedFile, model: str | Plan | None = None) -> ModelInProgre
     """Fit one model, given by name. The name can be left out if the spec has only one."""
     plan = model if isinstance(model, Plan) else survey.plan(model)
     section = plan.model
-    rows = survey.groups[section.by][plan.group] if section.by and plan.group is not None else None
-    specified = specify(section.formulas[0].text, survey.sample, section.domain, section.variance, rows, section.family)
+    group = ByGroup(section.by, plan.group) if section.by and plan.group is not None else None
+    rows, formula = survey.groups[group.by][group.label] if group else None, section.formulas[0].text
+    specified = specify(formula, survey.sample, section.domain, section.variance, rows, section.family, group)
     return ModelInProgress(survey, plan, Progress.fitted(specified))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, get_args
 
-from ..errors import listed, refuse, require_choice, require_columns
+from ..errors import counted, listed, refuse, require_choice, require_columns
 from ..formulas.formula import Formula, parse_formula
 
 LonelyPsu = Literal["fail", "remove", "certainty", "adjust", "average"]
@@ -22,6 +22,25 @@ BUILT_METHODS = ("jackknife", "jk1", "jkn", "brr", "fay", "bootstrap")
 def as_names(names: Names | None) -> tuple[str, ...]:
     """Turn one name, several names or none into a tuple."""
     return () if names is None else (names,) if isinstance(names, str) else tuple(names)
+
+
+def in_natural_order(names: Iterable[str]) -> list[str]:
+    """Sort names so that 2 comes before 10."""
+    return sorted(names, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+
+
+def _require_pattern(pattern: str, what: str, example: str) -> None:
+    try:
+        re.compile(pattern)
+    except re.error as error:
+        remedy = f"Write a regular expression such as '{example}'."
+        raise refuse(f"{what} {pattern!r} is not valid: {error}", remedy) from None
+
+
+def _matching(pattern: str, names: Sequence[str]) -> list[str]:
+    """Releases of one survey differ in case, as the ACS's wgtp1 and WGTP1 do."""
+    found = [name for name in names if re.fullmatch(pattern, name)]
+    return found or [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,15 +101,8 @@ class Replicates:
         if self.columns is None:
             return []
         if isinstance(self.columns, str):
-            try:
-                pattern = re.compile(self.columns)
-            except re.error as error:
-                remedy = r"Write a regular expression such as 'wgtp\d+'."
-                raise refuse(f"The replicate pattern {self.columns!r} is not valid: {error}", remedy) from None
-            free = [name for name in names if name not in taken]
-            found = list(filter(pattern.fullmatch, free))
-            # Releases of one survey differ in case, as the ACS's wgtp1 and WGTP1 do.
-            found = found or [name for name in free if re.fullmatch(self.columns, name, re.IGNORECASE)]
+            _require_pattern(self.columns, "The replicate pattern", r"wgtp\d+")
+            found = _matching(self.columns, [name for name in names if name not in taken])
         else:
             found = list(self.columns)
             if taken & set(found) or len(set(found)) < len(found):
@@ -134,6 +146,9 @@ class Design:
         calibration: What the weights were calibrated on, as the right side of a formula.
         base_weight: The weight before calibration.
         blank_weight: "zero" leaves out the rows whose weight is blank.
+        imputation: The column that numbers the imputations, in a frame with a row for each unit in each.
+        plausible: For imputations that stand side by side, the name to use for each set, with a regular expression
+            that matches its columns, or a list of them.
 
     Example:
         >>> Design(weight="pw", strata="stype", unit_id="snum").columns
@@ -156,6 +171,8 @@ class Design:
     calibration: str | None = None
     base_weight: str | None = None
     blank_weight: BlankWeight = "refuse"
+    imputation: str | None = None
+    plausible: Mapping[str, Names] | None = None
 
     def __post_init__(self) -> None:
         require_choice("lonely_psu", self.lonely_psu, get_args(LonelyPsu))
@@ -169,6 +186,7 @@ class Design:
             object.__setattr__(self, "replicates", Replicates(**arguments))
         require_choice("blank_weight", self.blank_weight, get_args(BlankWeight))
         self._check_calibration()
+        self._check_imputations()
         if self.weight is not None and self.probability is not None:
             raise refuse("Both weight and probability are given", "Keep one of them.")
         if len(as_names(self.fpc)) > max(len(as_names(self.psu)), 1):
@@ -188,6 +206,46 @@ class Design:
         margins = self.margins
         if margins and (margins.offset or any(factor.encoder not in (None, "C") for factor in margins.factors)):
             raise refuse("The calibration has a term that has no total", "Use columns, C(...) and interactions.")
+
+    def _check_imputations(self) -> None:
+        if self.imputation is not None:
+            if self.plausible:
+                raise refuse("Both imputation and plausible are given", "Lay all imputed columns out in one way.")
+            if not self.unit_id or self.imputation in as_names(self.unit_id):
+                remedy = "Give unit_id the columns that one unit's rows have in common, without the imputation's."
+                raise refuse("Stacked imputations need an id that names the unit", remedy)
+        if self.plausible is None:
+            return
+        if not isinstance(self.plausible, Mapping) or not all(
+            isinstance(c, str | tuple | list) for c in self.plausible.values()
+        ):
+            raise refuse("plausible does not name sets of columns", r"Write plausible = { maths = 'PV\d+MATH' }.")
+        for name, columns in self.plausible.items():
+            if name in (*as_names(self.unit_id), *self.code_columns):
+                raise refuse(f"The plausible values {name!r} are an id, a stratum or a PSU", "Those cannot be imputed.")
+            if isinstance(columns, str):
+                _require_pattern(columns, "The pattern of plausible values", r"PV\d+MATH")
+
+    def plausible_columns(self, header: Iterable[object]) -> dict[str, list[str]]:
+        """Return the columns of each set of plausible values. Those of a pattern are in the order of their numbers."""
+        names, sets = [name for name in header if isinstance(name, str)], {}
+        for name, columns in (self.plausible or {}).items():
+            if name in names:
+                raise refuse("the file has it already", "Give the plausible values another name.", name)
+            found = in_natural_order(_matching(columns, names)) if isinstance(columns, str) else list(columns)
+            if len(set(found)) < max(len(found), 2):
+                cause = f"The plausible values {name!r} are {counted(len(set(found)), 'distinct column')}"
+                raise refuse(cause, r"Name two or more, once each. A pattern must match whole names, as 'PV\d+MATH'.")
+            require_columns(found, names)
+            sets[name] = found
+        if len({len(found) for found in sets.values()}) > 1:
+            sizes = listed([f"{name} has {len(found)}" for name, found in sets.items()])
+            raise refuse(f"The sets of plausible values are uneven: {sizes}", "Give each set the same number.")
+        return sets
+
+    @property
+    def is_imputed(self) -> bool:
+        return bool(self.imputation or self.plausible)
 
     @property
     def margins(self) -> Formula | None:
@@ -223,8 +281,5 @@ class Design:
     @property
     def columns(self) -> tuple[str, ...]:
         """Every column that the design names, replicate weights apart."""
-        return tuple(
-            dict.fromkeys(
-                (*as_names(self.unit_id), *self.number_columns, *self.code_columns, *self.calibration_columns)
-            )
-        )
+        ids = *as_names(self.unit_id), *as_names(self.imputation)
+        return tuple(dict.fromkeys((*ids, *self.number_columns, *self.code_columns, *self.calibration_columns)))

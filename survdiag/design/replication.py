@@ -136,12 +136,11 @@ class Replication(VarianceEstimator):
         """As in R, a replicate that has no weight in a cell is left out of that cell's variance."""
         return self._by_cell(cells, above, below)
 
-    def of_cell_logits(self, cells: Cells, above: Floats, below: Floats) -> Floats:
+    def of_cell_logits(self, cells: Cells, above: Floats, below: Floats, variance: Floats) -> Floats:
         """A cell is linearized after all if some replicate's share has no logit."""
         with np.errstate(invalid="ignore"):
             variances = self._by_cell(cells, above, below, logits=True)
-        finite = np.isfinite(variances)
-        return variances if finite.all() else np.where(finite, variances, super().of_cell_logits(cells, above, below))
+        return np.where(np.isfinite(variances), variances, super().of_cell_logits(cells, above, below, variance))
 
     def _by_cell(self, cells: Cells, above: Floats, below: Floats | None, *, logits: bool = False) -> Floats:
         variances = np.empty(cells.count)
@@ -156,8 +155,8 @@ class Replication(VarianceEstimator):
             usable = ~np.isnan(estimates) & (self.multipliers > 0)[:, np.newaxis]
             if logits:
                 # Rounding leaves a share a hair from 0 or 1 where a replicate drops every case.
-                inside = (estimates > _SINGULAR) & (estimates < 1 - _SINGULAR)
-                estimates, full = np.where(inside, special.logit(estimates), np.inf), special.logit(full)
+                extreme = (estimates < _SINGULAR) | (estimates > 1 - _SINGULAR)
+                estimates, full = np.where(extreme, np.inf, special.logit(estimates)), special.logit(full)
             if self.center_on_mean:
                 full = divide(np.where(usable, estimates, 0).sum(axis=0), usable.sum(axis=0))
             variances[block] = self.multipliers @ np.where(usable, estimates - full, 0) ** 2

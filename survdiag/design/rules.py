@@ -77,8 +77,10 @@ def design_rules(design: Design, replicate_columns: Sequence[str], unweighted: B
     if ids := ID_SEPARATOR.join(as_names(design.unit_id)):
         remedy = "Give every row an id, or leave unit_id out to use row numbers."
         rules.append(Rule(ids, "the unit id is blank", remedy, blanks))
-        remedy = "Remove the repeated rows, or list every column of the id in unit_id."
-        rules.append(Rule(ids, "the unit id is duplicated", remedy, _repeated))
+        remedy = "Remove the repeated rows, list every column of the id in unit_id, or declare their imputation."
+        rules += [Rule(ids, "the unit id is duplicated", remedy, _repeated)] if design.imputation is None else []
+    if design.imputation:
+        rules.append(Rule(design.imputation, "the imputation is blank", "Give every row its imputation.", blanks))
     if weight := design.weight:
         remedy = "Correct the weight, or set it to 0 to leave the unit out."
         blank = 'Correct it, or set blank_weight = "zero" to leave out the rows that have none.'

@@ -9,10 +9,12 @@ import pandas as pd
 
 from ..arrays import Bools, Floats, Ints
 from ..columns import ID_SEPARATOR, as_numbers, as_text, unit_ids
-from ..errors import counted, refuse, require_columns
+from ..errors import counted, listed, refuse, require_columns
 from .calibration import Calibrated, Margins
 from .declaration import Design, as_names
+from .imputations import Imputations
 from .joint import HorvitzThompson, JointProbabilities
+from .layouts import split
 from .linearization import Linearization, contributing
 from .replication import Replication, WeightTable, from_columns, method_scale
 from .resampling import build_replicates
@@ -24,7 +26,7 @@ from .variance import VarianceEstimator
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sample:
-    """A frame with its weights, stages and variance estimator."""
+    """A frame with its weights, stages and variance estimator. It has one row a unit, even if it has imputations."""
 
     design: Design
     frame: pd.DataFrame
@@ -32,6 +34,20 @@ class Sample:
     stages: tuple[Stage, ...]
     stratum_labels: list[str]
     estimator: VarianceEstimator
+    imputations: Imputations | None = None
+
+    @property
+    def completed(self) -> tuple["Sample", ...]:
+        """The samples to estimate from: one for each imputation, or else this one."""
+        return self._imputed or (self,)
+
+    @cached_property
+    def _imputed(self) -> tuple["Sample", ...]:
+        return self.imputations.following(self) if self.imputations else ()
+
+    def varies(self, *names: str) -> bool:
+        """Say whether any of some columns differs between imputations."""
+        return self.imputations is not None and any(name in self.imputations.columns for name in names)
 
     @cached_property
     def unit_ids(self) -> pd.Index:
@@ -55,7 +71,9 @@ class Sample:
         """The design's own columns, which a pattern of names does not match."""
         design = self.design
         replicates = self.estimator.names if isinstance(self.estimator, Replication) else ()
-        return [*as_names(design.unit_id), *design.number_columns, *design.code_columns, *replicates]
+        ids, header = (*as_names(design.unit_id), *as_names(design.imputation)), self.frame.columns
+        sets = design.plausible_columns(header.drop(list(design.plausible or ()))).values()
+        return [*ids, *design.number_columns, *design.code_columns, *replicates, *(n for names in sets for n in names)]
 
     @cached_property
     def certain(self) -> Bools:
@@ -87,13 +105,19 @@ class Sample:
         design, first, total = self.design, self.stages[0], self.weight.sum()
         source = design.weight or (design.probability and f"1/{design.probability}") or (design.fpc and "from the fpc")
         lines = [
-            f"{counted(len(self.frame), 'row')}, {counted(len(first.sampled), 'stratum', 'strata')}, "
+            f"{counted(len(self.frame), 'unit' if self.imputations else 'row')}, "
+            f"{counted(len(first.sampled), 'stratum', 'strata')}, "
             f"{counted(len(first.stratum), 'PSU')}, {counted(len(self.stages), 'stage')}.",
             f"Weights: {source}, adding up to {total:,.{0 if total >= 1000 else 2}f}."
             if source
             else "No weights: each unit counts 1.",
             f"Variance: {self._method()}.",
         ]
+        if self.imputations:
+            where = (
+                f"stacked by {design.imputation}" if design.imputation else f"of {listed(list(design.plausible or ()))}"
+            )
+            lines.append(f"{len(self.completed)} imputations {where}, combined by Rubin's rules.")
         if lonely := int(first.lonely.sum()):
             lines.append(f'{counted(lonely, "stratum", "strata")} with one PSU: lonely_psu = "{design.lonely_psu}".')
         if census := int(first.census.sum()):
@@ -132,14 +156,38 @@ def bind(design: Design, frame: pd.DataFrame, domains: Sequence[str | None] = ()
     """Check a frame against a design and build the design on all of its rows. Only the `domains` need weights."""
     if not isinstance(frame, pd.DataFrame):
         raise refuse(f"The data are a {type(frame).__name__}", "Pass a pandas DataFrame.")
-    require_columns(design.columns, frame.columns)
+    require_columns([name for name in design.columns if name not in (design.plausible or ())], frame.columns)
     if not len(frame):
         raise refuse("The data have no rows", "Check the file or the query that made them.")
     # Copy-on-write makes this a cheap snapshot: later edits to the caller's frame cannot reach a fit.
     frame = frame.reset_index(drop=True)
-    settings = design.replication
-    replicate_columns = settings.select(frame.columns, design.columns) if settings else []
+    replicate_columns = design.replication.select(frame.columns, design.columns) if design.replication else []
+    if not design.plausible:
+        _check(design, frame, replicate_columns, domains)
+    if not design.is_imputed:
+        return _bound(design, frame, replicate_columns)
+    parts, plain = split(design, frame), replace(design, imputation=None, plausible=None)
+    shared, samples = not {*design.columns, *replicate_columns} & {*parts.varying}, list[Sample]()
+    for part in parts.frames:
+        if design.plausible and not (shared and samples):
+            _check(plain, part, replicate_columns, domains)
+        samples.append(
+            replace(samples[0], frame=part) if shared and samples else _bound(plain, part, replicate_columns)
+        )
+    imputations = Imputations.of(
+        parts.labels, samples, [name for name in parts.varying if name not in replicate_columns]
+    )
+    return replace(
+        samples[0], design=design, frame=imputations.frame, weight=imputations.weight, imputations=imputations
+    )
+
+
+def _check(design: Design, frame: pd.DataFrame, replicate_columns: list[str], domains: Sequence[str | None]) -> None:
     enforce(design_rules(design, replicate_columns, weightless(design, frame, domains)), with_id_column(design, frame))
+
+
+def _bound(design: Design, frame: pd.DataFrame, replicate_columns: list[str]) -> Sample:
+    settings = design.replication
     stages, labels = build_stages(design, frame)
     weight = _weights(design, frame, stages)
     if not weight.any():

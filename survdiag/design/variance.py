@@ -71,10 +71,10 @@ class VarianceEstimator(ABC):
         """Return the variance of the ratio of two weighted totals in each cell."""
         return self.of_cells(cells, ratio_scores(cells, above, below))
 
-    def of_cell_logits(self, cells: Cells, above: Floats, below: Floats) -> Floats:
-        """Return the variance of the logit of each cell's share."""
+    def of_cell_logits(self, cells: Cells, above: Floats, below: Floats, variance: Floats) -> Floats:
+        """Return the variance of the logit of each cell's share, given that of the share."""
         share = divide(cells.sums(above), cells.sums(below))
-        return divide(self.of_cell_ratios(cells, above, below), (share * (1 - share)) ** 2)
+        return divide(variance, (share * (1 - share)) ** 2)
 
     def cell_degrees(self, cells: Cells) -> Ints:
         degrees = np.zeros(cells.count, dtype=np.intp)

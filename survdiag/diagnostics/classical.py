@@ -13,6 +13,7 @@ from scipy import special
 
 from ..arrays import Bools, Floats, divide
 from ..regression.fitting import Fit
+from ..regression.pooling import Pooled
 from ..regression.solution import Solution
 from . import li_valliant
 from .family import Check, DiagnosticOptions, Family, FamilyResult, Table, by_term, largest_size, robust_cutoff
@@ -171,7 +172,7 @@ def _refits(fit: Fit, flags: Mapping[str, tuple[Bools, Bools]]) -> Table:
     for label, pair in flags.items():
         columns: dict[str, object] = {}
         for name, solution, flagged in zip(("ols", "survey"), solutions, pair, strict=True):
-            estimate, error = refit_without(solution, np.flatnonzero(flagged))
+            estimate, error = refit_without(Pooled((solution,), (fit.model.rows,)), np.flatnonzero(flagged))
             columns |= {f"{name}_deleted": int(flagged.sum()), f"{name}_estimate": estimate}
             columns |= {f"{name}_std_error": error, f"{name}_t": divide(estimate, error)}
         parts[label] = pd.DataFrame({"term": fit.terms, **columns})
@@ -185,4 +186,5 @@ FAMILY = Family(
     "What an analyst who ignored the weights and the design would see.",
     compute,
     linear_only="These statistics assume normal errors of one variance",
+    averaged=True,
 )

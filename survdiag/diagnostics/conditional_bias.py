@@ -179,4 +179,5 @@ FAMILY = Family(
     "How far the estimate is expected to move, over repeated samples, because a unit was drawn.",
     compute,
     linear_only="Conditional bias is derived for the linear estimator",
+    averaged=True,
 )

@@ -125,7 +125,8 @@ class FamilyResult:
 class Family:
     """A family's entry in the registry. `compute` takes the fit, the options and the seed.
 
-    `linear_only` says why it does not apply to logistic and Poisson models, if it does not.
+    `linear_only` says why it does not apply to logistic and Poisson models, if it does not. `averaged` says that
+    it is run in every imputation, and not in the first alone.
     """
 
     name: str
@@ -133,6 +134,7 @@ class Family:
     purpose: str
     compute: Callable[[Fit, DiagnosticOptions, int], FamilyResult]
     linear_only: str | None = None
+    averaged: bool = False
 
     def run(self, fit: Fit, options: DiagnosticOptions, seed: int) -> FamilyResult:
         if fit.response is not None and self.linear_only:

@@ -8,7 +8,7 @@ import pandas as pd
 from ..arrays import Floats, Ints, divide, product
 from ..errors import InputError, Problem, counted, examples
 from ..regression.fitting import Fit
-from ..regression.solution import Solution
+from ..regression.pooling import Pooled
 from .family import DiagnosticOptions, Family, FamilyResult, by_term
 
 OPTIMISTIC = (
@@ -32,12 +32,12 @@ def deletion_effect(fit: Fit, unit_ids: Iterable[object]) -> pd.DataFrame:
     return effect_table(fit, positions)
 
 
-def refit_without(solution: Solution, positions: Ints) -> tuple[Floats, Floats]:
+def refit_without(solution: Pooled, positions: Ints) -> tuple[Floats, Floats]:
     """Return the estimates and standard errors without some units. They are NaN where a term needs those."""
     estimate, error = np.full((2, solution.p), np.nan)
     if len(np.unique(positions)) < solution.n:
         rest = solution.without(positions) if len(positions) else solution
-        estimable = rest.factorization.estimable & rest.converged
+        estimable = rest.estimable & rest.converged
         estimate[estimable] = rest.beta[estimable]
         if rest.n > rest.p > 0:
             error[estimable] = rest.std_error[estimable]
@@ -45,14 +45,15 @@ def refit_without(solution: Solution, positions: Ints) -> tuple[Floats, Floats]:
 
 
 def effect_table(fit: Fit, positions: Ints) -> pd.DataFrame:
-    estimate, error = refit_without(fit, positions)
+    pooled = fit.pooled
+    estimate, error = refit_without(pooled, positions)
     table = {
-        "estimate": fit.beta,
-        "std_error": fit.std_error,
+        "estimate": pooled.beta,
+        "std_error": pooled.std_error,
         "estimate_without": estimate,
         "std_error_without": error,
-        "change": estimate - fit.beta,
-        "shift": divide(estimate - fit.beta, error),
+        "change": estimate - pooled.beta,
+        "shift": divide(estimate - pooled.beta, error),
     }
     return pd.DataFrame(table, index=pd.Index(fit.terms, name="term"))
 

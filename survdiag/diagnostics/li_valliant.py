@@ -15,6 +15,7 @@ from ..errors import counted
 from ..regression.fitting import Fit
 from ..regression.solution import Solution
 from .family import Check, Cutoff, DiagnosticOptions, Family, FamilyResult, Table, by_term, largest_size
+from .imputed import across_imputations
 from .joint_influence import OPTIMISTIC, effect_table
 
 _SINGULAR = 1e-10
@@ -34,7 +35,8 @@ def influence(fit: Fit, *, cutoff: Cutoff = 3, alpha: float = 0.05) -> FamilyRes
         A result whose `units` hold leverage, residuals, DFBETA(S), DFFIT(S) and Cook's distances.
     """
     fit.require_events()
-    return compute(fit, DiagnosticOptions(cutoff=cutoff, alpha=alpha))
+    options = DiagnosticOptions(cutoff=cutoff, alpha=alpha)
+    return across_imputations(fit, lambda each: compute(each, options), averaged=True)
 
 
 @dataclass(frozen=True)
@@ -189,4 +191,5 @@ FAMILY = Family(
     "Survey-weighted influence",
     "How far each unit moves the survey-weighted fit, after Li and Valliant.",
     compute,
+    averaged=True,
 )

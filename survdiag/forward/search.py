@@ -177,7 +177,7 @@ def forward_search(
     Units that mask each other in the full fit enter last, and together.
 
     Args:
-        fit: The model to search.
+        fit: The model to search. Of several imputations, the first is searched.
         start: The 0-based row positions, in the frame, of the first subset. By default, least median of squares.
             A logistic or Poisson model starts from half of the units, and orders them by deviance residuals.
         seed: The seed of the default start.
@@ -187,6 +187,7 @@ def forward_search(
         Valliant, Li and Liao, "Regression diagnostics for survey data".
     """
     fit.require_events()
+    fit = fit.completed[0]
     if fit.response is not None:
         first = None if start is None else _positions(fit, Rows.of(fit), np.asarray(start))
         with _progress_bar(fit.n, progress) as report:

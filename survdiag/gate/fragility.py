@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..arrays import Floats, Ints, largest
 from ..regression.fitting import Fit
-from ..regression.solution import Solution
+from ..regression.pooling import Pooled
 
 LARGEST_SHARE = 0.1
 MOST_UNITS = 1_000
@@ -23,29 +23,30 @@ def fragility(fit: Fit) -> pd.DataFrame:
     """Return, by term, the fewest units found whose removal flips its sign, and its significance at 5%."""
     limit = min(max(int(LARGEST_SHARE * fit.n), 1), MOST_UNITS, fit.n - fit.p - 1)
     # On a very large file there is time to confirm a count, but not to trim it.
-    refinements = int(np.clip(_ROWS_REFITTED // (fit.n * fit.p**2), 0, 12))
-    rows = [_term(fit, j, limit, refinements) for j in range(fit.p)]
+    refinements = int(np.clip(_ROWS_REFITTED // (fit.n * fit.p**2 * len(fit.completed)), 0, 12))
+    pooled = fit.pooled
+    rows = [_term(pooled, fit.unit_ids, j, limit, refinements) for j in range(fit.p)]
     columns: dict[str, Any] = {name: [row[name] for row in rows] for name in rows[0]}
     columns |= {name: pd.array(columns[name], dtype="Int64") for name in ("to_flip_sign", "to_flip_significance")}
     return pd.DataFrame(columns | {"searched_up_to": limit}, index=pd.Index(fit.terms, name="term"))
 
 
-def _term(fit: Fit, j: int, limit: int, refinements: int) -> dict[str, object]:
-    sign, critical = np.sign(fit.beta[j]) or 1.0, fit.critical_t()
+def _term(fit: Pooled, unit_ids: pd.Index, j: int, limit: int, refinements: int) -> dict[str, object]:
+    sign, critical = np.sign(fit.beta[j]) or 1.0, fit.critical_t[j]
     size, error = abs(fit.beta[j]), fit.std_error[j]
     significant = bool(size > critical * error)
     pull = sign * np.nan_to_num(fit.dfbeta[:, j])
 
-    def refit(units: Ints) -> Solution | None:
+    def refit(units: Ints) -> Pooled | None:
         rest = fit.without(units)
-        return rest if rest.factorization.estimable[j] and rest.design_df >= 1 else None
+        return rest if rest.estimable[j] and rest.design_df >= 1 else None
 
     def changes_sign(units: Ints) -> bool:
         return (rest := refit(units)) is not None and sign * rest.beta[j] < 0
 
     def changes_significance(units: Ints) -> bool:
         rest = refit(units)
-        return rest is not None and (abs(rest.beta[j]) > rest.critical_t() * rest.std_error[j]) != significant
+        return rest is not None and (abs(rest.beta[j]) > rest.critical_t[j] * rest.std_error[j]) != significant
 
     by_sign = _fewest(pull, size, limit, refinements, changes_sign)
     # To first order a unit takes its pull from the estimate, and half its share of the variance from the error.
@@ -57,8 +58,8 @@ def _term(fit: Fit, j: int, limit: int, refinements: int) -> dict[str, object]:
         "significant": significant,
         "to_flip_sign": None if by_sign is None else len(by_sign),
         "to_flip_significance": None if by_test is None else len(by_test),
-        "sign_units": [] if by_sign is None else fit.unit_ids[by_sign].tolist(),
-        "significance_units": [] if by_test is None else fit.unit_ids[by_test].tolist(),
+        "sign_units": [] if by_sign is None else unit_ids[by_sign].tolist(),
+        "significance_units": [] if by_test is None else unit_ids[by_test].tolist(),
     }
 
 

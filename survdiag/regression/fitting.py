@@ -1,7 +1,7 @@
 """The one immutable fit that every diagnostic reads."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,16 +9,18 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import Bools, Floats, Ints, divide, renumber, take
+from ..design import rubin
 from ..design.declaration import Design
 from ..design.sample import Sample, bind
 from ..errors import counted, listed
 from ..formulas.formula import Factor, with_offset
 from .families import GAUSSIAN, FamilyName, Response
-from .least_squares import least_squares
+from .least_squares import Factorization, least_squares
 from .matrix import ModelMatrix
 from .model import Model, specify
 from .newton import working_problem
 from .outcomes import Degeneracy, NotAssessedError, Outcome
+from .pooling import Pooled
 from .solution import NO_VARIANCE, Solution
 
 _PERFECT_FIT = 1e-12
@@ -48,6 +50,15 @@ class Fit(Solution):
     @property
     def unit_ids(self) -> pd.Index:
         return self.model.unit_ids
+
+    @property
+    def completed(self) -> tuple["Fit", ...]:
+        """The fit in each imputation, or else this one."""
+        return (self,)
+
+    @property
+    def pooled(self) -> Pooled:
+        return Pooled(self.completed, tuple(each.model.rows for each in self.completed))
 
     @cached_property
     def psu(self) -> Ints | None:
@@ -80,17 +91,20 @@ class Fit(Solution):
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """One row a term, with a 95% interval on `residual_df` degrees of freedom."""
-        t, margin = divide(self.beta, self.std_error), self.critical_t() * self.std_error
+        """One row a term, with a 95% interval on `residual_df` degrees of freedom, or under imputation on `df`."""
+        pooled = self.pooled
+        t, margin = divide(pooled.beta, pooled.std_error), pooled.critical_t * pooled.std_error
         table = {
-            "estimate": self.beta,
-            "std_error": self.std_error,
+            "estimate": pooled.beta,
+            "std_error": pooled.std_error,
             "t": t,
-            "p_value": 2 * special.stdtr(self.residual_df, -np.abs(t)),
-            "ci_lower": self.beta - margin,
-            "ci_upper": self.beta + margin,
-            "model_std_error": self.model_std_error,
+            "p_value": 2 * special.stdtr(pooled.degrees, -np.abs(t)),
+            "ci_lower": pooled.beta - margin,
+            "ci_upper": pooled.beta + margin,
+            "model_std_error": pooled.combined("model_std_error").std_error,
         }
+        if len(self.completed) > 1:
+            table |= {"df": pooled.degrees, "missing_information": pooled.missing_information}
         if self.response is not None:
             ratio, ends = self.response.family.ratio, {"": "estimate", "_lower": "ci_lower", "_upper": "ci_upper"}
             with np.errstate(over="ignore"):
@@ -152,6 +166,77 @@ class Fit(Solution):
         return self.coefficients.to_html()
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class ImputedFit(Fit):
+    """The fits of all imputations. The public attributes combine them, and the arrays are the first one's."""
+
+    fits: tuple[Fit, ...]
+
+    @classmethod
+    def of(cls, model: Model) -> "ImputedFit":
+        assert model.sample.imputations is not None
+        fits = []
+        for label, each in zip(model.sample.imputations.labels, model.imputed, strict=True):
+            try:
+                fits.append(estimate(each))
+            except NotAssessedError as error:
+                raise NotAssessedError(error.outcome.kind, f"In imputation {label}: {error}") from None
+        if uneven := [term for each in fits for term in each.terms if any(term not in other.terms for other in fits)]:
+            message = f"Only some imputations can estimate {listed(list(dict.fromkeys(uneven)))}. Merge rare levels."
+            raise NotAssessedError(Degeneracy.TOO_FEW_UNITS, message)
+        own = {field.name: getattr(fits[0], field.name) for field in fields(Fit)}
+        return cls(**own | {"structural_outcomes": _shifting_bases(model)}, fits=tuple(fits))
+
+    @property
+    def completed(self) -> tuple[Fit, ...]:
+        return self.fits
+
+    @property
+    def factorization(self) -> Factorization:  # type: ignore[override]
+        return self.fits[0].factorization
+
+    @property
+    def design_df(self) -> int:  # type: ignore[override]
+        return self.pooled.design_df
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return rubin.covariance([each.beta for each in self.fits], [each.covariance for each in self.fits])
+
+    @cached_property
+    def sigma2(self) -> float:
+        return float(np.mean([each.sigma2 for each in self.fits]))
+
+    @property
+    def r_squared(self) -> float:
+        return float(np.mean([each.r_squared for each in self.fits]))
+
+    @property
+    def has_events(self) -> bool:
+        return all(each.has_events for each in self.fits)
+
+    def require_events(self) -> None:
+        for each in self.fits:
+            each.require_events()
+
+    @property
+    def outcomes(self) -> tuple[Outcome, ...]:
+        """Each kind is told once, in the words of the first imputation that has it."""
+        kinds: dict[Degeneracy, Outcome] = {}
+        for each in sorted(self.fits, key=lambda each: each.has_events):
+            kinds |= {outcome.kind: outcome for outcome in each.outcomes if outcome.kind not in kinds}
+        return (*kinds.values(), *self.structural_outcomes)
+
+
+def _shifting_bases(model: Model) -> tuple[Outcome, ...]:
+    """An orthogonal polynomial or a spline is built from the data, so its terms differ between imputations."""
+    built = [f for f in model.formula.factors if f.encoder in ("poly", "bs") and not f.options.get("raw")]
+    if names := [factor.name for factor in built if model.sample.varies(*factor.value.uses)]:
+        message = f"{listed(names)} has another basis in each imputation, so its combined coefficients are only rough."
+        return (Outcome(Degeneracy.DOUBTFUL_INPUT, f"{message} Write the powers out, as in I(x^2)."),)
+    return ()
+
+
 def fit(
     formula: str,
     frame: pd.DataFrame,
@@ -166,7 +251,7 @@ def fit(
 
     Args:
         formula: Such as "log(income) ~ age + C(region)".
-        frame: One row a unit. It is never changed.
+        frame: One row a unit, or one for each of its imputations. It is never changed.
         design: The sample design. Without one, all weights are 1.
         domain: A condition that selects a subpopulation. The design is still built on all rows.
         variance: A column v to which the error variance is proportional. Units then weigh w/v.
@@ -193,6 +278,8 @@ def fit(
 
 def estimate(model: Model) -> Fit:
     """Fit a specified model, dropping any aliased terms."""
+    if model.imputed:
+        return ImputedFit.of(model)
     sample, rows = model.sample, model.rows
     if not len(rows):
         raise NotAssessedError(Degeneracy.NO_UNITS, "No unit is in the domain, complete and of positive weight.")

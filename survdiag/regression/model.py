@@ -30,6 +30,7 @@ class Model:
         listed: The rows that the unit table shows: all of them, or one `by` group.
         exclusion: Why each listed row is left out, or "".
         rows: The rows that are assessed.
+        imputed: The same model on each imputation of the sample. The rows are then those of the first.
     """
 
     formula: Formula
@@ -40,6 +41,11 @@ class Model:
     exclusion: "pd.Categorical[str]"
     rows: Ints
     family: FamilyName = GAUSSIAN
+    imputed: tuple["Model", ...] = ()
+
+    @property
+    def completed(self) -> tuple["Model", ...]:
+        return self.imputed or (self,)
 
     @cached_property
     def unit_ids(self) -> pd.Index:
@@ -128,12 +134,26 @@ def specify(
     variance: str | None = None,
     group: Ints | None = None,
     family: FamilyName = GAUSSIAN,
+    by: tuple[str, str] | None = None,
 ) -> Model:
-    """Work out which rows a model uses. `group` limits it to the rows of one `by` group."""
+    """Work out which rows a model uses.
+
+    `group` limits it to the rows of one group. `by` gives that group's column and label, which find it in each
+    imputation.
+    """
     parsed = parse_formula(formula)
     check_family(family, parsed, variance)
     needed = list(dict.fromkeys([*parsed.columns, *([variance] if variance else [])]))
     require_columns(needed, sample.frame.columns)
+    if sample.imputations:
+        regrouped = by is not None and sample.varies(by[0])
+        selectors = [*(parse_condition(domain).uses if domain else ()), *(by or ())[:1]]
+        sample.imputations.require_filled([*needed, *selectors])
+        imputed = tuple(
+            specify(formula, each, domain, variance, _group(each, *by) if by and regrouped else group, family)
+            for each in sample.completed
+        )
+        return replace(imputed[0], sample=sample, imputed=imputed)
     listed = np.arange(len(sample.frame)) if group is None else group
     frame = sample.frame if group is None else _shared(sample.frame, needed).take(group)
     excluded = {}
@@ -155,6 +175,11 @@ def check_family(family: FamilyName, formula: Formula, variance: str | None) -> 
         raise refuse("A linear model has an offset", "Set family, or subtract it in the outcome, as in I(y - z).")
     if family != GAUSSIAN and variance is not None:
         raise refuse(f"A {family} model has a variance column", "Remove it: the family sets the variance.")
+
+
+def _group(sample: Sample, by: str, label: str) -> Ints:
+    codes, labels = as_codes(sample.frame[by])
+    return np.flatnonzero(codes == (labels.index(label) if label in labels else len(labels)))
 
 
 def groups_of(sample: Sample, by: str) -> dict[str, Ints]:

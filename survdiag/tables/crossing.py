@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..arrays import Ints
 from ..columns import as_codes, crossed_codes
+from ..design.sample import Sample
 from ..design.variance import Cells
 from ..errors import refuse
 
@@ -21,11 +22,15 @@ _SPARSEST, _ALWAYS_LISTED = 10, 1_000
 
 @dataclass(frozen=True)
 class Crossing:
-    """The cells of some columns. A row with a blank in one of them is in a last cell, which has no labels."""
+    """The cells of some columns. A row with a blank in one of them is in a last cell, which has no labels.
+
+    `imputed` has the rows' cells in each imputation, if those differ.
+    """
 
     by: tuple[str, ...]
     cell: Ints
     labels: pd.DataFrame
+    imputed: tuple[Ints, ...] = ()
 
     @classmethod
     def of(cls, frame: pd.DataFrame, by: Sequence[str]) -> "Crossing":
@@ -49,8 +54,34 @@ class Crossing:
             raise refuse(f"The table has {count:,} cells, and the limit is {MOST_CELLS:,}", "Cross fewer columns.")
         return cls(tuple(by), np.where(blank, count, cell), pd.DataFrame(labels))
 
-    def cells(self, rows: Ints) -> Cells:
-        return Cells(self.cell[rows], len(self.labels) + 1)
+    @classmethod
+    def across(cls, sample: Sample, by: Sequence[str]) -> "Crossing":
+        """List the cells of all imputations."""
+        if not sample.varies(*by):
+            return cls.of(sample.frame, by)
+        frames = [each.frame[list(by)] for each in (sample, *sample.completed)]
+        stacked = cls.of(pd.concat(frames, ignore_index=True), by)
+        shown, *imputed = stacked.cell.reshape(len(frames), -1)
+        return cls(stacked.by, shown, stacked.labels, tuple(imputed))
+
+    def cells(self, rows: Ints, imputation: int | None = None) -> Cells:
+        cell = self.imputed[imputation] if self.imputed and imputation is not None else self.cell
+        return Cells(cell[rows], len(self.labels) + 1)
+
+    def places_in(self, other: "Crossing") -> Ints:
+        """Find each cell, and then the last, among another file's. One that it lacks goes into its last."""
+        outside = len(other.labels)
+        if other is self or not self.by:
+            return np.arange(outside + 1)
+        places = pd.MultiIndex.from_frame(other.labels).get_indexer(pd.MultiIndex.from_frame(self.labels))
+        return np.append(np.where(places < 0, outside, places), outside)
+
+    def relabelled(self, other: "Crossing") -> "Crossing":
+        """Put these rows into another file's cells."""
+        if other is self:
+            return self
+        places = self.places_in(other)
+        return Crossing(self.by, places[self.cell], other.labels, tuple(places[cell] for cell in self.imputed))
 
     def where(self, cell: int) -> str:
         """Write " where region is North and sex is F", or nothing for the whole table."""
@@ -64,7 +95,7 @@ class Crossing:
         return self.labels.to_numpy()
 
 
-def crossings(frame: pd.DataFrame, by: Sequence[str], *, margins: bool) -> list[Crossing]:
+def crossings(sample: Sample, by: Sequence[str], *, margins: bool) -> list[Crossing]:
     """Return the full crossing, and then any margins, the grand total last."""
     sizes = range(len(by), -1, -1) if margins else [len(by)]
-    return [Crossing.of(frame, names) for size in sizes for names in combinations(by, size)]
+    return [Crossing.across(sample, names) for size in sizes for names in combinations(by, size)]

@@ -11,8 +11,10 @@ from typing import Literal, get_args
 from ..design.declaration import as_names
 from ..errors import nearest, refuse, require_choice
 from ..formulas.expressions import parse_condition
+from .quality_rules import Quality
 
 Statistic = Literal["total", "mean", "proportion", "ratio", "quantile"]
+Interval = Literal["logit", "beta", "normal"]
 Names = str | tuple[str, ...]
 MOST_CROSSED_WITH_MARGINS = 5
 _REGULAR = re.compile(r"[\\^$+(|{]|\.[*?]")
@@ -32,6 +34,9 @@ class Definition:
     margins: bool = False
     predictors: Names = ()
     tolerance: float | None = None
+    robust: bool = False
+    interval: Interval | None = None
+    quality: Quality | None = None
 
     def __post_init__(self) -> None:
         require_choice("The statistic", self.statistic, get_args(Statistic))
@@ -51,6 +56,12 @@ class Definition:
             raise refuse(f"The tolerance cannot be {self.tolerance}", "Give a share below 1, such as 0.01 for 1%.")
         if self.margins and len(as_names(self.by)) > MOST_CROSSED_WITH_MARGINS:
             raise refuse(f"Margins are made for at most {MOST_CROSSED_WITH_MARGINS} columns", "Cross fewer.")
+        if self.robust and self.statistic != "total":
+            raise refuse("robust goes with a total, and only with one", "Remove it, or estimate the total.")
+        if self.interval is not None:
+            require_choice("The interval", self.interval, get_args(Interval))
+            if self.statistic != "proportion":
+                raise refuse("interval goes with a proportion, and only with one", "Remove it.")
         if self.domain is not None:
             parse_condition(self.domain)
 

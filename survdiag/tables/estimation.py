@@ -1,42 +1,39 @@
 """A table of estimates, as users see it."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from enum import StrEnum
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints, compact, divide
+from ..arrays import Floats, Ints
 from ..design.declaration import Design, Names, as_names
 from ..design.sample import Sample, bind
 from ..design.variance import Cells
 from ..errors import InputError, Problems, require_columns
 from ..regression.model import ASSESSED, NOT_ASSESSED
+from .completed import Completed, Part
 from .crossing import ALL, Crossing, crossings
-from .definition import Definition, Statistic
+from .definition import Definition, Interval, Statistic
+from .lines import lines
+from .quality import SUPPRESS, marks
+from .quality_rules import Quality
+from .robust import Robust
 from .series import Figures, Series
 from .variable import Variable
 
 OWN_COLUMNS = ("variable", "level", "q", *Figures._fields, "cv", "n", "outcome")
-_ROUNDING = 1e-10
-
-
-class CellOutcome(StrEnum):
-    """What is degenerate about a cell. The values are stored."""
-
-    EMPTY = "empty"
-    ZERO_DENOMINATOR = "zero_denominator"
-    ONE_UNIT = "one_unit"
-    SINGLE_PSU = "single_psu"
-    NO_VARIANCE = "no_variance"
+_PUBLISHED = (*Figures._fields, "cv", "robust_estimate")
 
 
 class Block(NamedTuple):
-    """One series in one crossing, and the table's first row for it."""
+    """One series in one crossing, and the table's first row for it.
+
+    `series` and `cells` are as the gate sees them, with one value a unit. Figures come from `completed`.
+    """
 
     variable: Variable
     key: str | float | None
@@ -44,6 +41,7 @@ class Block(NamedTuple):
     crossing: Crossing
     cells: Cells
     start: int
+    completed: Completed
 
     @property
     def lines(self) -> slice:
@@ -56,7 +54,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """The result of `estimate`. The public attributes are `table` and `units`."""
+    """The result of `estimate`. The public attributes are `table`, `published` and `units`."""
 
     definition: Definition
     sample: Sample
@@ -71,9 +69,12 @@ class Estimate:
         problems, variables = Problems(), [Variable.of(definition, name, sample) for name in names]
         for variable in variables:
             with problems.collect():
-                _ = variable.series
+                _ = variable.series, variable.in_each
         problems.raise_any()
-        return cls(definition, sample, variables, crossings(sample.frame, by, margins=definition.margins))
+        result = cls(definition, sample, variables, crossings(sample, by, margins=definition.margins))
+        if definition.robust:
+            _ = result._robust  # A design that gives no robust total is refused here, not when the table is read.
+        return result
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -82,7 +83,7 @@ class Estimate:
             cells = [crossing.cells(variable.model.rows) for crossing in self.crossings]
             for key, series in variable.series.items():
                 for crossing, own in zip(self.crossings, cells, strict=True):
-                    blocks.append(Block(variable, key, series, crossing, own, start))
+                    blocks.append(Block(variable, key, series, crossing, own, start, variable.completed(key, crossing)))
                     start += len(crossing.labels)
         return blocks
 
@@ -90,7 +91,7 @@ class Estimate:
     def labels(self) -> pd.DataFrame:
         """What each line of the table is: its cell, its variable, and its level or share."""
         by, key = as_names(self.definition.by), {"proportion": "level", "quantile": "q"}.get(self.definition.statistic)
-        names = {name: f"{name}_" if name in OWN_COLUMNS else name for name in by}
+        names = {name: f"{name}_" if name in (*OWN_COLUMNS, *self.figures) else name for name in by}
         parts = [
             pd.DataFrame(
                 {shown: block.crossing.labels.get(name, ALL) for name, shown in names.items()},
@@ -103,8 +104,31 @@ class Estimate:
     @cached_property
     def figures(self) -> pd.DataFrame:
         """The numbers of each line of the table."""
-        parts = [_figures(block, self.sample) for block in self.blocks]
+        definition, parts, degrees = self.definition, [], dict[tuple[object, ...], Callable[[], Floats]]()
+        for block in self.blocks:
+            # Counting them can take as long as a variance, and a variable's levels all have the same.
+            counted = degrees.setdefault((block.variable, block.crossing.by), cache(block.completed.design_degrees))
+            part = lines(block.completed, definition.interval, counted)
+            if definition.robust:
+                part |= self._robust[block.variable].figures(block.completed)
+            if definition.quality:
+                part |= marks(definition.quality, block.completed, part["estimate"], part["std_error"])
+            parts.append(part)
         return pd.DataFrame({name: np.concatenate([part[name][:-1] for part in parts]) for name in parts[0]})
+
+    @cached_property
+    def _robust(self) -> dict[Variable, Robust]:
+        finest = [block for block in self.blocks if self.definition.robust and block.crossing is self.crossings[0]]
+        return {block.variable: Robust.of(block.completed, margins=self.definition.margins) for block in finest}
+
+    @property
+    def published(self) -> pd.DataFrame:
+        """The table ready to publish. A suppressed cell is blank, and neither its size nor the reason is given."""
+        figures = self.figures
+        shown = figures[[name for name in _PUBLISHED if name in figures]]
+        if self.definition.quality:
+            shown = shown.mask(figures["quality"] == SUPPRESS, axis=0).assign(quality=figures["quality"])
+        return pd.concat([self.labels, shown], axis=1)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -135,25 +159,19 @@ class Estimate:
     @cached_property
     def assessed(self) -> np.ndarray:
         """Mark the rows that count in any of the variables."""
-        marks = np.zeros(len(self.sample.frame), dtype=bool)
-        for variable in self.variables:
-            marks[variable.model.rows] = True
-        return marks
+        counts = np.zeros(len(self.sample.frame), dtype=bool)
+        for model in (model for variable in self.variables for model in variable.model.completed):
+            counts[model.rows] = True
+        return counts
 
     def unit_columns(self) -> Iterator[tuple[str, Floats]]:
-        try:
-            joint = self.sample.joint
-        except InputError:
-            joint = None
         for block in self.blocks:
-            rows, series, cells = block.variable.model.rows, block.series, block.cells
-            inside, suffix = cells.of < cells.count - 1, self.suffix(block)
-            # In a census every sample holds every unit.
-            bias = np.full(len(rows), 0.0 if (self.sample.weight[rows] == 1).all() else np.nan)
-            if joint is not None and len(rows):
-                bias = joint.restrict(rows).times_within(cells, series.scores(cells))
-            for name, values in (("effect", series.effects(cells)), ("conditional_bias", bias)):
-                yield name + suffix, self.spread(rows[inside], values[inside])
+            suffix = self.suffix(block)
+            yield "effect" + suffix, block.completed.by_unit(lambda part: part.series.effects(part.cells))
+            yield "conditional_bias" + suffix, block.completed.by_unit(_conditional_bias)
+        for variable, robust in self._robust.items():
+            columns, suffix = robust.unit_columns(), f":{variable.name}" * (len(self.variables) > 1)
+            yield from ((name + suffix, columns[name]) for name in ("winsorised_value", "robust_weight"))
 
     def suffix(self, block: Block) -> str:
         """Tell a block's unit columns from the others', as in ":sales:region" for one variable in one margin."""
@@ -175,28 +193,13 @@ class Estimate:
         return self.table.to_html(index=False, max_rows=60)
 
 
-def _figures(block: Block, sample: Sample) -> dict[str, Any]:
-    """Within one PSU there is no spread to measure. A total's error is still that of whether the PSU was drawn."""
-    series, cells, rows = block.series, block.cells, block.variable.model.rows
-    n = psus = cells.sizes
-    figures = series.figures(cells) if len(rows) else Figures(*np.full((4, cells.count), np.nan))
-    if sample.psu is not None:
-        psus = np.bincount(compact(sample.psu[rows] * cells.count + cells.of)[1] % cells.count, minlength=cells.count)
-    estimate, error = figures[:2]
-    unmeasured = (psus == 1) & ((series.statistic != "total") | ~(error > _ROUNDING * np.abs(estimate)))
-    if sample.has_later_stages:
-        unmeasured &= (n == 1) | ~(error > _ROUNDING * np.abs(estimate))
-    kinds = {
-        CellOutcome.EMPTY: n == 0,
-        CellOutcome.ZERO_DENOMINATOR: np.isnan(estimate),
-        CellOutcome.ONE_UNIT: n == 1,
-        CellOutcome.SINGLE_PSU: psus == 1,
-        CellOutcome.NO_VARIANCE: np.isnan(error),
-    }
-    blanked = {name: np.where(unmeasured, np.nan, getattr(figures, name)) for name in Figures._fields[1:]}
-    cv = np.where(estimate != 0, divide(blanked["std_error"], estimate), np.nan)
-    outcome = np.select(list(kinds.values()), [kind.value for kind in kinds], "")
-    return {"estimate": estimate, **blanked, "cv": cv, "n": n, "outcome": outcome}
+def _conditional_bias(part: Part) -> Floats:
+    try:
+        joint = part.sample.joint
+    except InputError:
+        # In a census every sample holds every unit.
+        return np.full(len(part.rows), 0.0 if (part.series.weight == 1).all() else np.nan)
+    return joint.restrict(part.rows).times_within(part.cells, part.series.scores(part.cells))
 
 
 def estimate(
@@ -210,12 +213,15 @@ def estimate(
     q: float | tuple[float, ...] | list[float] | None = None,
     domain: str | None = None,
     margins: bool = False,
+    robust: bool = False,
+    interval: Interval | None = None,
+    quality: Mapping[str, Any] | None = None,
 ) -> Estimate:
     """Estimate a statistic in every cell of a crossing. Each cell is a domain of the one design.
 
     Args:
         statistic: "total", "mean", "proportion", "ratio" or "quantile".
-        frame: One row a unit. It is never changed.
+        frame: One row a unit, or one for each of its imputations. It is never changed.
         design: The sample design. Without one, all weights are 1.
         of: A column, a list of columns, or a pattern of names. Each uses the rows where it is not blank.
         by: The column or columns whose values make the cells.
@@ -223,6 +229,9 @@ def estimate(
         q: A quantile's share, or several.
         domain: A condition that selects a subpopulation.
         margins: Whether to add the cells of every subset of `by`, labelled "(all)".
+        robust: Whether to add a total's robust estimate, with the winsorised values and the equivalent weights.
+        interval: For a proportion, "logit" (the default), "beta" or "normal".
+        quality: The rules that mark each cell, under "cv", "min_n" and "dominance".
 
     Raises:
         InputError: If the data, the design or the table is refused.
@@ -241,6 +250,9 @@ def estimate(
         q=shares,
         domain=domain,
         margins=margins,
+        robust=robust,
+        interval=interval,
+        quality=None if quality is None else Quality.of(quality),
     )
     result = Estimate.of(definition, bind(design or Design(), frame, [domain]))
     for doubt in result.variables[0].model.cautions(as_names(by)):

@@ -4,14 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Floats
 from ..columns import as_codes
+from ..design.declaration import as_names
 from ..design.sample import Sample
 from ..errors import refuse
 from ..formulas.formula import as_literal, quoted
 from ..formulas.values import factor_numbers
 from ..regression.model import Model, specify
+from .completed import Completed, Part
+from .crossing import Crossing
 from .definition import Definition
 from .series import Series
 
@@ -28,12 +32,41 @@ class Variable:
 
     @classmethod
     def of(cls, definition: Definition, name: str, sample: Sample) -> "Variable":
+        if sample.imputations:
+            sample.imputations.require_filled(as_names(definition.by))
         return cls(definition, name, specify(formula_of(definition, name), sample, definition.domain))
+
+    def completed(self, key: str | float | None, crossing: Crossing) -> Completed:
+        """Return one series in a crossing's cells, in every imputation."""
+        return Completed(
+            tuple(
+                Part(series[key], crossing.cells(model.rows, place), model.rows, model.sample)
+                for place, (model, series) in enumerate(zip(self.model.completed, self.in_each, strict=True))
+            )
+        )
+
+    @cached_property
+    def in_each(self) -> list[dict[str | float | None, Series]]:
+        """The series of each imputation."""
+        return [self._series(model) for model in self.model.imputed] or [self.series]
+
+    @cached_property
+    def _levels(self) -> list[str]:
+        sample = self.model.sample
+        columns = [each.frame[self.name] for each in sample.completed] if sample.varies(self.name) else []
+        levels = as_codes(pd.concat([sample.frame[self.name], *columns]).drop_duplicates())[1]
+        if len(levels) > MOST_LEVELS:
+            cause = f"it has {len(levels):,} levels, and a proportion may have {MOST_LEVELS}"
+            raise refuse(cause, "Group its values, or estimate its mean.", self.name)
+        return levels
 
     @cached_property
     def series(self) -> dict[str | float | None, Series]:
         """A series for each level of a proportion or share of a quantile. Any other statistic has one, under None."""
-        definition, sample, rows = self.definition, self.model.sample, self.model.rows
+        return self._series(self.model)
+
+    def _series(self, model: Model) -> dict[str | float | None, Series]:
+        definition, sample, rows = self.definition, model.sample, model.rows
         estimator = sample.estimator if len(rows) == len(sample.frame) else sample.estimator.restrict(rows)
         ones = np.ones(len(rows))
 
@@ -42,12 +75,10 @@ class Variable:
 
         if definition.statistic == "proportion":
             codes, levels = as_codes(sample.frame[self.name])
-            if len(levels) > MOST_LEVELS:
-                cause = f"it has {len(levels):,} levels, and a proportion may have {MOST_LEVELS}"
-                raise refuse(cause, "Group its values, or estimate its mean.", self.name)
-            return {level: series(1.0 * (codes[rows] == code)) for code, level in enumerate(levels or [""])}
-        formula = self.model.formula
-        y, *per = (factor_numbers(f, self.model.variables, rows) for f in (formula.outcome, *formula.factors))
+            own = {level: code for code, level in enumerate(levels)}
+            return {level: series(1.0 * (codes[rows] == own.get(level, len(own)))) for level in self._levels or [""]}
+        formula = model.formula
+        y, *per = (factor_numbers(f, model.variables, rows) for f in (formula.outcome, *formula.factors))
         return {q: series(y, q=q) for q in definition.shares} or {None: series(y, per[0]) if per else series(y)}
 
     def words(self, key: str | float | None) -> str:

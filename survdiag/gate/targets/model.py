@@ -9,11 +9,13 @@ import numpy as np
 
 from ...arrays import Floats, Ints, row_dots
 from ...columns import as_numbers, is_number
+from ...design.rubin import Combined
 from ...design.variance import Cells
 from ...formulas.values import factor_numbers
 from ...regression.fitting import Fit, estimate
 from ...regression.model import Model, specify
 from ...regression.outcomes import NotAssessedError
+from ...tables.completed import Completed, Part
 from ...tables.definition import Statistic
 from ...tables.series import Series
 from ..columns import Published
@@ -68,13 +70,13 @@ class ModelTarget:
         # Between two waves the outcome moves for reasons of its own, which are no harm of a predictor's.
         predictor = column in model.formula.columns and column not in model.formula.outcome.value.uses
         for name, figures in () if predictor and since is not None else of_outcome.items():
-            before = outcome[name].estimates(_one_cell(model)) if name in outcome else np.zeros(1)
+            before = outcome[name].estimates if name in outcome else np.zeros(1)
             changes += figures.changes(before, self.rules, None if since is None else np.ones(1, dtype=bool))
         if good is None or (bad := self._fit(model)) is None:
             return Harm(largest_first(changes))
         # A term that only one of the fits has is not compared.
-        theirs = dict(zip(bad.terms, bad.beta, strict=True))
-        beta = np.array([theirs.get(term, own) for term, own in zip(good.terms, good.beta, strict=True)])
+        theirs = dict(zip(bad.terms, bad.pooled.beta, strict=True))
+        beta = np.array([theirs.get(term, own) for term, own in zip(good.terms, good.pooled.beta, strict=True)])
         watched = Contrasts.of(good, self.rules.terms)
         terms = [term for term, chosen in zip(good.terms, watched.terms, strict=True) if chosen]
         found = []
@@ -89,7 +91,7 @@ class ModelTarget:
             return own
         rows = version.groups(self.group.by).get(self.group.label, NO_UNITS) if self.group else None
         variance = own.variance_column
-        return specify(own.formula.text, version.sample, own.domain, variance, rows, own.family)
+        return specify(own.formula.text, version.sample, own.domain, variance, rows, own.family, self.group)
 
     def _fit(self, model: Model) -> Fit | None:
         if model is self.model or self.fit is None:
@@ -101,17 +103,20 @@ class ModelTarget:
 
     def _sound(self, version: Version) -> _Sound:
         model = self._model(version)
-        certain = version.sample.certain[model.rows]
         of_outcome = {
-            name: Figures.of_cells([name].__getitem__, series, _one_cell(model), certain, self.rules)
-            for name, series in self._outcome(model).items()
+            name: Figures.of_completed([name].__getitem__, completed, self.rules)
+            for name, completed in self._outcome(model).items()
         }
         return _Sound(of_outcome, self._fit(model))
 
-    def _outcome(self, model: Model) -> dict[str, Series]:
+    def _outcome(self, model: Model) -> dict[str, Completed]:
         """The outcome's mean is estimated as a table would, so that it gets the same verdict either way."""
         if not len(model.rows) or (self.rules.terms and self.fit is not None):
             return {}
+        each = [self._series(own) for own in model.completed]
+        return {name: Completed(tuple(parts[name] for parts in each)) for name in each[0]}
+
+    def _series(self, model: Model) -> dict[str, Part]:
         outcome, estimator = model.formula.outcome, model.sample.estimator.restrict(model.rows)
         values = factor_numbers(outcome, model.variables, model.rows)
         wanted: list[tuple[Statistic, str, Floats]] = [("mean", outcome.value.column or outcome.name, values)]
@@ -120,16 +125,16 @@ class ModelTarget:
             plain = others or model.family == "binomial" or not is_number(model.variables[name])
             name, values = wanted[0][1:] if plain else (name, as_numbers(model.variables[name]))
             wanted += [("mean", name, values), ("total", name, values)]
+        where = Cells(np.zeros(len(model.rows), dtype=np.intp), 1), model.rows, model.sample
         return {
-            f"the {statistic} of {name}": Series(statistic, y, np.ones(len(y)), model.weight, estimator)
+            f"the {statistic} of {name}": Part(Series(statistic, y, np.ones(len(y)), model.weight, estimator), *where)
             for statistic, name, y in wanted
         }
 
     def _figures(self, fit: Fit, names: list[str], matrix: Floats) -> Figures:
-        """A sandwich from a few residuals is often near zero by chance, so the model's standard error is a floor."""
-        directions, value = matrix @ fit.whitener, matrix @ fit.beta
-        covariances = fit.basis_covariance.matrix, fit.model_basis_covariance
-        error = np.sqrt(np.maximum(*(np.maximum(row_dots(directions @ c, directions), 0) for c in covariances)))
+        values, variances = zip(*((matrix @ own.beta, _variances(own, matrix)) for own in fit.completed), strict=True)
+        combined = Combined.of(values, variances)
+        value, error = combined.estimate, combined.std_error
         census = bool(fit.sample.certain[fit.model.rows].all())
         floor, count = share_of_a_figure(self.rules) * np.abs(value) * census, len(names)
         size = np.abs(value) + error
@@ -144,5 +149,7 @@ class ModelTarget:
         )
 
 
-def _one_cell(model: Model) -> Cells:
-    return Cells(np.zeros(len(model.rows), dtype=np.intp), 1)
+def _variances(fit: Fit, matrix: Floats) -> Floats:
+    """A sandwich from a few residuals is often near zero by chance, so the model's variance is a floor."""
+    directions, covariances = matrix @ fit.whitener, (fit.basis_covariance.matrix, fit.model_basis_covariance)
+    return np.asarray(np.maximum(*(np.maximum(row_dots(directions @ c, directions), 0) for c in covariances)))

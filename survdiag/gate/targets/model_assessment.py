@@ -95,7 +95,7 @@ def _notes(fit: Fit, aside: Ints, terms: Bools, flagged: Bools, most: int) -> tu
 
     A gross error hides others from the papers' cutoffs, so whatever passes the DFBETAS cutoff in that fit is added.
     """
-    rest, positions = fit.without(aside) if len(aside) else fit, np.delete(np.arange(fit.n), aside)
+    rest, positions = fit.pooled.without(aside) if len(aside) else fit.pooled, np.delete(np.arange(fit.n), aside)
     change: Floats = np.zeros((rest.n, fit.p))
     error: Floats = np.ones(fit.p)
     if rest.n > fit.p and rest.p > 0:
@@ -107,7 +107,7 @@ def _notes(fit: Fit, aside: Ints, terms: Bools, flagged: Bools, most: int) -> tu
     term, shift = term[chosen], shift[chosen]
     before = rest.beta[term]
     after = before - change[chosen, term]
-    roughly = "" if rest.response is None else "by one Newton step, "
+    roughly = "" if fit.response is None else "by one Newton step, "
     effects = [
         f"without it, {roughly}{describe_change(Change(coefficient_name(fit, j), old, new, size))}"
         if size >= 0.1

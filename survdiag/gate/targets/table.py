@@ -7,15 +7,17 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import pandas as pd
 
-from ...arrays import Floats, Ints
+from ...arrays import Bools, Floats, Ints
 from ...design.declaration import as_names
 from ...design.variance import Cells
 from ...formulas.formula import parse_formula
+from ...tables.completed import Completed
 from ...tables.crossing import Crossing
 from ...tables.definition import Definition
-from ...tables.estimation import Estimate
+from ...tables.estimation import Block, Estimate
+from ...tables.lines import measured
+from ...tables.quality import SUPPRESS, marks
 from ...tables.variable import Variable, formula_of
 from ..columns import By, Published
 from ..finding import WEIGHT
@@ -33,7 +35,7 @@ def published_by(definition: Definition, name: str) -> Published:
 
 class _Block(NamedTuple):
     key: str | float | None
-    by: By
+    crossing: Crossing
     figures: Figures
 
 
@@ -71,37 +73,53 @@ class TableTarget:
         variable, known = Variable.of(self.estimate.definition, name, faulty.sample), self._known.setdefault(sound, {})
         if name not in known:
             known[name] = list(self._blocks(name, sound))
-        placed = {by: placed_in(sound.crossing(by), faulty.crossing(by)) for by in {block.by for block in known[name]}}
-        for key, by, figures in known[name]:
-            cells = placed[by]
-            before: Floats = np.zeros(cells.count)
+        crossings = {block.crossing.by: block.crossing for block in known[name]}
+        placed = {by: crossing_of(faulty, by).relabelled(crossing) for by, crossing in crossings.items()}
+        for key, crossing, figures in known[name]:
+            before: Floats = np.zeros(len(figures.estimate))
             if key in variable.series and len(variable.model.rows):
-                before = variable.series[key].estimates(cells.take(variable.model.rows))
-            compared = None if since is None else cells.take(since).sizes > 0
+                before = variable.completed(key, placed[crossing.by]).estimates
+            compared = None if since is None else placed[crossing.by].cells(since).sizes > 0
             yield from figures.changes(before, self.rules, compared)
 
     def _blocks(self, name: str, version: Version) -> Iterator[_Block]:
         variable = Variable.of(self.estimate.definition, name, version.sample)
-        rows = variable.model.rows
-        for by in dict.fromkeys([*(crossing.by for crossing in self.estimate.crossings), ()]) if len(rows) else ():
-            crossing = version.crossing(by)
-            for key, series in variable.series.items():
-                words = partial(_words, variable.words(key), crossing)
-                figures = Figures.of_cells(
-                    words, series, crossing.cells(rows), version.sample.certain[rows], self.rules
-                )
-                figures.estimate[-1] = np.nan  # The rows that are in no cell.
-                yield _Block(key, by, figures)
+        crossed = dict.fromkeys([*(crossing.by for crossing in self.estimate.crossings), ()])
+        for crossing in (crossing_of(version, by) for by in crossed) if len(variable.model.rows) else ():
+            for key in variable.series:
+                completed = variable.completed(key, crossing)
+                figures = Figures.of_completed(partial(_words, variable.words(key), crossing), completed, self.rules)
+                unpublished = self._suppressed(name, key, crossing, completed)
+                unpublished[-1] = True  # The rows that are in no cell.
+                yield _Block(key, crossing, replace(figures, estimate=np.where(unpublished, np.nan, figures.estimate)))
+
+    def _suppressed(self, name: str, key: str | float | None, crossing: Crossing, sound: Completed) -> Bools:
+        """Mark the cells that are suppressed both in this file and without the fault. Their movement does no harm.
+
+        A fault that gets a cell suppressed does: otherwise an error would pass by being gross enough to dominate.
+        """
+        estimate, quality = self.estimate, self.estimate.definition.quality
+        own = (b for b in estimate.blocks if (b.variable.name, b.key, b.crossing.by) == (name, key, crossing.by))
+        if quality is None or (block := next(own, None)) is None:
+            return np.zeros(len(crossing.labels) + 1, dtype=bool)
+        now = np.append(estimate.figures["quality"][block.lines] == SUPPRESS, True)[crossing.places_in(block.crossing)]
+        return np.asarray(now & (marks(quality, sound, *measured(sound))["quality"] == SUPPRESS))
 
 
 def _words(series: str, crossing: Crossing, cell: int) -> str:
     return series + crossing.where(cell)
 
 
+def crossing_of(version: Version, by: By) -> Crossing:
+    return Crossing.across(version.sample, by) if version.sample.varies(*by) else version.crossing(by)
+
+
 def placed_in(crossing: Crossing, other: Crossing) -> Cells:
     """Put the rows of another file into a crossing's cells. Those of a cell that it lacks go into the last."""
-    outside = len(crossing.labels)
-    if other is crossing or not crossing.by:
-        return Cells(other.cell, outside + 1)
-    places = pd.MultiIndex.from_frame(crossing.labels).get_indexer(pd.MultiIndex.from_frame(other.labels))
-    return Cells(np.append(np.where(places < 0, outside, places), outside)[other.cell], outside + 1)
+    return Cells(other.relabelled(crossing).cell, len(crossing.labels) + 1)
+
+
+def estimates_in(version: Version, variable: Variable, block: Block) -> Floats:
+    """Estimate a block's cells from another file's variable, with its imputations combined."""
+    crossing = crossing_of(version, block.crossing.by).relabelled(block.crossing)
+    return variable.completed(block.key, crossing).estimates

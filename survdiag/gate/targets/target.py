@@ -9,6 +9,7 @@ from scipy import special
 
 from ...arrays import Bools, Floats, Ints, divide, largest
 from ...design.variance import Cells
+from ...tables.completed import Completed
 from ...tables.series import Series
 from ..constants import FEW_UNITS
 from ..harm import Change, Harm
@@ -64,10 +65,10 @@ class Figures:
         cells: Cells,
         certain: Bools,
         rules: GateRules,
-        known: tuple[Floats, Floats] | None = None,
+        known: tuple[Floats, Floats],
     ) -> "Figures":
         """A census has no sampling error, and a few units give no reliable one. There a share of the cell serves."""
-        estimate, error = known or series.figures(cells)[:2]
+        estimate, error = known
         size = np.ones(cells.count) if series.statistic == "proportion" else _magnitude(series, cells)
         amounts = series.weight * (np.abs(series.y) if series.statistic in ("total", "ratio") else 1)
         enumerated = np.nan_to_num(divide(cells.sums(amounts * certain), cells.sums(amounts)))
@@ -76,6 +77,12 @@ class Figures:
         unreliable = (cells.sizes < FEW_UNITS) | (error <= _ROUNDING * size)
         floor = share_of_a_figure(rules) * size * np.where(unreliable, 1, enumerated)
         return cls(words, estimate, np.maximum(error, floor), floor > error, size, cells.sizes, sampled)
+
+    @classmethod
+    def of_completed(cls, words: Callable[[int], str], completed: Completed, rules: GateRules) -> "Figures":
+        """Measure a change against the standard error that is published, which under imputation is the combined one."""
+        (series, cells, rows, sample), combined = completed.parts[0], completed.combined
+        return cls.of_cells(words, series, cells, sample.certain[rows], rules, (combined.estimate, combined.std_error))
 
     def changes(self, before: Floats, rules: GateRules, compared: Bools | None = None) -> list[Change]:
         """Return the largest change from other estimates, and all that could warn. One that is lost counts as zero.

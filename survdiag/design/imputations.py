@@ -1,0 +1,142 @@
+"""The imputations behind a sample that has one row a unit.
+
+That sample shows the first imputation, and in its place any value that strays from the unit's others. The gate reads
+and edits it like any file. Estimates never use it: they are made in each imputation, and combined.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints
+from ..columns import as_numbers, blanks, is_number
+from ..errors import InputError, Problem, counted, examples
+from .layouts import differs
+from .strays import Strays
+
+if TYPE_CHECKING:
+    from .sample import Sample
+
+_WEIGHT = "survey weight"
+_STORED = re.compile(r"(.+) \(imputation (\d+)\)", re.DOTALL)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Imputations:
+    """A complete sample for each imputation.
+
+    Attributes:
+        columns: The columns that differ between them.
+        weights: Likewise the weight, if it differs.
+        frame, weight: What the sample of units showed before any edit.
+    """
+
+    labels: Sequence[str]
+    samples: tuple["Sample", ...]
+    columns: Mapping[str, Strays]
+    weights: Strays | None
+    frame: pd.DataFrame
+    weight: Floats
+
+    @classmethod
+    def of(cls, labels: Sequence[str], samples: Sequence["Sample"], varying: Iterable[str]) -> "Imputations":
+        first = samples[0]
+        values = {name: [sample.frame[name] for sample in samples] for name in varying}
+        columns = {name: Strays.of(own) for name, own in values.items()}
+        frame = first.frame.assign(**{name: _picked(own, columns[name].shown) for name, own in values.items()})
+        if all(np.array_equal(first.weight, other.weight) for other in samples[1:]):
+            return cls(labels, tuple(samples), columns, None, frame, first.weight)
+        weights = Strays.of([pd.Series(sample.weight) for sample in samples])
+        weight = weights.values[weights.shown, np.arange(len(frame))]
+        return cls(labels, tuple(samples), columns, weights, frame, weight)
+
+    def following(self, shown: "Sample") -> tuple["Sample", ...]:
+        """Return the imputations, with whatever has been edited in the sample of units done to each."""
+        if shown.frame is self.frame and shown.weight is self.weight:
+            return self.samples
+        changes: list[dict[str, pd.Series]] = [{} for _ in self.samples]
+        for name in shown.frame.columns[~shown.frame.columns.duplicated(keep=False)]:
+            column = shown.frame[name]
+            if name not in self.frame or len(rows := np.flatnonzero(differs(self.frame[name], column))):
+                edited = self._edited(name, column, rows) if name in self.columns else [column] * len(changes)
+                for change, own in zip(changes, edited, strict=True):
+                    change[name] = own
+        weights: Iterable[Floats] = [shown.weight] * len(changes)
+        if self.weights is not None:
+            rows, weights = np.flatnonzero(shown.weight != self.weight), self.weights.values.copy()
+            weights[:, rows] = self.weights.edited(rows, self.weight[rows], shown.weight[rows])
+        return tuple(
+            replace(sample, frame=sample.frame.assign(**change), weight=weight)
+            for sample, change, weight in zip(self.samples, changes, weights, strict=True)
+        )
+
+    def _edited(self, name: str, column: pd.Series, rows: Ints) -> list[pd.Series]:
+        strays, old, new = self.columns[name], self.frame[name].take(rows), column.take(rows)
+        if strays.bend is not None and is_number(column):
+            values = strays.values.copy()
+            values[:, rows] = strays.edited(rows, as_numbers(old), as_numbers(new))
+            return [pd.Series(own, name=name) for own in values]
+        # A code is replaced wherever the unit has it. Its other codes change only as those of other units do.
+        pairs = pd.Series(new.to_numpy(), index=old.to_numpy())
+        recoded, edited = pairs[~pairs.index.duplicated()], []
+        for sample in self.samples:
+            own = sample.frame[name].take(rows)
+            others = own.astype(object).mask(own.isin(recoded.index), own.astype(object).map(recoded))
+            cells = sample.frame[name].to_numpy(dtype=object, copy=True)
+            cells[rows] = np.where(differs(own, old), others, new.astype(object))
+            edited.append(pd.Series(cells, name=name).infer_objects())
+        return edited
+
+    def require_filled(self, names: Iterable[str]) -> None:
+        """Refuse a column whose blanks differ in one imputation alone. A question that is asked only of some units
+        has blanks that differ in several, if it was imputed who they are.
+        """
+        for name in (name for name in names if name in self.columns):
+            if not np.isnan(self.columns[name].values).any():
+                continue
+            blank = np.array([blanks(sample.frame[name]) for sample in self.samples])
+            gaps = blank & ~blank.all(axis=0)
+            lacking = gaps.any(axis=1) if gaps.any(axis=1).sum() == 1 else gaps.any(axis=1) & blank.all(axis=1)
+            if lacking.any():
+                place = int(lacking.argmax())
+                ids = self.samples[0].unit_ids[gaps[place]]
+                cause = f"imputation {self.labels[place]} lacks the values of {counted(len(ids), 'unit')}"
+                remedy = (
+                    "Fill them in as the others do, or remove that imputation if it is the data before imputing."
+                )
+                raise InputError(Problem(cause, remedy, name, values=examples(ids)))
+
+    def stored(self, names: Iterable[str]) -> dict[str, pd.Series | Floats]:
+        """Return each imputation of some columns and of the weight, under names that `restored` knows."""
+        found: dict[str, pd.Series | Floats] = {}
+        varying = [name for name in names if name in self.columns]
+        for number, sample in enumerate(self.samples, 1):
+            found |= {f"{name} (imputation {number})": sample.frame[name] for name in varying}
+            found |= {f"{_WEIGHT} (imputation {number})": sample.weight} if self.weights else {}
+        return found
+
+
+def restored(sample: "Sample") -> "Sample":
+    """Give a sample that was read from a store the imputations that were kept among its columns, if any."""
+    kept: dict[int, dict[str, pd.Series]] = {}
+    for match in filter(None, map(_STORED.fullmatch, sample.frame.columns)):
+        kept.setdefault(int(match[2]), {})[match[1]] = sample.frame[match[0]]
+    if len(kept) < 2:
+        return sample
+    frame, samples = sample.frame[[name for name in sample.frame.columns if not _STORED.fullmatch(name)]], []
+    for columns in kept.values():
+        weight = as_numbers(columns.pop(_WEIGHT)) if _WEIGHT in columns else sample.weight
+        samples.append(replace(sample, frame=frame.assign(**columns), weight=weight))
+    imputations = Imputations.of(list(map(str, kept)), samples, next(iter(kept.values())))
+    return replace(sample, frame=imputations.frame, weight=imputations.weight, imputations=imputations)
+
+
+def _picked(columns: Sequence[pd.Series], chosen: Ints) -> pd.Series:
+    if not chosen.any():
+        return columns[0]
+    stacked = pd.concat(columns, ignore_index=True)
+    return stacked.take(chosen * len(chosen) + np.arange(len(chosen))).reset_index(drop=True)

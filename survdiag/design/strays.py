@@ -1,0 +1,85 @@
+"""The imputed values that stray from their unit's others. The gate looks at one value a unit, so it must see these."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools, Floats, Ints
+from ..columns import as_codes, as_numbers, has_few_values, is_number
+
+# A gap of this size on the scale, a factor of three in a large amount, parts a unit's imputations.
+APART = float(np.log(3))
+_LINEAR_BELOW = 0.25
+
+
+@dataclass(frozen=True)
+class Strays:
+    """One column in all m imputations of n units.
+
+    Attributes:
+        values: (m, n) amounts, or the numbers of codes. A blank is NaN.
+        bend: Amounts are compared on a scale that is linear below this size and logarithmic above. Codes have None.
+        marks: (m, n) the values that stray.
+        gap: The widest gap, on that scale, between two of a unit's neighbouring amounts.
+    """
+
+    values: Floats
+    bend: float | None
+    marks: Bools
+    gap: Floats
+
+    @classmethod
+    def of(cls, columns: Sequence[pd.Series]) -> "Strays":
+        shape = len(columns), len(columns[0])
+        if not all(map(is_number, columns)):
+            codes = as_codes(pd.concat(columns, ignore_index=True))[0].reshape(shape)
+            return cls._of_codes(np.where(codes < 0, np.nan, codes))
+        values = np.array([as_numbers(column) for column in columns])
+        values[np.isinf(values)] = np.nan
+        sizes = np.abs(values[0][np.abs(values[0]) > 0])
+        if has_few_values(sizes):
+            return cls._of_codes(values)
+        return cls._of_amounts(values, float(np.quantile(sizes, _LINEAR_BELOW)))
+
+    @classmethod
+    def _of_codes(cls, values: Floats) -> "Strays":
+        """Any two codes may be drawn for one unit. One that the first imputation has nowhere must still be seen."""
+        return cls(values, None, ~np.isin(values, values[0]) & ~np.isnan(values), np.zeros(values.shape[1]))
+
+    @classmethod
+    def _of_amounts(cls, values: Floats, bend: float) -> "Strays":
+        """Where a gap parts a unit's values, the side that strays is the one that is more unusual, for its size."""
+        scaled = np.arcsinh(values / bend)
+        ordered = np.sort(scaled, axis=0)
+        gaps = np.nan_to_num(np.diff(ordered, axis=0))
+        gap, marks = gaps.max(axis=0), np.zeros(values.shape, dtype=bool)
+        if len(units := np.flatnonzero(gap > APART)):
+            own, place, centre = scaled[:, units], gaps[:, units].argmax(axis=0), np.nanmedian(scaled)
+            edges = ordered[place, units], ordered[place + 1, units]
+            sides = own <= edges[0], own >= edges[1]
+            below, above = ((edge - centre) ** 2 / side.sum(axis=0) for edge, side in zip(edges, sides, strict=True))
+            marks[:, units] = np.where(below > above, *sides)
+        return cls(values, bend, marks, gap)
+
+    def scaled(self, values: Floats) -> Floats:
+        return np.arcsinh(values / (self.bend or 1))
+
+    @property
+    def shown(self) -> Ints:
+        """Choose each unit's imputation: the first that strays, or else the first that has a value."""
+        return np.asarray(np.where(self.marks.any(axis=0), self.marks, ~np.isnan(self.values)).argmax(axis=0))
+
+    def edited(self, rows: Ints, old: Floats, new: Floats) -> Floats:
+        """Return the amounts (m, rows) once those shown go from `old` to `new`.
+
+        They move in proportion. Where a stray is put right, the imputations that were right already stay.
+        """
+        own = self.values[:, rows]
+        with np.errstate(all="ignore"):
+            moved = np.where((old != 0) & (old * new >= 0), own * (new / old), own + (new - old))
+        moved = np.where((own == old) | np.isnan(old), new, moved)
+        place, before, after = self.scaled(own), self.scaled(old), self.scaled(new)
+        right = ~self.marks[:, rows] & ~(np.abs(place - before) < np.abs(place - after))
+        return np.where(right & self.marks[:, rows].any(axis=0), own, moved)
