@@ -8,9 +8,11 @@ from survdiag.design.declaration import as_names
 from survdiag.errors import InputError, refuse
 from survdiag.gate.detectors.controls import WHOLE_FILE
 from survdiag.gate.rules import Control
-from survdiag.io.reading import Request, read_survey
+from survdiag.io.reading import Fetch, Request, read_survey
 from survdiag.io.source import FileOptions, header_key
 from survdiag.io.tidying import Role
+
+from .sources import fetch_source
 
 TOTAL = "total"
 
@@ -33,10 +35,10 @@ class ControlSection(FileOptions):
         if not self.path:
             self.load()
 
-    def load(self) -> Control:
+    def load(self, fetch: Fetch = fetch_source) -> Control:
         by = as_names(self.by)
         try:
-            totals = _read_totals(self, by) if self.path else self.totals or {WHOLE_FILE: self.total or 0.0}
+            totals = _read_totals(self, by, fetch) if self.path else self.totals or {WHOLE_FILE: self.total or 0.0}
         except InputError as error:
             raise InputError(*(replace(p, cause=f"In the control totals: {p.cause}") for p in error.problems)) from None
         if not all(0 <= total < math.inf for total in totals.values()) or not any(totals.values()):
@@ -44,7 +46,7 @@ class ControlSection(FileOptions):
         return Control(by=by, totals=totals, tolerance=self.tolerance)
 
 
-def _read_totals(file: FileOptions, by: tuple[str, ...]) -> dict[str, float]:
+def _read_totals(file: FileOptions, by: tuple[str, ...], fetch: Fetch) -> dict[str, float]:
     """Read one row a cell. The totals are in the column `total`, or in the only column besides those of `by`."""
     others: list[str] = []
 
@@ -52,7 +54,7 @@ def _read_totals(file: FileOptions, by: tuple[str, ...]) -> dict[str, float]:
         others.extend([name for name in header if header_key(name) == TOTAL] or header)
         return dict.fromkeys(others[:1], Role.NUMBER)
 
-    frame = read_survey(file, Request(dict.fromkeys(by, Role.CATEGORY), total_column)).frame
+    frame = read_survey(file, Request(dict.fromkeys(by, Role.CATEGORY), total_column), fetch=fetch).frame
     if len(others) != 1 or not set(by) <= set(frame.columns):
         remedy = f"Give it the columns {', '.join(by)} and {TOTAL}, and one row for each cell."
         raise refuse("The file lacks a column", remedy)

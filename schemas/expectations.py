@@ -6,7 +6,7 @@ import os
 import re
 import threading
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,13 +54,13 @@ class Expectation:
         ]
 
 
-def load_expectations(section: ExpectationsSection) -> list[Expectation]:
+def load_expectations(section: ExpectationsSection, read: Callable[[str], bytes] = fetch) -> list[Expectation]:
     """Gather the inline expectations and those of a suite file, in the format of version 0 or 1."""
     entries: list[Any] = []
     if section.suite is not None:
         name = file_name(section.suite)
         try:
-            entries += json.loads(decode(fetch(section.suite), name, None, []))["expectations"]
+            entries += json.loads(decode(read(section.suite), name, None, []))["expectations"]
         except json.JSONDecodeError as error:
             raise refuse(f"{name!r} is not valid JSON at line {error.lineno}", f"{error.msg}.") from None
         except (KeyError, TypeError, RecursionError):

@@ -10,7 +10,9 @@ from typing import Any, get_args, get_origin, get_type_hints
 from pydantic import BaseModel, ValidationError
 
 from survdiag.errors import InputError, Problem, nearest, refuse
+from survdiag.io.database import anchored_url, is_database
 from survdiag.io.decoding import decode
+from survdiag.io.deriving import Derivations
 from survdiag.io.opening import fetch, is_url
 
 from .spec import Spec
@@ -42,6 +44,11 @@ def build_spec(content: Mapping[str, Any], folder: Path) -> Spec:
         problems = {problem: None for detail in error.errors() for problem in _problems(detail)}
         raise InputError(*problems) from None
 
+    Derivations.of(spec.data.derive)
+    for source in (spec.data, *spec.data.join, *spec.controls):
+        if source.query is not None and source.path:
+            _require_database(source.path)
+
     def anchored(section: Any, key: str) -> Any:
         if section is None or not (path := getattr(section, key)):
             return section
@@ -54,12 +61,24 @@ def build_spec(content: Mapping[str, Any], folder: Path) -> Spec:
 
     keys = {"design": "joint_probabilities", "expectations": "suite", "inbox": "path"}
     output = anchored(anchored(spec.output, "dir"), "release")
-    data = dataclasses.replace(anchored(spec.data, "path"), join=tuple(anchored(f, "path") for f in spec.data.join))
-    controls = tuple(anchored(control, "path") for control in spec.controls)
+    data, *joins = (anchored(anchored(file, "path"), "catalog") for file in (spec.data, *spec.data.join))
+    data = dataclasses.replace(data, join=tuple(joins))
+    controls = tuple(anchored(anchored(control, "path"), "catalog") for control in spec.controls)
     return spec.model_copy(
         update={"data": data, "controls": controls, "output": output}
         | {name: anchored(getattr(spec, name), key) for name, key in keys.items()}
     )
+
+
+def with_query(spec: Spec, query: str | None) -> Spec:
+    """Return a spec whose main source has another query."""
+    return spec if query is None else spec.model_copy(update={"data": dataclasses.replace(spec.data, query=query)})
+
+
+def _require_database(path: str | tuple[str, ...]) -> None:
+    if not is_database(path):
+        remedy = 'Give a URL such as "postgresql://host/name" or "sqlite:///wave.db", or take the query out.'
+        raise refuse("A query is given, and the path is no database", remedy)
 
 
 def resolve_all(paths: str | Path | Sequence[str | Path], folder: Path) -> str | tuple[str, ...]:
@@ -67,6 +86,8 @@ def resolve_all(paths: str | Path | Sequence[str | Path], folder: Path) -> str |
 
 
 def resolve(path: str | Path, folder: Path) -> str:
+    if is_database(path):
+        return anchored_url(str(path), folder)
     return str(path) if is_url(str(path)) else os.path.abspath(folder / Path(path).expanduser())  # noqa: PTH100
 
 

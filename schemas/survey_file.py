@@ -10,7 +10,13 @@ from survdiag.columns import parse_numbers
 from survdiag.design.declaration import Design
 from survdiag.design.rules import Rule, design_rules, numbers_only, weightless, with_id_column
 from survdiag.errors import Problem, Problems, nearest
+from survdiag.formulas.values import LARGEST_VALUE
 from survdiag.io.tidying import Role
+
+_EXTREME = (
+    f"a value is too large or too small to compute with, beyond {LARGEST_VALUE:g} or {1 / LARGEST_VALUE:g}",
+    "Such values come from a damaged or misread file. Correct them, or declare them in missing_codes.",
+)
 
 
 def file_rules(
@@ -29,11 +35,20 @@ def file_rules(
             rules.append(numbers_only(name))
         if name not in design.columns and (numeric or role == Role.EITHER):
             rules.append(Rule(name, "a value is infinite", "Correct it, or make it missing.", _infinite))
+        if numeric or role == Role.EITHER:
+            rules.append(Rule(name, *_EXTREME, _extreme))
     return rules
 
 
 def _infinite(column: pd.Series) -> np.ndarray:
     return np.zeros(len(column), dtype=bool) if column.dtype == "str" else np.isinf(parse_numbers(column)[0])
+
+
+def _extreme(column: pd.Series) -> np.ndarray:
+    if column.dtype == "str":
+        return np.zeros(len(column), dtype=bool)
+    size = np.abs(parse_numbers(column)[0])
+    return ((size > 0) & (size < 1 / LARGEST_VALUE)) | ((size >= LARGEST_VALUE) & (size < np.inf))
 
 
 def survey_schema(rules: Sequence[Rule], required: Sequence[str]) -> pandera.DataFrameSchema:
@@ -61,11 +76,13 @@ def validate_frame(
     roles: Mapping[str, Role],
     domains: Sequence[str | None],
 ) -> int:
-    """Refuse a frame that breaks the schema, with every problem at once. Return the number of checks passed."""
+    """Refuse a frame that breaks the schema, with every problem at once. Return the number of checks passed.
+
+    `header` holds the names that may be suggested. A first row that may be a unit's record is not among them.
+    """
     frame, problems = with_id_column(design, frame), Problems()
     rules = file_rules(design, replicates, roles, frame, domains)
-    # If no name matched, the header may be a unit's record, and must not be quoted.
-    no_header = "" if len(frame.columns) else "No column of the spec was found. Check that the file has a header row."
+    no_header = "" if len(frame.columns) and header else "Check that the file has a header row, with this name in it."
     try:
         survey_schema(rules, list(roles)).validate(frame, lazy=True, inplace=True)
     except pandera.errors.SchemaErrors as errors:

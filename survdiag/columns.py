@@ -107,6 +107,11 @@ def as_text(column: pd.Series) -> pd.Series:
     return column.astype("str")
 
 
+def without_zeros(text: pd.Series) -> pd.Series:
+    """Write codes as a spreadsheet would leave them: 007 and 7.0 as 7."""
+    return text.str.replace(r"^([A-Za-z]*)0+(\d)", r"\1\2", regex=True).str.replace(r"^(\d+)\.0+$", r"\1", regex=True)
+
+
 def as_codes(column: pd.Series) -> tuple[Ints, list[str]]:
     """Number a column's distinct values in sorted order. Return the codes (-1 for blanks) and the labels."""
     codes, distinct = sorted_codes(column)

@@ -21,6 +21,7 @@ SECONDS_A_DAY = 86_400
 # As a count from 1960 this would be 2042, and as Excel's it is 1982.
 _SURELY_EXCEL = 30_000
 _LAST_SERIAL = 80_000
+_EXCELS_LAST_DAY = 2_958_465
 _PIVOT = 69
 _SAMPLED = 20
 
@@ -33,7 +34,11 @@ _TIME = re.compile(r"(?:[t ,:]+|^)(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m
 _FILLER = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:de|of)\b")
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _NAMED = re.compile(r"(\d{1,4})[-/. ]*([a-z]{3,10})[-/., ]*(\d{1,4})|([a-z]{3,10})[-/. ]+(\d\d?)[-/., ]+(\d{2,4})")
-_ISO_MONTH = re.compile(r"[12]\d{3}-[01]\d")
+_ISO_MONTH = re.compile(r"[12][0-9]{3}-(?:0[1-9]|1[0-2])")
+_NO_USUAL_YEAR = r"(?!19|2[01]|9999|0001)\d{4}"
+_CODE_LIKE = re.compile(
+    rf"\d\d?([-.])\d\d?\1(\d\d|{_NO_USUAL_YEAR})\.?|\d{{4}}\.\d\d?\.\d\d?|\d\d?[A-Za-z]{{3,10}}(\d\d|{_NO_USUAL_YEAR})"
+)
 
 Readings = dict[str, datetime]
 
@@ -48,7 +53,7 @@ def readings(text: str) -> Readings:
     found = {}
     for order, (year, month, day) in _fields(_FILLER.sub("", plain).strip()).items():
         century = 0 if len(year) == 4 else 1900 if int(year) >= _PIVOT else 2000
-        with suppress(ValueError):
+        with suppress(ValueError, OverflowError):
             if len(year) in (2, 4) and len(day) <= 2:
                 found[order] = datetime(int(year) + century, month, int(day)) + clock
     return found
@@ -57,7 +62,7 @@ def readings(text: str) -> Readings:
 def _fields(text: str) -> dict[str, tuple[str, int, str]]:
     """Return the year, month and day under each order."""
     fields = None
-    if re.fullmatch(r"(19|20)\d{6}", text):
+    if re.fullmatch(r"(19\d\d|2\d{3}|9999|0001)\d{4}", text):
         fields = text[:4], int(text[4:6]), text[6:]
     elif numeric := _NUMERIC.fullmatch(text):
         first, _, middle, last = numeric.groups()
@@ -89,12 +94,22 @@ def looks_like_dates(column: pd.Series) -> bool:
     return len(first) > 0 and all(not text.strip().isdigit() and readings(text) for text in first)
 
 
+def could_be_a_code(text: str) -> bool:
+    """Say whether a text that reads as a date is also written as products are numbered, as 10.11.12 and 2009.11.11."""
+    return bool(_CODE_LIKE.fullmatch(text.strip()))
+
+
+def surely_dates(column: pd.Series) -> bool:
+    """Say whether a column is dates even where nothing uses it as such."""
+    return looks_like_dates(column) and not any(map(could_be_a_code, as_text(column.dropna().head(_SAMPLED))))
+
+
 def as_dates(column: pd.Series, spelling: Spelling | None = None) -> pd.Series:
     """Return a column as ISO text. It is refused if a cell is no date, or if day and month cannot be told apart."""
     codes, distinct = pd.factorize(as_text(column).mask(blanks(column)))
     if distinct.str.fullmatch(_ISO_MONTH.pattern).all():
         return as_text(column)
-    if distinct.str.fullmatch(r"-?\d{1,5}(\.\d+)?").all():
+    if distinct.str.fullmatch(r"-?[0-9]{1,7}(\.[0-9]+)?").all():
         return _from_serials(column, spelling)
     meanings = [readings(text) for text in distinct]
     orders = [spelling] if spelling in ("day_first", "month_first") else ["day_first", "month_first"]
@@ -119,7 +134,8 @@ def _refusal(column: pd.Series, codes: np.ndarray, faulty: Iterable[int], cause:
 def _from_serials(column: pd.Series, spelling: Spelling | None) -> pd.Series:
     days = as_numbers(column)
     known = days[~np.isnan(days)]
-    if spelling not in ("excel", "sas") and not ((known >= _SURELY_EXCEL) & (known <= _LAST_SERIAL)).all():
+    usual = ((known >= _SURELY_EXCEL) & (known <= _LAST_SERIAL)) | (np.floor(known) == _EXCELS_LAST_DAY)
+    if spelling not in ("excel", "sas") and not usual.all():
         remedy = 'Set dates = "excel" for days since 1900, or dates = "sas" for days since 1960, as in Stata.'
         raise InputError(Problem("it is used as a date, and holds numbers", remedy, str(column.name)))
     return from_counts(column, DAY_ZERO if spelling == "sas" else EXCEL_ZERO, SECONDS_A_DAY)
@@ -127,14 +143,16 @@ def _from_serials(column: pd.Series, spelling: Spelling | None) -> pd.Series:
 
 def from_counts(column: pd.Series, origin: datetime, seconds_each: float) -> pd.Series:
     """Return counts of days, seconds or milliseconds since an origin as ISO text."""
-    seconds = np.round(as_numbers(column) * seconds_each)
-    earliest, latest = ((end - origin).total_seconds() for end in (datetime.min, datetime.max))
-    if len(rows := np.flatnonzero((seconds < earliest) | (seconds >= latest))):
+    with np.errstate(over="ignore"):
+        seconds = np.round(as_numbers(column) * seconds_each)
+    earliest, latest = ((end - origin).total_seconds() for end in (datetime.min, datetime.max.replace(microsecond=0)))
+    # The calendar's last millisecond, a usual way to say "still open", rounds to the second after it.
+    if len(rows := np.flatnonzero((seconds < earliest) | (seconds > latest + 1))):
         remedy = "Correct it, or declare it in missing_codes."
         raise InputError(
             Problem.at(rows, "a date is outside the calendar", remedy, str(column.name), column.iloc[rows])
         )
-    codes, distinct = pd.factorize(seconds)
+    codes, distinct = pd.factorize(np.minimum(seconds, latest))
     texts = pd.array([written(origin + timedelta(seconds=value)) for value in distinct], dtype="str")
     return pd.Series(texts.take(codes, allow_fill=True), index=column.index, name=column.name)
 

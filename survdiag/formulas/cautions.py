@@ -5,13 +5,15 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import pandas as pd
 
-from ..columns import as_text, has_few_values, is_number, parse_numbers
-from ..dates import date_literal, looks_like_dates
+from ..columns import as_text, has_few_values, is_number, parse_numbers, without_zeros
+from ..dates import could_be_a_code, date_literal, surely_dates
 from ..errors import counted, nearest
 from .expressions import Expression, parse_condition
 from .formula import Formula
 
 _MOST_LEVELS_NAMED = 100
+# A level that few rows share may be a unit's name.
+_FEWEST_TO_NAME = 10
 
 
 def cautions(
@@ -23,7 +25,7 @@ def cautions(
     coded = [*groups, *(name for value in (*values, *conditions) for name in value.uses)]
     found = [sentence for expression in (*conditions, *values) for sentence in _absent_levels(expression, frame)]
     found += [sentence for name in dict.fromkeys(coded) for sentence in _respelt_codes(name, frame[name])]
-    found += [bare_date(name) for formula in formulas for name in formula.bare_columns if looks_like_dates(frame[name])]
+    found += [bare_date(name) for formula in formulas for name in formula.bare_columns if surely_dates(frame[name])]
     return list(dict.fromkeys(found))
 
 
@@ -40,10 +42,12 @@ def _absent_levels(expression: Expression, frame: pd.DataFrame) -> Iterator[str]
         if not (wanted or isinstance(op, ast.NotEq | ast.NotIn)) or value == "":
             continue
         if isinstance(value, str) and not is_number(column):
-            levels = as_text(column.drop_duplicates()).dropna().tolist()
+            counts = as_text(column).value_counts().sort_index()
+            levels, shared = counts.index.tolist(), counts.index[counts >= _FEWEST_TO_NAME].tolist()
+            is_date = date_literal(value) and (not could_be_a_code(value) or surely_dates(column))
             spelt = {" ".join(level.casefold().split()) for level in levels}
-            if not date_literal(value) and " ".join(value.casefold().split()) not in spelt:
-                remedy = nearest(value, levels) if 0 < len(levels) <= _MOST_LEVELS_NAMED else "Check its spelling."
+            if not is_date and " ".join(value.casefold().split()) not in spelt:
+                remedy = nearest(value, shared) if 0 < len(shared) <= _MOST_LEVELS_NAMED else "Check its spelling."
                 yield f"No row has {name} = {value!r}, which {expression.text!r} names. {remedy}"
         elif wanted and isinstance(value, int | float):
             numbers = parse_numbers(column)[0]
@@ -55,8 +59,7 @@ def _respelt_codes(name: str, column: pd.Series) -> Iterator[str]:
     if is_number(column):
         return
     levels = as_text(column.drop_duplicates()).dropna().str.strip()
-    bare = levels.str.replace(r"^([A-Za-z]*)0+(\d)", r"\1\2", regex=True).str.replace(r"^(\d+)\.0+$", r"\1", regex=True)
-    if twice := int(bare.duplicated().sum()):
+    if twice := int(without_zeros(levels).duplicated().sum()):
         yield (
             f"{name} has {counted(twice, 'code')} written in a second way, with leading zeros, decimals or padding, "
             "as 07 is for 7. Each counts twice. If they are the same, write them one way."

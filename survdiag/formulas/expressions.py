@@ -9,7 +9,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
@@ -19,8 +19,10 @@ from pandas.api import types
 
 from ..arrays import Bools, Floats, Ints
 from ..columns import as_text, blanks, is_number
-from ..dates import as_amounts, as_dates, date_literal, looks_like_dates, readings
+from ..dates import as_amounts, as_dates, could_be_a_code, date_literal, looks_like_dates, readings, surely_dates
 from ..errors import InputError, Problem, nearest, refuse, require_columns
+from ..precision import widened
+from . import recoding
 from .names import Placeholders
 
 MOST_TREE_DEPTH = 200
@@ -126,13 +128,22 @@ class Expression:
 
     @property
     def dated(self) -> set[str]:
-        """The columns that are compared with a date."""
-        return {column for column, _, value in self.comparisons() if isinstance(value, str) and date_literal(value)}
+        """The columns that are compared with a date. Equality with 10.13.14 may be with a code."""
+        return {
+            column
+            for column, op, value in self.comparisons()
+            if isinstance(value, str) and date_literal(value) and (_is_ordered(op) or not could_be_a_code(value))
+        }
 
     def numbers(self, frame: pd.DataFrame, rows: Ints | None = None) -> Floats:
         """Evaluate to one float a row. `rows` gives the rows' positions in the file, for messages."""
         with np.errstate(all="ignore"):
             return np.broadcast_to(_Evaluator(self.names, frame, rows).number(self.node), len(frame))
+
+    def values(self, frame: pd.DataFrame) -> pd.Series:
+        """Evaluate to a column of numbers or of text."""
+        with np.errstate(all="ignore"):
+            return _Evaluator(self.names, frame, None).value(self.node).set_axis(frame.index)
 
     def undefined(self, frame: pd.DataFrame, broken: Bools, rows: Ints) -> InputError:
         """Build the error for rows on which the expression has no finite value."""
@@ -151,8 +162,21 @@ def parse_condition(text: str) -> Expression:
     return expression
 
 
+def parse_value(text: str) -> Expression:
+    """Parse the definition of a new column, such as "where(hours == 88, 0, hours)"."""
+    names, uses = Placeholders(), dict[str, bool]()
+    node = parse(names.substitute(text), names)
+    _check(node, names, uses, text, condition=True, as_number=False, depth=0)
+    return Expression(text, node, names, uses)
+
+
 def holds(condition: Expression, frame: pd.DataFrame) -> Bools:
     """Mark the rows on which a condition is known to be true."""
+    return np.asarray(truth_of(condition, frame) == 1)
+
+
+def truth_of(condition: Expression, frame: pd.DataFrame) -> Floats:
+    """Return 1 where a condition holds, 0 where it does not, and NaN where a blank leaves it unknown."""
     require_columns(condition.uses, frame.columns)
     truth = condition.numbers(frame)
     unknown = np.isnan(truth)
@@ -163,7 +187,7 @@ def holds(condition: Expression, frame: pd.DataFrame) -> Bools:
             unknown = unknown & ~blanks(frame[column])
         if unknown.any():
             raise condition.undefined(frame, unknown, np.arange(len(frame)))
-    return np.asarray(truth == 1)
+    return truth
 
 
 def _check(
@@ -194,9 +218,16 @@ def _check(
             as_number = len(children) > len(node.ops) and not any(type(op) in (ast.Eq, ast.NotEq) for op in node.ops)
         case ast.Call(args=[ast.Name()], keywords=[]) if condition and called(node) == "missing":
             children, as_number = node.args, False
+        case ast.Call() if condition and called(node) in recoding.USAGE:
+            numbers, children = _recoded(node, names, text)
+            for child in numbers:
+                _check(child, names, uses, text, condition, True, depth + 1)
+            as_number = as_number or any(map(_is_numeric, children))
+            children = [child for child in children if not _is_text(child)]
         case ast.Call() if name := called(node):
             if name not in FUNCTIONS:
-                raise refuse(f"The function {name!r} is not allowed in {text!r}", nearest(name, FUNCTIONS))
+                known = [*FUNCTIONS, *(recoding.USAGE if condition else ())]
+                raise refuse(f"The function {name!r} is not allowed in {text!r}", nearest(name, known))
             if node.keywords or len(node.args) != FUNCTIONS[name][0]:
                 raise refuse(f"{name} is called wrongly in {text!r}", f"Give it {FUNCTIONS[name][0]} unnamed value(s).")
             children, as_number = node.args, True
@@ -204,6 +235,27 @@ def _check(
             raise refuse(f"{text[:200]!r} holds something that is not allowed", _ALLOWED)
     for child in children:
         _check(child, names, uses, text, condition, as_number, depth + 1)
+
+
+def _recoded(node: ast.Call, names: Placeholders, text: str) -> tuple[list[ast.expr], list[ast.expr]]:
+    """Return the arguments of where, coalesce or cut that must be numbers, and those that it chooses among."""
+    match called(node), node.args, node.keywords:
+        case "where", [test, one, other], []:
+            return [test], [one, other]
+        case "coalesce", [_, _, *_], []:
+            return [], node.args
+        case "cut", [value, *lists], [] if len(lists) in (1, 2):
+            recoding.band_labels(*(literal(each, names) for each in lists))
+            return [value], []
+    raise refuse(f"{called(node)} is called wrongly in {text!r}", recoding.USAGE[called(node) or ""])
+
+
+def _is_numeric(node: ast.AST) -> bool:
+    return not (isinstance(node, ast.Name) or _is_text(node) or called(node) in recoding.USAGE)
+
+
+def _is_ordered(op: ast.cmpop) -> bool:
+    return isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE)
 
 
 def _is_text(node: ast.AST) -> bool:
@@ -232,6 +284,7 @@ class _Evaluator:
     names: Placeholders
     frame: pd.DataFrame
     rows: Ints | None
+    _known: dict[ast.AST, pd.Series] = field(default_factory=dict)
 
     def number(self, node: ast.AST) -> Any:
         if (column := self.names.column(node)) is not None:
@@ -254,9 +307,63 @@ class _Evaluator:
                 return reduce(_both, map(self._compare, node.ops, (node.left, *node.comparators), node.comparators))
             case ast.Call() if called(node) == "missing":
                 return blanks(self.frame[self.names.column(node.args[0])]).astype(np.float64)
+            case ast.Call() if called(node) in recoding.USAGE:
+                return as_amounts(self._recoded(node).rename(self.names.restore(ast.unparse(node))), self.rows)
             case ast.Call():
                 return FUNCTIONS[called(node) or ""][1](*map(self.number, node.args))
         return np.float64(literal(node, self.names))
+
+    def value(self, node: ast.AST) -> pd.Series:
+        """Evaluate to numbers or text. Each choice is evaluated only on the rows that take it."""
+        rows = len(self.frame)
+        if (column := self.names.column(node)) is not None:
+            return widened(self.frame[column]).reset_index(drop=True)
+        if _is_text(node):
+            return recoding.constant(literal(node, self.names), rows)
+        match called(node), getattr(node, "args", ()):
+            case "where", [test, one, other]:
+                truth = np.broadcast_to(self._truth(test), rows)
+                return recoding.combined([self._value_on(one, truth == 1), self._value_on(other, truth == 0)], rows)
+            case "coalesce", choices:
+                left, pieces = np.ones(rows, dtype=bool), []
+                for choice in choices:
+                    piece = self._value_on(choice, left)
+                    pieces.append(piece[~blanks(piece)])
+                    left[pieces[-1].index] = False
+                return recoding.combined(pieces, rows)
+            case "cut", [value, *lists]:
+                breaks, *labels = (literal(each, self.names) for each in lists)
+                return recoding.cut(self._defined(value), breaks, recoding.band_labels(breaks, *labels))
+        return pd.Series(self._defined(node))
+
+    def _recoded(self, node: ast.AST) -> pd.Series:
+        """A comparison asks each side more than once, which nested calls would multiply."""
+        if node not in self._known:
+            self._known[node] = self.value(node)
+        return self._known[node]
+
+    def _value_on(self, node: ast.AST, chosen: Bools) -> pd.Series:
+        places = np.flatnonzero(chosen)
+        if not len(places):
+            return recoding.constant("", 0)
+        rows = places if self.rows is None else self.rows[places]
+        return _Evaluator(self.names, self.frame[self._columns(node)].iloc[places], rows).value(node).set_axis(places)
+
+    def _columns(self, node: ast.AST) -> list[str]:
+        found = (self.names.column(inner) for inner in ast.walk(node))
+        return list(dict.fromkeys(name for name in found if name is not None))
+
+    def _defined(self, node: ast.AST) -> Floats:
+        """Refuse a number that is infinite, or that is lost although nothing that it is made from is blank."""
+        numbers: Floats = np.broadcast_to(self.number(node), len(self.frame)).astype(np.float64)
+        lost = np.isnan(numbers) & (not any(called(inner) in recoding.USAGE for inner in ast.walk(node)))
+        for column in self._columns(node) if lost.any() else ():
+            lost &= ~blanks(self.frame[column])
+        if len(broken := np.flatnonzero(lost | np.isinf(numbers))):
+            cause = f"{self.names.restore(ast.unparse(node))[:200]} is undefined or infinite"
+            remedy = "Correct the values, or say what those rows get, as in where(x == 0, '', y / x)."
+            raise InputError(Problem.at(broken if self.rows is None else self.rows[broken], cause, remedy, None))
+        return numbers
 
     def _truth(self, node: ast.AST) -> Any:
         return np.abs(np.sign(self.number(node)))
@@ -275,8 +382,9 @@ class _Evaluator:
         for side, other, order in ((left, right, 1), (right, left, -1)):
             if (name := self.names.column(side)) is None or not _is_text(other):
                 continue
-            text, ordered = literal(other, self.names), type(op) not in (ast.Eq, ast.NotEq)
-            if (date := date_literal(text)) and (ordered or may_be_dates(self.frame[name])):
+            text, ordered = literal(other, self.names), _is_ordered(op)
+            holds_dates = surely_dates if could_be_a_code(text) else may_be_dates
+            if (date := date_literal(text)) and (ordered or holds_dates(self.frame[name])):
                 return [as_dates(self.frame[name]), date][::order]
             if ordered and looks_like_dates(self.frame[name]):
                 if not re.fullmatch(r"\d{4}", text):
@@ -288,11 +396,15 @@ class _Evaluator:
     def _text(self, node: ast.AST) -> Any:
         if _is_text(node):
             return literal(node, self.names)
+        if called(node) in recoding.USAGE:
+            return None if is_number(value := self._recoded(node)) else value.set_axis(self.frame.index)
         if (name := self.names.column(node)) is None or is_number(column := self.frame[name]):
             return None
         return None if types.infer_dtype(column) == "boolean" else as_text(column)
 
     def _comparable(self, node: ast.AST) -> Any:
+        if (name := self.names.column(node)) is not None:
+            return as_amounts(widened(self.frame[name]), self.rows)
         if not _is_text(node):
             return self.number(node)
         text = literal(node, self.names)

@@ -14,6 +14,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 ASSUMED_CODE_PAGE = "cp1252"
+_HEAD = 4096
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
@@ -33,7 +35,7 @@ def decode(content: bytes, name: str, encoding: str | None, notes: list[str]) ->
         cause = f"{name!r} is not valid {chosen} text"
         raise refuse(cause, 'Set encoding, such as "cp1250", or check that the file is complete.') from None
     if b"\0" in content:
-        raise refuse(f"{name!r} holds binary data, not text", "Check that it is the right file, and set format.")
+        _require_text(content, name)
     if encoding is None and chosen == ASSUMED_CODE_PAGE:
         notes.append("The text is not UTF-8, so it was read as Windows-1252. If accents look wrong, set encoding.")
     elif encoding is None and chosen != "utf-8":
@@ -41,6 +43,17 @@ def decode(content: bytes, name: str, encoding: str | None, notes: list[str]) ->
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content.removesuffix(b"\x1a")
+
+
+def _require_text(content: bytes, name: str) -> None:
+    """A NUL inside a cell is that cell's fault. A run of them as long as a line may stand where rows were lost."""
+    lines = content.count(b"\n") or content.count(b"\r")
+    if not lines or len(_CONTROL.findall(content[:_HEAD])) > min(len(content), _HEAD) // 50:
+        raise refuse(f"{name!r} holds binary data, not text", "Check that it is the right file, and set format.")
+    if (start := content.find(b"\0" * max((len(content) - content.count(b"\0")) // lines, 2))) >= 0:
+        line = content.count(b"\n", 0, start) + 1
+        cause = f"{name!r} has a run of NUL bytes in line {line:,}, where rows may be lost"
+        raise refuse(cause, "A failed write or copy leaves those. Export it again.")
 
 
 def _mostly_utf8(content: bytes) -> bytes | None:
@@ -53,11 +66,10 @@ def _mostly_utf8(content: bytes) -> bytes | None:
 
 
 def _unmarked(content: bytes) -> str:
-    head = content[:4096]
-    if head[1::2].count(0) > len(head) // 4:
-        return "utf-16-le"
-    if head[::2].count(0) > len(head) // 4:
-        return "utf-16-be"
+    head = content[:_HEAD]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(odd - even) > len(head) // 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
     try:
         if not content.isascii():
             content.decode()

@@ -2,9 +2,10 @@
 
 import csv
 import io
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -13,57 +14,72 @@ from pyarrow import csv as arrow_csv
 
 from ..errors import InputError, Problem, counted, refuse
 from .decoding import decode
-from .headers import PREVIEW_ROWS, check_last_row, filled_width, find_header, no_rows
+from .headers import PREVIEW_ROWS, check_header, check_last_row, filled_width, find_header, is_numeral, no_rows
 from .opening import Opened
-from .source import FileOptions, RawTable
+from .source import ABOVE_THE_HEADER, BLANK, FileOptions, RawTable
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "pipes"}
 _PREVIEW_BYTES = 2**22
+_LONGEST_CELL = 2**31 - 1
+_UNQUOTED = "If the file does not quote its text, set quotes = false."
 
 
 def open_delimited(opened: Opened, options: FileOptions, wanted: Collection[str]) -> RawTable:
+    # The limit is the whole process's. By default, an open answer of 131,072 characters exceeds it.
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
     notes: list[str] = []
     content = decode(opened.content, opened.name, options.encoding, notes)
-    lines = (
-        content[:_PREVIEW_BYTES]
-        .decode(errors="ignore")
-        .split("\n")[: PREVIEW_ROWS + (options.header_row or 0) + options.skip_rows]
-    )
-    previews = {delimiter: _preview(lines, delimiter) for delimiter in options.delimiter or DELIMITERS}
+    count = min(PREVIEW_ROWS + (options.header_row or 0) + options.skip_rows, len(content))
+    lines = content[:_PREVIEW_BYTES].decode(errors="ignore").split("\n", count)[:count]
+    previews = {mark: _preview(lines, mark, options.quotes) for mark in options.delimiter or DELIMITERS}
     found = {delimiter: find_header([row for row, _ in rows], wanted, options) for delimiter, rows in previews.items()}
     delimiter = max(found, key=lambda candidate: found[candidate][1])
-    place, (matches, _) = found[delimiter]
-    if matches < 0:
+    preview, (place, (matches, _)) = previews[delimiter], found[delimiter]
+    if matches < 0 or place + options.skip_rows >= len(preview):
         raise no_rows(opened.name)
-    header, skipped = previews[delimiter][place]
+    header, header_line = preview[place]
+    names = [cell.strip() for cell in header[: filled_width(header)]]
+    if not names:
+        raise no_rows(opened.name)
     if options.delimiter is None:
         notes.append(f"Columns are separated by {DELIMITERS[delimiter]}.")
     if place and options.header_row is None:
-        notes.append(f"The header is on line {skipped}; what stands above it was skipped.")
-    if options.skip_rows:
-        place += options.skip_rows
-        if place >= len(previews[delimiter]):
-            raise no_rows(opened.name)
-        skipped = previews[delimiter][place][1]
-    body = b"".join(content.split(b"\n", skipped)[skipped:])
+        notes.append(f"The header is on line {header_line}; what stands above it was skipped.")
+    above = preview[place + options.skip_rows][1]
+    body = b"".join(content.split(b"\n", above)[above:])
     if not body.endswith(b"\n"):
         notes.append("The last line has no line ending. If that is unusual for this file, it may be cut short.")
     body = body.rstrip(b"\n")
     if options.footer_rows:
-        body = b"".join(body.rsplit(b"\n", options.footer_rows)[: -options.footer_rows])
-    rows = [row for row, _ in previews[delimiter][place + 1 :]]
-    for last, _ in _preview([body.rstrip(b" \t\n" + delimiter.encode()).rpartition(b"\n")[2].decode()], delimiter):
+        body = b"".join(body.rsplit(b"\n", min(options.footer_rows, len(body)))[: -options.footer_rows])
+    rows = [row for row, _ in preview[place + options.skip_rows + 1 :]]
+    last_line = body.rstrip(b" \t\n" + delimiter.encode()).rpartition(b"\n")[2].decode()
+    for last, _ in _preview([last_line], delimiter, options.quotes):
         check_last_row(last, rows[:-2], opened.name)
-    table = _Body(body + b"\n", delimiter, header, skipped, opened.name, notes)
-    names = [cell.strip() for cell in header[: filled_width(header)]]
+    skipped = {
+        ABOVE_THE_HEADER: sum(filled_width(row) > 0 for row, _ in preview[:place]),
+        "skip_rows": options.skip_rows,
+        "footer_rows": options.footer_rows,
+    }
     return RawTable(
-        names, table.load, notes, point_by_default=delimiter == ",", preview=[cell for row in rows for cell in row]
+        names,
+        _Body(body + b"\n", delimiter, options.quotes, header, above, opened.name, notes, skipped).load,
+        notes,
+        point_by_default=delimiter == ",",
+        preview=[cell for row in rows for cell in row],
+        skipped=skipped,
+        named=check_header(names, rows, wanted, opened.name),
     )
 
 
-def _preview(lines: list[str], delimiter: str) -> list[tuple[list[str], int]]:
+def _reader(lines: Iterable[str], delimiter: str, quotes: bool | None, *, strict: bool = False) -> Any:
+    quoting: Any = csv.QUOTE_NONE if quotes is False else csv.QUOTE_MINIMAL
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ", quoting=quoting, strict=strict)
+
+
+def _preview(lines: list[str], delimiter: str, quotes: bool | None) -> list[tuple[list[str], int]]:
     """Parse the first lines into rows, each with the number of the line that it ends on."""
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=delimiter != " ")
+    reader = _reader((line + "\n" for line in lines), delimiter, quotes)
     try:
         return [(row, reader.line_num) for row in islice(reader, len(lines))]
     except csv.Error:
@@ -72,12 +88,16 @@ def _preview(lines: list[str], delimiter: str) -> list[tuple[list[str], int]]:
 
 @dataclass(frozen=True)
 class _Body:
+    """The lines under the header, which has so many lines `above` them."""
+
     content: bytes
     delimiter: str
+    quotes: bool | None
     header: list[str]
-    skipped: int
+    above: int
     name: str
     notes: list[str]
+    skipped: dict[str, int]
 
     def load(self, places: Sequence[int]) -> list[pd.Series]:
         columns = self._regular(places) or self._irregular(places)
@@ -87,7 +107,8 @@ class _Body:
 
     def _regular(self, places: Sequence[int]) -> list[pa.ChunkedArray] | None:
         """Read with pyarrow if every line is one full row. Its leniency must never get to swallow a line."""
-        if f'{self.delimiter} "'.encode() in self.content or self.content.count(b'"') % 2:
+        quoted = self.quotes is not False
+        if quoted and (f'{self.delimiter} "'.encode() in self.content or self.content.count(b'"') % 2):
             return None
         names, unnamed = list(map(str, range(len(self.header)))), range(filled_width(self.header), len(self.header))
         chosen = [names[place] for place in (*places, *unnamed)]
@@ -95,7 +116,7 @@ class _Body:
             table = arrow_csv.read_csv(
                 io.BytesIO(self.content),
                 arrow_csv.ReadOptions(column_names=names, block_size=2**22),
-                arrow_csv.ParseOptions(delimiter=self.delimiter),
+                arrow_csv.ParseOptions(delimiter=self.delimiter, quote_char=quoted and '"'),
                 arrow_csv.ConvertOptions(include_columns=chosen, column_types=dict.fromkeys(chosen, pa.large_string())),
             )
         except pa.ArrowInvalid:
@@ -128,17 +149,33 @@ class _Body:
             remedy = "The file may be cut short, or a value with the delimiter may need quotes. For notes under the "
             raise InputError(Problem(f"{cause}: {where}", remedy + "table, set footer_rows."))
         if blank:
+            self.skipped[BLANK] = blank
             self.notes.append(f"Skipped {counted(blank, 'blank row')}, which row numbers do not count.")
         return [pa.chunked_array(chunk, pa.large_string()) for chunk in chunks]
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         text = io.TextIOWrapper(io.BytesIO(self.content), encoding="utf-8", newline="")
-        reader = csv.reader(text, delimiter=self.delimiter, skipinitialspace=self.delimiter != " ", strict=True)
-        start = 1
+        reader, start = _reader(text, self.delimiter, self.quotes, strict=True), 1
         try:
             for row in reader:
-                yield self.skipped + start, row
+                if reader.line_num > start and self.quotes is None and self._holds_records(row):
+                    lines = f"Lines {self.above + start:,} to {self.above + reader.line_num:,} of {self.name!r}"
+                    cause = f"{lines} look like records, and quotation marks make one row of them"
+                    raise refuse(cause, f"{_UNQUOTED} If they are one row, set quotes = true.")
+                yield self.above + start, row
                 start = reader.line_num + 1
         except csv.Error:
-            cause = f"A quotation mark from line {self.skipped + start:,} of {self.name!r} is not closed properly"
-            raise refuse(cause, "The file may be cut short. Quotation marks inside a value must be doubled.") from None
+            cause = f"A quotation mark from line {self.above + start:,} of {self.name!r} is not closed properly"
+            remedy = f"The file may be cut short. Quotation marks inside a value must be doubled. {_UNQUOTED}"
+            raise refuse(cause, remedy) from None
+
+    def _holds_records(self, row: list[str]) -> bool:
+        """Say whether most lines of a row would be whole rows without its quotes, with numbers where it has them."""
+        cells = (cell if "\n" in cell else cell.replace(self.delimiter, " ") for cell in row)
+        lines = [line.split(self.delimiter) for line in self.delimiter.join(cells).split("\n") if line.strip()]
+        whole = [line for line in lines if len(line) >= filled_width(self.header) > 1]
+        if len(whole) < 2 or 2 * len(whole) <= len(lines):
+            return False
+        numeric = [place for place, cell in enumerate(whole[0][: len(self.header)]) if is_numeral(cell)]
+        agree = [is_numeral(cell) for line in whole[1:] for place in numeric for cell in line[place : place + 1]]
+        return 2 * sum(agree) >= len(agree) if agree else self.delimiter != "," or len(self.header) > 3

@@ -9,7 +9,7 @@ from ..errors import InputError, Problem, counted, refuse
 from .decoding import decode
 from .headers import no_rows
 from .opening import Opened
-from .source import FileOptions, FixedField, RawTable
+from .source import BLANK, FileOptions, FixedField, RawTable
 
 _MOST_TYPES = 6
 
@@ -17,10 +17,14 @@ _MOST_TYPES = 6
 def open_fixed_width(opened: Opened, options: FileOptions) -> RawTable:
     notes: list[str] = []
     text = decode(opened.content, opened.name, options.encoding, notes).decode()
-    kept = [line for line in text.split("\n")[(options.header_row or 0) + options.skip_rows :] if line.strip()]
+    body = text.rstrip("\n").split("\n")[(options.header_row or 0) + options.skip_rows :]
+    kept = [line for line in body if line.strip()]
     lines = pd.Series(kept[: max(len(kept) - options.footer_rows, 0)], dtype="str")
+    skipped = {"skip_rows": options.skip_rows, BLANK: len(body) - len(kept), "footer_rows": len(kept) - len(lines)}
+    before = len(lines)
     for name, kind in options.record_type.items():
         lines = _of_type(lines, options.layout[name], name, str(kind), notes)
+    skipped["other record types"] = before - len(lines)
     if lines.empty:
         raise no_rows(opened.name)
     fields, lengths = list(options.layout.values()), lines.str.len().to_numpy()
@@ -43,7 +47,7 @@ def open_fixed_width(opened: Opened, options: FileOptions) -> RawTable:
             _require_whole(lines, fields[place], list(options.layout)[place], several)
         return [_cut(lines, fields[place]) for place in places]
 
-    return RawTable(list(options.layout), load, notes, warnings=[several] if several else [])
+    return RawTable(list(options.layout), load, notes, warnings=[several] if several else [], skipped=skipped)
 
 
 def _of_type(lines: pd.Series, field: FixedField, name: str, kind: str, notes: list[str]) -> pd.Series:

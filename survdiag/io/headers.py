@@ -5,9 +5,11 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 from ..errors import InputError, refuse
+from .markers import MISSING_TEXT
 from .source import FileOptions, header_key
 
 PREVIEW_ROWS = 100
+_NUMERAL, _YEAR = re.compile(r"\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*"), re.compile(r"(19|20)\d\d")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totaal|totale):?")
 
 
@@ -35,6 +37,28 @@ def find_header(
 
     best = options.header_row - 1 if options.header_row else max(range(len(rows)), key=score)
     return best, (score(best)[0], usual * widths[usual])
+
+
+def check_header(header: Sequence[str], rows: Sequence[Sequence[str]], wanted: Collection[str], name: str) -> bool:
+    """Refuse a header that is a unit's record. Return whether it is surely none: it has words over the numbers."""
+    matches = len(
+        {header_key(cell) for cell in header if len(cell) > 1 or cell in wanted} & set(map(header_key, wanted))
+    )
+    over_numbers = [
+        header_key(cell)
+        for place, cell in enumerate(header)
+        for below in [[row[place].strip() for row in rows if place < len(row) and row[place].strip()]]
+        if 2 * sum(map(is_numeral, below)) > len(below)
+    ]
+    words = [cell for cell in over_numbers if not is_numeral(cell) and cell not in MISSING_TEXT]
+    numbers = [cell for cell in over_numbers if is_numeral(cell) and not _YEAR.fullmatch(cell)]
+    if numbers and not words and not matches:
+        raise refuse(f"The first row of {name!r} holds numbers, and no names", "Check that it has a header row.")
+    return matches > 1 or len(words) > len(numbers)
+
+
+def is_numeral(cell: str) -> bool:
+    return bool(_NUMERAL.fullmatch(cell))
 
 
 def check_last_row(row: Sequence[str], earlier: Sequence[Sequence[str]], name: str) -> None:

@@ -1,6 +1,7 @@
 """Numbers written as text: which decimal mark a file uses, and parsing by it."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,9 +13,24 @@ from ..columns import as_text
 from ..errors import InputError, Problem, listed
 
 _SPACES = " '’\u00a0\u202f"  # noqa: RUF001
+_MARKS = dict(zip("\uff0e\uff0c\uff0d\uff0b\uff05\uffe5\uff0f\u3000\u066b\u066c", ".,-+%¥/ .,", strict=True))
+_NUMERAL = re.compile(rf"[-+\u2212¥]?[0-9.,/{_SPACES}-]*[0-9][.%]?")
 _EVIDENCE_CELLS = 20_000
 _SIGN = r"(?:[A-Z]{1,2})?\$|[€£¥₹%]|EUR|USD|GBP|CHF|kr\.?|zł"
 _SIGNED = re.compile(rf"[-+\u2212(]? ?(?:({_SIGN}) ?[-+\u2212]?[0-9.,{_SPACES}]+|[0-9.,{_SPACES}]+({_SIGN}))\)?")
+
+
+def ascii_numerals(text: pd.Series) -> pd.Series:
+    """Rewrite the numbers that are typed in full-width or other digits. Any other cell stays as it is."""
+    if (plain := text.str.isascii() | text.isna()).all():
+        return text
+    cells = {cell: "".join(map(_ascii_character, cell)) for cell in text[~plain].unique()}
+    numerals = {cell: new for cell, new in cells.items() if new != cell and _NUMERAL.fullmatch(new)}
+    return text.mask(text.isin(list(numerals)), text.map(numerals)) if numerals else text
+
+
+def _ascii_character(character: str) -> str:
+    return str(unicodedata.decimal(character)) if character.isdecimal() else _MARKS.get(character, character)
 
 
 def without_sign(name: str, column: pd.Series, missing_text: Sequence[str], notes: list[str]) -> pd.Series:

@@ -6,13 +6,13 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from ..errors import InputError, ReadError, nearest, refuse
+from ..errors import InputError, ReadError, listed, nearest, refuse
 from .source import FileOptions, Format
 
 MOST_UNPACKED_BYTES = 8 * 2**30
@@ -51,6 +51,7 @@ class Opened:
     content: bytes
     format: Format
     keys: Mapping[str, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
 
 
 def is_url(path: str) -> bool:
@@ -99,12 +100,12 @@ def cause_of(error: Exception) -> str:
 
 def open_stored(stored: bytes, name: str, options: FileOptions) -> list[Opened]:
     """Unpack a file's bytes into its table, or into the several of an archive."""
-    opened = []
-    for content, inner in (members := _unpack(stored, name, options.member)):
+    opened, notes = [], list[str]()
+    for content, inner in (members := _unpack(stored, name, options.member, notes)):
         own = inner if len(members) > 1 else name
         if not content or content.isspace():
             raise refuse(f"The file {own!r} is empty", "Check that it was written completely.")
-        opened.append(Opened(own, content, _format(content, inner, options)))
+        opened.append(Opened(own, content, _format(content, inner, options), notes=notes))
     return opened
 
 
@@ -114,7 +115,7 @@ def damaged(name: str, kind: str) -> InputError:
     )
 
 
-def _unpack(stored: bytes, name: str, member: str | None) -> list[tuple[bytes, str]]:
+def _unpack(stored: bytes, name: str, member: str | None, notes: list[str]) -> list[tuple[bytes, str]]:
     limit = min(max(MOST_EXPANSION * len(stored), _ALWAYS_ALLOWED_BYTES), MOST_UNPACKED_BYTES)
     suffix = PurePosixPath(name).suffix.lower()
     try:
@@ -128,7 +129,7 @@ def _unpack(stored: bytes, name: str, member: str | None) -> list[tuple[bytes, s
                 if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
                     return [(stored, name)]
                 # A member gives no more than the size that it declares, and those were just added up.
-                return [(archive.read(chosen), chosen) for chosen in _members(archive, name, member)]
+                return [(archive.read(chosen), chosen) for chosen in _members(archive, name, member, notes)]
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile):
         raise damaged(name, "compressed") from None
     except (RuntimeError, NotImplementedError):
@@ -152,24 +153,50 @@ def _too_large(name: str) -> InputError:
     return refuse(cause, "If that is right, unpack it first, or save it as Parquet.")
 
 
-def _members(archive: zipfile.ZipFile, name: str, member: str | None) -> list[str]:
+def _members(archive: zipfile.ZipFile, name: str, member: str | None, notes: list[str]) -> list[str]:
     files = [path for path in archive.namelist() if not path.endswith("/") and not path.startswith("__MACOSX")]
+    if len(set(files)) < len(files):
+        raise refuse(f"{name!r} holds two files under one name", "Pack it again.")
     if member is not None:
         if chosen := [member] * (member in files) or [path for path in files if fnmatchcase(path, member)]:
             return in_natural_order(chosen)
         raise refuse(f"{name!r} holds no file {member!r}", nearest(member, files))
     if not (tables := data_files(files) or files):
         raise refuse(f"{name!r} holds no file", "Check that it was written completely.")
+    notes.extend(left_out(name, files, tables))
     return tables
 
 
 def data_files(paths: list[str]) -> list[str]:
     """Choose the tables among some files. Hidden files and markers are none, nor is a text file beside others."""
-    shown = [
-        path for path in paths if not any(part.startswith((".", "_")) and "=" not in part for part in path.split("/"))
-    ]
+    shown = [path for path in paths if not is_hidden(path)]
     tables = [path for path in shown if PurePosixPath(path.lower().removesuffix(".gz")).suffix in SUFFIXES]
     return in_natural_order([path for path in tables if not path.lower().endswith(".txt")] or tables)
+
+
+def is_hidden(path: str) -> bool:
+    return any(part.startswith((".", "_")) and "=" not in part for part in path.split("/"))
+
+
+def left_out(name: str, files: Sequence[str], tables: Sequence[str]) -> list[str]:
+    """Name the files beside a survey's tables. One that looks like another part refuses the survey."""
+
+    def stem(path: str) -> PurePosixPath:
+        return PurePosixPath(path).with_name(PurePosixPath(path).name.partition(".")[0] or path)
+
+    def shape(path: str) -> str:
+        return re.sub(r"[0-9]+", "0", re.sub(r"=[^/]*/", "=/", str(stem(path))))
+
+    stems, shapes = set(map(stem, tables)), set(map(shape, tables))
+    kinds = {suffix for path in tables for suffix in PurePosixPath(path.lower()).suffixes} & SUFFIXES.keys()
+    others = in_natural_order(path for path in set(files) - set(tables) if not is_hidden(path))
+    # A checksum or a codebook that is named after a table belongs to it.
+    for path in (path for path in others if stem(path) not in stems):
+        in_a_partition = "=" in PurePosixPath(path).parent.name and not PurePosixPath(path).suffix
+        if in_a_partition or shape(path) in shapes or kinds & set(PurePosixPath(path.lower()).suffixes):
+            remedy = "Save it as the others are, or choose the parts by a pattern, or in an archive with member."
+            raise refuse(f"{path!r} looks like a part of {name!r}, and is not stored as the others are", remedy)
+    return [f"Not read from {name!r}: {listed(others)}."] * bool(others)
 
 
 def in_natural_order(names: Iterable[str]) -> list[str]:
@@ -190,6 +217,8 @@ def _format(content: bytes, name: str, options: FileOptions) -> Format:
     if content.startswith((b"**COMPRESSED** ", b"LIB CONTROL ")):
         remedy = "Only SAS can read it. Run PROC CIMPORT there, and save it as .sas7bdat, or with the XPORT engine."
         raise refuse(f"{name!r} is a SAS CPORT file", remedy)
+    if content.startswith(b"SQLite format 3\0"):
+        raise refuse(f"{name!r} is a SQLite database", f'Set path = "sqlite:///{name}", and give a query.')
     claimed = options.format or ("fixed" if options.layout else SUFFIXES.get(PurePosixPath(name).suffix.lower()))
     if claimed == "fixed" and not options.layout:
         raise refuse("A fixed-width file needs a layout", "Give each column's start and end under layout.")

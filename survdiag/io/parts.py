@@ -1,24 +1,26 @@
 """A survey in parts: a list of files, a pattern, a partitioned folder or an archive, stacked into one table."""
 
 import hashlib
-import re
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path, PurePosixPath
-from typing import Any
+from pathlib import Path
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ..columns import as_text, is_number
 from ..errors import counted, listed, refuse
-from .opening import FRESH, Opened, data_files, fetch, file_name, in_natural_order, is_url, open_stored
+from ..precision import widened
+from .database import Secrets, database_name, from_environment, is_database, run_query
+from .listing import expanded
+from .opening import Opened, fetch, file_name, is_url, open_stored
 from .source import FileOptions, Labels, RawTable, header_key
 
 PART = "part"
-_PATTERN = re.compile(r"[*\[]|\?(?!.*=)")
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 Paths = str | tuple[str, ...]
@@ -26,11 +28,19 @@ Paths = str | tuple[str, ...]
 
 @dataclass(frozen=True)
 class Fetched:
-    """The bytes of a survey's files, by name. Everything later works on these, whatever happens to the files."""
+    """The bytes of a survey's files, by name. Everything later works on these, whatever happens to the files.
+
+    Attributes:
+        notes, warnings: What was seen beside the files of a folder.
+        table: The rows of a query, with their types. Its one file is those rows as text.
+    """
 
     name: str
     files: dict[str, bytes]
     in_parts: bool
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    table: pa.Table | None = field(default=None, compare=False, repr=False)
 
     @cached_property
     def digests(self) -> bytes:
@@ -49,52 +59,36 @@ class Fetched:
 
 
 def name_of(paths: Paths) -> str:
-    """Name a survey after its file, its folder or pattern, or the first of its list."""
-    return file_name((paths if isinstance(paths, str) else paths[0]).rstrip("/"))
+    """Name a survey after its file, its folder or pattern, its database, or the first of its list."""
+    first = paths if isinstance(paths, str) else paths[0]
+    return database_name(first) if is_database(first) else file_name(first.rstrip("/"))
+
+
+def fetch_options(options: FileOptions, secrets: Secrets = from_environment) -> Fetched:
+    """Fetch a source's files, or run its query."""
+    if not is_database(options.path):
+        return fetch_all(options.path)
+    table, text = run_query(str(options.path), options.query, secrets)
+    name = f"{name_of(options.path)}.csv"
+    return Fetched(name, {name: text}, in_parts=False, table=table)
 
 
 def fetch_all(paths: Paths) -> Fetched:
-    found = [pair for path in ([paths] if isinstance(paths, str) else paths) for pair in _expanded(path)]
-    if len({path for _, path in found}) < len(found):
-        raise refuse("A part of the survey is named twice", "List each file once.")
+    each = [paths] if isinstance(paths, str) else paths
+    if any(map(is_database, each)):
+        raise refuse("A database stands where files are expected", "Give it alone, with one query for all its rows.")
+    listings = [expanded(path) for path in each]
+    found = [pair for listing in listings for pair in listing.files]
+    if len({path if is_url(path) else Path(path).resolve() for _, path in found}) < len(found):
+        raise refuse("A part of the survey is named twice, or linked to twice", "List each file once.")
     if len({name for name, _ in found}) < len(found):
         found = [(f"{place}/{name}", path) for place, (name, path) in enumerate(found, 1)]
     return Fetched(
-        name_of(paths), {name: fetch(path) for name, path in found}, [name for name, _ in found] != [name_of(paths)]
-    )
-
-
-def _expanded(path: str) -> list[tuple[str, str]]:
-    """Return the name and the path of each file that a path stands for."""
-    single = [(file_name(path), path)]
-    if path.startswith(("http://", "https://")) or (not is_url(path) and Path(path).is_file()):
-        return single
-    if not is_url(path) and not Path(path).is_dir() and not _PATTERN.search(path):
-        return single
-    import fsspec
-
-    try:
-        system, inner = fsspec.core.url_to_fs(path, **FRESH if is_url(path) else {})
-        root, files = _listing(system, inner.rstrip("/"))
-    except Exception:
-        return single  # Fetching it says what is wrong.
-    if root is None:
-        return single
-    if not files:
-        raise refuse(f"{name_of(path)!r} leads to no data file", "Check the folder or the pattern.")
-    prefix = path.partition("://")[0] + "://" if is_url(path) else ""
-    return [(name, f"{prefix}{root}/{name}") for name in files]
-
-
-def _listing(system: Any, path: str) -> tuple[str | None, list[str]]:
-    if system.isdir(path):
-        return path, data_files([name.removeprefix(f"{path}/") for name in system.find(path)])
-    if not (wild := _PATTERN.search(path)) or system.isfile(path):
-        return None, []
-    root = path[: wild.start()].rpartition("/")[0]
-    matched = [name for name, about in system.glob(path, detail=True).items() if about["type"] != "directory"]
-    return root, in_natural_order(
-        name.removeprefix(f"{root}/") for name in matched if not PurePosixPath(name).name.startswith(".")
+        name_of(paths),
+        {name: fetch(path) for name, path in found},
+        in_parts=[name for name, _ in found] != [name_of(paths)],
+        notes=[note for listing in listings for note in listing.notes],
+        warnings=[warning for listing in listings for warning in listing.warnings],
     )
 
 
@@ -112,16 +106,16 @@ def stacked(parts: Sequence[tuple[Opened, RawTable]], name: str) -> RawTable:
     for (opened, raw), own in zip(parts, headers, strict=True):
         _require_agreement(name, (parts[0][0].name, headers[0], first), (opened.name, own, raw))
     header = headers[0] + [PART] * (PART not in map(header_key, headers[0]))
-    notes, warnings = (
-        [f"Stacked {counted(len(parts), 'part')}: {listed([opened.name for opened, _ in parts])}."],
-        list[str](),
-    )
+    notes = [f"Stacked {counted(len(parts), 'part')}: {listed([opened.name for opened, _ in parts])}."]
+    warnings, skipped, merged = list[str](), dict[str, int](), set[str]()
 
     def load(places: Sequence[int]) -> list[pd.Series]:
         loaded = [_columns(opened, raw, [header[place] for place in places]) for opened, raw in parts]
         notes.extend(note for _, raw in parts for note in raw.notes)
         warnings.extend(warning for _, raw in parts for warning in raw.warnings)
         warnings.extend(_relabelled([raw.labels for _, raw in parts], [header[place] for place in places]))
+        skipped.update(sum((Counter(raw.skipped) for _, raw in parts), Counter()))
+        merged.update(name for _, raw in parts for name in raw.merged)
         return [_joined(pieces) for pieces in zip(*loaded, strict=True)]
 
     labels = Labels(
@@ -141,6 +135,9 @@ def stacked(parts: Sequence[tuple[Opened, RawTable]], name: str) -> RawTable:
         warnings,
         typed,
         first.epochs,
+        skipped,
+        merged,
+        all(raw.named for _, raw in parts),
     )
 
 
@@ -148,8 +145,7 @@ def _require_agreement(name: str, *two: tuple[str, list[str], RawTable]) -> None
     (first, ours, one), (second, theirs, other) = two
     keys = [{header_key(column): column for column in header} for header in (ours, theirs)]
     if odd := [column for own, rest in (keys, keys[::-1]) for key, column in own.items() if key not in rest]:
-        # Without a header, the names would be a unit's record.
-        which = f": {listed(odd)}" if keys[0].keys() & keys[1].keys() else ""
+        which = f": {listed(odd)}" if one.named and other.named else ""
         cause = f"{name!r} holds several data files, and the columns of {first!r} and {second!r} differ{which}"
         raise refuse(
             cause, "Parts must have the same columns. Choose files by a pattern, or in an archive with member."
@@ -174,8 +170,8 @@ def _columns(opened: Opened, raw: RawTable, names: Sequence[str]) -> list[pd.Ser
 
 def _joined(pieces: Sequence[pd.Series]) -> pd.Series:
     """Parts that type a column differently give it as text, which is typed again as a whole."""
-    if len({str(piece.dtype) for piece in pieces}) > 1 and not all(map(is_number, pieces)):
-        pieces = [as_text(piece) for piece in pieces]
+    if len({str(piece.dtype) for piece in pieces}) > 1:
+        pieces = [widened(piece) if all(map(is_number, pieces)) else as_text(widened(piece)) for piece in pieces]
     return pd.concat(pieces, ignore_index=True)
 
 

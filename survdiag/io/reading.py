@@ -5,26 +5,32 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 
-from ..arrays import Ints
-from ..columns import as_text, is_number, unit_ids
+from ..arrays import Bools
+from ..columns import as_text, is_number
 from ..dates import looks_like_dates
-from ..errors import InputError, Problem, Problems, counted, listed, refuse
+from ..errors import Problems, listed, refuse
+from . import damage, joining
+from .account import FileRows, JoinedRows, RowAccount
 from .delimited import open_delimited
 from .fixed_width import open_fixed_width
 from .headers import no_rows
-from .notation import infer_decimal, without_sign
+from .markers import MISSING_TEXT, require_no_label_rows
+from .notation import ascii_numerals, infer_decimal, without_sign
 from .opening import Opened
-from .parts import Fetched, fetch_all, stacked
+from .parts import Fetched, fetch_options, stacked
 from .source import FileOptions, Labels, RawTable, header_key
-from .statistical import open_statistical
-from .tidying import MISSING_TEXT, Role, Tidier, trimmed
-from .typed_files import open_frame, open_parquet, open_workbook
+from .statistical import Formats, open_statistical, read_catalog
+from .tidying import Role, Tidier, trimmed
+from .typed_files import open_frame, open_parquet, open_rows
+from .workbook import open_workbook
 
 IN_MEMORY = "DataFrame"
-_FEWEST_MATCHED, _MOST_UNMATCHED = 0.1, 0.2
+# The rows of an old and of a new worksheet.
+_FULL_SHEETS = (2**16, 2**20)
+
+Fetch = Callable[[FileOptions], Fetched]
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,7 @@ class Request:
     missing_codes: Mapping[str, Sequence[float | str]] = field(default_factory=dict)
     missing_text: Sequence[str] = MISSING_TEXT
     fold_case: bool = True
+    none_is_an_answer: Collection[str] = ()
 
 
 @dataclass(frozen=True)
@@ -43,9 +50,12 @@ class SurveyTable:
     """The columns that were found, under the names they were asked by, with what is known about them.
 
     Attributes:
-        header: Every column of the files, for suggesting names.
+        header: Every column of the files.
+        names: Those of them that a message may quote, since they are surely no unit's record.
         digests: Each file's SHA-256, the main file first.
         notes, warnings: What was inferred, and what may have been misread.
+        rows: The account of the files' rows, as far as the joins.
+        unmatched: For each column of a joined file, that file's name and the rows that have no partner in it.
     """
 
     frame: pd.DataFrame
@@ -54,6 +64,9 @@ class SurveyTable:
     labels: Labels
     notes: list[str]
     warnings: list[str]
+    names: list[str]
+    rows: RowAccount
+    unmatched: Mapping[str, tuple[str, Bools]]
 
 
 @dataclass(frozen=True)
@@ -72,6 +85,10 @@ class _File:
             raise refuse(f"{len(places)} columns of {self.name!r} have this name", "Rename all but one.", name)
         return places[0] if places else None
 
+    def rows(self, read: int) -> FileRows:
+        skipped = {reason: count for reason, count in self.raw.skipped.items() if count}
+        return FileRows(name=self.name, in_source=read + sum(skipped.values()), read=read, skipped=skipped)
+
     def places(self, names: Iterable[str]) -> dict[str, int]:
         found = {name: place for name in names if (place := self.place(name)) is not None}
         for place, count in Counter(found.values()).items():
@@ -86,46 +103,70 @@ def read_survey(
     request: Request,
     joins: Sequence[tuple[FileOptions, Sequence[str]]] = (),
     fetched: Fetched | None = None,
+    *,
+    fetch: Fetch = fetch_options,
 ) -> SurveyTable:
     """Read a survey, and join further files to its rows. Columns that are not found are left for validation.
 
-    `fetched` holds the main file's bytes, if the caller has read them.
+    `fetched` holds the main file's bytes, if the caller has read them. Every other source is read once, by `fetch`.
     """
     keys = [name for _, on in joins for name in on]
     wanted = [*request.roles, *keys]
-    files = [_open(source, wanted, fetched), *(_open(options, wanted) for options, _ in joins)]
+    files = [_open(source, wanted, fetch, fetched), *(_open(options, wanted, fetch) for options, _ in joins)]
     header = list(dict.fromkeys(name for file in files for name in file.raw.header))
     taken = {file.raw.header[place] for name in wanted for file in files if (place := file.place(name)) is not None}
     roles = {**request.roles, **request.more([name for name in header if name not in taken])}
 
     labels, notes, frame, links = Labels(), [], pd.DataFrame(), pd.DataFrame()
+    joined, unmatched = list[JoinedRows](), dict[str, tuple[str, Bools]]()
     for file, on in zip(files, [(), *(on for _, on in joins)], strict=True):
         places = file.places(roles)
         if shadowed := [name for name in places if name in frame and name not in keys]:
             file.raw.notes.append(f"Taken from an earlier file, not this one: {listed(shadowed)}.")
         part = _load(file, {name: place for name, place in places.items() if name not in frame}, roles, request, labels)
-        # Keys are matched exactly as written, whatever else their columns are used for.
+        # Keys are read exactly as written, whatever else their columns are used for.
         own = _load(file, file.places(keys), dict.fromkeys(keys, Role.ID), Request({}), Labels())
         if file is files[0]:
             frame, links = part, own
         else:
-            matched = _match(links, own, on, file)
-            frame, links = _extend(frame, part, matched), _extend(links, own, matched)
+            matched = joining.match(links, own, on, file.name, file.raw, fold_case=request.fold_case)
+            unmatched |= dict.fromkeys(map(str, part.columns), (file.name, lost := matched < 0))
+            counts = {"matched": int((~lost).sum()), "unmatched": int(lost.sum())}
+            joined.append(JoinedRows(**vars(file.rows(len(own))), **counts, unused=joining.unused(matched, len(own))))
+            frame, links = joining.extend(frame, part, matched), joining.extend(links, own, matched)
         notes += [f"{file.name}: {note}" if joins else note for note in dict.fromkeys(file.raw.notes)]
+    account = RowAccount(source=files[0].rows(len(frame)), joins=tuple(joined))
+    warnings = [warning for file in files for warning in file.raw.warnings]
+    warnings += [
+        f"{rows.name!r} has just as many rows as a worksheet holds. Check that a spreadsheet has not cut it short."
+        for file, rows in zip(files, (account.source, *joined), strict=True)
+        if rows.in_source + 1 in _FULL_SHEETS and not file.raw.typed
+    ]
     digests = [(file.name, file.sha256 or _digest(frame)) for file in files]
-    warnings = dict.fromkeys(warning for file in files for warning in file.raw.warnings)
-    return SurveyTable(frame, header, digests, labels, notes, list(warnings))
+    names = list(dict.fromkeys(name for file in files if file.raw.named for name in file.raw.header))
+    return SurveyTable(frame, header, digests, labels, notes, list(dict.fromkeys(warnings)), names, account, unmatched)
 
 
-def _open(source: FileOptions | pd.DataFrame, wanted: Collection[str], fetched: Fetched | None = None) -> _File:
+def _open(
+    source: FileOptions | pd.DataFrame, wanted: Collection[str], fetch: Fetch, fetched: Fetched | None = None
+) -> _File:
     if isinstance(source, pd.DataFrame):
         return _File(IN_MEMORY, open_frame(source), FileOptions())
-    fetched = fetched or fetch_all(source.path)
-    parts = [(opened, _open_part(opened, source, wanted)) for opened in fetched.open(source)]
-    return _File(fetched.name, stacked(parts, fetched.name), source, fetched.sha256)
+    fetched, formats = fetched or fetch(source), dict[str, Mapping[object, str]]()
+    for name, content in fetch(FileOptions(path=source.catalog)).files.items() if source.catalog else ():
+        formats |= read_catalog(content, name, source.encoding)
+    if fetched.table is not None:
+        return _File(fetched.name, open_rows(fetched.table), source, fetched.sha256)
+    parts = [(opened, _open_part(opened, source, wanted, formats)) for opened in fetched.open(source)]
+    raw = stacked(parts, fetched.name)
+    raw.notes.extend([*fetched.notes, *(note for opened, _ in parts for note in opened.notes)])
+    raw.warnings.extend(fetched.warnings)
+    if formats and not raw.labels.values:
+        raw.warnings.append(f"No column of {fetched.name!r} has a format of the catalog. Check that it is its own.")
+    return _File(fetched.name, raw, source, fetched.sha256)
 
 
-def _open_part(opened: Opened, options: FileOptions, wanted: Collection[str]) -> RawTable:
+def _open_part(opened: Opened, options: FileOptions, wanted: Collection[str], formats: Formats) -> RawTable:
     match opened.format:
         case "csv":
             return open_delimited(opened, options, wanted)
@@ -135,7 +176,7 @@ def _open_part(opened: Opened, options: FileOptions, wanted: Collection[str]) ->
             return open_parquet(opened)
         case "excel":
             return open_workbook(opened, options, wanted)
-    return open_statistical(opened, options)
+    return open_statistical(opened, options, formats)
 
 
 def _load(
@@ -150,16 +191,25 @@ def _load(
         raise no_rows(file.name)
     if renamed := [f"{raw.header[place]!r} as {name!r}" for name, place in places.items() if raw.header[place] != name]:
         raw.notes.append(f"Read {listed(renamed)}.")
+    _check_cells(columns, roles, request, raw)
+    raw.warnings.extend(
+        f"{name}: each row of a merged cell was given its whole value. If that is their sum, share it out among them."
+        for name, place in places.items()
+        if raw.header[place] in raw.merged and roles[name] == Role.NUMBER
+    )
     amounts = [
         name
         for name in columns
         if roles[name] in (Role.NUMBER, Role.EITHER, Role.OTHER) and not is_number(columns[name])
     ]
+    columns |= {name: ascii_numerals(columns[name]) for name in amounts if columns[name].dtype == "str"}
     columns |= {name: without_sign(name, columns[name], request.missing_text, raw.notes) for name in amounts}
     numeric = [name for name in amounts if roles[name] != Role.OTHER and not looks_like_dates(columns[name])]
     written = {name: trimmed(columns[name]) for name in numeric}
     decimal = file.options.decimal or infer_decimal(written, raw.preview, raw.point_by_default, raw.notes)
-    tidier = Tidier(decimal, request.missing_text, request.fold_case, file.options.dates, raw)
+    tidier = Tidier(
+        decimal, request.missing_text, request.fold_case, file.options.dates, raw, request.none_is_an_answer
+    )
     problems, tidied = Problems(), {}
     for name, column in columns.items():
         original = raw.header[places[name]]
@@ -173,6 +223,16 @@ def _load(
             labels.values[name] = raw.labels.values[original]
     problems.raise_any()
     return pd.DataFrame(tidied)
+
+
+def _check_cells(columns: dict[str, pd.Series], roles: Mapping[str, Role], request: Request, raw: RawTable) -> None:
+    """Refuse what would otherwise be blamed on single values. Columns that nothing is estimated from are spared."""
+    used = {name: column for name, column in columns.items() if roles[name] != Role.OTHER}
+    for name, column in () if raw.typed else used.items():
+        damage.require_no_nul(name, column)
+    codes = [code for codes in request.missing_codes.values() for code in codes if isinstance(code, str)]
+    if not all(map(is_number, used.values())):
+        require_no_label_rows(used, [header_key(word) for word in ("", *request.missing_text, *codes)])
 
 
 def _decoded(name: str, column: pd.Series) -> pd.Series:
@@ -190,46 +250,6 @@ def _codes(name: str, request: Request, options: FileOptions) -> list[float | st
     codes = list(request.missing_codes.get(name, ()))
     places = options.layout[name].decimals if name in options.layout else 0
     return codes + [code / 10**places for code in codes if places and not isinstance(code, str)]
-
-
-def _match(links: pd.DataFrame, own: pd.DataFrame, on: Sequence[str], file: _File) -> Ints:
-    """Return, for each row of the main file, the place of its row in a joined file, or -1."""
-    if not on:
-        raise refuse(f"The join of {file.name!r} has no key", "Name its column under on.")
-    for name in on:
-        if name not in own or name not in links:
-            where = repr(file.name) if name not in own else "the main file"
-            raise refuse(f"this join key is not in {where}", "Both files need it, under one name.", name)
-    ours, theirs = unit_ids(links, on), unit_ids(own, on)
-    if len(repeated := np.flatnonzero(theirs.duplicated(keep=False) | (theirs == ""))):
-        cause = f"the join key is blank or duplicated in {file.name!r}"
-        remedy = "A joined file needs one row a key. Make the file with the most rows the main one."
-        raise InputError(Problem.at(repeated, cause, remedy, on[0], theirs[repeated]))
-    places = theirs.get_indexer(ours)
-    if (places < 0).all():
-        raise refuse(f"no row of {file.name!r} matches", "Keys must be written alike, leading zeros included.", on[0])
-    unused = len(theirs) - len(np.unique(places[places >= 0]))
-    file.raw.notes.append(
-        f"Joined on {listed(on)}. Unmatched: {counted(int((places < 0).sum()), 'row')} of the main file, which get "
-        f"missing values, and {counted(unused, 'row')} of this one, which are left out."
-    )
-    # A subsample leaves rows of the main file over, and a register its own. Keys that differ leave both.
-    matched = float((places >= 0).mean())
-    if matched < _FEWEST_MATCHED or min(1 - matched, unused / len(theirs)) > _MOST_UNMATCHED:
-        file.raw.warnings.append(
-            f"The join of {file.name!r} matches only {matched:.0%} of the main file's rows, "
-            f"and {1 - unused / len(theirs):.0%} of its own. "
-            f"Check that {listed(on)} is written alike in both, leading zeros included."
-        )
-    return places
-
-
-def _extend(frame: pd.DataFrame, part: pd.DataFrame, matched: Ints) -> pd.DataFrame:
-    """Add a joined file's new columns. Rows are never added, dropped or repeated."""
-    # Unmatched rows are missing, which NumPy's integers and truth values cannot be.
-    nullable = {name: {"int64": "Int64", "bool": "boolean"}.get(str(kind), kind) for name, kind in part.dtypes.items()}
-    added = part.astype(nullable).drop(columns=frame.columns, errors="ignore")
-    return pd.concat([frame, added.reindex(matched).reset_index(drop=True)], axis=1)
 
 
 def _digest(frame: pd.DataFrame) -> str:

@@ -12,6 +12,7 @@ from ..dates import Spelling
 from ..errors import refuse
 
 Format = Literal["csv", "fixed", "parquet", "excel", "stata", "spss", "sas", "xpt", "por"]
+BLANK, ABOVE_THE_HEADER = "blank", "above the header"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +45,9 @@ class FileOptions:
     layout: Mapping[str, FixedField] = field(default_factory=dict)
     record_type: Mapping[str, str | int] = field(default_factory=dict)
     dates: Spelling | None = None
+    quotes: bool | None = None
+    query: str | None = None
+    catalog: str | None = None
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and (len(self.delimiter.encode()) != 1 or self.delimiter in '"\r\n'):
@@ -83,6 +87,9 @@ class RawTable:
         notes, warnings: What was inferred, and what may have been misread. `load` may add to them.
         typed: Whether the format has blanks of its own, so that a text such as "NA" is a value.
         point_by_default: Whether "1.234" is a decimal when nothing in the file says otherwise.
+        skipped: The rows that were not read, by reason. `load` may set more of them.
+        merged: The columns in which merged cells were filled in. `load` adds to them.
+        named: Whether the header is surely names, and no unit's record. Only then may a message quote it.
         preview: Cells from the first rows of all columns, as evidence of the numbers' notation.
     """
 
@@ -95,3 +102,6 @@ class RawTable:
     warnings: list[str] = field(default_factory=list)
     typed: bool = False
     epochs: Mapping[str, Epoch] = field(default_factory=dict)
+    skipped: dict[str, int] = field(default_factory=dict)
+    merged: set[str] = field(default_factory=set)
+    named: bool = True

@@ -3,19 +3,21 @@
 import io
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
 import pandas as pd
 
-from ..columns import as_text
+from ..columns import as_numbers, as_text
 from ..dates import DAY_ZERO, SECONDS_A_DAY
 from ..errors import counted, refuse
+from ..precision import uncut
 from .decoding import ASSUMED_CODE_PAGE, unmangled
 from .opening import Opened, damaged
 from .source import Epoch, FileOptions, Labels, RawTable
-from .typed_files import cell_text
+from .workbook import cell_text
 
 _KINDS = {"stata": "Stata", "spss": "SPSS", "sas": "SAS", "xpt": "SAS transport", "por": "SPSS portable"}
 _RECORD = 80
@@ -35,11 +37,15 @@ _DATE_FORMATS = {
     "xpt": _SAS_FORMATS,
 }
 
+Formats = Mapping[str, Mapping[Any, str]]
 
-def open_statistical(opened: Opened, options: FileOptions) -> RawTable:
+
+def open_statistical(opened: Opened, options: FileOptions, catalog: Formats) -> RawTable:
     notes: list[str] = []
     _, meta = _read(opened, options, notes, metadataonly=True)
     header = list(meta.column_names)
+    shown = {name: _format_name(written or "") for name, written in meta.original_variable_types.items()}
+    formats = {name: catalog[own] for name, own in shown.items() if own in catalog}
     labels = Labels(
         {name: unmangled([label])[0] for name, label in meta.column_names_to_labels.items() if label},
         {
@@ -50,7 +56,7 @@ def open_statistical(opened: Opened, options: FileOptions) -> RawTable:
                     strict=True,
                 )
             )
-            for name, codes in meta.variable_value_labels.items()
+            for name, codes in (meta.variable_value_labels | formats).items()
         },
     )
 
@@ -61,7 +67,8 @@ def open_statistical(opened: Opened, options: FileOptions) -> RawTable:
             frame = frame.head(_transport_rows(opened, sum(meta.variable_storage_width.values()), len(frame)))
         elif meta.number_rows not in (None, -1, len(frame)):
             raise damaged(opened.name, _KINDS[opened.format])
-        return [_as_stored(_without_declared_missing(frame[name], full, notes), full, options, notes) for name in names]
+        columns = [_without_declared_missing(frame[name], full, notes) for name in names]
+        return [_as_stored(column, opened, full, options, notes) for column in columns]
 
     epochs = {
         name: epoch
@@ -72,11 +79,34 @@ def open_statistical(opened: Opened, options: FileOptions) -> RawTable:
     return RawTable(header, load, notes, labels, typed=True, epochs=epochs)
 
 
-def _as_stored(column: pd.Series, meta: Any, options: FileOptions, notes: list[str]) -> pd.Series:
+def read_catalog(content: bytes, name: str, encoding: str | None) -> Formats:
+    """Return the labels of each format in a SAS catalog."""
+    import pyreadstat
+
+    for chosen in [encoding] if encoding else [None, ASSUMED_CODE_PAGE]:
+        with suppress(pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError):
+            found = pyreadstat.read_sas7bcat(io.BytesIO(content), encoding=chosen)[1].value_labels
+            if found:
+                return {_format_name(own): codes for own, codes in found.items()}
+    raise refuse(f"{name!r} is no SAS catalog of formats, or is damaged", "Give the survey's .sas7bcat file.")
+
+
+def _format_name(written: str) -> str:
+    """A variable's format can carry a width, as in REGION8. A format's own name never ends in a digit."""
+    return written.upper().rstrip("0123456789.")
+
+
+def _as_stored(column: pd.Series, opened: Opened, meta: Any, options: FileOptions, notes: list[str]) -> pd.Series:
     """Keep single precision, which tells how many digits were lost, and mend UTF-8 that the file calls a code page."""
     kind = meta.readstat_variable_types[column.name]
     if kind == "float":
         return column.astype("float32")
+    if (
+        kind == "double"
+        and opened.format in ("sas", "xpt")
+        and (length := meta.variable_storage_width[column.name]) < 8
+    ):
+        return pd.Series(uncut(as_numbers(column), length, hexadecimal=opened.format == "xpt"), name=column.name)
     if kind != "string" or options.encoding:
         return column
     levels = [level for level in column.dropna().unique() if not level.isascii()]

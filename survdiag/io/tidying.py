@@ -1,6 +1,6 @@
 """Typing a column by the role that it plays, so that every format gives the same frame."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -10,18 +10,19 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from ..arrays import Floats
 from ..columns import EXACT_WHOLE_NUMBERS, as_numbers, as_text, is_number, mostly_numbers
-from ..dates import Spelling, as_dates, as_days, from_counts, looks_like_dates
-from ..errors import InputError, Problem, counted
+from ..dates import Spelling, as_dates, as_days, from_counts, looks_like_dates, surely_dates
+from ..errors import InputError, counted, listed
 from ..formulas.cautions import bare_date
 from ..formulas.expressions import may_be_dates
-from . import notation
+from ..precision import narrow_type, widened
+from . import damage, notation
+from .markers import MISSING_NUMBER, MISSING_TEXT, NONE, NUMBER_LIKE, UNANSWERED, none_may_be_zero
 from .source import Epoch, RawTable, header_key
 
-MISSING_TEXT = ("", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "#null!", "<na>")
-_MISSING_NUMBER = r"\.[a-z_]|\.\.\.?|-|–|—|none|\\n"  # noqa: RUF001
-# A number, perhaps dressed as money, a percentage or an accountant's negative.
-_NUMBER_LIKE = r"[-+−($€£¥ ]*[.,]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?[ %$€£)]*"  # noqa: RUF001
+__all__ = ["MISSING_TEXT", "Role", "Tidier", "narrowest", "trimmed"]
+
 _CANONICAL_WHOLE = r"0|-?[1-9][0-9]{0,14}"
 
 
@@ -44,13 +45,17 @@ class Role(Enum):
 
 @dataclass(frozen=True)
 class Tidier:
-    """How one file's columns are typed. The `file` gathers what was inferred, in counts and never in values."""
+    """How one file's columns are typed. The `file` gathers what was inferred, in counts and never in values.
+
+    In the columns of `none_is_an_answer`, the spec itself names "None" as a level.
+    """
 
     decimal: str
     missing_text: Sequence[str]
     fold_case: bool
     dates: Spelling | None
     file: RawTable
+    none_is_an_answer: Collection[str] = ()
 
     @property
     def notes(self) -> list[str]:
@@ -60,12 +65,14 @@ class Tidier:
         self, name: str, column: pd.Series, role: Role, codes: Sequence[float | str], epoch: Epoch | None
     ) -> pd.Series:
         """Return whole numbers, floats, truth values or text. Numbers mixed with stray text stay mixed."""
+        if isinstance(column.dtype, pd.CategoricalDtype) and narrow_type(pd.Series(column.cat.categories)):
+            column = column.astype(column.cat.categories.dtype)
         if types.is_float_dtype(column.dtype) and role in (Role.ID, Role.CODE):
-            _require_exact(name, column)
+            damage.require_exact(name, column)
         levels = as_text(pd.Series(column.cat.categories)) if isinstance(column.dtype, pd.CategoricalDtype) else None
         if not is_number(column):
             column = self._from_text(name, trimmed(column), role, codes)
-        column = self._without_codes(name, column, codes)
+        column = widened(self._without_codes(name, column, codes))
         if role not in (Role.ID, Role.CODE):
             column = self._with_dates(name, column.rename(name), role, epoch)
         if levels is not None and column.dtype == "str" and role != Role.ID and column.dropna().isin(levels).all():
@@ -85,7 +92,7 @@ class Tidier:
             return column
         elif role == Role.NUMBER:
             column = as_dates(column, self.dates)
-        else:
+        elif self.dates or surely_dates(column):
             # Labels that are only grouped by can stay as they are written.
             with suppress(InputError):
                 column = as_dates(column, self.dates)
@@ -95,11 +102,14 @@ class Tidier:
         """Among words, "NA" can be North America or Namibia. A typed file keeps it, and a text file is in doubt."""
         lowered, declared = text.str.lower(), [header_key(word) for word in ("", *codes) if isinstance(word, str)]
         text = text.mask(lowered.isin(declared))
+        if tuple(self.missing_text) == MISSING_TEXT and (marked := text.notna() & lowered.isin(UNANSWERED)).any():
+            self._note_missing(name, text[marked])
+            text = text.mask(marked)
         missing = text.notna() & lowered.isin([header_key(word) for word in self.missing_text])
         if role == Role.NUMBER or not missing.any() or tuple(self.missing_text) != MISSING_TEXT:
             return text.mask(missing)
         others = text[~missing].dropna()
-        if others.empty or others.str.fullmatch(_NUMBER_LIKE).mean() > 0.5 or looks_like_dates(others):
+        if others.empty or others.str.fullmatch(NUMBER_LIKE).mean() > 0.5 or looks_like_dates(others):
             return text.mask(missing)
         if self.file.typed and not others.str.lower().isin(["true", "false"]).all():
             kept = missing & (text != ".")
@@ -119,6 +129,8 @@ class Tidier:
 
     def _from_text(self, name: str, text: pd.Series, role: Role, codes: Sequence[float | str]) -> pd.Series:
         text = text.mask(text == "") if role == Role.ID else self._without_missing_text(name, text, role, codes)
+        self._check_codes(name, text, role)
+        text = text if role in (Role.ID, Role.CODE) else notation.ascii_numerals(text)
         present = text.dropna()
         if role not in (Role.ID, Role.CODE) and looks_like_dates(present):
             return text
@@ -132,21 +144,57 @@ class Tidier:
             return (text.str.lower() == "true").astype("boolean").mask(text.isna())
         numbers = notation.parse(text, self.decimal)
         words = text[np.isnan(numbers)].dropna()
-        words = words[~words.str.lower().str.fullmatch(_MISSING_NUMBER)]
+        markers = words[words.str.lower().str.fullmatch(MISSING_NUMBER)]
+        words = words.drop(markers.index)
+        nones = markers[markers.str.lower() == NONE]
+        if words.empty and len(nones) and self._keeps_none(name, role, len(nones), numbers):
+            return self._one_spelling(name, text.mask(text.index.isin(markers.index.difference(nones.index))))
         # Codes stay text if numbers would lose something: a leading zero, a digit, or what tells 1.1 from 1.10.
         as_written = role in (Role.CATEGORY, Role.OTHER) and bool(present.str.match(r"0[0-9]|[0-9]{16}").any())
         if role == Role.CATEGORY and words.empty and text[~np.isnan(numbers)].nunique() > pd.Series(numbers).nunique():
             self.notes.append(f"{name}: some codes are equal as numbers but written differently, and were kept apart.")
             as_written = True
         if words.empty and not as_written and (role == Role.NUMBER or not np.isnan(numbers).all()):
+            self._note_missing(name, markers)
             return pd.Series(numbers)
         if role == Role.NUMBER or (
-            role == Role.EITHER and mostly_numbers(text, np.asarray(text.str.fullmatch(_NUMBER_LIKE)))
+            role == Role.EITHER and mostly_numbers(text, np.asarray(text.str.fullmatch(NUMBER_LIKE)))
         ):
             mixed = pd.Series(numbers, dtype=object)
             mixed[words.index] = words
             return mixed
         return self._one_spelling(name, text)
+
+    def _note_missing(self, name: str, markers: pd.Series) -> None:
+        if len(markers):
+            written = listed(sorted(markers.unique()), 3)
+            self.notes.append(f"{name}: {written} was read as missing in {counted(len(markers), 'row')}.")
+
+    def _keeps_none(self, name: str, role: Role, count: int, numbers: Floats) -> bool:
+        """Say whether "None" among numbers is a level. Warn where it could as well be the other thing."""
+        told = name in self.none_is_an_answer
+        if not told and not none_may_be_zero(numbers):
+            return False
+        declare = "If it means no answer, add it to missing_codes."
+        if role in (Role.NUMBER, Role.EITHER):
+            self.file.warnings.append(
+                f"{name}: None was read as missing in {counted(count, 'row')}, among counts that have no 0. "
+                f"If it means 0, write {name} = \"where({name} == 'None', 0, {name})\" under [data.derive]. {declare}"
+            )
+            return False
+        if role == Role.CATEGORY and not (told or self.file.typed or tuple(self.missing_text) != MISSING_TEXT):
+            self.file.warnings.append(
+                f"{name}: None was kept as an answer in {counted(count, 'row')}, among numbers. {declare} "
+                'If it is an answer, set missing_text = ["NA"], or to whatever marks a blank in this file.'
+            )
+        return role == Role.CATEGORY
+
+    def _check_codes(self, name: str, text: pd.Series, role: Role) -> None:
+        if role in (Role.ID, Role.CODE, Role.CATEGORY):
+            damage.require_all_digits(name, text, is_key=role != Role.CATEGORY)
+            self.file.warnings.extend(damage.zeroed_digits(name, text))
+        if role in (Role.CODE, Role.CATEGORY, Role.EITHER):
+            self.file.warnings.extend(damage.codes_made_dates(name, text))
 
     def _one_spelling(self, name: str, text: pd.Series) -> pd.Series:
         """Give categories that differ only in case or spacing their commonest spelling."""
@@ -169,8 +217,10 @@ class Tidier:
             return column
         numbers = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna()
         values = column if is_number(column) else pd.to_numeric(column, errors="coerce")
-        if column.dtype == np.float32:
-            numbers = numbers.astype(np.float32)
+        if (kind := narrow_type(column)) is not None:
+            # A code such as 99999999 is stored as the nearest number that the type has.
+            with np.errstate(over="ignore"):
+                numbers = numbers.astype(kind)
         if (coded := values.isin(numbers)).any():
             self.notes.append(f"{name}: missing_codes made {counted(int(coded.sum()), 'value')} missing.")
         return column.mask(coded)
@@ -196,10 +246,3 @@ def narrowest(column: pd.Series) -> pd.Series:
     if not ((known == np.floor(known)) & (np.abs(known) < EXACT_WHOLE_NUMBERS)).all():
         return pd.Series(numbers)
     return pd.Series(numbers).astype("int64" if len(known) == len(numbers) else "Int64")
-
-
-def _require_exact(name: str, column: pd.Series) -> None:
-    limit = 2.0**24 if column.dtype == np.float32 else EXACT_WHOLE_NUMBERS
-    if len(rounded := np.flatnonzero(np.abs(as_numbers(column)) > limit)):
-        cause = "its stored type holds fewer digits than it has, so its last digits are lost"
-        raise InputError(Problem.at(rounded, cause, "Export it again as text, or in Stata as long or double.", name))

@@ -1,20 +1,17 @@
-"""Files whose columns carry their own types: Parquet, Excel, and a frame that is already in memory."""
+"""Tables whose columns carry their own types: Parquet, a query's rows, and a frame that is already in memory."""
 
-import io
-import re
-from collections.abc import Collection, Sequence
-from decimal import Decimal
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import counted, listed, nearest, refuse
-from .headers import PREVIEW_ROWS, check_last_row, filled_width, find_header, no_rows
+from ..errors import refuse
 from .opening import Opened, damaged
-from .source import FileOptions, RawTable
+from .source import RawTable
+from .workbook import cell_text, read_sheets
 
-_COMMA = re.compile(r"[0-9],[0-9]")
+__all__ = ["cell_text", "open_frame", "open_parquet", "open_rows", "read_sheets"]
 
 
 def open_frame(frame: pd.DataFrame) -> RawTable:
@@ -24,11 +21,17 @@ def open_frame(frame: pd.DataFrame) -> RawTable:
     return RawTable(names, lambda places: [frame.iloc[:, place].reset_index(drop=True) for place in places], typed=True)
 
 
+def open_rows(table: pa.Table) -> RawTable:
+    header = list(table.column_names)
+    return RawTable(header, lambda places: [_from_arrow(table.column(at), header[at]) for at in places], typed=True)
+
+
 def open_parquet(opened: Opened) -> RawTable:
     from pyarrow import parquet
 
     try:
-        file = parquet.ParquetFile(pa.BufferReader(opened.content))
+        # As nanoseconds, Spark's and Hive's timestamps would wrap round after the year 2262.
+        file = parquet.ParquetFile(pa.BufferReader(opened.content), coerce_int96_timestamp_unit="us")
     except (pa.ArrowException, OSError):
         raise damaged(opened.name, "Parquet") from None
     header = list(file.schema_arrow.names)
@@ -47,70 +50,11 @@ def _from_arrow(column: Any, name: str) -> pd.Series:
     if pa.types.is_nested(column.type):
         raise refuse("it holds lists or records", "Flatten it into plain columns.", name)
     if pa.types.is_decimal(column.type):
-        column = column.cast(pa.string() if column.type.scale == 0 else pa.float64())
+        # Only by way of its text does a decimal become the nearest float.
+        whole, column = column.type.scale == 0, column.cast(pa.string())
+        column = column if whole else column.cast(pa.float64())
+    if pa.types.is_date(column.type):
+        column = column.cast(pa.timestamp("s"))
     # Without a nullable type, one blank would turn long whole numbers into rounded floats.
     nullable = pd.UInt64Dtype() if pa.types.is_uint64(column.type) else pd.Int64Dtype()
     return pd.Series(column.to_pandas(types_mapper=lambda kind: nullable if pa.types.is_integer(kind) else None))
-
-
-def open_workbook(opened: Opened, options: FileOptions, wanted: Collection[str]) -> RawTable:
-    sheets = read_sheets(opened.content, opened.name, options.sheet)
-    previews = {
-        name: [[cell_text(cell) for cell in row] for row in rows[: PREVIEW_ROWS + (options.header_row or 0)]]
-        for name, rows in sheets.items()
-    }
-    found = {name: find_header(rows, wanted, options) for name, rows in previews.items()}
-    sheet = max(found, key=lambda name: found[name][1])
-    place, (matches, _) = found[sheet]
-    if len(rivals := [name for name in found if found[name][1][0] == matches]) > 1 and matches > 0:
-        raise refuse(f"Several sheets of {opened.name!r} have the columns: {listed(rivals)}", "Name one with sheet.")
-    below = sheets[sheet][place + 1 + options.skip_rows :]
-    body = [row for row in below if any(cell_text(cell).strip() for cell in row)]
-    notes = [f"Read the sheet {sheet!r}, with its header in row {place + 1}."]
-    if len(body) < len(below):
-        notes.append(f"Skipped {counted(len(below) - len(body), 'blank row')}, which row numbers do not count.")
-    body = body[: max(len(body) - options.footer_rows, 0)]
-    if matches < 0 or not body:
-        raise no_rows(opened.name)
-    check_last_row([cell_text(cell) for cell in body[-1]], previews[sheet][place + 1 : -1], opened.name)
-    header = previews[sheet][place]
-
-    def column(at: int) -> pd.Series:
-        cells = [row[at] for row in body]
-        if all(cell == "" or type(cell) in (int, float) for cell in cells):
-            return pd.Series([None if cell == "" else cell for cell in cells], dtype="float64")
-        commas = options.decimal == "," or any(isinstance(cell, str) and _COMMA.search(cell) for cell in cells)
-        return pd.Series([_unmarked(cell) if commas else cell_text(cell) for cell in cells], dtype="str")
-
-    return RawTable(
-        [cell.strip() for cell in header[: filled_width(header)]],
-        lambda at: list(map(column, at)),
-        notes,
-        point_by_default=False,
-    )
-
-
-def read_sheets(content: bytes, name: str, only: str | None = None) -> dict[str, list[list[Any]]]:
-    """Return the cells of a workbook's sheets."""
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if only is not None and only not in book.sheet_names:
-            raise refuse(f"{name!r} has no sheet {only!r}", nearest(only, book.sheet_names))
-        chosen = [only] if only else book.sheet_names
-        return {sheet: book.get_sheet_by_name(sheet).to_python(skip_empty_area=False) for sheet in chosen}
-    except CalamineError:
-        raise damaged(name, "Excel") from None
-
-
-def cell_text(cell: object) -> str:
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
-
-
-def _unmarked(cell: object) -> str:
-    """Write a true number with no decimal mark, so that it reads the same whichever mark the text cells use."""
-    if not isinstance(cell, float) or cell.is_integer():
-        return cell_text(cell)
-    sign, digits, exponent = Decimal(repr(cell)).as_tuple()
-    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"

@@ -1,0 +1,42 @@
+"""The texts that stand for no value, and those that only look as if they did."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats
+from ..errors import InputError, Problem
+
+MISSING_TEXT = ("", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "#null!", "<na>")
+# What Survey Solutions, CommCare, CSPro, databases and Stata write for an unanswered item. None can be an answer.
+UNANSWERED = ("##n/a##", "---", "notappl", "\\n", "(null)", *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"))
+MISSING_NUMBER = r"\.[a-z_]|\.\.\.?|-|–|—|none|\\n|##n/a##"  # noqa: RUF001
+NONE = "none"
+# A number, perhaps dressed as money, a percentage or an accountant's negative.
+NUMBER_LIKE = r"[-+−($€£¥ ]*[.,]?\p{Nd}[\p{Nd}.,'．， ]*([eE][-+]?[0-9]+)?[ %$€£)]*"  # noqa: RUF001
+_MOST_LABEL_ROWS, _ROWS_BELOW, _FEWEST_BELOW = 3, 50, 5
+
+
+def none_may_be_zero(numbers: Floats) -> bool:
+    """Among counts that start at 1, "None" is likely the answer 0. Beside a 0, it is Python's word for a blank."""
+    known = numbers[~np.isnan(numbers)]
+    return bool(len(known) and known.min() == 1 and (known == np.floor(known)).all())
+
+
+def require_no_label_rows(columns: dict[str, pd.Series], missing: Sequence[str]) -> None:
+    """Refuse first rows that hold words, and no number, in the columns of numbers. One such column proves nothing."""
+    numbers, words = {}, {}
+    for name, column in columns.items():
+        text = column.head(_MOST_LABEL_ROWS + _ROWS_BELOW).astype("str").str.strip().str.lower()
+        number = text.str.fullmatch(NUMBER_LIKE).to_numpy(dtype=bool)
+        word = ~number & ~(text.isna() | text.isin(missing) | text.str.fullmatch(MISSING_NUMBER)).to_numpy(dtype=bool)
+        if number[_MOST_LABEL_ROWS:].sum() >= _FEWEST_BELOW and not word[_MOST_LABEL_ROWS:].any():
+            numbers[name], words[name] = number, word
+    if len(numbers) < 2:
+        return
+    count = int(np.any(list(numbers.values()), axis=0).argmax())
+    if 0 < count <= _MOST_LABEL_ROWS and (worded := [name for name in words if words[name][:count].any()]):
+        cause = "wordings or units stand under the header, where numbers should"
+        remedy = f"Skip those rows with skip_rows = {count}, or add that to the skip_rows that is set."
+        raise InputError(Problem.at(range(count), cause, remedy, worded[0], columns[worded[0]].head(count).dropna()))
