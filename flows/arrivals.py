@@ -1,10 +1,11 @@
 """The files of an inbox: which are waves, which are whole, which have been gated, and in what order they go.
 
-The run store is the only record of what has been done. The watcher's notes spare work, and may be lost.
+The register is the only record of what has been done. The watcher's notes spare work, and may be lost.
 """
 
 import hashlib
 import json
+import os
 import re
 import time
 from contextlib import suppress
@@ -12,12 +13,15 @@ from dataclasses import dataclass
 from fnmatch import fnmatch
 from functools import cached_property
 from pathlib import Path
+from stat import S_ISREG
 from typing import Any, NamedTuple, cast
 
 from survdiag.errors import printable, refuse
 from survdiag.io.opening import cause_of, natural_key
-from survdiag.store.places import entries, is_remote, place, reaching, replace
-from survdiag.store.runs import StoredRun, safe_name
+from survdiag.store.entering import source_of
+from survdiag.store.events import Gated
+from survdiag.store.places import exists, is_remote, listing, place, reaching, read, replace
+from survdiag.store.runs import safe_name
 
 from ..schemas.spec import Spec
 from ..tasks.job import Job, wave_of
@@ -67,9 +71,7 @@ class Inbox:
         self.spec, self.settings, self.folder = spec, spec.inbox, place(spec.inbox.path)
         with reaching(self.folder):
             # In object storage, a folder exists only while it holds something.
-            if not (
-                self.folder.parents[-1] if is_remote(self.folder) and self.folder.parents else self.folder
-            ).is_dir():
+            if not exists(self.folder.parents[-1] if is_remote(self.folder) and self.folder.parents else self.folder):
                 raise missing
         self.job = Job(spec, spec.inbox.path)
 
@@ -78,8 +80,8 @@ class Inbox:
 
     @cached_property
     def notes(self) -> dict[str, Any]:
-        with reaching(self.job.store.root), suppress(OSError, ValueError, KeyError, TypeError):
-            kept = json.loads(self.own_file("json").read_bytes())
+        with reaching(self.job.store.root), suppress(ValueError, KeyError, TypeError):
+            kept = json.loads(read(self.own_file("json")) or b"")
             if kept["format_version"] == _NOTES_VERSION:
                 return dict(kept)
         return {"format_version": _NOTES_VERSION, "since": time.time(), "files": {}}
@@ -97,10 +99,10 @@ class Inbox:
         """The waves, in the order in which they are to be gated. No name can lead out of the folder."""
         found = {}
         with reaching(self.folder):
-            for path in entries(self.folder):
-                with suppress(FileNotFoundError):
-                    if self._is_wave(path):
-                        found[path.name] = Stamp.of(path)
+            paths = [self.folder / name for name, is_folder in listing(self.folder).items() if not is_folder]
+        for path in filter(self._is_wave, paths):
+            with reaching(path), suppress(FileNotFoundError):
+                found[path.name] = Stamp.of(path)
         names = sorted(found, key=lambda name: natural_key(wave_of(name)))
         if self.spec.waves.order == "arrival":
             names.sort(key=lambda name: min(found[name].modified, found[name].changed))
@@ -109,15 +111,16 @@ class Inbox:
     def _is_wave(self, path: Path) -> bool:
         is_marker = bool(self.settings.marker and path.name.endswith(self.settings.marker))
         named = fnmatch(path.name, self.settings.pattern) and not _TEMPORARY.fullmatch(path.name) and not is_marker
-        return named and path.is_file() and (is_remote(path) or path.resolve().parent == self.folder.resolve())
+        return named and (is_remote(path) or self._is_own_file(path))
+
+    def _is_own_file(self, path: Path) -> bool:
+        with reaching(path), suppress(FileNotFoundError):
+            return Path(os.path.realpath(path)).parent == self.folder.resolve() and S_ISREG(path.stat().st_mode)
+        return False
 
     @property
     def has_news(self) -> bool:
         return any(self.note(name).get("tag") != stamp.tag for name, stamp in self.stamps.items())
-
-    @cached_property
-    def runs(self) -> list[StoredRun]:
-        return self.job.store.runs(self.spec.name)
 
     def arrivals(self) -> list[Arrival]:
         """Return the waves that have no verdict under the present spec and decisions, in their order."""
@@ -131,12 +134,12 @@ class Inbox:
             except OSError as error:
                 waits = f"it cannot be read ({cause_of(error)})"
             run = None if waits else self.last_run(name, digest)
-            if run and self.is_verdict(run):
+            if run and self.is_done(run):
                 continue
             earlier = [other.name for other in pending if other.waits and self.spec.waves.order == "name"]
             if not waits and (ahead := [*earlier, first_with.setdefault(digest, name)][0]) != name:
                 waits = f"{printable(ahead)} goes first"
-            pending.append(Arrival(name, waits, tried=run is not None))
+            pending.append(Arrival(name, waits, tried=run is not None and self._is_current(run)))
         return pending
 
     def why_unfinished(self, name: str) -> str:
@@ -147,7 +150,7 @@ class Inbox:
             return "it is still being written"
         if not suffix:
             return ""
-        if not (self.folder / (name + suffix)).exists():
+        if not exists(self.folder / (name + suffix)):
             return f"its marker {printable(name + suffix)} has not come"
         marker, note = Stamp.of(self.folder / (name + suffix)), self.note(name)
         if note.get("marker") != marker.tag:
@@ -166,18 +169,24 @@ class Inbox:
             note |= {"tag": self.stamps[name].tag, "sha256": digest, "announced": None}
         return str(note["sha256"])
 
-    def last_run(self, name: str, sha256: str) -> StoredRun | None:
-        """Return the latest run of a file's name, if it was of these bytes, this spec and these decisions."""
-        wanted = (printable(wave_of(name)), [name])
-        for run in reversed(self.runs):
-            about = run.summary
-            if (about.wave, [file.name for file in about.inputs[:1]]) == wanted:
-                return (
-                    run if (about.input_sha256, about.settings_sha256) == (sha256, self.job.settings_sha256) else None
-                )
-        return None
+    def last_run(self, name: str, sha256: str) -> Gated | None:
+        """Return the run of this delivery: the last of its path, or of a copy by hand, if that was of these bytes."""
+        runs, source = self.job.reading.standing.wave(printable(wave_of(name))).runs, source_of(str(self.folder / name))
+        own = [run for run in runs if run.source == source or (run.file, run.sha256) == (printable(name), sha256)]
+        return own[-1] if own and own[-1].sha256 == sha256 else None
 
-    def is_verdict(self, run: StoredRun) -> bool:
-        """A run that broke, or that never handed its file over, is to be repeated."""
-        release = self.job.release
-        return run.summary.status != "error" and not (release and release.is_unfinished(run.summary.run))
+    def is_done(self, run: Gated) -> bool:
+        """A file that merely lies here is gated again under a new spec or decision, or if its run did not finish.
+
+        That must never undo its withdrawal, its adoption or a correction that came later.
+        """
+        standing, release = self.job.reading.standing, self.job.release
+        claimant = standing.wave(run.wave).claimant
+        corrected = claimant is not None and claimant.place > run.place and claimant.sha256 != run.sha256
+        if corrected or standing.is_withdrawn(run) or run.event == "adopted":
+            return True
+        unfinished = run.outcome == "error" or (release and run.passed and release.is_unfinished(run.wave))
+        return self._is_current(run) and not unfinished
+
+    def _is_current(self, run: Gated) -> bool:
+        return run.settings_sha256 == self.job.settings_sha256

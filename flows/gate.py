@@ -77,8 +77,8 @@ def gate(jobs: Callable[[], Sequence[Job]], *, single: bool) -> State[Any]:
     except SurvdiagError as error:
         return stopped(error)
     worst = max(runs, key=lambda run: _STATES.index(run.state))
-    message = printable(f"{worst.record.wave}: {worst.record.headline}")
-    if worst.verdict == "fail":
+    message = printable(f"{worst.record.wave}: {worst.headline}")
+    if not worst.released:
         # With the digest in it, another file that fails in the same words is another cause.
         which = f" (SHA-256 {digest[:12]})" if (digest := worst.record.input_sha256) else ""
         return failed(worst.state, message + which, ReleaseBlockedError(message, runs))

@@ -15,7 +15,7 @@ from prefect.events import emit_event
 from prefect.states import Completed
 
 from survdiag.errors import SurvdiagError, counted, printable, refuse
-from survdiag.store.places import is_locked, locked
+from survdiag.store.locks import is_locked, locked
 
 from ..schemas.spec import Spec
 from ..tasks.confidential import StepError, confidential
@@ -76,6 +76,8 @@ def look(spec: Spec) -> tuple[list[str], list[Arrival], datetime | None]:
                 inbox.note(name)["announced"] = inbox.job.settings_sha256, time.time()
                 names.append(name)
         inbox.keep_notes()
+        if not inbox.job.reading.entries:
+            inbox.job.register.open()
     return names, [arrival for arrival in arrivals if arrival.waits], _overdue(inbox, arrivals)
 
 
@@ -83,8 +85,8 @@ def _overdue(inbox: Inbox, arrivals: list[Arrival]) -> datetime | None:
     if inbox.settings.due is None:
         return None
     now = datetime.now(ZoneInfo(inbox.settings.timezone))
-    runs = [run.summary for run in inbox.runs if run.summary.inputs]
-    seen = [(about.wave, about.input_sha256, datetime.fromisoformat(about.created)) for about in runs]
+    runs = [run for run in inbox.job.reading.standing.runs() if run.sha256 and run.event != "adopted"]
+    seen = [(run.wave, run.sha256, datetime.fromisoformat(run.created)) for run in runs]
     seen += [(wave_of(new.name), inbox.note(new.name)["sha256"], now) for new in arrivals if not new.waits]
     # A correction is no new wave, unless every wave comes under one name.
     one_name = len({wave for wave, _, _ in seen}) == 1
@@ -133,8 +135,8 @@ def _gate_once(inbox: Inbox, file: str) -> State[Any]:
     # The second look shows that the file did not change while it was read.
     if waits := inbox.why_unfinished(file) or (job.fetch() and inbox.why_unfinished(file)):
         return _skipped(f"The file waits: {waits}. It will be announced again.")
-    if (run := inbox.last_run(file, job.fetch().sha256)) and inbox.is_verdict(run):
-        return _skipped(f"This content has been gated, with the verdict {run.summary.verdict}.")
+    if (run := inbox.last_run(file, job.fetch().sha256)) and inbox.is_done(run):
+        return _skipped(f"This content has been gated, in the run {run.run}.")
     return gate(lambda: [job], single=True)
 
 

@@ -1,4 +1,4 @@
-"""Recording a reviewer's decisions on the units and findings of a stored run."""
+"""A reviewer's decisions on the units and findings of a stored run."""
 
 import getpass
 from collections.abc import Sequence
@@ -9,9 +9,10 @@ import pandas as pd
 
 from survdiag.errors import Problem, Problems, counted, examples, listed, nearest, refuse
 from survdiag.gate.finding import WEIGHT
-from survdiag.gate.reviews import VANISHED, Decision, file_values, finding_name, recorded_values, standing
+from survdiag.gate.reviews import RUN, VANISHED, Decision, Word, file_values, finding_name, recorded_values, standing
 from survdiag.gate.rules import Verdict
 from survdiag.report.spreadsheets import Entry
+from survdiag.store.events import Gated
 from survdiag.store.history import values_of
 from survdiag.store.ledger import Ledger
 from survdiag.store.runs import LEDGER, StoredRun
@@ -82,8 +83,8 @@ def _by_column(run: StoredRun, entries: Sequence[Entry], columns: Sequence[str])
     return list(dict.fromkeys(found))
 
 
-def record(run: StoredRun, entries: Sequence[Entry], reviewer: str | None) -> tuple[list[Decision], int]:
-    """Append the decisions to the store's ledger, all or none. Return them, and count those that change nothing."""
+def decisions_on(run: StoredRun, entries: Sequence[Entry], reviewer: str | None) -> tuple[list[Decision], int]:
+    """Return the decisions to record, and count the entries that would change nothing."""
     about, values, vanished = run.summary, values_of(run)[0], set(run.vanished()["unit_id"])
     entries, reviewed = _by_column(run, entries, list(values.columns)), list(run.values())
     places = values.index.get_indexer(pd.Index([entry.unit_id for entry in entries], dtype="str"))
@@ -119,9 +120,25 @@ def record(run: StoredRun, entries: Sequence[Entry], reviewer: str | None) -> tu
             decisions += [decision] * bool(
                 held or (decision.subject == (entry.unit_id,) and entry.unit_id in with_acceptances)
             )
-    if decisions:
-        ledger.append(decisions)
     return decisions, len(entries) - len(decisions)
+
+
+def decision_on_file(run: Gated, spec: str, word: Word, reason: str, reviewer: str | None) -> Decision:
+    """Return the withdrawal, the restoration or the rejection of a run's file."""
+    if not reason.strip():
+        raise refuse("A decision has no reason", "Say why, for whoever reads the ledger.")
+    return Decision(
+        time=datetime.now(UTC).isoformat(timespec="seconds"),
+        reviewer=reviewer or getpass.getuser(),
+        decision=word,
+        reason=reason,
+        spec=spec,
+        wave=run.wave,
+        run=run.run,
+        unit_id="",
+        values=file_values([run.sha256]),
+        finding=RUN,
+    )
 
 
 def _require_known(about: Summary, entries: Sequence[Entry], held: Sequence[bool]) -> None:

@@ -11,13 +11,15 @@ from typing import Any
 import pandas as pd
 
 from survdiag.errors import InputError, printable, refuse
-from survdiag.gate.reviews import Decision, withdrawn
+from survdiag.gate.reviews import Decision
 from survdiag.io.opening import SUFFIXES, without_credentials
 from survdiag.io.parts import Fetched, Paths, fetch_all, name_of
-from survdiag.store.ledger import Ledger
+from survdiag.store.events import Gated, Received
+from survdiag.store.history import waves_needed
 from survdiag.store.places import place
+from survdiag.store.register import Reading, Register
 from survdiag.store.release import ReleaseFolder
-from survdiag.store.runs import LEDGER, RunStore, StoredRun, history
+from survdiag.store.runs import RunStore, StoredRun
 
 from ..schemas.loading import load_spec, parse_spec, resolve, resolve_all
 from ..schemas.spec import Spec
@@ -78,14 +80,21 @@ class Job:
         self.spec = loaded.model_copy(update={"data": dataclasses.replace(loaded.data, path=path), "output": output})
         self.wave = printable(wave or (wave_of(path) if path else "frame"))
         self.store = RunStore(place(output.dir))
-        self.release = ReleaseFolder(place(output.release)) if output.release else None
+        self.register = Register(self.store, self.spec.name)
+        self.release = ReleaseFolder(place(output.release), self.register) if output.release else None
         self.read_digest: tuple[str, str] | None = None
         self.fetched: Fetched | None = None
+        self.place_in_line: int | None = None
+        self.adopting = False
         self._others: dict[Paths, tuple[str, str | None]] = {}
 
-    def take_place(self) -> None:
-        """Read the ledger as the run begins."""
-        _ = self.decisions
+    def take_place(self) -> int:
+        """Enter in the register that this run has started. Of two files for one wave, the later to do so stands."""
+        if self.place_in_line is None:
+            reading = self.register.append([Received(wave=self.wave)])
+            self.place_in_line = reading.standing.events
+            self.__dict__.setdefault("reading", reading)
+        return self.place_in_line
 
     def read(self, path: Paths) -> Fetched:
         """Read one of the spec's other files, and note the digest of these very bytes for the run's record."""
@@ -104,8 +113,13 @@ class Job:
         return self.fetched
 
     @cached_property
+    def reading(self) -> Reading:
+        """The register and the ledger as this run sees them, whatever happens to them meanwhile."""
+        return self.register.read()
+
+    @property
     def decisions(self) -> list[Decision]:
-        return Ledger(self.store.root / LEDGER).read(self.spec.name)
+        return self.reading.decisions
 
     @property
     def settings_sha256(self) -> str:
@@ -135,26 +149,28 @@ class Job:
         every, given = (spec.model_dump(mode="json", exclude=exclude, exclude_defaults=only) for only in (False, True))
         return _without_unused(every, given)
 
-    def history(self, sha256: str) -> tuple[list[StoredRun], list[str]]:
-        """Return the runs to compare this file with, oldest first, and a warning for each that may be missing."""
-        gone, (runs, damaged) = withdrawn(self.decisions), self.store.read(self.spec.name)
-        if (self.wave, sha256) in gone:
+    def past(self, sha256: str) -> list[Gated]:
+        """Return every run that this file is to be compared with, oldest first."""
+        standing, rules = self.reading.standing, self.spec.waves
+        if sha256 in standing.wave(self.wave).withdrawn:
             remedy = "Correct it, or restore it with `survdiag withdraw --undo`."
             raise refuse(f"This file was withdrawn from the wave {self.wave!r}", remedy)
+        if self.adopting:  # A named baseline may be among the waves that are yet to be adopted.
+            rules = dataclasses.replace(rules, baseline=None)
+        return standing.history(self.wave, sha256, rules)
+
+    def history(self, sha256: str) -> tuple[list[StoredRun], list[str]]:
+        """Return the recent runs of the `past`, and a warning for each old run that may be missing from it."""
         warnings = [
-            f"The run {run.folder.parent.name}/{run.folder.name} cannot be read, and may be one of this spec's. "
-            "Restore it, or move it out of the store."
-            for run in damaged
+            f"The run {folder} cannot be read, and may be one of this spec's. "
+            "Restore it, or move it out of the store, and then run `survdiag reconcile`."
+            for folder in self.reading.standing.unread
         ]
-        standing = [run for run in runs if run.content not in gone]
-        return history(standing, (self.wave, sha256), self.spec.waves), warnings
+        return list(map(self.register.run, self.past(sha256)[-waves_needed(self.spec.waves) :])), warnings
 
     def released_runs(self) -> list[StoredRun]:
         """Return the released waves' runs, oldest first. Nothing is written."""
-        runs = history(
-            self.store.runs(self.spec.name), ("\uffff", None), dataclasses.replace(self.spec.waves, baseline=None)
-        )
-        return [run for run in runs if run.summary.released and run.content not in withdrawn(self.decisions)]
+        return self.register.released_runs(self.spec.waves)
 
     def resolved_spec(self) -> dict[str, Any]:
         """Return the spec with every default, and without the credentials that a URL can carry."""

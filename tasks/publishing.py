@@ -4,7 +4,6 @@ import json
 import platform
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -20,7 +19,7 @@ from survdiag.gate.assessment import Concern
 from survdiag.gate.columns import ColumnKind
 from survdiag.gate.comparison import Aggregates, Comparison, Snapshot, aggregates, compare
 from survdiag.gate.coverage import not_checked
-from survdiag.gate.detectors import controls, declared, facts
+from survdiag.gate.detectors import controls, declared
 from survdiag.gate.finding import WEIGHT, Finding
 from survdiag.gate.findings_table import findings_table
 from survdiag.gate.review_list import NOTE
@@ -33,9 +32,12 @@ from survdiag.report.finding_view import finding_views
 from survdiag.report.html import render_report
 from survdiag.report.spreadsheets import csv_bytes, flagged_workbook
 from survdiag.report.wording import state_name
+from survdiag.store.changing import enter_run
+from survdiag.store.entering import gated
+from survdiag.store.events import Gated
 from survdiag.store.files import File, parquet_file
 from survdiag.store.history import history_files, model_snapshot, snapshot
-from survdiag.store.runs import BLAMED, SUMMARY, VANISHED, new_run_id, safe_name
+from survdiag.store.runs import BLAMED, SUMMARY, VANISHED, StoredRun, new_run_id, safe_name
 from survdiag.store.summary import (
     Baseline,
     Basis,
@@ -50,6 +52,7 @@ from survdiag.store.summary import (
 )
 
 from .job import Job
+from .repeats import sent_again
 from .validation import ValidatedFile
 
 _VERSIONS = ("survdiag", "numpy", "scipy", "pandas", "formulaic", "numba", "pandera", "great_expectations", "prefect")
@@ -58,12 +61,17 @@ _CALM = "Nothing open is both surprising and harmful to a published figure."
 
 
 class Run:
-    """A published run. The public attributes are `verdict`, `folder`, `summary` and `flagged`."""
+    """A published run. The public attributes are `verdict`, `released`, `folder`, `summary` and `flagged`.
 
-    def __init__(self, content: RunContent, folder: Path) -> None:
+    A file can pass and yet not be released, for an `objection` that arose while it was being gated.
+    """
+
+    def __init__(self, content: RunContent, folder: Path, objection: str | None = None) -> None:
         self.record, self.flagged, self.folder = content.summary, content.flagged, folder
         self.summary = content.summary.model_dump(mode="json")
-        self.verdict, self.state = self.record.verdict, state_name(self.record)
+        self.verdict, self.released = self.record.verdict, self.record.released and not objection
+        self.state = "Blocked" if objection else state_name(self.record)
+        self.headline = f"The file passed, but is not released: {objection}." if objection else self.record.headline
         errors = [problem.describe() for problem in content.problems]
         self.private_errors = errors + list(dict.fromkeys(m.private_error for m in content.models if m.private_error))
 
@@ -133,7 +141,7 @@ def demands_of(
     coded = {finding.column for finding in survey.detection.findings if finding.rule == "fact.missing_code"}
     return [
         *controls.detect(survey.sample, survey.controls),
-        *(facts.repeated_wave(survey.wave, survey.digests[0]) if survey.spec.waves.automatic else ()),
+        *(sent_again(survey) if survey.spec.waves.automatic else ()),
         *declared.expectations(expectations),
         *declared.limits(comparison),
         *declared.labelled_codes([name for name in _undeclared(survey) if name not in coded]),
@@ -151,6 +159,7 @@ def publish_refusal(job: Job, error: InputError) -> Run:
 def _summary(
     job: Job, digests: Sequence[tuple[str, str]], reasons: Sequence[Concern], calm: str = "", **parts: object
 ) -> Summary:
+    others = job.other_files[len(job.spec.data.join) :]
     provenance = {
         "verdict": worst(severity for severity, _ in reasons),
         "headline": reasons[0][1] if reasons else calm,
@@ -162,7 +171,10 @@ def _summary(
         "input_sha256": digests[0][1] if digests else None,
         "settings_sha256": job.settings_sha256,
         "inputs": [Input(name=name, sha256=digest) for name, digest in digests],
+        "other_inputs": [Input(name=name, sha256=digest) for name, digest in others if digest],
         "decisions": len(job.decisions),
+        "received": job.take_place(),
+        "adopted": job.adopting,
         "seed": job.spec.seed,
         "versions": {"python": platform.python_version()} | {name: version(name) for name in _VERSIONS},
         "spec": job.resolved_spec(),
@@ -182,19 +194,18 @@ def _store(job: Job, content: RunContent, files: dict[str, File]) -> Run:
         files[VANISHED] = vanished[["model", "finding", "unit_id"]].to_parquet(index=False)
     if len(blamed := content.lists[content.lists["finding"].notna() | (content.lists["severity"] != NOTE)]):
         files[BLAMED] = parquet_file(blamed[["model", "finding", "unit_id", "driver", "severity"]])
-    with _handing_over(job, summary):
-        stored = job.store.publish(summary.name, job.wave, summary.run, files)
-    return Run(content, stored.folder)
+    stored = job.store.publish(summary.name, job.wave, summary.run, files)
+    if job.adopting:
+        return Run(content, stored.folder)
+    event = register_event(job, stored)
+    standing = enter_run(job.register, event, job.release, job.fetched)
+    return Run(content, stored.folder, standing.objection(job.wave, event.sha256) if event.passed else None)
 
 
-def _handing_over(job: Job, summary: Summary) -> AbstractContextManager[None]:
-    """Keep the release folder in step: it gains the bytes that pass, and loses those that no longer do."""
-    if job.release and summary.released:
-        assert job.fetched is not None
-        return job.release.handing_over(job.wave, summary.run, job.fetched)
-    if job.release and summary.status != "error":
-        job.release.recall((job.wave, summary.input_sha256))
-    return nullcontext()
+def register_event(job: Job, stored: StoredRun) -> Gated:
+    about = stored.summary
+    past = job.past(about.input_sha256) if about.released and about.input_sha256 else []
+    return gated(stored, job.take_place(), job.decisions, {subject for run in past for subject in run.rests_on})
 
 
 def _unit_files(models: Sequence[ModelResult]) -> tuple[list[PartSummary], dict[str, File]]:
@@ -251,7 +262,7 @@ def _basis(survey: ValidatedFile, models: Sequence[ModelResult]) -> Basis:
         columns_in_file=len(survey.table.header),
         columns_watched=len(survey.sample.frame.columns),
         compared_with=wave.last.name if wave.last else None,
-        released_waves=len(wave.released),
+        released_waves=sum(run.passed for run in survey.job.past(survey.digests[0])),
         ids_in_common=wave.panel.common,
         units_linked=bool(set(wave.linked) - {WEIGHT}),
         automatic=wave.settings.automatic,

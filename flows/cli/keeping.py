@@ -1,4 +1,4 @@
-"""`survdiag history`, `status`, `withdraw` and `prune`: the commands that look after the store."""
+"""`survdiag history`, `status`, `withdraw`, `reconcile` and `prune`: the commands that look after the store."""
 
 import json
 from pathlib import Path
@@ -29,27 +29,29 @@ def history(
         out: The folder of runs, if it is not the spec's.
         as_json: Print a JSON list.
     """
-    from survdiag.gate.reviews import withdrawn
     from survdiag.report.wording import state_name
-    from survdiag.store.ledger import Ledger
-    from survdiag.store.runs import LEDGER
 
-    from ..locating import open_store
+    from ..locating import Place
 
-    store, name = open_store(out if out and place == "survdiag-runs" else place, out)
-    runs, ledger = store.runs(name), Ledger(store.root / LEDGER)
-    gone = {spec: withdrawn(ledger.read(spec)) for spec in {run.summary.name for run in runs}}
-    listed = [(run.summary, str(run.folder), run.content in gone[run.summary.name]) for run in runs]
-    if as_json:
+    where = Place.of(out if out and place == "survdiag-runs" else place, out)
+    runs, rows, lines = where.store.runs(where.name), [], []
+    standings = {name: where.register(name).open().standing for name in {run.summary.name for run in runs}}
+    for run in runs:
+        about, standing = run.summary, standings[run.summary.name]
+        release = standing.released(about.wave)
+        marks = {
+            "adopted": about.adopted,
+            "withdrawn": about.input_sha256 in standing.wave(about.wave).withdrawn,
+            "released": release is not None and release.run == about.run,
+        }
         keys = {"name", "wave", "run", "created", "verdict", "status", "headline"}
-        rows = [a.model_dump(include=keys) | {"run_dir": folder, "withdrawn": is_gone} for a, folder, is_gone in listed]
+        rows.append(about.model_dump(include=keys) | {"run_dir": str(run.folder)} | marks)
+        state = ", ".join([state_name(about), *(mark for mark, holds in marks.items() if holds)])
+        lines.append((about.name, about.wave, state, about.units_to_check, about.run))
+    if as_json:
         print(json.dumps(rows))
-        return
-    lines = [
-        (about.name, about.wave, state_name(about) + ", withdrawn" * is_gone, about.units_to_check, about.run)
-        for about, _, is_gone in listed
-    ]
-    say_table(["spec", "wave", "verdict", "to check", "run"], lines, f"There is no run in {store.root}.")
+    else:
+        say_table(["spec", "wave", "verdict", "to check", "run"], lines, f"There is no run in {where.store.root}.")
 
 
 def status(spec: str, file: str, /, *, wave: str | None = None, out: str | None = None) -> int:
@@ -64,11 +66,11 @@ def status(spec: str, file: str, /, *, wave: str | None = None, out: str | None 
     from survdiag.errors import InputError
 
     from ...tasks.job import Job
-    from ..standing import standing
+    from ..status import file_status
 
     job = Job(spec, file, out, wave)
     try:
-        released, why = standing(job, only_this_wave=wave is not None)
+        released, why = file_status(job, only_this_wave=wave is not None)
     except InputError as error:
         say(f"NOT RELEASED. {error}")
         return BLOCKED
@@ -103,24 +105,52 @@ def withdraw(
     Args:
         place: A run's folder. Or a spec or a folder of runs, with --wave.
         reason: Why.
-        wave: Withdraw this wave's last released run, or its last run if none was released.
+        wave: Withdraw the last file to pass as this wave, or its last file if none did.
         undo: Restore a run that was withdrawn.
         by: Who decides. By default, the login name.
         out: The folder of runs, if it is not the spec's.
     """
-    from .. import standing
-    from ..locating import assessed_runs, run_at
+    from ..locating import Place
+    from ..reviewing import decision_on_file
 
-    if wave is None and run_at(place) is None:
-        raise refuse("No run is named", "Give its folder, or add --wave.")
-    runs = assessed_runs(place, out, wave)
-    if len({run.summary.name for run in runs}) > 1:
-        raise refuse("Several specs in this store have that wave", "Name the spec, or the run's folder.")
-    run = ([run for run in runs if run.summary.released] or runs)[-1]
-    recalled = standing.withdraw(run, reason, by, undo=undo)
-    which = f"the run {run.summary.run} of the wave {run.summary.wave}, and every other run of that file"
-    say(f"{'Restored' if undo else 'Withdrew'} {which}.{' It has left the release folder.' * recalled}")
+    where = Place.of(place, out)
+    register, run = where.to_withdraw(wave, undo=undo)
+    effects = where.decide([decision_on_file(run, register.spec, "restore" if undo else "withdraw", reason, by)])
+    which = f"the run {run.run} of the wave {run.wave}, and every other run of that file"
+    for line in (f"{'Restored' if undo else 'Withdrew'} {which}.", *effects):
+        say(line)
     say("Later waves keep their verdicts until they are gated again.")
+
+
+def reconcile(spec: str, /, *, dry_run: Flag = False, out: str | None = None) -> int:
+    """Make the release folder agree with the register, as after a kill or a failed hand-over.
+
+    Args:
+        spec: A spec's path, or block:NAME.
+        dry_run: Say what disagrees, and change nothing.
+        out: The folder of runs, if it is not the spec's.
+    """
+    from survdiag.store import changing
+
+    from ..locating import NOT_HANDED_OVER, Place
+
+    where = Place.of(spec, out)
+    if where.spec is None:
+        raise refuse(f"{spec!r} is not a spec", "Give the spec, which names the release folder.")
+    register = where.register(where.spec.name)
+    release = where.release_folder(register)
+    done = changing.reconcile(register, release, dry_run=dry_run)
+    if done.taken_in:
+        say(f"The register {'lacks' if dry_run else 'has taken in'} {counted(done.taken_in, 'stored run')}.")
+    for mending in done.mendings:
+        action = "handed over" if mending.wanted else "taken out"
+        done_so = f"The wave {mending.wave} {'would be' if dry_run else 'has been'} {action}."
+        say(NOT_HANDED_OVER.format(mending.wave) if mending.wave in done.lost else done_so)
+    if release is None:
+        say("The spec has no release folder.")
+    elif not done.lost and not (dry_run and done.mendings):
+        say(f"{release.root} agrees with the register.")
+    return BLOCKED if done.lost else 0
 
 
 def prune(place: str, /, *, older_than: float = 90, dry_run: Flag = False, out: str | None = None) -> None:
@@ -132,23 +162,21 @@ def prune(place: str, /, *, older_than: float = 90, dry_run: Flag = False, out: 
         dry_run: List them, and delete nothing.
         out: The folder of runs, if it is not the spec's.
     """
-    from survdiag.store.ledger import Ledger
-    from survdiag.store.pruning import abandoned, delete, superfluous
-    from survdiag.store.runs import LEDGER
+    from survdiag.store.pruning import abandoned, superfluous
+    from survdiag.store.runs import discard
 
-    from ..locating import open_store
+    from ..locating import Place
 
     if not 0 <= older_than <= 36_500:
         raise refuse("--older-than is no number of days", "Give one from 0 to 36500.")
-    store, name = open_store(place, out)
-    runs, ledger = store.runs(name), Ledger(store.root / LEDGER)
-    folders = [
-        run.folder
-        for spec in dict.fromkeys(run.summary.name for run in runs)
-        for run in superfluous([run for run in runs if run.summary.name == spec], ledger.read(spec), older_than)
-    ]
-    for folder in [*folders, *abandoned(store)]:
+    where, folders, stored = Place.of(place, out), list[Path](), 0
+    for register in where.registers:
+        if not dry_run:
+            register.open()
+        runs, count = superfluous(register, older_than)
+        folders, stored = [*folders, *(run.folder for run in runs)], stored + count
+    for folder in [*folders, *abandoned(where.store)]:
         say(str(folder))
         if not dry_run:
-            delete(folder)
-    say(f"{'Would delete' if dry_run else 'Deleted'} {len(folders):,} of {counted(len(runs), 'run')}.")
+            discard(folder)
+    say(f"{'Would delete' if dry_run else 'Deleted'} {len(folders):,} of {counted(stored, 'run')}.")

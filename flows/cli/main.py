@@ -30,6 +30,7 @@ _COMMANDS: tuple[Callable[..., object], ...] = (
     keeping.history,
     keeping.status,
     keeping.withdraw,
+    keeping.reconcile,
     keeping.prune,
     reviewing.expect,
     operating.serve,

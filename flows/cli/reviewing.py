@@ -14,8 +14,10 @@ from .console import say, say_table, write_new
 from .running import Flag
 
 if TYPE_CHECKING:
-    from survdiag.gate.reviews import Decision
+    from survdiag.report.spreadsheets import Entry
     from survdiag.store.runs import StoredRun
+
+    from ..locating import Place
 
 _FINDINGS_SHOWN = 20
 
@@ -51,21 +53,21 @@ def _decide(decision: str) -> None:
         """
         from survdiag.report.spreadsheets import Entry
 
-        from ..locating import assessed_runs, awaiting_review
-        from ..reviewing import all_entries, finding_entries, record
+        from ..locating import Place
+        from ..reviewing import all_entries, finding_entries
 
         if not (units or finding or everything):
             raise refuse("No unit is named", "Give unit ids, --finding with its number, or --all.")
         if column is not None and not units:
             raise refuse("--column goes with unit ids", "Name the units, or leave it out.")
-        runs, subjects = assessed_runs(place, out, wave), [Entry(unit, column=column) for unit in units]
-        run = awaiting_review(runs) if decision == "accept" else runs[-1]
+        where, subjects = Place.of(place, out), [Entry(unit, column=column) for unit in units]
+        run = where.awaiting_review(wave) if decision == "accept" else where.latest(wave)
         if finding is not None:
             subjects += finding_entries(run, finding, model)
         if everything:
             subjects += all_entries(run, only_open=decision == "accept")
         entries = [replace(subject, decision=decision, reason=reason) for subject in dict.fromkeys(subjects)]
-        _confirm(run, *record(run, entries, by))
+        _record(where, run, entries, by)
 
     purposes = {
         "accept": "Accept units or findings as correct.",
@@ -79,9 +81,11 @@ _decide("accept")
 _decide("reopen")
 
 
-def _confirm(run: "StoredRun", recorded: Sequence["Decision"], unchanged: int) -> None:
-    from ..reviewing import findings_decided
+def _record(where: "Place", run: "StoredRun", entries: Sequence["Entry"], by: str | None) -> None:
+    from ..reviewing import decisions_on, findings_decided
 
+    recorded, unchanged = decisions_on(run, entries, by)
+    effects = where.decide(recorded)
     same = f" {unchanged:,} would have changed nothing." if unchanged else ""
     units, others = len({d.unit_id for d in recorded} - {""}), sum(not decision.unit_id for decision in recorded)
     say(f"Recorded {counted(len(recorded), 'decision')}.{same}")
@@ -91,6 +95,8 @@ def _confirm(run: "StoredRun", recorded: Sequence["Decision"], unchanged: int) -
         say(line)
     if len(findings) > _FINDINGS_SHOWN:
         say(f"And {len(findings) - _FINDINGS_SHOWN:,} more.")
+    for line in effects:
+        say(line)
     say("Run the gate again for a new verdict.")
 
 
@@ -108,14 +114,13 @@ def import_workbook(
     """
     from survdiag.report.spreadsheets import read_decisions
 
-    from ..locating import assessed_runs
-    from ..reviewing import record
+    from ..locating import Place
 
     run_id, entries = read_decisions(workbook)
     if not entries:
         raise refuse(f"{workbook.name!r} holds no decision", "Fill in the decision column, and save it.")
-    run = assessed_runs(place or out or str(workbook.parent), out, None, run_id)[-1]
-    _confirm(run, *record(run, entries, by))
+    where = Place.of(place or out or str(workbook.parent), out)
+    _record(where, where.run_with_id(run_id), entries, by)
 
 
 @review.command(name="list")
@@ -129,12 +134,12 @@ def list_decisions(place: str, /, *, out: str | None = None) -> None:
     from survdiag.store.ledger import Ledger
     from survdiag.store.runs import LEDGER
 
-    from ..locating import open_store
+    from ..locating import Place
 
-    store, name = open_store(place, out)
+    where = Place.of(place, out)
     rows = [
         (d.time[:16], d.reviewer, d.decision, d.unit_id or d.finding, d.column or "", d.wave, d.reason)
-        for d in Ledger(store.root / LEDGER).read(name)
+        for d in Ledger(where.store.root / LEDGER).read(where.name)
     ]
     say_table(
         ["time (UTC)", "by", "decision", "unit or finding", "column", "wave", "reason"],
@@ -153,10 +158,10 @@ def expect(place: str, suite: Path, /, *, wave: str | None = None, out: str | No
         out: The folder of runs, if it is not the spec's.
     """
     from ...schemas.suites import draft_suite
-    from ..locating import assessed_runs
+    from ..locating import Place
 
-    run = assessed_runs(place, out, wave)[-1]
-    if run.summary.verdict == "fail":
+    run = Place.of(place, out).latest(wave)
+    if not run.summary.released:
         raise refuse(f"The wave {run.summary.wave!r} was blocked", "Draft from one that passed, with --wave.")
     assert run.summary.profile is not None
     drafted = draft_suite(run.summary.name, run.values(), run.summary.profile.levels)

@@ -133,8 +133,12 @@ def execute(spec: Any, files: Sequence[str | None], out: str | None, wave: str |
 def show(finished: "Run", *, as_json: bool, show_units: bool) -> None:
     for error in finished.private_errors:
         complain(error)
+    if finished.record.released and not finished.released:
+        complain(finished.headline)
+        if not as_json:
+            return
     if as_json:
-        print(json.dumps(finished.summary | {"run_dir": str(finished.folder)}))
+        print(json.dumps(finished.summary | {"run_dir": str(finished.folder), "released": finished.released}))
         return
     from rich.console import Console
 

@@ -17,7 +17,7 @@ from .old_keys import OldFinding
 LEAST_MOVE = 1.5
 
 Values = Mapping[str, str | None]
-Word = Literal["accept", "reopen", "withdraw", "restore"]
+Word = Literal["accept", "reopen", "withdraw", "restore", "reject"]
 Content = tuple[str, str | None]
 """A wave's name, and the digest of its main file."""
 
@@ -27,7 +27,7 @@ class Decision:
     """A person's word on one unit, with the values that they saw. It is on one `column`, or else on all of them.
 
     A decision on a `finding` as a whole, or on a unit that has vanished, has the digests of the files in place of
-    values, and holds for that wave only. So has the withdrawal of a run.
+    values, and holds for that wave only. So has the withdrawal or the rejection of a run.
     """
 
     time: str
@@ -125,12 +125,6 @@ def reopened(decisions: Sequence[Decision], released: Collection[str]) -> set[st
     return {unit for unit, _ in undone} & relied_on
 
 
-def withdrawn(decisions: Iterable[Decision]) -> set[Content]:
-    """Return the files that stand withdrawn. Every run of such a file under that wave's name goes with it."""
-    last = {(d.wave, d.values["sha256"]): d.decision for d in decisions if d.decision in ("withdraw", "restore")}
-    return {content for content, word in last.items() if word == "withdraw"}
-
-
 def in_force(
     decisions: Sequence[Decision], sample: Sample, columns: Sequence[str], wave: str, amounts: Collection[str]
 ) -> dict[tuple[str, str | None], Decision]:
@@ -153,6 +147,18 @@ def in_force(
         if _covers(decision.values, {name: now[name] for name in names}, amounts if decision.wave != wave else ()):
             held[decision.unit_id, decision.column] = decision
     return held
+
+
+def covering(decisions: Sequence[Decision], values: pd.DataFrame, wave: str) -> list[Decision]:
+    """Return the acceptances whose values a stored wave holds. `values` are by unit id."""
+    present = values[values.index.isin([decision.unit_id for decision in decisions])]
+    held, found = dict(zip(present.index, recorded_values(present), strict=False)), []
+    for decision in (decision for decision in decisions if decision.unit_id in held):
+        now = {name: value for name, value in held[decision.unit_id].items() if name in decision.values}
+        now = {decision.column: now[decision.column]} if decision.column is not None and decision.column in now else now
+        if _covers(decision.values, now, now if decision.wave != wave else ()):
+            found.append(decision)
+    return found
 
 
 def _covers(seen: Values, now: Values, amounts: Collection[str]) -> bool:

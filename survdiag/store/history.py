@@ -17,12 +17,12 @@ from ..gate.constants import WAVES_REMEMBERED
 from ..gate.detection import detect
 from ..gate.old_keys import OldFinding, is_old
 from ..gate.reviews import Decision, standing
-from ..gate.rules import Verdict
+from ..gate.rules import Verdict, WaveRules
 from ..gate.summaries import KEY
 from ..gate.versions import Version
 from ..gate.waves import ReleasedWave, Wave, stored_file
 from .files import File, parquet_file
-from .runs import VALUES, DamagedRunError, RunStore, StoredRun, safe_name
+from .runs import VALUES, DamagedRunError, RunStore, StoredRun
 from .summary import ModelSummary
 
 CONTEXT, SUMMARIES, OTHERS = "context.parquet", "summaries.parquet", "others.parquet"
@@ -57,9 +57,14 @@ def _unused(name: str, taken: Sequence[str]) -> str:
     return _unused(f"{name}_", taken) if name in taken else name
 
 
+def waves_needed(rules: WaveRules) -> int:
+    return max(WAVES_REMEMBERED, _MOST_REPLAYED, (rules.period or 0) + 1)
+
+
 def with_history(wave: Wave, runs: Sequence[StoredRun]) -> Wave:
-    """Give a wave its released runs, oldest first. Only a few recent ones are opened, however many there are."""
+    """Give a wave its released runs, oldest first. Only the recent ones are used, however many there are."""
     period, unit_id = wave.settings.period or 0, as_names(wave.sample.design.unit_id)
+    runs = runs[-waves_needed(wave.settings) :]
     released, previous = list[ReleasedWave](), None
     for age, run in zip(range(len(runs), 0, -1), runs, strict=True):
         about, record, file = run.summary, None, None
@@ -115,14 +120,17 @@ def old_acceptances(
 ) -> list[tuple[OldFinding, Decision]]:
     """Look up the findings that were accepted under old keys, in the runs that they were accepted in."""
     accepted, found = {decision.finding for decision in decisions}, []
-    for decision in (decision for decision in decisions if is_old(decision.finding or "")):
-        run = StoredRun(store.root / safe_name(decision.wave) / decision.run)
+    old = [decision for decision in decisions if is_old(decision.finding or "")]
+    for wave, run_id in dict.fromkeys((decision.wave, decision.run) for decision in old):
         with suppress(DamagedRunError):
+            run = store.run(wave, run_id)
             stored = {name: finding for name, (_, finding) in run.summary.whole_findings.items()}
             blocking = [f for name, f in stored.items() if name not in accepted and f.severity == Verdict.FAIL]
             rivals = [OldFinding(finding.check or "", finding.summary) for finding in blocking]
-            if own := stored.get(decision.finding or ""):
-                found.append((OldFinding(own.check or "", own.summary, rivals, _open_rows(run, ledger)), decision))
+            open_rows = _open_rows(run, ledger)
+            for decision in (decision for decision in old if decision.run == run_id):
+                if own := stored.get(decision.finding or ""):
+                    found.append((OldFinding(own.check or "", own.summary, rivals, open_rows), decision))
     return found
 
 

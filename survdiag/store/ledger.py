@@ -4,9 +4,9 @@ Object storage cannot append, so there each addition is a file of its own, in a 
 """
 
 import heapq
+import itertools
 import json
 import os
-import secrets
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
@@ -16,7 +16,7 @@ from filelock import FileLock
 
 from ..errors import StoreError
 from ..gate.reviews import Decision, Word
-from .places import entries, is_remote, reaching, write
+from .places import create, is_remote, listing, reaching, read
 
 FORMAT_VERSION = 1
 _LOCK_SECONDS = 60
@@ -34,10 +34,7 @@ class Ledger:
 
     def _lines(self) -> list[Decision]:
         with reaching(self.path):
-            try:
-                content = self.path.read_bytes()
-            except (FileNotFoundError, NotADirectoryError):
-                return []
+            content = read(self.path) or b""
         lines = content[: _committed(content)].removeprefix(b"\xef\xbb\xbf").split(b"\n")
         return [self._parse(line, number) for number, line in enumerate(lines, 1) if line.strip()]
 
@@ -47,17 +44,14 @@ class Ledger:
 
     def _additions(self) -> list[Path]:
         with reaching(self.path):
-            return sorted((part for part in entries(self._folder) if part.suffix == ".jsonl"), key=lambda p: p.name)
+            return [self._folder / name for name in sorted(listing(self._folder)) if name.endswith(".jsonl")]
 
     def append(self, decisions: Sequence[Decision]) -> None:
         """Add decisions under a lock, and flush them to disk. If that fails, none of them is added."""
         records = ({"format_version": FORMAT_VERSION, **asdict(decision)} for decision in decisions)
         addition = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in records).encode(errors="replace")
         if is_remote(self.path):
-            # The number orders writers whatever their clocks say, and the token keeps two at once apart.
-            name = f"{len(self._additions()) + 1:08d}-{secrets.token_hex(8)}.jsonl"
-            with reaching(self.path):
-                write(self._folder / name, addition)
+            self._add_object(addition)
             return
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -77,6 +71,14 @@ class Ledger:
         except OSError as error:
             cause = error.strerror or "another writer holds its lock"
             raise StoreError(f"Cannot write the ledger {self.path}: {cause}. No decision was recorded.") from None
+
+    def _add_object(self, addition: bytes) -> None:
+        """The number orders writers whatever their clocks say, and only one can create it."""
+        with reaching(self.path):
+            numbers = (int(part.name[:8]) for part in self._additions() if part.name[:8].isdecimal())
+            for number in itertools.count(max(numbers, default=0) + 1):
+                if create(self._folder / f"{number:08d}.jsonl", addition):
+                    return
 
     def _parse(self, line: bytes, number: int) -> Decision:
         try:

@@ -1,25 +1,28 @@
-"""Folders on a disk or in object storage, and the few operations in which the two differ."""
+"""Folders on a disk or in object storage, and the few operations in which the two differ.
+
+`exists`, `glob`, `iterdir` and `unlink` of pathlib and fsspec can take a failure for absence. These never do.
+"""
 
 import os
 import re
 import secrets
 import shutil
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, cast
 
 import pyarrow as pa
-from filelock import FileLock, Timeout
+from filelock import FileLock
 
 from ..errors import StoreError, SurvdiagError, refuse
 from ..io.opening import FRESH, cause_of, is_url
 from .files import File, write_parquet
 
-LEASE_SECONDS = 90.0
-_POLL_SECONDS = 0.5
+_ABSENT = (FileNotFoundError, NotADirectoryError)
+_CONTENDED = (409, 412)
+_RETRY_SECONDS = (0.05, 0.2, 0.5, 1.0, 2.0)
 
 
 def place(path: str | Path) -> Path:
@@ -43,6 +46,11 @@ def is_remote(path: Path) -> bool:
     return not isinstance(path, Path)
 
 
+def driver(path: Path) -> tuple[Any, str]:
+    """Return the fsspec file system of a path in object storage, and the path's name there."""
+    return cast(Any, path).fs, cast(Any, path).path
+
+
 @contextmanager
 def reaching(path: Path) -> Iterator[None]:
     """Turn a failure of the storage, whatever its driver raises, into an error that may pass."""
@@ -56,10 +64,41 @@ def reaching(path: Path) -> Iterator[None]:
         raise failure from None
 
 
+def read(path: Path) -> bytes | None:
+    """Return a file's content, or None if there is no such file."""
+    with suppress(*_ABSENT):
+        if not is_remote(path):
+            return path.read_bytes()
+        system, name = driver(path)
+        return bytes(system.cat_file(name))
+    return None
+
+
+def exists(path: Path) -> bool:
+    try:
+        path.stat()
+    except _ABSENT:
+        return False
+    return True
+
+
+def listing(folder: Path) -> dict[str, bool]:
+    """Return the names in a folder, which need not exist, and whether each is a folder itself."""
+    with suppress(*_ABSENT):
+        if not is_remote(folder):
+            with os.scandir(folder) as found:
+                return {entry.name: entry.is_dir() for entry in found}
+        system, own = driver(folder)
+        kinds = {about["name"].strip("/"): about["type"] for about in system.ls(own, detail=True)}
+        return {PurePosixPath(name).name: kind == "directory" for name, kind in kinds.items() if name != own.strip("/")}
+    return {}
+
+
 def write(path: Path, content: File) -> None:
     """Write a file and flush it. In object storage, bytes appear whole or not at all."""
     if is_remote(path) and isinstance(content, bytes):
-        cast(Any, path).fs.pipe_file(cast(Any, path).path, content)
+        system, name = driver(path)
+        system.pipe_file(name, content)
         return
     if not is_remote(path):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -76,90 +115,97 @@ def write(path: Path, content: File) -> None:
 
 def replace(path: Path, content: bytes) -> None:
     """Give a file new content in one step."""
-    draft = path if is_remote(path) else path.with_name(f".{secrets.token_hex(8)}.draft")
-    write(draft, content)
-    move(draft, path)
+    if is_remote(path):
+        write(path, content)
+        return
+    with _drafted(path.parent, content) as draft:
+        draft.replace(path)
+
+
+def create(path: Path, content: bytes, drafts: Path | None = None) -> bool:
+    """Write a whole file in one step, unless it exists. Of several writers with different content, one succeeds.
+
+    On a disk it is first written in the folder `drafts`, by default its own.
+    """
+    if is_remote(path):
+        return _create_object(path, content)
+    with _drafted(drafts or path.parent, content) as draft:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            os.link(draft, path)
+        except FileExistsError:
+            return False
+        except OSError:  # Some network shares have no hard links.
+            with FileLock(path.with_name(".creation.lock")):
+                if exists(path):
+                    return False
+                draft.replace(path)
+    return True
+
+
+@contextmanager
+def _drafted(folder: Path, content: bytes) -> Iterator[Path]:
+    draft = folder / f".{secrets.token_hex(8)}.draft"
+    try:
+        write(draft, content)
+        yield draft
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _create_object(path: Path, content: bytes) -> bool:
+    """Put with If-None-Match. S3 answers 412 if the object exists, and 409 if it met another request on the way.
+
+    So the object is read to see who won: perhaps nobody, or an earlier try of this very request.
+    """
+    system, name = driver(path)
+    for pause in (*_RETRY_SECONDS, None):
+        try:
+            system.pipe_file(name, content, mode="create")
+            break
+        except OSError as error:
+            if not isinstance(error, FileExistsError) and _status(error) not in _CONTENDED:
+                raise
+            if (held := read(path)) is not None:
+                return held == content
+            if pause is None:
+                raise
+            time.sleep(pause)
+    return True
+
+
+def _status(error: OSError) -> int | None:
+    """s3fs raises a plain OSError for most answers, with botocore's error as its cause."""
+    response = getattr(error.__cause__, "response", None)
+    return response.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(response, dict) else None
 
 
 def move(source: Path, target: Path) -> None:
-    if source == target:
-        return
     if is_remote(source):
-        cast(Any, source).fs.cp_file(cast(Any, source).path, cast(Any, target).path)
-        source.unlink()
+        system, name = driver(source)
+        system.cp_file(name, driver(target)[1])
+        delete(source)
     else:
         target.parent.mkdir(parents=True, exist_ok=True)
         source.replace(target)
 
 
-def entries(folder: Path) -> list[Path]:
-    """List a folder, which need not exist."""
-    try:
-        return list(folder.iterdir())
-    except (FileNotFoundError, NotADirectoryError):
-        return []
+def delete(path: Path) -> None:
+    """Remove a file, which need not exist."""
+    with suppress(*_ABSENT):
+        if is_remote(path):
+            system, name = driver(path)
+            system.rm_file(name)
+        else:
+            path.unlink()
 
 
 def remove(folder: Path) -> None:
-    with suppress(FileNotFoundError):
-        if is_remote(folder):
-            cast(Any, folder).fs.rm(cast(Any, folder).path, recursive=True)
-        else:
+    """Remove a folder with all that is in it. It need not exist."""
+    if not is_remote(folder):
+        with suppress(*_ABSENT):
             shutil.rmtree(folder)
-
-
-@contextmanager
-def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
-    """Hold a lock, which a crash gives up. Without `wait`, raise `Timeout` if another holds it."""
-    if not is_remote(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(path, timeout=-1 if wait else 0):
-            yield
         return
-    while not _take_lease(path):
-        if not wait:
-            raise Timeout(str(path))
-        time.sleep(_POLL_SECONDS)
-    ended = threading.Event()
-    renewal = threading.Thread(target=_renew, args=(path, ended), daemon=True)
-    renewal.start()
-    try:
-        yield
-    finally:
-        ended.set()
-        renewal.join()
-        with reaching(path):
-            path.unlink(missing_ok=True)
-
-
-def is_locked(path: Path) -> bool:
-    try:
-        with locked(path, wait=False):
-            return False
-    except Timeout:
-        return True
-
-
-def _take_lease(path: Path) -> bool:
-    """Object storage has no locks, but can create an object only if it is new. That object holds its own expiry."""
-    with reaching(path):
-        with suppress(FileNotFoundError):
-            # One request, since a renewal between two would fail the read.
-            if float(cast(Any, path).fs.cat_file(cast(Any, path).path)) > time.time():
-                return False
-            path.unlink()
-        try:
-            cast(Any, path).fs.pipe_file(cast(Any, path).path, _expiry(), mode="create")
-        except FileExistsError:
-            return False
-        return True
-
-
-def _renew(path: Path, ended: threading.Event) -> None:
-    while not ended.wait(LEASE_SECONDS / 4):
-        with suppress(StoreError), reaching(path):
-            write(path, _expiry())
-
-
-def _expiry() -> bytes:
-    return repr(time.time() + LEASE_SECONDS).encode()
+    for name, is_folder in listing(folder).items():
+        (remove if is_folder else delete)(folder / name)

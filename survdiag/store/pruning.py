@@ -1,50 +1,45 @@
-"""Removing the old runs that neither the ledger nor any later verdict needs."""
+"""Choosing the old runs that neither the register nor the ledger needs."""
 
-from collections.abc import Callable, Hashable, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from ..gate.reviews import Decision, withdrawn
-from .places import reaching, remove
-from .runs import ABANDONED_SECONDS, OWNER, SUMMARY, RunStore, StoredRun, run_id_at
+from .register import Reading, Register
+from .runs import ABANDONED_SECONDS, OWNER, RunStore, StoredRun, run_id_at
+from .standing import ends, lasts
 
 
-def superfluous(runs: Sequence[StoredRun], decisions: Sequence[Decision], days: float) -> list[StoredRun]:
-    """Choose among one spec's runs. Without those chosen, every history, status and decision is as it was."""
-    gone = withdrawn(decisions)
-    assessed = [run for run in runs if run.summary.profile]
-    released = [run for run in runs if run.summary.released]
-    contents = {run.content for run in released}
-    needed = {
-        *(decision.run for decision in decisions),
-        # First runs give waves their order.
-        *_ends([run for run in assessed if run.content not in gone], lambda run: run.summary.wave),
-        *_ends([run for run in assessed if run.content in gone], lambda run: run.content),
-        *_ends(released, lambda run: run.content),
-        # A later refusal or block of released bytes must go on overruling their release.
-        *_last([run for run in runs if run.content in contents], lambda run: run.content),
-        *_last(runs, lambda run: (run.summary.wave, *(file.name for file in run.summary.inputs[:1]))),
-    }
-    recent = run_id_at(datetime.now(UTC) - timedelta(days=days))
-    return [run for run in runs if run.summary.run < recent and run.summary.run not in needed]
+def superfluous(register: Register, days: float) -> tuple[list[StoredRun], int]:
+    """Choose among a spec's runs, and count them all. Without those, every history, status and decision is as it was.
+
+    The store is listed first and the register is read last, so that a run which ends meanwhile is never chosen.
+    """
+    runs, entered = register.store.runs(register.spec), register.registered_runs()
+    needed, recent, under_way = _needed(register.read()), _id_before(days=days), _id_before(seconds=ABANDONED_SECONDS)
+
+    def may_go(run: StoredRun) -> bool:
+        about = run.summary
+        was_killed = about.received is not None and about.run < under_way
+        return about.run < recent and about.run not in needed and (about.run in entered or was_killed)
+
+    return list(filter(may_go, runs)), len(runs)
 
 
-def _last(runs: Sequence[StoredRun], key: Callable[[StoredRun], Hashable]) -> set[str]:
-    return set({key(run): run.summary.run for run in runs}.values())
-
-
-def _ends(runs: Sequence[StoredRun], key: Callable[[StoredRun], Hashable]) -> set[str]:
-    return _last(runs, key) | _last(runs[::-1], key)
+def _needed(reading: Reading) -> set[str]:
+    """With these runs, a register that was lost can also be made again."""
+    needed = {decision.run for decision in reading.decisions}
+    for record in reading.standing.waves.values():
+        assessed = [run for run in record.runs if run.assessed]
+        needed |= ends(record.runs, lambda run: run.wave) | lasts(assessed, lambda run: run.wave)
+        needed |= lasts(record.runs, lambda run: run.file)
+        needed |= {run.run for run in record.runs if run.sha256 in record.passes}
+    return needed
 
 
 def abandoned(store: RunStore) -> list[Path]:
     """Return the folders of runs that were killed long ago, on their way into object storage or out of the store."""
-    whole, recent = set(store.folders()), run_id_at(datetime.now(UTC) - timedelta(seconds=ABANDONED_SECONDS))
-    return [folder for folder in store.folders(OWNER) if folder not in whole and folder.name < recent]
+    whole, under_way = set(store.folders()), _id_before(seconds=ABANDONED_SECONDS)
+    return [folder for folder in store.folders(OWNER) if folder not in whole and folder.name < under_way]
 
 
-def delete(folder: Path) -> None:
-    """The summary goes first, so that nobody finds half a run."""
-    with reaching(folder):
-        (folder / SUMMARY).unlink(missing_ok=True)
-        remove(folder)
+def _id_before(**age: float) -> str:
+    return run_id_at(datetime.now(UTC) - timedelta(**age))

@@ -7,29 +7,30 @@ import json
 import re
 import secrets
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
-from itertools import takewhile
 from pathlib import Path
 
 import pandas as pd
 
-from ..errors import StoreError, nearest, refuse
+from ..errors import StoreError, SurvdiagError
 from ..gate.reviews import Content
-from ..gate.rules import Verdict, WaveRules
-from ..io.opening import cause_of, in_natural_order
+from ..gate.rules import Verdict
+from ..io.opening import cause_of
 from .files import File
-from .places import entries, is_remote, reaching, remove, write
+from .places import delete, exists, is_remote, listing, reaching, read, remove, write
 from .summary import FORMAT_VERSION, Summary
 
 SUMMARY, VALUES, LEDGER = "summary.json", "values.parquet", "reviews.jsonl"
 VANISHED, BLAMED, OWNER = "vanished.parquet", "blamed.parquet", "spec_name.json"
-_STAGING = ".staging"
+STAGING = ".staging"
 ABANDONED_SECONDS = 24 * 3600
 _LASTING = (errno.ENOSPC, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOTDIR, errno.EEXIST)
+_REMEDY = "Restore the run. Or move it out of the store and, if its wave is released, gate that again or withdraw it."
+_WAVE_FOLDER = re.compile(r"[^\W_][\w.=-]*|=[\w.=-]*")
 _RESERVED = re.compile(rf"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|{re.escape(LEDGER)}.*", re.IGNORECASE)
 
 
@@ -60,7 +61,7 @@ class StoredRun:
 
     @cached_property
     def summary(self) -> Summary:
-        damaged = DamagedRunError(f"Cannot read the run {self.folder}. Restore it, or move it out of the store.")
+        damaged = DamagedRunError(f"Cannot read the run {self.folder}. {_REMEDY}")
         try:
             content = json.loads(self._read(SUMMARY))
             if content["format_version"] > FORMAT_VERSION:
@@ -86,21 +87,19 @@ class StoredRun:
         return self.summary.wave, self.summary.input_sha256
 
     def _read(self, name: str) -> bytes:
-        """A file that is missing or closed to this user is as good as empty. Other failures may pass."""
         with reaching(self.folder):
-            try:
-                return (self.folder / name).read_bytes()
-            except (FileNotFoundError, PermissionError, IsADirectoryError):
-                return b""
+            return read(self.folder / name) or b""
+
+    def has(self, name: str) -> bool:
+        with reaching(self.folder):
+            return exists(self.folder / name)
 
     def table(self, name: str, columns: list[str] | None = None) -> pd.DataFrame:
         source = io.BytesIO(self._read(name)) if is_remote(self.folder) else self.folder / name
         try:
             return pd.read_parquet(source, columns=columns)
         except (OSError, ValueError):
-            raise StoreError(
-                f"Cannot read {self.folder / name}. Restore it, or move the run out of the store."
-            ) from None
+            raise StoreError(f"Cannot read {self.folder / name}. {_REMEDY}") from None
 
     def values(self) -> pd.DataFrame:
         """Return the model variables and weights that the run saw, by unit id."""
@@ -109,7 +108,7 @@ class StoredRun:
 
     def vanished(self) -> pd.DataFrame:
         """Return the `model`, `finding` and `unit_id` of the listed units that are no longer in their model."""
-        if not (self.folder / VANISHED).exists():
+        if not self.has(VANISHED):
             return pd.DataFrame(columns=["model", "finding", "unit_id"])
         return self.table(VANISHED)
 
@@ -119,7 +118,7 @@ class StoredRun:
 
         A run from before decisions were by column has them in its unit tables, and blames no `driver`.
         """
-        if (self.folder / BLAMED).exists():
+        if self.has(BLAMED):
             return self.table(BLAMED)
         tables = [self.vanished()]
         for part in self.summary.parts if self.summary.watched_sha256 is None else ():
@@ -133,43 +132,54 @@ class StoredRun:
 class RunStore:
     root: Path
 
+    def run(self, wave: str, run: str) -> StoredRun:
+        return StoredRun(self.root / safe_name(wave) / run)
+
     def publish(self, spec: str, wave: str, run: str, files: Mapping[str, File]) -> StoredRun:
         """On a disk, write a run out of sight and move it into place. In object storage, its summary makes it a run."""
-        final = self.root / safe_name(wave) / run
-        staging = final if is_remote(final) else self.root / _STAGING / run
+        final = self.run(wave, run).folder
+        staging = final if is_remote(final) else self.root / STAGING / run
         every: dict[str, File] = {OWNER: json.dumps(spec).encode(), **files}
         try:
-            self._sweep()
-            for name in sorted(every, key=lambda name: name == SUMMARY):
-                write(staging / name, every[name])
-            if staging != final:
-                final.parent.mkdir(exist_ok=True)
-                staging.rename(final)
+            with self.writing():
+                self._sweep()
+                for name in sorted(every, key=lambda name: name == SUMMARY):
+                    write(staging / name, every[name])
+                if staging != final:
+                    final.parent.mkdir(exist_ok=True)
+                    staging.rename(final)
+        except StoreError:
+            with suppress(StoreError):
+                discard(staging)
+            raise
+        return StoredRun(final)
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Turn a failure to write into an error that says whether it may pass."""
+        try:
+            yield
         except Exception as error:
-            if not isinstance(error, OSError) and not is_remote(final):
+            if isinstance(error, SurvdiagError) or not (isinstance(error, OSError) or is_remote(self.root)):
                 raise
-            with suppress(Exception):
-                (staging / SUMMARY).unlink(missing_ok=True)
-            with suppress(Exception):
-                remove(staging)
             remedy = "Nothing was published. Free some space, or choose a folder that can be written."
             failure = StoreError(f"Cannot write the run to {self.root}: {cause_of(error)}. {remedy}")
             failure.passing = getattr(error, "errno", None) not in _LASTING
             raise failure from None
-        return StoredRun(final)
 
     def _sweep(self) -> None:
-        """Remove what killed runs left behind."""
-        for folder in entries(self.root / _STAGING):
+        """Remove what killed runs left behind on a disk."""
+        for name, is_folder in ({} if is_remote(self.root) else listing(self.root / STAGING)).items():
             with suppress(OSError):
-                if time.time() - folder.stat().st_mtime > ABANDONED_SECONDS:
-                    remove(folder)
+                if time.time() - (self.root / STAGING / name).stat().st_mtime > ABANDONED_SECONDS:
+                    (remove if is_folder else delete)(self.root / STAGING / name)
 
     def folders(self, holding: str = SUMMARY) -> list[Path]:
-        """Return the runs' folders that hold a file, oldest first."""
+        """Return the runs' folders that hold a file, oldest first. This lists the whole store."""
         with reaching(self.root):
-            found = [path.parent for path in self.root.glob(f"*/*/{holding}")]
-        return sorted((folder for folder in found if folder.parent.name != _STAGING), key=lambda folder: folder.name)
+            waves = [folder for folder in _folders_in(self.root) if _WAVE_FOLDER.fullmatch(folder.name)]
+            found = [folder for wave in waves for folder in _folders_in(wave) if exists(folder / holding)]
+        return sorted(found, key=lambda folder: folder.name)
 
     def runs(self, spec: str | None = None) -> list[StoredRun]:
         """Return the runs of one spec, or of all, oldest first."""
@@ -190,23 +200,12 @@ class RunStore:
         return own, unknown
 
 
-def history(runs: Sequence[StoredRun], content: Content, rules: WaveRules) -> list[StoredRun]:
-    """Choose the runs to compare with, oldest first: the last one released of each earlier wave, or of the named.
+def _folders_in(folder: Path) -> list[Path]:
+    return [folder / name for name, is_folder in listing(folder).items() if is_folder]
 
-    With no earlier wave, the other files released under this one's name serve. If nothing was released, the last
-    blocked run is returned alone, and only a spec's limits use it.
-    """
-    (wave, sha256), named = content, rules.baseline
-    runs = [run for run in runs if run.summary.profile]
-    waves = list(dict.fromkeys([*(run.summary.wave for run in runs), wave]))
-    waves = in_natural_order(waves) if rules.order == "name" else waves
-    if named is not None and named not in waves:
-        raise refuse(f"The baseline wave {named!r} has no run that stands", nearest(named, waves))
-    chosen = [named] if named else waves[: waves.index(wave)] or [wave]
-    candidates = [run for name in chosen for run in runs if run.summary.wave == name]
-    released = [run for run in candidates if run.summary.released]
-    if chosen != [wave]:
-        return list({run.summary.wave: run for run in released}.values()) or candidates[-1:]
-    # A file that is gated again keeps the history that it had when it was first released.
-    by_file = {run.summary.input_sha256: run for run in released}
-    return [by_file[digest] for digest in takewhile(lambda digest: digest != sha256, by_file)]
+
+def discard(folder: Path) -> None:
+    """Delete a run. The summary goes first, so that nobody finds half a run."""
+    with reaching(folder):
+        delete(folder / SUMMARY)
+        remove(folder)

@@ -156,7 +156,7 @@ def test_a_full_disk_publishes_nothing_and_reports_no_pass(tmp_path):
     assert (done.returncode, done.stdout) == (3, "")
     assert "Nothing was published" in done.stderr
     assert "Traceback" not in done.stderr
-    assert not [path for path in (tmp_path / "survdiag-runs").rglob("*") if path.is_file()]
+    assert not [path for path in (tmp_path / "survdiag-runs").glob("[!_]*/**/*") if path.is_file()]
 
 
 def test_a_read_only_store_publishes_nothing_and_reports_no_pass(tmp_path, cli, monkeypatch):

@@ -262,7 +262,7 @@ def test_a_flow_that_runs_too_long_is_stopped_and_publishes_nothing(server, tmp_
     assert all(flow.timeout_seconds for flow in (release_gate, gate_back_waves, gate_new_wave, watch_inbox))
     monkeypatch.setattr("prefect_survdiag.tasks.job.fetch_all", lambda path: time.sleep(60))
     assert release_gate.with_options(timeout_seconds=1)(project(tmp_path), return_state=True).name == "TimedOut"
-    assert not (tmp_path / "survdiag-runs").exists()
+    assert RunStore(tmp_path / "survdiag-runs").runs() == []
 
 
 def test_two_surveys_whose_specs_have_one_name_are_served_side_by_side(server, tmp_path):

@@ -29,7 +29,7 @@ def compared_with(run):
 
 
 def released(folder):
-    files = (path for path in (folder / "released").rglob("*") if path.is_file())
+    files = (path for path in (folder / "released").rglob("*") if path.is_file() and path.name != "manifest.json")
     return {path.relative_to(folder / "released").as_posix(): path.read_bytes() for path in files}
 
 
@@ -66,14 +66,14 @@ def test_a_released_file_sent_again_as_the_next_wave_does_not_stand_as_that(tmp_
 
 def test_the_release_folder_holds_the_bytes_that_passed_even_if_the_file_changes_meanwhile(tmp_path, monkeypatch):
     spec, wave = project(tmp_path, RELEASE), tmp_path / "wave1.csv"
-    passed, staged = wave.read_bytes(), release.ReleaseFolder.handing_over
+    passed, staged = wave.read_bytes(), release.ReleaseFolder.keep
 
     def overwritten_first(*arguments):
         wave.write_text("something else")
         return staged(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(release.ReleaseFolder, "handing_over", overwritten_first)
+        patch.setattr(release.ReleaseFolder, "keep", overwritten_first)
         run_gate(spec)
     digests = f"{hashlib.sha256(passed).hexdigest()}  wave1.csv\n".encode()
     expected = {"wave1/wave1.csv": passed, "wave1/SHA256SUMS": digests}
@@ -106,6 +106,7 @@ def test_nothing_passes_if_it_cannot_be_handed_over_and_nothing_is_handed_over_u
     (tmp_path / "released").write_text("a file")
     assert (cli("run", spec)[0], RunStore(tmp_path / "survdiag-runs").runs()) == (3, [])
     (tmp_path / "released").unlink()
+    shutil.rmtree(tmp_path / "survdiag-runs")
     (tmp_path / "survdiag-runs").write_text("a file")
     assert (cli("run", spec)[0], released(tmp_path)) == (3, {})
 
@@ -171,17 +172,26 @@ def test_pruning_changes_no_history_status_or_decision(tmp_path, cli):
     assert gate(spec, "q3", redrawn(3)).summary["basis"]["released_waves"] == 2
 
 
-def test_a_damaged_run_stops_only_its_own_spec(tmp_path):
+def test_a_damaged_run_stops_only_what_needs_it_until_its_wave_is_gated_again_or_withdrawn(tmp_path, cli):
     spec, other = project(tmp_path, QUICK), tmp_path / "other.toml"
     other.write_text(SPEC + QUICK)
-    damaged = run_gate(other).folder
-    (damaged / "summary.json").write_text("{")
+    (run_gate(other).folder / "summary.json").write_text("{")
     assert run_gate(spec).verdict == "pass"
     with pytest.raises(StoreError, match="Cannot read the run"):
-        run_gate(other)
-    (damaged / "spec_name.json").unlink()
+        gate(other, "wave2", redrawn(2))
+    assert cli("withdraw", other, "--wave", "wave1", "--reason", "Its run is lost")[0] == 0
+    assert compared_with(gate(other, "wave2", redrawn(2))) is None
+
+
+def test_an_old_run_that_may_be_anyones_is_warned_of_until_it_is_reconciled(tmp_path, cli):
+    shutil.copytree(ROOT / "tests" / "stored" / "v1" / "runs", tmp_path / "survdiag-runs")
+    (summary,) = (tmp_path / "survdiag-runs").rglob("summary.json")
+    summary.write_text("{")
+    spec = project(tmp_path, QUICK, spec="name = 'another'" + SPEC)
     run = run_gate(spec)
     assert (run.verdict, "may be one of this spec's" in run.summary["headline"]) == ("warn", True)
+    shutil.rmtree(summary.parent)
+    assert (cli("reconcile", spec)[0], run_gate(spec).verdict) == (0, "pass")
 
 
 def test_a_truncated_run_of_the_first_format_still_says_whose_it_is(tmp_path):

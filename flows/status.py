@@ -1,0 +1,36 @@
+"""Whether some bytes may be published: they stand released, and under the spec as it is now."""
+
+from survdiag.errors import printable
+
+from ..tasks.job import Job
+
+_ENDINGS = {
+    "adopted": "was adopted",
+    "passed": "passed",
+    "blocked": "was blocked",
+    "refused": "was refused",
+    "error": "failed",
+}
+
+
+def file_status(job: Job, *, only_this_wave: bool) -> tuple[bool, str]:
+    """Say whether the job's file stands released, and why.
+
+    Of the waves as which these bytes were gated, the latest counts. Those that had this file's name come first.
+    """
+    fetched, job.reading = job.fetch(), job.register.open()
+    standing = job.reading.standing
+    waves = [standing.wave(job.wave)] if only_this_wave else standing.waves.values()
+    runs = [run for wave in waves for run in wave.runs if run.sha256 == fetched.sha256]
+    named = [run for run in runs if run.wave == job.wave or run.file == printable(fetched.name)]
+    if not runs:
+        return False, f"these bytes have not been gated {'as that wave' if only_this_wave else 'under this spec'}"
+    wave = max(named or runs, key=lambda run: run.place).wave
+    run = standing.wave(wave).files.get(fetched.sha256, runs)[-1]
+    ending = f"the run {run.run} of the wave {wave} {_ENDINGS.get(run.event) or _ENDINGS[run.outcome]}"
+    if objection := standing.objection(wave, fetched.sha256):
+        return False, f"{ending}, but {objection}" if run.passed or standing.is_withdrawn(run) else ending
+    if run.settings_sha256 != job.settings_with(job.decisions[: run.decisions]):
+        changed = "the spec, one of its other files or the ledger has changed since"
+        return False, f"{ending}, but {changed}. Run the gate again"
+    return True, ending

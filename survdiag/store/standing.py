@@ -1,0 +1,212 @@
+"""What stands released: a pure fold of the register's events, and the questions that everything else asks of it."""
+
+import json
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from functools import cached_property
+from itertools import takewhile
+
+from ..errors import nearest, refuse
+from ..gate.rules import WaveRules
+from ..io.opening import in_natural_order
+from .events import Decided, Event, Gated, Opened, Ordered, Received, Subject
+
+
+class Objection(StrEnum):
+    """Why a file does not stand released."""
+
+    WITHDRAWN = "it was withdrawn"
+    BLOCKED = "its latest run did not pass"
+    REOPENED = "an acceptance that it rested on has been reopened since. Run the gate again"
+    SUPERSEDED = "another file has been released for that wave since"
+    UNASSESSED = "its latest run could not assess it"
+
+
+@dataclass(frozen=True)
+class WaveRecord:
+    """What matters of one wave.
+
+    Attributes:
+        runs: In the order of their starts. Those between the first and last of a file with one outcome are left out.
+        withdrawn: The digests of the files that stand withdrawn.
+        void: The runs that ended while their file was withdrawn. They supersede nothing, nor count as refusals.
+    """
+
+    runs: tuple[Gated, ...] = ()
+    withdrawn: frozenset[str] = frozenset()
+    void: frozenset[str] = frozenset()
+
+    @cached_property
+    def files(self) -> dict[str, list[Gated]]:
+        """The runs of each file, by its digest."""
+        found: dict[str, list[Gated]] = {}
+        for run in self.runs:
+            if run.assessed or run.run not in self.void:
+                found.setdefault(run.sha256, []).append(run)
+        return found
+
+    @cached_property
+    def passes(self) -> dict[str, Gated]:
+        """The latest pass of each file, in the order in which the files first passed."""
+        return {run.sha256: run for run in self.runs if run.passed}
+
+    @cached_property
+    def claimant(self) -> Gated | None:
+        """The pass that started last. No other file can stand released for this wave."""
+        passes = [run for run in self.runs if run.passed]
+        latest = ([run for run in passes if run.run not in self.void] or passes)[-1:]
+        return self.passes[latest[0].sha256] if latest else None
+
+
+@dataclass(frozen=True)
+class Standing:
+    """One spec's register, folded.
+
+    Attributes:
+        events: How many events that took.
+        waves: In the order of their arrival.
+        reopened: For each acceptance that was reopened, the number of the last decision to do so.
+        decided: The digests of the ledger's lines that have been taken in.
+        unread: The folders of old runs that may be this spec's, and are damaged.
+    """
+
+    events: int = 0
+    waves: dict[str, WaveRecord] = field(default_factory=dict)
+    reopened: dict[str, int] = field(default_factory=dict)
+    decided: frozenset[str] = frozenset()
+    unread: tuple[str, ...] = ()
+
+    def wave(self, name: str) -> WaveRecord:
+        return self.waves.get(name, WaveRecord())
+
+    def objection(self, wave: str, sha256: str) -> Objection | None:
+        """Say why a file that was gated as this wave does not stand released. None means that it does."""
+        record = self.wave(wave)
+        if fault := self._fault(record, sha256):
+            return fault
+        if record.claimant is not record.passes[sha256]:
+            return Objection.SUPERSEDED
+        return None if record.files[sha256][-1].passed else Objection.UNASSESSED
+
+    def _fault(self, record: WaveRecord, sha256: str) -> Objection | None:
+        """Say what has been found against a file itself."""
+        if sha256 in record.withdrawn:
+            return Objection.WITHDRAWN
+        verdicts = [run for run in record.files.get(sha256, ()) if run.outcome in ("passed", "blocked")]
+        if not verdicts:
+            return Objection.UNASSESSED
+        if not verdicts[-1].passed:
+            return Objection.BLOCKED
+        reopenings = (self.reopened.get(key, 0) for subject in verdicts[-1].rests_on for key in _ended_by(subject))
+        return Objection.REOPENED if max(reopenings, default=0) > verdicts[-1].decisions else None
+
+    def released(self, wave: str) -> Gated | None:
+        """Return the run under which a wave stands released, if it does."""
+        claimant = self.wave(wave).claimant
+        return claimant if claimant and not self.objection(wave, claimant.sha256) else None
+
+    def baseline(self, wave: str) -> Gated | None:
+        """Return the run by which a wave speaks to later ones: its release, even if a rerun was refused or broke."""
+        claimant = self.wave(wave).claimant
+        return claimant if claimant and not self._fault(self.wave(wave), claimant.sha256) else None
+
+    def is_withdrawn(self, run: Gated) -> bool:
+        return run.sha256 in self.wave(run.wave).withdrawn
+
+    def order(self, rules: WaveRules, *also: str) -> list[str]:
+        names = list(dict.fromkeys([*self.waves, *also]))
+        return in_natural_order(names) if rules.order == "name" else names
+
+    def series(self, rules: WaveRules) -> list[Gated]:
+        """Return the whole history, oldest first. If one name serves every wave, that is its files."""
+        runs = list(filter(None, map(self.baseline, self.order(rules))))
+        return [*self._earlier_files(runs[0].wave, runs[0].sha256), *runs] if len(runs) == 1 else runs
+
+    def history(self, wave: str, sha256: str, rules: WaveRules) -> list[Gated]:
+        """Choose the runs to compare a file with, oldest first: one for each earlier wave, or for the named baseline.
+
+        If none was released, the last blocked run is returned alone, and only a spec's limits use it. Failing that
+        too, the files that were released before this one under its own name serve.
+        """
+        order, named = self.order(rules, wave), rules.baseline
+        if named not in (None, wave) and not (named and (self.baseline(named) or self._blocked(named))):
+            raise refuse(f"The baseline wave {named!r} has no run that stands", nearest(named or "", order))
+        earlier = [named] * (named != wave) if named else order[: order.index(wave)]
+        if released := list(filter(None, map(self.baseline, earlier))):
+            return released
+        return [run for name in earlier for run in self._blocked(name)][-1:] or self._earlier_files(wave, sha256)
+
+    def _blocked(self, wave: str) -> list[Gated]:
+        return [run for run in self.wave(wave).runs if run.assessed and not run.passed and not self.is_withdrawn(run)]
+
+    def _earlier_files(self, wave: str, sha256: str) -> list[Gated]:
+        """A file that is gated again keeps the history that it had when it first passed."""
+        record = self.wave(wave)
+        earlier = takewhile(lambda run: run.sha256 != sha256, record.passes.values())
+        return [run for run in earlier if not self._fault(record, run.sha256)]
+
+    def runs(self) -> Iterator[Gated]:
+        return (run for record in self.waves.values() for run in record.runs)
+
+
+def fold(events: Iterable[Event], start: Standing | None = None) -> Standing:
+    """Work out what stands after some events. To fold them in pieces is the same as to fold them at once."""
+    start = start or Standing()
+    count, waves, reopened, unread = start.events, dict(start.waves), dict(start.reopened), start.unread
+    decided, gated = set[str](), set[str]()
+    for event in events:
+        count += 1
+        match event:
+            case Opened():
+                unread = event.unread
+            case Received():
+                waves.setdefault(event.wave, WaveRecord())
+            case Ordered():
+                waves = {name: waves[name] for name in (*event.waves, *waves) if name in waves}
+            case Gated() if event.source and not event.sha256:
+                # A path that led to no file must not give its wave a place.
+                if waves.get(event.wave) == WaveRecord():
+                    del waves[event.wave]
+            case Gated():
+                record = waves.get(event.wave, WaveRecord())
+                void = record.void | {event.run} if event.sha256 in record.withdrawn else record.void
+                waves[event.wave] = replace(record, runs=(*record.runs, event), void=void)
+                gated.add(event.wave)
+            case Decided():
+                decided.add(event.digest)
+                if event.event == "reopened":
+                    reopened[_key(event.subject)] = event.number
+                elif event.event != "accepted":
+                    record = waves.get(event.wave, WaveRecord())
+                    others = record.withdrawn - {event.sha256}
+                    gone = others | {event.sha256} if event.event == "withdrawn" else others
+                    waves[event.wave] = replace(record, withdrawn=gone)
+    waves |= {name: _thinned(waves[name]) for name in gated}
+    return Standing(count, waves, reopened, start.decided | decided, unread)
+
+
+def _thinned(record: WaveRecord) -> WaveRecord:
+    """Put the runs in line, and forget those that no question depends on, such as most daily reruns."""
+    runs = sorted(record.runs, key=lambda run: run.place)
+    kept = ends(runs, lambda run: (run.sha256, run.outcome, run.assessed, run.run in record.void))
+    kept |= lasts(runs, lambda run: run.source)
+    return WaveRecord(tuple(run for run in runs if run.run in kept), record.withdrawn, record.void & kept)
+
+
+def lasts(runs: Sequence[Gated], key: Callable[[Gated], Hashable]) -> set[str]:
+    """Return the id of the last run of each kind."""
+    return set({key(run): run.run for run in runs}.values())
+
+
+def ends(runs: Sequence[Gated], key: Callable[[Gated], Hashable]) -> set[str]:
+    return lasts(runs, key) | lasts(runs[::-1], key)
+
+
+def _key(subject: Subject) -> str:
+    return json.dumps(subject)
+
+
+def _ended_by(subject: Subject) -> set[str]:
+    """Reopening a unit as a whole reopens each of its columns."""
+    return {_key(subject), _key(subject[:1] if len(subject) == 2 else subject)}

@@ -1,0 +1,40 @@
+"""An old file that is sent again. The register knows every released file's digests, so no old run is opened for it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pandas as pd
+
+from survdiag.columns import as_text
+from survdiag.gate.detectors.facts import repeated_wave
+from survdiag.gate.finding import Finding
+from survdiag.gate.waves import ReleasedWave
+from survdiag.store.runs import StoredRun
+
+from .validation import ValidatedFile
+
+_NEARLY_ALL = 0.9
+
+
+def sent_again(survey: ValidatedFile) -> Iterator[Finding]:
+    """Look beyond the recent waves too, and among the files that were released under this wave's own name."""
+    job, wave, sha256 = survey.job, survey.wave, survey.digests[0]
+    standing, digests = job.reading.standing, {sha256, wave.digest}
+    past = (run for run in job.past(sha256) if run.passed and run.wave != wave.name)
+    names = [run.wave for run in past if digests & {run.sha256, run.records_sha256}]
+    # Where one name serves every wave, an old file would pass as it once did, and replace the newest.
+    if (present := standing.released(wave.name)) and not digests & {present.sha256, present.records_sha256}:
+        passes = standing.wave(wave.name).passes.values()
+        earlier = [run for run in passes if digests & {run.sha256, run.records_sha256}]
+        if earlier and not _corrects(job.register.run(present), survey):
+            names.append(f"{wave.name} of {earlier[-1].created[:10]}, which another file has replaced")
+    return repeated_wave(replace(wave, released=[ReleasedWave(names[-1], [sha256])]) if names else wave, sha256)
+
+
+def _corrects(run: StoredRun, survey: ValidatedFile) -> bool:
+    """Say whether a run holds nearly all of this file's records. To go back on a correction is no accident."""
+    files = survey.sample.frame, run.values()
+    if not (columns := [name for name in files[1].columns if name in files[0]]):
+        return False
+    ours, theirs = (pd.util.hash_pandas_object(file[columns].apply(as_text), index=False) for file in files)
+    return bool(ours.isin(theirs).mean() >= _NEARLY_ALL)
