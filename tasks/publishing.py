@@ -27,9 +27,10 @@ from survdiag.gate.rules import ExpectationResult, Verdict, worst
 from survdiag.gate.verdict import reach_verdict
 from survdiag.io.codebook import is_nominal, undeclared_codes
 from survdiag.io.tidying import Role
+from survdiag.report.cause_view import cause_views
 from survdiag.report.content import ModelResult, RunContent
-from survdiag.report.finding_view import finding_views
-from survdiag.report.html import render_report
+from survdiag.report.html import run_pages
+from survdiag.report.past import Past
 from survdiag.report.spreadsheets import csv_bytes, flagged_workbook
 from survdiag.report.wording import state_name
 from survdiag.store.changing import enter_run
@@ -126,7 +127,8 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
         records_sha256=wave.digest,
         watched_sha256=wave.watched_digest,
     )
-    views = finding_views(outcome, acceptances)
+    parts = {plan.name: plan.identity for plan in survey.plans} | {plan.name: plan.section for plan in survey.tables}
+    views = cause_views(outcome, models, acceptances, Past(wave, survey.released, parts))
     content = RunContent(summary, models, (), expectations, comparison, _variables(survey), views)
     kept = history_files(
         survey.sample, detection.record(outcome.peaks), spec.reviewed_columns(*spec.parts), spec.context_columns()
@@ -185,7 +187,7 @@ def _summary(
 def _store(job: Job, content: RunContent, files: dict[str, File]) -> Run:
     flagged, summary = content.flagged, content.summary
     files |= {
-        "report.html": render_report(content).encode(errors="backslashreplace"),
+        **run_pages(content),
         "flagged_units.csv": csv_bytes(flagged),
         "flagged_units.xlsx": flagged_workbook(flagged, summary),
         SUMMARY: json.dumps(summary.model_dump(mode="json"), indent=2, allow_nan=False).encode(),
@@ -268,6 +270,8 @@ def _basis(survey: ValidatedFile, models: Sequence[ModelResult]) -> Basis:
         automatic=wave.settings.automatic,
         not_checked=not_checked(wave),
         thresholds=dict(survey.detection.thresholds.block),
+        columns=list(survey.table.header),
+        unwatched=[name for name in survey.table.header if name not in survey.sample.frame],
     )
 
 
