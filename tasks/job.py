@@ -26,12 +26,13 @@ from ..schemas.spec import Spec
 
 BLOCK_PREFIX = "block:"
 # Keys that old specs lack count only once they are used, so that an upgrade does not gate every file again.
+# A name that an older section has too is given with its own section.
 _LATER_KEYS = {
     *("controls", "estimates", "batches", "legitimate", "sizes", "previous", "notes", "automatic", "order"),
     *("family", "offset", "calibration", "base_weight", "blank_weight", "fan_plot"),
     *("skip_rows", "record_type", "dates", "false_alarm_rate", "period"),
     *("query", "catalog", "quotes", "derive"),
-    *("imputation", "plausible", "robust", "interval", "quality", "edits"),
+    *("imputation", "plausible", "estimates.robust", "interval", "quality", "edits"),
 }
 
 SpecSource = str | Path | Spec
@@ -185,17 +186,17 @@ def _cleaned(value: Any) -> Any:
     return without_credentials(value) if isinstance(value, str) else value
 
 
-def _without_unused(every: Any, given: Any) -> Any:
+def _without_unused(every: Any, given: Any, section: str = "") -> Any:
     """Drop the later keys that are at their defaults, and so not among those `given`."""
     if isinstance(every, list) and isinstance(given, list):
-        return list(map(_without_unused, every, given))
+        return [_without_unused(*pair, section) for pair in zip(every, given, strict=True)]
     if not isinstance(every, dict):
         return every
     given = given or {}
     return {
-        key: _without_unused(value, given.get(key))
+        key: _without_unused(value, given.get(key), key)
         for key, value in every.items()
-        if key in given or key not in _LATER_KEYS
+        if key in given or _LATER_KEYS.isdisjoint([key, f"{section}.{key}"])
     }
 
 
