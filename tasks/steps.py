@@ -45,8 +45,9 @@ class ModelInProgress:
 
 
 def expect(survey: ValidatedFile) -> list[ExpectationResult]:
-    """Run the release expectations."""
-    return run_expectations(survey.expectations, survey.sample.frame)
+    """Run the release expectations. They see every row of a file whose imputations are stacked."""
+    stacked = survey.sample.design.imputation is not None
+    return run_expectations(survey.expectations, survey.table.frame if stacked else survey.sample.frame)
 
 
 def fit(survey: ValidatedFile, model: str | Plan | None = None) -> ModelInProgress:

@@ -33,6 +33,7 @@ class Imputations:
         columns: The columns that differ between them.
         weights: Likewise the weight, if it differs.
         frame, weight: What the sample of units showed before any edit.
+        rows: Each unit's row in the file, in the first imputation.
     """
 
     labels: Sequence[str]
@@ -41,18 +42,21 @@ class Imputations:
     weights: Strays | None
     frame: pd.DataFrame
     weight: Floats
+    rows: Ints
 
     @classmethod
-    def of(cls, labels: Sequence[str], samples: Sequence["Sample"], varying: Iterable[str]) -> "Imputations":
+    def of(
+        cls, labels: Sequence[str], samples: Sequence["Sample"], varying: Iterable[str], rows: Ints
+    ) -> "Imputations":
         first = samples[0]
         values = {name: [sample.frame[name] for sample in samples] for name in varying}
         columns = {name: Strays.of(own) for name, own in values.items()}
         frame = first.frame.assign(**{name: _picked(own, columns[name].shown) for name, own in values.items()})
         if all(np.array_equal(first.weight, other.weight) for other in samples[1:]):
-            return cls(labels, tuple(samples), columns, None, frame, first.weight)
+            return cls(labels, tuple(samples), columns, None, frame, first.weight, rows)
         weights = Strays.of([pd.Series(sample.weight) for sample in samples])
         weight = weights.values[weights.shown, np.arange(len(frame))]
-        return cls(labels, tuple(samples), columns, weights, frame, weight)
+        return cls(labels, tuple(samples), columns, weights, frame, weight, rows)
 
     def following(self, shown: "Sample") -> tuple["Sample", ...]:
         """Return the imputations, with whatever has been edited in the sample of units done to each."""
@@ -105,9 +109,7 @@ class Imputations:
                 place = int(lacking.argmax())
                 ids = self.samples[0].unit_ids[gaps[place]]
                 cause = f"imputation {self.labels[place]} lacks the values of {counted(len(ids), 'unit')}"
-                remedy = (
-                    "Fill them in as the others do, or remove that imputation if it is the data before imputing."
-                )
+                remedy = "Fill them in as the others do, or remove that imputation if it is the data before imputing."
                 raise InputError(Problem(cause, remedy, name, values=examples(ids)))
 
     def stored(self, names: Iterable[str]) -> dict[str, pd.Series | Floats]:
@@ -131,7 +133,7 @@ def restored(sample: "Sample") -> "Sample":
     for columns in kept.values():
         weight = as_numbers(columns.pop(_WEIGHT)) if _WEIGHT in columns else sample.weight
         samples.append(replace(sample, frame=frame.assign(**columns), weight=weight))
-    imputations = Imputations.of(list(map(str, kept)), samples, next(iter(kept.values())))
+    imputations = Imputations.of(list(map(str, kept)), samples, next(iter(kept.values())), np.arange(len(frame)))
     return replace(sample, frame=imputations.frame, weight=imputations.weight, imputations=imputations)
 
 

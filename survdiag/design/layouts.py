@@ -13,11 +13,15 @@ from .declaration import Design, as_names, in_natural_order
 
 @dataclass(frozen=True)
 class Split:
-    """Frames with the same units in the same order. They differ only in the `varying` columns."""
+    """Frames with the same units in the same order. They differ only in the `varying` columns.
+
+    `rows` are those of the first frame's units in the file.
+    """
 
     labels: list[str]
     frames: list[pd.DataFrame]
     varying: list[str]
+    rows: Ints
 
 
 def split(design: Design, frame: pd.DataFrame) -> Split:
@@ -46,7 +50,7 @@ def _stacked(design: Design, frame: pd.DataFrame) -> Split:
         cause, remedy = "it differs between one unit's imputations", "Check that unit_id names the unit."
         problems.add(Problem.at(rows[0][moved], cause, remedy, name))
     problems.raise_any()
-    return Split(labels, frames, varying)
+    return Split(labels, frames, varying, rows[0])
 
 
 def _rows(design: Design, frame: pd.DataFrame) -> tuple[list[str], Ints]:
@@ -96,4 +100,4 @@ def _side_by_side(design: Design, frame: pd.DataFrame) -> Split:
         frame.assign(**{name: frame[column] for name, column in zip(sets, chosen, strict=True)})
         for chosen in zip(*sets.values(), strict=True)
     ]
-    return Split([str(number + 1) for number in range(len(frames))], frames, list(sets))
+    return Split([str(number + 1) for number in range(len(frames))], frames, list(sets), np.arange(len(frame)))

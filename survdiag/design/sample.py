@@ -1,6 +1,6 @@
 """A design bound to all rows of a frame. Models and domains share one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -44,6 +44,15 @@ class Sample:
     @cached_property
     def _imputed(self) -> tuple["Sample", ...]:
         return self.imputations.following(self) if self.imputations else ()
+
+    @property
+    def file_rows(self) -> Ints:
+        """Each unit's row in the file. Where imputations are stacked, it is its row in the first."""
+        return self.imputations.rows if self.imputations else np.arange(len(self.frame))
+
+    def imputed_columns(self, names: Iterable[str]) -> dict[str, pd.Series | Floats]:
+        """Return what a store must keep beside some columns for `restored` to give them their imputations again."""
+        return self.imputations.stored(names) if self.imputations else {}
 
     def varies(self, *names: str) -> bool:
         """Say whether any of some columns differs between imputations."""
@@ -174,9 +183,8 @@ def bind(design: Design, frame: pd.DataFrame, domains: Sequence[str | None] = ()
         samples.append(
             replace(samples[0], frame=part) if shared and samples else _bound(plain, part, replicate_columns)
         )
-    imputations = Imputations.of(
-        parts.labels, samples, [name for name in parts.varying if name not in replicate_columns]
-    )
+    varying = [name for name in parts.varying if name not in replicate_columns]
+    imputations = Imputations.of(parts.labels, samples, varying, parts.rows)
     return replace(
         samples[0], design=design, frame=imputations.frame, weight=imputations.weight, imputations=imputations
     )
