@@ -13,7 +13,7 @@ from ..gate.review_list import NOTE
 from ..gate.rules import Verdict
 from ..io.opening import fetch, open_stored
 from ..io.source import FileOptions, header_key
-from ..io.typed_files import cell_text, read_sheets
+from ..io.workbook import cell_text, read_sheets
 from ..store.summary import Summary
 
 FORMAT_VERSION = 1
