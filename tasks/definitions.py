@@ -16,7 +16,7 @@ from survdiag.gate.rules import ExpectationResult
 from survdiag.report.content import ModelResult
 from survdiag.report.markdown import coefficient_rows, run_markdown
 
-from . import publishing, steps
+from . import edit_rules, publishing, steps
 from .confidential import StepError, confidential
 from .job import Job
 from .publishing import Run
@@ -69,6 +69,7 @@ def _diagnostic_task(name: str) -> Task[[ModelInProgress], ModelInProgress]:
 
 
 check_expectations = step("expectations")(steps.expect)
+check_edits = step("edit rules")(edit_rules.check_edits)
 fit_model = step("fit")(steps.fit)
 family_tasks = {family.name: _diagnostic_task(family.name) for family in FAMILIES}
 search_forward = _diagnostic_task(FORWARD_SEARCH)

@@ -1,0 +1,1 @@
+"""Edit rules: which records break them, and which fields are likeliest to be wrong."""

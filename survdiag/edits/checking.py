@@ -1,0 +1,100 @@
+"""Each record against each rule."""
+
+import ast
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..arrays import Bools, Floats, any_of
+from ..columns import blanks, is_number
+from ..errors import InputError, Problems, refuse, require_columns
+from ..formulas.expressions import Expression
+from .linear import FLOAT_NOISE, Comparison, clauses, met
+from .rules import EditRule, naming_rules
+
+Outcomes = NDArray[np.int8]
+
+
+class Outcome(IntEnum):
+    PASSED = 0
+    FAILED = 1
+    NOT_APPLICABLE = 2
+    BLANK = 3  # A value that it needs is blank.
+    BLANK_CONDITION = 4  # A blank leaves it unknown whether it applies.
+    UNDEFINED = 5  # As for 0 / 0, or the logarithm of a negative number.
+
+
+def require_their_columns(rules: Sequence[EditRule], present: Sequence[object]) -> None:
+    try:
+        require_columns({name: None for rule in rules for name in rule.columns}, present)
+    except InputError as error:
+        raise InputError(*naming_rules(error.problems, rules, present)) from None
+
+
+def check(rules: Sequence[EditRule], frame: pd.DataFrame) -> Outcomes:
+    """Return an `Outcome` for each record (row) and rule (column)."""
+    outcomes, problems = np.zeros((len(frame), len(rules)), dtype=np.int8, order="F"), Problems()
+    for place, rule in enumerate(rules):
+        with problems.collect():
+            try:
+                outcomes[:, place] = _outcomes(rule, frame)
+            except InputError as error:
+                raise rule.blamed(error) from None
+    problems.raise_any()
+    return outcomes
+
+
+def is_linear(rule: EditRule, frame: pd.DataFrame) -> bool:
+    """Two columns of text or of dates can be compared too, but no sum repairs them."""
+    return any(c.fields for c in rule.constraints) and all(is_number(frame[name]) for name in rule.test.uses)
+
+
+def _outcomes(rule: EditRule, frame: pd.DataFrame) -> Outcomes:
+    own = frame[list(rule.test.uses)]
+    if rule.blanks == "zero":
+        own = own.assign(**{str(n): c.astype(float).fillna(0) for n, c in own.items() if is_number(c)})
+    truths = np.array([_truth(rule, clause, own) for clause in clauses(rule.test.node)])
+    outcomes = np.where((truths == 0).any(axis=0), Outcome.FAILED, Outcome.PASSED).astype(np.int8)
+    if (unknown := np.isnan(truths).any(axis=0) & (outcomes == Outcome.PASSED)).any():
+        outcomes[unknown] = np.where(_any_blank(own)[unknown], Outcome.BLANK, Outcome.UNDEFINED)
+    if rule.condition is not None:
+        applies = rule.condition.numbers(frame)
+        if not np.isin(applies[~np.isnan(applies)], (0, 1)).all():
+            raise refuse(f"{rule.where!r} is not a condition", 'Write a comparison such as "age >= 18".')
+        outcomes[applies == 0] = Outcome.NOT_APPLICABLE
+        if (unknown := np.isnan(applies)).any():
+            blank = _any_blank(frame[list(rule.condition.uses)])[unknown]
+            outcomes[unknown] = np.where(blank, Outcome.BLANK_CONDITION, Outcome.UNDEFINED)
+    return outcomes
+
+
+def _any_blank(frame: pd.DataFrame) -> Bools:
+    return any_of((blanks(column) for _, column in frame.items()), len(frame))
+
+
+def _truth(rule: EditRule, clause: Comparison | ast.expr, frame: pd.DataFrame) -> Floats:
+    """Return 1 where a clause holds, 0 where it does not, and NaN where that is unknown."""
+    names = rule.test.names
+
+    def value(node: ast.expr) -> Floats:
+        return Expression(rule.rule, node, names, {}).numbers(frame)
+
+    if not isinstance(clause, Comparison):
+        return value(clause)
+    sides = [names.column(side) for side in (clause.left, clause.right)]
+    if clause.equality and all(name is not None and not is_number(frame[name]) for name in sides):
+        return value(ast.Compare(clause.left, [ast.Eq()], [clause.right]))
+    with np.errstate(all="ignore"):
+        gap = value(clause.left) - value(clause.right)
+        size = sum(np.abs(value(term)) for side in (clause.left, clause.right) for term in _terms(side))
+        holds = met(gap, FLOAT_NOISE * np.asarray(size), clause.equality, clause.strict, rule.tolerance)
+    return np.where(np.isnan(gap), np.nan, holds)
+
+
+def _terms(node: ast.expr) -> list[ast.expr]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        return [*_terms(node.left), *_terms(node.right)]
+    return [node]

@@ -1,0 +1,126 @@
+"""What to expect of each field of a record: the gate's prediction of its size, and the chance of each sign."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ..arrays import Bools, Floats, Ints
+from ..design.variance import Cells
+from ..gate.constants import FEW_SPREADS
+from ..gate.expectation import TENFOLD, expect
+
+_MOST_DIGITS, _ON_THE_GRID = 12, 0.9
+# Before any record is seen: the chances of a negative value, a zero and a positive value.
+_SIGNS = np.array([0.1, 0.4, 0.5])
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is known of a field apart from the other fields of the rules. Arrays run over the same rows.
+
+    Attributes:
+        past: Its last values, and then older ones.
+        groups: The cells that it is published by.
+        sizes: The columns that the spec says to expect it by.
+    """
+
+    past: Sequence[Floats] = ()
+    groups: Sequence[Cells] = ()
+    sizes: Sequence[Floats] = ()
+
+    def at(self, rows: Ints) -> "Evidence":
+        groups = [cells.take(rows) for cells in self.groups]
+        return Evidence([values[rows] for values in self.past], groups, [values[rows] for values in self.sizes])
+
+
+@dataclass(frozen=True)
+class Expected:
+    """For n records and m fields, (n, m) each. The logarithm of a value's size has a `centre` and a `spread`.
+
+    Attributes:
+        negative, zero, positive: The chances of each sign.
+        unchanged: The chance of an honest value equal to the last, where the observed one is, and otherwise 0.
+        step: The last digit that the field is recorded to.
+        filled: The share of the field's values that are not zero.
+    """
+
+    centre: Floats
+    spread: Floats
+    negative: Floats
+    zero: Floats
+    positive: Floats
+    unchanged: Floats
+    step: Floats
+    filled: Floats
+
+    def of_records(self, rows: slice) -> "Expected":
+        return Expected(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+def expected_of(values: Floats, evidence: Sequence[Evidence], levels: Floats, sound: Bools) -> Expected:
+    """Learn from the `sound` records among `values`, and say what to expect of the others."""
+    parts = []
+    for column, own, level in zip(values.T, evidence, levels.T, strict=True):
+        last = own.past[0] if own.past else np.full(len(column), np.nan)
+        same, filled = (column == last) & (column != 0), np.abs(column) > 0
+        unchanged = same * _share(same, sound & (np.abs(last) > 0))
+        whole = [np.full(len(column), number) for number in (last_digit(column), _share(filled, sound))]
+        found = (*_size(column, own, level, sound), *_signs(column, last, sound).T, unchanged, *whole)
+        parts.append([part[~sound] for part in found])
+    return Expected(*(np.column_stack(part) for part in zip(*parts, strict=True)))
+
+
+def levels_of(values: Floats, sound: Bools) -> Floats:
+    """For each value, return how many times the usual the other fields of its record are.
+
+    That is their median, which one wrong field hardly moves. It predicts a value that has no past.
+    """
+    logs = np.log(_sizes(values))
+    usual = [np.median(known) if len(known := own[~np.isnan(own)]) else np.nan for own in logs[sound].T]
+    logs = logs - usual
+    ordered, known = np.sort(logs, axis=1), ~np.isnan(logs)
+    others, middle = known.sum(axis=1, keepdims=True) - known, []
+    for place in ((others - 1) // 2, others // 2):
+        # From a value's own place on, the others stand one further along.
+        at, following = (np.take_along_axis(ordered, np.clip(place + k, 0, logs.shape[1] - 1), 1) for k in (0, 1))
+        middle.append(np.where(logs <= at, following, at))
+    return np.where(others > 0, np.exp((middle[0] + middle[1]) / 2), np.nan)
+
+
+def last_digit(values: Floats) -> float:
+    """Return the power of ten, at most 1, that nearly all values are multiples of."""
+    known = np.abs(values[np.isfinite(values) & (values != 0)])
+    finest = max(_MOST_DIGITS - int(np.log10(np.median(known))), 0) if len(known) else 0
+    for decimals in range(finest):
+        scaled = known * 10.0**decimals
+        if np.mean(np.abs(scaled - np.rint(scaled)) <= 1e-14 * scaled) >= _ON_THE_GRID:
+            return 10.0**-decimals
+    return 10.0**-finest
+
+
+def _sizes(values: Floats) -> Floats:
+    return np.where(np.isfinite(values) & (values != 0), np.abs(values), np.nan)
+
+
+def _share(marks: Bools, among: Bools) -> float:
+    """Half a record is added either way, so that nothing is taken to be impossible."""
+    return float(((marks & among).sum() + 0.5) / (among.sum() + 1))
+
+
+def _size(values: Floats, evidence: Evidence, level: Floats, sound: Bools) -> tuple[Floats, Floats]:
+    sizes, past = _sizes(values), [_sizes(earlier) for earlier in evidence.past]
+    if found := expect(sizes, sound, evidence.groups, evidence.sizes, [level], past):
+        return found.centre, found.width
+    # With no sound peers, a value is expected to be about its last. Failing that, its size says little.
+    last, known = np.log(past[0]) if past else np.nan * sizes, np.log(sizes[~np.isnan(sizes)])
+    usual = np.median(known) if len(known) else 0
+    return np.where(np.isnan(last), usual, last), np.where(np.isnan(last), TENFOLD, FEW_SPREADS[1])
+
+
+def _signs(values: Floats, last: Floats, sound: Bools) -> Floats:
+    """Count how the sound records passed from each sign to each. One more kept its sign, and one is like all."""
+    now, before = (np.where(np.isnan(v), 3, np.sign(v) + 1).astype(np.intp) for v in (values, last))
+    counts = np.bincount(4 * before[sound] + now[sound], minlength=16).reshape(4, 4)[:, :3]
+    counts = counts + np.eye(4, 3) + (counts.sum(axis=0) + _SIGNS) / (counts.sum() + 1)
+    return np.asarray((counts / counts.sum(axis=1, keepdims=True))[before])

@@ -1,0 +1,162 @@
+"""A wave's edit rules, checked and localised, as findings whose harm the tables and models can measure."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints
+from ..columns import as_numbers, is_number
+from ..dates import as_amounts
+from ..design.sample import Sample
+from ..design.variance import Cells
+from ..errors import listed
+from ..gate.constants import MOST_SINGLED_OUT
+from ..gate.finding import Edit, Finding, Undo
+from ..gate.waves import Wave
+from ..gate.wording import number, recorded
+from .checking import Outcome, Outcomes, check, is_linear
+from .expected import Evidence
+from .localisation import localise
+from .rules import EditRule
+
+REPAIR, NOT_LOCALISED = "edit.repair", "edit.not_localised"
+# A repair of less than this share of every cell is measured only together with others.
+_LEAST_SHARE = 1e-4
+_RULES_NAMED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class EditCheck:
+    """Every record of a wave against every rule.
+
+    Attributes:
+        lines: Those of `localise`, with the `unit_id`, the fault in words as `reasons`, and the names of the broken
+            rules as `edit`.
+    """
+
+    wave: Wave
+    rules: Sequence[EditRule]
+    outcomes: Outcomes
+    linear: Sequence[bool]
+    lines: pd.DataFrame
+
+    @classmethod
+    def of(cls, rules: Sequence[EditRule], wave: Wave) -> "EditCheck":
+        (frame, outcomes), ids = _checked(rules, wave.sample), wave.sample.unit_ids
+        lines = localise(rules, frame, outcomes, ids, partial(_evidence, wave))
+        names = [[rules[place].name for place in numbers] for numbers in lines["rules"]]
+        words = [_in_words(line, _named(own)) for line, own in zip(lines.to_dict("records"), names, strict=True)]
+        described = {"unit_id": ids[lines["row"]], "reasons": words, "edit": ["; ".join(own) for own in names]}
+        lines = lines.assign(**{name: pd.array(values, dtype="str") for name, values in described.items()})
+        return cls(wave, rules, outcomes, [is_linear(rule, frame) for rule in rules], lines)
+
+    def count(self, place: int, outcome: Outcome) -> int:
+        return int((self.outcomes[:, place] == outcome).sum())
+
+    @cached_property
+    def suspects(self) -> pd.DataFrame:
+        """The `lines`, under their own index, once for each field that they put in doubt, with its `share`.
+
+        Where a break was not localised, every field of the rule is in doubt, with all of its value.
+        """
+        fields = [
+            [column] if isinstance(column, str) else list({n: 0 for p in numbers for n in self.rules[p].test.uses})
+            for column, numbers in zip(self.lines["column"], self.lines["rules"], strict=True)
+        ]
+        table = self.lines.loc[self.lines.index.repeat([len(own) for own in fields])]
+        table = table.assign(column=pd.array([name for own in fields for name in own], dtype="str"))
+        share = np.zeros(len(table))
+        for name, places in table.groupby("column").indices.items():
+            own = table.iloc[places]
+            share[places] = _shares(self.wave, str(name), own["row"].to_numpy(), own["likeliest"].to_numpy())
+        return table.assign(share=share, published=table["column"].isin(list(self.wave.columns)))
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """The changes to published columns, unless each rule behind one has a severity of its own."""
+        by_harm = [any(self.rules[place].severity is None for place in own) for own in self.suspects["rules"]]
+        table = self.suspects[self.suspects["published"] & np.array(by_harm, dtype=bool)]
+        table = table.sort_values(["share", "unit_id"], ascending=[False, True], kind="stable")
+        kinds = table.groupby([table["column"], table["not_localised"] == ""])
+        return [self._finding(part) for _, own in kinds for part in _measured_together(own.drop_duplicates("row"))]
+
+    def _finding(self, lines: pd.DataFrame) -> Finding:
+        first, units = lines.iloc[0], lines["row"].to_numpy()
+        column, places = first["column"], sorted({place for own in lines["rules"] for place in own})
+        rules, details = _named([self.rules[place].name for place in places]), tuple(lines["reasons"])
+        about = partial(Finding, column=column, units=units, details=details)
+        if first["not_localised"]:
+            blank = np.full(len(units), np.nan if is_number(self.wave.sample.frame[column]) else None)
+            clause = f"with {column} in doubt under {rules}"
+            return about(rule=NOT_LOCALISED, clause=clause, undo=Undo.DROP, edit=Edit(column, units, blank))
+        clause = f"with {column} too {'high' if _too_high(lines)[0] else 'low'} for {rules}"
+        edit = Edit(column, units, lines["likeliest"].to_numpy())
+        return about(rule=REPAIR, clause=clause, undo=Undo.REPAIR, edit=edit, slips=tuple(lines["likely_slip"]))
+
+
+def _checked(rules: Sequence[EditRule], sample: Sample) -> tuple[pd.DataFrame, Outcomes]:
+    """A unit with several imputations is judged by the one that breaks most rules."""
+    columns = list({name: None for rule in rules for name in rule.columns})
+    frames = [each.frame[columns] for each in sample.completed]
+    outcomes = np.stack([check(rules, frame) for frame in frames])
+    if len(frames) == 1:
+        return frames[0], outcomes[0]
+    chosen, rows = (outcomes == Outcome.FAILED).sum(axis=2).argmax(axis=0), np.arange(len(frames[0]))
+    return pd.concat(frames).iloc[chosen * len(rows) + rows].reset_index(drop=True), outcomes[chosen, rows]
+
+
+def _evidence(wave: Wave, name: str) -> Evidence:
+    frame, column = wave.sample.frame, wave.columns.get(name)
+    past = wave.panel.past(name)
+    if not past and name in wave.rules.previous:
+        past = [as_amounts(frame[wave.rules.previous[name]])]
+    sizes = [other for other in (column.predictors if column else wave.rules.sizes) if other != name]
+    cells = [wave.file.cells(by) for by in (column.crossings if column else ())]
+    groups = [Cells(cell + 1, len(labels) + 1) for cell, labels in cells]
+    return Evidence(past, groups, [as_numbers(frame[other]) for other in sizes if is_number(frame[other])])
+
+
+def _shares(wave: Wave, name: str, rows: Ints, repaired: Floats) -> Floats:
+    """Return the most that each repair adds to a cell or takes from it, as a share. Without one, the value goes."""
+    column, weight, crossings = wave.sample.frame[name], wave.sample.weight, [()]
+    values = np.nan_to_num(as_numbers(column), posinf=0, neginf=0) if is_number(column) else np.ones(len(column))
+    if name in wave.columns:
+        weight, crossings = weight * wave.asked(name), [(), *filter(wave.is_published, wave.columns[name].crossings)]
+    repaired, sizes = np.nan_to_num(repaired), np.abs(values)
+    sizes[rows] = np.maximum(sizes[rows], np.abs(repaired))
+    per_total = np.max([wave.file.per_cell_total(by, weight * sizes)[rows] for by in crossings], axis=0)
+    return np.asarray(weight[rows] * np.abs(repaired - values[rows]) * per_total)
+
+
+def _measured_together(lines: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Each finding costs a refit, so only the first lines stand alone.
+
+    The others go by direction and by order of magnitude. Then errors do not cancel, and a rounding difference does
+    not share the blame for a large error.
+    """
+    alone = min(int((lines["share"] >= _LEAST_SHARE).sum()), MOST_SINGLED_OUT)
+    yield from (lines.iloc[[place]] for place in range(alone))
+    rest = lines.iloc[alone:]
+    magnitude = np.floor(np.log10(np.maximum(rest["share"].to_numpy(), _LEAST_SHARE / 1_000)))
+    yield from (part for _, part in rest.groupby([-magnitude, _too_high(rest)]))
+
+
+def _too_high(lines: pd.DataFrame) -> np.ndarray:
+    return np.asarray(lines["observed"].fillna(0) > lines["likeliest"])
+
+
+def _named(names: Sequence[str]) -> str:
+    return f"the edit rule{'s' * (len(names) > 1)} {listed([repr(name) for name in names], _RULES_NAMED)}"
+
+
+def _in_words(line: dict[str, object], rules: str) -> str:
+    if line["not_localised"]:
+        return f"it breaks {rules}, and is not localised: {line['not_localised']}"
+    observed, suggested, likeliest = (float(line[key]) for key in ("observed", "suggested", "likeliest"))  # type: ignore[arg-type]
+    value = f"{line['column']} is {'blank' if np.isnan(observed) else recorded(observed)}"
+    repair = f"perhaps about {number(likeliest)}" if np.isnan(suggested) else recorded(suggested)
+    rival = f"; changing {line['rival']} instead is about as likely" * bool(line["rival"])
+    return f"{value}, and by {rules} it should be {repair}{rival}"
