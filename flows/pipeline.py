@@ -10,10 +10,12 @@ from itertools import groupby
 from threadpoolctl import threadpool_limits
 
 from survdiag.diagnosis import through_diagnostics
+from survdiag.edits.findings import EditCheck
 from survdiag.errors import InputError, printable
 from survdiag.gate.rules import ExpectationResult
 from survdiag.report.content import ModelResult
 
+from ..tasks import edit_rules
 from ..tasks.confidential import original
 from ..tasks.job import Job
 from ..tasks.publishing import Run
@@ -41,6 +43,7 @@ class Steps:
     table: Callable[[ValidatedFile, TablePlan], ModelResult]
     publish: Callable[[ValidatedFile, Sequence[ModelResult], Sequence[ExpectationResult]], Run]
     publish_refusal: Callable[[Job, InputError], Run]
+    check_edits: Callable[[ValidatedFile], EditCheck | None] = edit_rules.check_edits
 
 
 def assess_model(steps: Steps, survey: ValidatedFile, plan: Plan | TablePlan) -> ModelResult:
