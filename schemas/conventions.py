@@ -6,7 +6,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Convention:
-    """A survey's usual column names, as patterns in order of preference. It is recognized by its weight."""
+    """A survey's usual column names, as patterns in order of preference. It is recognized by its weight.
+
+    That weight is stored `scale` times too large. Where its name is a common one, the file `needs` another column too.
+    """
 
     name: str
     weight: Sequence[str]
@@ -15,7 +18,11 @@ class Convention:
     psu: Sequence[str] = ()
     replicates: Mapping[str, str] | None = None
     advice: str = ""
+    scale: int = 1
+    needs: str = ".*"
 
+
+_DHS = 1_000_000
 
 CONVENTIONS = (
     Convention(
@@ -33,7 +40,7 @@ CONVENTIONS = (
         ["MARSUPWT", "ASECWT", "PWSSWGT", "PWCMPWGT", "WTFINL"],
         [["PERIDNUM"], ["HRHHID", "HRHHID2", "PULINENO"], ["SERIAL", "PERNUM"]],
         replicates={r"PWWGT[1-9]\d*": "sdr", r"REPWTP\d+": "sdr"},
-        advice="Check that the weight and its replicates have the same implied decimals.",
+        advice="The weight and its replicates must have the same implied decimals. Totals need those divided out.",
     ),
     Convention(
         "BRFSS",
@@ -49,10 +56,18 @@ CONVENTIONS = (
         [["CASEID"]],
         ["V022", "V023"],
         ["V021", "V001"],
-        advice="DHS weights are stored times 1,000,000, which changes no estimate.",
+        scale=_DHS,
     ),
-    Convention("DHS", ["HV005"], [["HHID"]], ["HV022", "HV023"], ["HV021", "HV001"]),
-    Convention("DHS", ["MV005"], [["MCASEID"]], ["MV022", "MV023"], ["MV021", "MV001"]),
+    Convention("DHS", ["HV005"], [["HHID"]], ["HV022", "HV023"], ["HV021", "HV001"], scale=_DHS),
+    Convention("DHS", ["MV005"], [["MCASEID"]], ["MV022", "MV023"], ["MV021", "MV001"], scale=_DHS),
+    Convention(
+        "MICS",
+        ["wmweight", "mnweight", "chweight", "fsweight", "hhweight"],
+        [["HH1", "HH2", "LN|HL1"], ["HH1", "HH2"]],
+        ["stratum"],
+        ["PSU", "HH1"],
+        needs="HH1",
+    ),
     Convention(
         "IPUMS",
         ["PERWT"],

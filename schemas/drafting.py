@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -16,21 +17,28 @@ from survdiag.errors import InputError, listed
 from survdiag.formulas.formula import quoted
 from survdiag.gate.constants import MANY_BLANKS
 from survdiag.io.codebook import is_nominal, no_answers
+from survdiag.io.database import is_database, with_password_from
+from survdiag.io.opening import SUFFIXES
 from survdiag.io.reading import Request, SurveyTable, read_survey
 from survdiag.io.source import FileOptions
 from survdiag.io.tidying import Role
 
 from .guessing import Guess, Guesser
+from .imputed_layout import imputed_layout
+from .sources import fetch_source
 
 MOST_IN_THE_TABLE = 10
 _MOST_LEVELS, _MOST_CODES = 20, 30
 _MOST_LABEL_ROWS = 3
+_ABOUT_ONE = 0.25
 _OUTCOME, _BACKGROUND = r"^y$|outcome", r"\bage|age(yr|p)?\b|^x\b"
 
 
-def draft_spec(path: str, written_as: str) -> str:
+def draft_spec(path: str, written_as: str, query: str | None = None) -> str:
     """Draft a commented spec for a file. `written_as` is the path as the spec should give it."""
-    options, table = _read(FileOptions(path=path))
+    options, table = _read(FileOptions(path=path, query=query, catalog=_catalog_beside(path)))
+    layout = imputed_layout(table)
+    table = layout.table
     guesser = Guesser(table.frame, table.labels)
     codes = {name: _labelled_codes(table, name) for name in guesser.variables}
     answers = pd.DataFrame(
@@ -44,16 +52,22 @@ def draft_spec(path: str, written_as: str) -> str:
         "format_version = 1",
         "",
         "[data]",
-        f"path = {_toml(written_as)}  # relative to this file",
+        *_source(options, written_as),
         *(
             [f"skip_rows = {options.skip_rows}  # GUESS: wordings or units stand under the header"]
             * bool(options.skip_rows)
         ),
-        *_lines("unit_id", guesser.unit_id, '"id"', "no column tells all rows apart, so ids are row numbers"),
+        *_lines(
+            "unit_id",
+            layout.unit_id or guesser.unit_id,
+            '"id"',
+            "no column tells all rows apart, so ids are row numbers",
+        ),
         *_missing_codes({name: found for name, found in codes.items() if found}, used),
         "",
         "[design]",
         *_design(guesser),
+        *layout.design,
         *_estimates(numbers, factors),
         *_model(modelled, factors),
         "",
@@ -64,16 +78,34 @@ def draft_spec(path: str, written_as: str) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _catalog_beside(path: str) -> str | None:
+    """Find a SAS file's formats: under its own name, or under SAS's usual one."""
+    file = Path(path)
+    found = (own for own in (file.with_name(f"{stem}.sas7bcat") for stem in (file.stem, "formats")) if own.is_file())
+    return next(map(str, found), None) if SUFFIXES.get(file.suffix.lower()) in ("sas", "xpt") else None
+
+
+def _source(options: FileOptions, written_as: str) -> Iterator[str]:
+    if is_database(written_as):
+        yield f"path = {_toml(with_password_from(written_as, 'DATABASE_PASSWORD'))}"
+        yield f"query = {_toml(options.query or '')}"
+        return
+    yield f"path = {_toml(written_as)}  # relative to this file"
+    if options.catalog:
+        beside = PurePosixPath(written_as).with_name(Path(options.catalog).name)
+        yield f"catalog = {_toml(str(beside))}  # GUESS: the formats that lie beside it"
+
+
 def _read(options: FileOptions) -> tuple[FileOptions, SurveyTable]:
     """Read every column. If most are numbers but for their first cells, read again without those rows."""
     request = Request({}, lambda header: dict.fromkeys(filter(None, header), Role.OTHER))
-    table = read_survey(options, request)
+    table = read_survey(options, request, fetch=fetch_source)
     strays = [parse_numbers(column)[1] for _, column in table.frame.head(1_000).items()]
     rows = [stray[-1] + 1 for stray in strays if 0 < len(stray) < len(table.frame) / 2 and stray[-1] < _MOST_LABEL_ROWS]
     if 2 * len(rows) <= len(rows) + sum(not len(stray) for stray in strays):
         return options, table
     options = replace(options, skip_rows=int(max(rows)))
-    return options, read_survey(options, request)
+    return options, read_survey(options, request, fetch=fetch_source)
 
 
 def _lines(key: str, guess: Guess, example: str, otherwise: str = "none found") -> Iterator[str]:
@@ -101,6 +133,8 @@ def _design(guesser: Guesser) -> Iterator[str]:
             continue
         keys |= dict.fromkeys([key] * len(guess.columns), *guess.columns)
         yield from _lines(key, guess, examples[key], otherwise)
+    if "weight" in keys:
+        yield from _scale(keys["weight"], as_numbers(frame[keys["weight"]]), guesser.convention.scale)
     if replicates:
         rho = "" if replicates.rho is None else f", rho = {replicates.rho}"
         comment = f"GUESS: {len(replicates.columns)} columns. A wrong method gives wrong standard errors"
@@ -110,6 +144,17 @@ def _design(guesser: Guesser) -> Iterator[str]:
         yield 'blank_weight = "zero"  # GUESS: some rows have no weight, and are left out'
     if not replicates and _fault(frame, keys | {"lonely_psu": "fail"}):
         yield 'lonely_psu = "adjust"  # GUESS: some strata have one PSU. Or "remove", "certainty", "average"'
+
+
+def _scale(name: str, weights: np.ndarray, usual_scale: int) -> Iterator[str]:
+    """Say what a weight's scale does. Means, shares, ratios and coefficients do not depend on it."""
+    mean = float(np.mean(weights[weights > 0]))
+    if scaled := usual_scale > 1 and mean > usual_scale / 100:
+        yield f"# This weight is stored times {usual_scale:,}, so totals would be that much too large. Means are not."
+        yield f"# To undo that, add under [data]: derive.{_toml(name)} = {_toml(f'{_name(name)} / {usual_scale}')}"
+    if abs(mean / (usual_scale if scaled else 1) - 1) < _ABOUT_ONE and np.nanmin(weights[weights > 0]) < 1:
+        then = " then" * scaled
+        yield f"# The weights{then} average about 1, so totals are on the sample's scale, and not the population's."
 
 
 def _fault(frame: pd.DataFrame, keys: dict[str, Any]) -> str:

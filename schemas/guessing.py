@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from unicodedata import normalize
 
 import numpy as np
@@ -32,6 +33,21 @@ _ID = (
 _LOOSE_ID = (
     r"^(?!(\w*(aid|valid|acid|fluid)|covid|mid|kid|grid|solid|rapid|humid)$)\w+id$|^id(no|nr|var|num)|^\w?(num|no)$"
 )
+# What numbers a thing, as "Household number" does. "Number of children" and "number in household" count things.
+_NUMBERED = (
+    r"\b(household|hh|hhold|dwelling|structure|family|line|person|member|respondent|serial|sequence|cluster|segment|"
+    r"block|questionnaire|school|class|student|firm|establishment|plot|visit|batch)( s)? ?(no|nr|num|number|code)\b"
+    r"(?! (of|in|per|living|aged?)\b)|\b(numero (de|du|del?)|n de) (l )?(menage|ligne|grappe|hogar|linea|vivienda)\b|"
+    r"^(nro|no|num) (hogar|vivienda|menage|ligne)$|^(hh|haushalts|personen|lfd) ?(nr|nummer)$"
+)
+_FIELDWORK = (
+    r"interviewer|enumerator|supervisor|field ?(editor|worker|team)|\bteam (no|nr|number|code)|data entry|\bkeyer|"
+    r"enqueteur|encuestador|entrevistador|\bint(er|v|vwr)? ?(id|no|nr|num\w*)\b|"
+    r"\b(day|month|year|date|hour|minutes?|time|start|end|length|duration|result|language)"
+    r" of (the )?(\w+ (s )?)?interview|"
+    r"interview (day|month|year|date|time|start|end|length|duration|result|status)"
+)
+_MOST_IN_AN_ID, _MOST_TRIED = 4, 10
 _COUNTER = r"year|wave|round|month|quarter|period|time|cntry|country|\bcnt\b|line|pernum|order|member"
 _CLASSIFIER = r"\b(nace|naics|isic|sic|isco|activity|region|state|county|district|puma|zip|fips|stand|year|month)\b"
 _FEWEST_REPLICATES = 8
@@ -73,7 +89,8 @@ class Guesser:
 
     @cached_property
     def convention(self) -> Convention:
-        return next((known for known in CONVENTIONS if self._first(known.weight)), Convention("", ()))
+        found = (known for known in CONVENTIONS if self._first(known.weight) and self._first([known.needs]))
+        return next(found, Convention("", ()))
 
     def _first(self, patterns: Sequence[str]) -> str | None:
         names = [str(name) for name in self.frame]
@@ -184,11 +201,17 @@ class Guesser:
     def id_like(self) -> list[str]:
         """The columns that name or number something, whether or not they tell all rows apart."""
         whole = [name for name, kind in self.frame.dtypes.items() if not pd.api.types.is_float_dtype(kind)]
-        named = [str(name) for name in whole if self.says(str(name), _ID)]
+        whole = [name for name in whole if not self.is_fieldwork(str(name))]
+        named = [str(name) for name in whole if self.says(str(name), f"{_ID}|{_NUMBERED}")]
         named += [
             str(name) for name in whole if name not in named and re.search(_LOOSE_ID, words(str(name)).replace(" ", ""))
         ]
         return named + [str(name) for name in whole if name not in named and self._counts_rows(self.frame[name])]
+
+    def is_fieldwork(self, name: str) -> bool:
+        """Say whether a column tells who collected a record, or when."""
+        label = words(self.labels.variables.get(name, ""))
+        return bool(self.says(name, _FIELDWORK)) and not re.search(r"\bage\b", f"{words(name)} {label}")
 
     @staticmethod
     def _counts_rows(column: pd.Series) -> bool:
@@ -214,12 +237,23 @@ class Guesser:
         if alone := [name for name in candidates if tells_apart([name])]:
             return self._choose((), alone)
         counters = [*(name for name in self.frame.columns if self.says(name, _COUNTER)), *self.psu.columns, *candidates]
-        pairs = ([other, name] for name in candidates[:5] for other in counters[:10] if other != name)
-        return (
-            Guess(pair, "their names, and no two rows share both")
-            if (pair := next(filter(tells_apart, pairs), None))
-            else Guess()
-        )
+        counters = [name for name in counters if not self.is_fieldwork(name)]
+        pairs = ([other, name] for name in candidates[:5] for other in counters[:_MOST_TRIED] if other != name)
+        found = next(filter(tells_apart, pairs), None) or self._nested_id(candidates, counters)
+        return Guess(found, "their names, and no two rows share them all") if found else Guess()
+
+    def _nested_id(self, candidates: Sequence[str], counters: Sequence[str]) -> list[str] | None:
+        """Find numbers that restart within each other, as a line does in a household, and that in a cluster."""
+        named = dict.fromkeys([*self.psu.columns, *candidates, *self.strata.columns, *counters])
+        complete = [name for name in named if self.frame[name].notna().all()][:_MOST_TRIED]
+        codes = self.frame[[name for name in self.frame.columns if name in complete]]
+        if codes.empty or codes.duplicated().any():
+            return None
+        for size in range(3, _MOST_IN_AN_ID + 1):
+            for names in (list(names) for names in combinations(codes.columns, size) if set(names) & set(candidates)):
+                if not (codes[names].head(_SAMPLED).duplicated().any() or codes[names].duplicated().any()):
+                    return names
+        return None
 
     @cached_property
     def replicates(self) -> Replication | None:
@@ -253,7 +287,7 @@ class Guesser:
         taken |= {*self.id_like, *(self.replicates.columns if self.replicates else ())}
         designed = rf"{_STRATUM}|{_PSU}|{_FPC}|wgt|^wt|\bjk|replic|(num|code)$"
         free = [name for name in self.frame.columns if name not in taken and not self.says(name, designed)]
-        return [name for name in free if self.frame[name].nunique() > 1]
+        return [name for name in free if self.frame[name].nunique() > 1 and not self.is_fieldwork(name)]
 
     def classifies(self, name: str) -> bool:
         """Say whether a column of whole numbers only says where a unit is: by its name, or by following the PSUs."""

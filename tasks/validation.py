@@ -13,25 +13,20 @@ import pandas as pd
 from survdiag.arrays import Ints
 from survdiag.design.declaration import as_names
 from survdiag.design.sample import bind
-from survdiag.errors import InputError, Problem, nearest, refuse
+from survdiag.errors import InputError, nearest, refuse
 from survdiag.formulas.cautions import cautions
-from survdiag.formulas.expressions import parse_condition
 from survdiag.gate.columns import Published
 from survdiag.gate.detection import Detection, detect
-from survdiag.gate.detectors import coding, rows
+from survdiag.gate.detectors import coding
 from survdiag.gate.detectors import design as contradictions
+from survdiag.gate.detectors import rows as losses
 from survdiag.gate.finding import Finding, Memo
 from survdiag.gate.reviews import VANISHED, Acceptances, accepted_findings, in_force, reopened
 from survdiag.gate.targets.table import published_by
 from survdiag.gate.versions import Version
 from survdiag.gate.waves import Wave
 from survdiag.io.account import RowAccount
-from survdiag.io.deriving import Derivations
-from survdiag.io.markers import NONE
-from survdiag.io.parts import Fetched
-from survdiag.io.reading import Request, SurveyTable, read_survey
-from survdiag.io.source import FileOptions
-from survdiag.io.tidying import Role
+from survdiag.io.reading import SurveyTable
 from survdiag.store.history import old_acceptances, with_history
 from survdiag.store.summary import ModelIdentity
 
@@ -39,6 +34,7 @@ from ..schemas.expectations import Expectation, load_expectations
 from ..schemas.spec import EstimateSection, ModelSection, Part, Spec
 from .capacity import require_room
 from .job import Job
+from .reading import Wanted, content_of, fetch_other
 from .rows import account
 
 MOST_GROUPS = 5_000
@@ -110,7 +106,7 @@ class ValidatedFile:
         settings, matrix = self.spec.design.replicates, self.spec.design.joint_probabilities
         design = self.spec.declared_design(
             replicates=replace(settings, columns=replicates) if settings and replicates else settings,
-            joint_probabilities=_read_matrix(_content(job, matrix)) if matrix else None,
+            joint_probabilities=_read_matrix(content_of(job, matrix)) if matrix else None,
         )
         self.sample = bind(design, table.frame, [part.domain for part in spec.parts])
         file = Version(self.sample)
@@ -120,7 +116,7 @@ class ValidatedFile:
                 raise refuse(
                     f"it makes {len(groups):,} groups, and the limit is {MOST_GROUPS:,}", "Group more coarsely.", by
                 )
-        self.controls = [control.load(partial(_fetch, job)) for control in self.spec.controls]
+        self.controls = [control.load(partial(fetch_other, job)) for control in self.spec.controls]
         self.digests = [digest for _, digest in table.digests]
         self.finding_decisions = accepted_findings(self.decisions, job.wave, self.digests)
         history, self._gaps = job.history(self.digests[0])
@@ -141,11 +137,16 @@ class ValidatedFile:
         """Return what only reading can tell the gate about a wave of these rows: its losses and its labels."""
         tables = [table for table in self.spec.estimates if table.statistic == "total"]
         totals = [published_by(table, name) for table in tables for name in table.named_columns]
-        return [*rows.detect(wave, totals, self.table.unmatched), *coding.label_memos(wave, self.table.labels.values)]
+        return [*losses.detect(wave, totals, self._unmatched), *coding.label_memos(wave, self.table.labels.values)]
+
+    @cached_property
+    def _unmatched(self) -> losses.Unmatched:
+        """The rows with no partner, by unit: stacked imputations have several rows for each."""
+        return {name: (file, lost[self.sample.file_rows]) for name, (file, lost) in self.table.unmatched.items()}
 
     @cached_property
     def rows(self) -> RowAccount:
-        return account(self.spec, self.table, self.sample)
+        return account(self.spec, self.table.rows, self.sample, self._unmatched)
 
     @cached_property
     def doubts(self) -> list[str]:
@@ -208,68 +209,20 @@ def validate(job: Job) -> ValidatedFile:
     """Read the file, hold it to the schema, and build its design."""
     from ..schemas.survey_file import validate_frame
 
-    fetched = job.fetch() if job.frame is None else None
-    spec, data, replicates = job.spec, job.spec.data, list[str]()
-    design, roles, derivations = spec.declared_design(), spec.roles(), Derivations.of(data.derive)
-    expectations = load_expectations(spec.expectations, partial(_content, job))
-    expected = [expectation.columns for expectation in expectations]
-    unmatched, resolved = list[Problem](), [spec]
-
-    def more(header: list[str]) -> dict[str, Role]:
-        header = list(dict.fromkeys([*header, *derivations.to_read({}), *data.derive]))
-        header = [name for name in header if name not in roles]
-        if design.replication:
-            try:
-                replicates.extend(design.replication.select([*header, *roles], design.columns))
-            except InputError as error:
-                unmatched.extend(error.problems)
-        reserved = [*design.columns, *replicates]
-        try:
-            tables = [replace(t, of=tuple(t.variables([*header, *roles], reserved))) for t in spec.estimates]
-            resolved[0] = spec.model_copy(update={"estimates": tuple(tables)})
-        except InputError as error:
-            unmatched.extend(error.problems)
-        extra = header if None in expected else [name for names in expected for name in names or ()]
-        return derivations.to_read(
-            dict.fromkeys(filter(None, extra), Role.OTHER)
-            | dict.fromkeys(replicates, Role.NUMBER)
-            | resolved[0].roles()
-        )
-
-    worded = _compared_with_none(spec, derivations)
-    request = Request(derivations.to_read(roles), more, data.missing_codes, data.missing_text, data.fold_case, worded)
-    joins = [(file, as_names(file.on)) for file in data.join]
-    table = read_survey(data if job.frame is None else job.frame, request, joins, fetched, fetch=partial(_fetch, job))
-    table = derivations.applied(table, data.missing_codes)
-    job.fetched = fetched = fetched if job.release else None
-    require_room(table.frame, resolved[0])
+    if job.frame is None:
+        job.fetch()  # Whatever is refused from here on, the run names the bytes that it was given.
+    expectations = load_expectations(job.spec.expectations, partial(content_of, job))
+    wanted = Wanted(job.spec, expectations)
+    table, spec, unresolved = wanted.read(job), wanted.spec, wanted.problems.found
+    job.fetched = job.fetched if job.release else None
+    require_room(table.frame, spec)
+    domains = [part.domain for part in spec.parts]
     try:
-        checks = validate_frame(
-            table.frame, table.names, design, replicates, resolved[0].roles(), [part.domain for part in spec.parts]
-        )
+        checks = validate_frame(table.frame, table.names, wanted.design, wanted.replicates, wanted.roles, domains)
     except InputError as error:
-        raise InputError(*error.problems, *unmatched) from None
-    if unmatched:
-        raise InputError(*unmatched)
-    return ValidatedFile(job, resolved[0], table, replicates, expectations, checks)
-
-
-def _compared_with_none(spec: Spec, derivations: Derivations) -> set[str]:
-    domains = [parse_condition(part.domain) for part in spec.parts if part.domain]
-    compared = (each for value in (*domains, *derivations.expressions.values()) for each in value.comparisons())
-    return {column for column, _, value in compared if str(value).lower() == NONE}
-
-
-def _fetch(job: Job, source: FileOptions) -> Fetched:
-    """Every file is read through the job, which records the digest of those very bytes."""
-    return job.read(source.path)
-
-
-def _content(job: Job, path: str) -> bytes:
-    first, *others = (fetched := _fetch(job, FileOptions(path=path))).files.values()
-    if others:
-        raise refuse(f"{fetched.name!r} stands for several files", "Name one.")
-    return first
+        raise InputError(*error.problems, *unresolved) from None
+    wanted.problems.raise_any()
+    return ValidatedFile(job, spec, table, wanted.replicates, expectations, checks)
 
 
 def _read_matrix(content: bytes) -> Any:

@@ -42,19 +42,24 @@ def demo(*, out: Path = Path("survdiag-runs")) -> int:
     return 0
 
 
-def init(file: str, /, *, out: Path | None = None) -> None:
+def init(file: str, /, *, out: Path | None = None, query: str | None = None) -> None:
     """Draft a commented spec for a data file.
 
     Args:
-        file: The data file.
+        file: The data file, or a database's URL.
         out: Write the spec to this new file, and not to the standard output.
+        query: For a database, the SQL that selects the rows.
     """
+    from survdiag.io.database import anchored_url, is_database
     from survdiag.io.opening import is_url
 
     from ...schemas.drafting import draft_spec
 
+    if query is not None and not is_database(file):
+        raise refuse("A query is given, and the file is no database", "Give a URL such as sqlite:///wave.db.")
+    file = anchored_url(file, Path()) if out and is_database(file) else file
     relative = out is not None and not is_url(file) and Path(file).absolute().anchor == out.absolute().anchor
-    text = draft_spec(file, Path(os.path.relpath(file, out.parent)).as_posix() if out and relative else file)
+    text = draft_spec(file, Path(os.path.relpath(file, out.parent)).as_posix() if out and relative else file, query)
     if out is None:
         for line in text.splitlines():
             say(line)

@@ -29,6 +29,7 @@ _READ_ONLY = {
 _SCHEME = re.compile(rf"({'|'.join(_READ_ONLY)}|postgres|mssql)(\+\w+)?://")
 _SQLITE = re.compile(r"(sqlite(?:\+\w+)?:///)(.+)")
 _PLACEHOLDER = re.compile(r"\$\{([^{}]+)\}")
+_PASSWORD = re.compile(r"(://(?:\$\{[^{}]+\}|[^:/@$])*:(?=.*@)|[?&]password=)((?<==)[^&]*|.*(?=@))")
 _SQLITE_READS = (sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE)
 # These messages quote the query. Any other may quote a value.
 _ABOUT_THE_QUERY = re.compile(r"no such (table|column|function)|near |ambiguous column|incomplete input|You can only")
@@ -55,6 +56,13 @@ def anchored_url(url: str, folder: Path) -> str:
     """Make the path in a SQLite URL absolute."""
     file = _SQLITE.fullmatch(url)
     return f"{file[1]}{(folder / file[2]).absolute().as_posix()}" if file and not file[2].startswith("${") else url
+
+
+def with_password_from(url: str, variable: str) -> str:
+    """Put a placeholder where a URL spells out its password, so that it can be written down."""
+    return _PASSWORD.sub(
+        lambda found: found[0] if _PLACEHOLDER.fullmatch(found[2]) else f"{found[1]}${{{variable}}}", url
+    )
 
 
 def from_environment(name: str) -> str:

@@ -18,6 +18,7 @@ from ..columns import Published
 from ..constants import AS_BEFORE
 from ..finding import WEIGHT, Edit, Finding, Undo
 from ..waves import Wave
+from ..wording import number
 
 Unmatched = Mapping[str, tuple[str, Bools]]
 
@@ -88,15 +89,15 @@ def _losses(sample: Sample, total: Published) -> dict[tuple[str, str], _Loss]:
 
 
 def _sentence(rule: str, column: str, outcome: str, loss: _Loss, file: str) -> str:
-    rows, share = counted(int(loss.lost.sum()), "row"), f"{loss.share:.{int(loss.share < 0.1)}%}"
+    rows, share = counted(int(loss.lost.sum()), "row"), f"{number(100 * loss.share, 2)}%"
     if rule == "rows.unmatched":
         return (
             f"The join of {file!r} has no match for {rows} with {share} of the weight, so the total of {outcome} "
             f"lacks them. If they have none, derive it as coalesce({outcome}, 0)."
         )
     why = f"The join of {file!r} leaves {column} blank" if file else f"{column} is blank"
-    where = "are in no cell" if rule == "rows.no_cell" else "cannot be placed in or out of the domain"
+    where = "in no cell" if rule == "rows.no_cell" else "neither in nor out of the domain"
     return (
-        f"{why} in {rows}, which {where} of the total of {outcome}, and hold {share} of it. "
+        f"{why} in {rows}, so {share} of the total of {outcome} is {where}. "
         f"If that is meant, add `not missing({column})` to the domain."
     )

@@ -1,0 +1,83 @@
+"""Reading a job's data: which columns its spec needs, the patterns resolved, and the derived columns added."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from survdiag.design.declaration import as_names
+from survdiag.errors import Problems, refuse
+from survdiag.formulas.expressions import parse_condition
+from survdiag.io.deriving import Derivations
+from survdiag.io.markers import NONE
+from survdiag.io.parts import Fetched
+from survdiag.io.reading import Request, SurveyTable, read_survey
+from survdiag.io.source import FileOptions
+from survdiag.io.tidying import Role
+
+from ..schemas.expectations import Expectation
+from ..schemas.imputed_columns import PlausibleColumns
+from ..schemas.spec import Spec
+from .job import Job
+
+
+class Wanted:
+    """The columns that a spec needs. Once a header has been seen, its `spec` has no patterns left.
+
+    Attributes:
+        replicates: The columns of replicate weights.
+        problems: The patterns that match nothing, to be told together with whatever else is wrong with the file.
+    """
+
+    def __init__(self, spec: Spec, expectations: Sequence[Expectation]) -> None:
+        self.spec, self.design, self.replicates, self.problems = spec, spec.declared_design(), list[str](), Problems()
+        self._expected = [expectation.columns for expectation in expectations]
+        self._derivations = Derivations.of(spec.data.derive)
+        self._plausible = PlausibleColumns(self.design, spec.data.missing_codes)
+
+    @property
+    def roles(self) -> dict[str, Role]:
+        """The columns that the frame must have, derived ones among them."""
+        return self._plausible.to_read(self.spec.roles())
+
+    def read(self, job: Job) -> SurveyTable:
+        data, roles = self.spec.data, self._derivations.to_read(self.roles)
+        codes, worded = self._plausible.missing_codes, self._compared_with_none()
+        request = Request(roles, self._more, codes, data.missing_text, data.fold_case, worded)
+        joins = [(file, as_names(file.on)) for file in data.join]
+        source, fetched = (data, job.fetch()) if job.frame is None else (job.frame, None)
+        table = read_survey(source, request, joins, fetched, fetch=partial(fetch_other, job))
+        return self._derivations.applied(table, data.missing_codes)
+
+    def _more(self, others: list[str]) -> dict[str, Role]:
+        """Resolve the patterns against the header, of which `others` are the columns that were not asked for."""
+        design, plausible = self.design, self._plausible
+        others = [*others, *self._derivations.to_read({}), *self.spec.data.derive]
+        header = list(dict.fromkeys([*others, *self.spec.roles()]))
+        with self.problems.collect():
+            self.replicates = design.replication.select(header, design.columns) if design.replication else []
+        with self.problems.collect():
+            plausible.find(header)
+        reserved, names = [*design.columns, *self.replicates, *plausible.columns], [*header, *plausible.names]
+        with self.problems.collect():
+            tables = [replace(t, of=tuple(t.variables(dict.fromkeys(names), reserved))) for t in self.spec.estimates]
+            self.spec = self.spec.model_copy(update={"estimates": tuple(tables)})
+        extra = others if None in self._expected else [name for names in self._expected for name in names or ()]
+        roles = dict.fromkeys(filter(None, extra), Role.OTHER) | dict.fromkeys(self.replicates, Role.NUMBER)
+        return self._derivations.to_read(plausible.to_read(roles | self.spec.roles()))
+
+    def _compared_with_none(self) -> set[str]:
+        domains = [parse_condition(part.domain) for part in self.spec.parts if part.domain]
+        values = [*domains, *self._derivations.expressions.values()]
+        return {column for value in values for column, _, other in value.comparisons() if str(other).lower() == NONE}
+
+
+def fetch_other(job: Job, source: FileOptions) -> Fetched:
+    """Every file is read through the job, which records the digest of those very bytes."""
+    return job.read(source.path)
+
+
+def content_of(job: Job, path: str) -> bytes:
+    first, *others = (fetched := fetch_other(job, FileOptions(path=path))).files.values()
+    if others:
+        raise refuse(f"{fetched.name!r} stands for several files", "Name one.")
+    return first
