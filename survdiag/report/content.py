@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..arrays import Floats, Ints, largest
 from ..diagnostics.family import Table
+from ..edits.review import EditReview
 from ..errors import Problem
 from ..gate.assessment import Concern
 from ..gate.comparison import Comparison
@@ -191,10 +192,15 @@ class RunContent:
     comparison: Comparison | None = None
     variables: pd.DataFrame = field(default_factory=pd.DataFrame)
     causes: Sequence[CauseView] = ()
+    edits: EditReview | None = None
 
     @cached_property
     def lists(self) -> pd.DataFrame:
-        """Every part's review list, one after another."""
+        """Every part's review list, one after another, and then that of the edit rules."""
+        return pd.concat([self._lists, self.edits.lines], ignore_index=True) if self.edits else self._lists
+
+    @cached_property
+    def _lists(self) -> pd.DataFrame:
         lists = [model.flagged.assign(model=model.name) for model in self.models if len(model.flagged)]
         table = pd.concat(lists or [empty_list().assign(model="")], ignore_index=True)
         table[MOVES] = table[MOVES].mask(table[MOVES] == "", table["model"])
@@ -222,7 +228,10 @@ class RunContent:
     @cached_property
     def flagged(self) -> pd.DataFrame:
         """The run's review list. It holds a blamed value once, under its gravest reason, with all that it moves."""
-        table = self.lists
+        return self.edits.merged(self._flagged()) if self.edits else self._flagged()
+
+    def _flagged(self) -> pd.DataFrame:
+        table = self._lists
         if len(self.models) == 1:
             return table
         level = table["severity"].map({Verdict.FAIL.value: 0, Verdict.WARN.value: 1, NOTE: 2})

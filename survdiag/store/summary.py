@@ -154,6 +154,25 @@ class TableSummary(PartSummary):
     table_files: list[str] = []
 
 
+class EditSummary(Record):
+    """An edit rule and its records. `not_checked` counts them by reason, and `blamed` by the field found wrong."""
+
+    name: str
+    rule: str
+    where: str | None
+    tolerance: float
+    severity: str | None
+    blanks: str
+    linear: bool
+    passed: int
+    failed: int
+    not_applicable: int
+    not_checked: dict[str, int]
+    not_localised: int
+    with_a_rival: int
+    blamed: dict[str, int]
+
+
 class Input(Record):
     name: str
     sha256: str
@@ -243,6 +262,7 @@ class Summary(Record):
     waves: Waves = Waves()
     models: list[ModelSummary] = []
     estimates: list[TableSummary] = []
+    edits: list[EditSummary] = []
     to_check: int | None = None
     findings: list[FindingSummary] = []
     basis: Basis | None = None
