@@ -78,9 +78,9 @@ def _unit(frame: pd.DataFrame, imputation: str, first: Guesser) -> list[str]:
     unique = [[name] for name in whole if first.frame[name].is_unique]
     count = frame[imputation].nunique()
     for names in [list(first.unit_id.columns), *unique] if unique or first.id_like else ():
-        if names and not frame.duplicated([*names, imputation]).any():
-            if (frame.groupby(names).size() == count).mean() >= _MOST_UNITS:
-                return names
+        once = names and not frame.duplicated([*names, imputation]).any()
+        if once and (frame.groupby(names).size() == count).mean() >= _MOST_UNITS:
+            return names
     return []
 
 

@@ -45,6 +45,10 @@ class Variable:
             )
         )
 
+    def whole(self, key: str | float | None) -> Completed:
+        """Return one series with its whole domain as the first cell."""
+        return self.completed(key, Crossing.of(self.model.sample.frame, ()))
+
     @cached_property
     def in_each(self) -> list[dict[str | float | None, Series]]:
         """The series of each imputation."""

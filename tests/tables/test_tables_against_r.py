@@ -16,7 +16,9 @@ def test_a_table_matches_r(name):
     frame, design = pd.read_csv(DATA / case["data"]), survdiag.Design(**case["design"])
     if "meals" in frame:
         frame["poor"] = np.where(frame.meals > 50, "TRUE", "FALSE")
-    table = survdiag.estimate(case["statistic"], frame, design, **case["keys"]).table
+    is_share = case["statistic"] == "proportion"
+    interval = "normal" if is_share else None
+    table = survdiag.estimate(case["statistic"], frame, design, interval=interval, **case["keys"]).table
     table["cell"] = table[case["keys"]["by"]].agg("/".join, axis=1)
     assert set(table.query("outcome != 'empty'").cell) == set(case["cells"])
     parts = [part for _, part in table.groupby("level")] if "level" in table else [table]
@@ -27,5 +29,7 @@ def test_a_table_matches_r(name):
     thin = table["outcome"].isin(["one_unit", "single_psu"]) & table["std_error"].isna()
     assert not (expected[thin] > 1e-8 * np.abs(table["estimate"][thin]) + 1e-12).any()
     floor = 1e-12 * table["estimate"].abs().max()
-    for column in ("std_error", "ci_lower"):
-        np.testing.assert_allclose(table[column][~thin], np.array(case[column], dtype=float)[~thin], 1e-8, floor)
+    np.testing.assert_allclose(table["std_error"][~thin], expected[~thin], 1e-8, floor)
+    # R's normal interval for a share can fall below 0, and has no width at 1. test_intervals.py covers those.
+    lower, usual = np.array(case["ci_lower"], dtype=float), ~thin & ~(is_share & (table["estimate"] == 1))
+    np.testing.assert_allclose(table["ci_lower"][usual], (lower.clip(0) if is_share else lower)[usual], 1e-8, floor)

@@ -15,7 +15,7 @@ from ...formulas.formula import parse_formula
 from ...tables.completed import Completed
 from ...tables.crossing import Crossing
 from ...tables.definition import Definition
-from ...tables.estimation import Block, Estimate
+from ...tables.estimation import Estimate
 from ...tables.lines import measured
 from ...tables.quality import SUPPRESS, marks
 from ...tables.variable import Variable, formula_of
@@ -117,9 +117,3 @@ def crossing_of(version: Version, by: By) -> Crossing:
 def placed_in(crossing: Crossing, other: Crossing) -> Cells:
     """Put the rows of another file into a crossing's cells. Those of a cell that it lacks go into the last."""
     return Cells(other.relabelled(crossing).cell, len(crossing.labels) + 1)
-
-
-def estimates_in(version: Version, variable: Variable, block: Block) -> Floats:
-    """Estimate a block's cells from another file's variable, with its imputations combined."""
-    crossing = crossing_of(version, block.crossing.by).relabelled(block.crossing)
-    return variable.completed(block.key, crossing).estimates
