@@ -64,6 +64,8 @@ class DesignSection(Section):
     calibration: str | None = None
     base_weight: str | None = None
     blank_weight: BlankWeight = "refuse"
+    imputation: str | None = None
+    plausible: dict[str, Names] | None = None
 
 
 class ModelSection(Section):
@@ -248,5 +250,5 @@ class Spec(Section):
             **dict.fromkeys(numbers, Role.NUMBER),
             **dict.fromkeys(dated, Role.DATE),
             **dict.fromkeys(as_names(design.psu), Role.CODE),
-            **dict.fromkeys(as_names(design.unit_id), Role.ID),
+            **dict.fromkeys([*as_names(design.unit_id), *as_names(design.imputation)], Role.ID),
         }

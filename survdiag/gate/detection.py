@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .causes import Cause, gather
-from .detectors import batch, change, copies, events, facts, group, value
+from .detectors import batch, change, copies, events, facts, group, imputations, value
 from .finding import Edit, Finding, Memo, Undo
 from .movement import changes
 from .policy import THRESHOLDS, Thresholds
@@ -104,6 +104,7 @@ def _of_one_wave(wave: Wave, thresholds: Thresholds) -> Iterator[Finding | Memo]
     yield from copies.detect(wave)
     yield from value.detect(wave, thresholds.warn["value"])
     yield from events.detect(wave, thresholds.warn["value"])
+    yield from imputations.detect(wave)
     yield from group.detect(wave)
     yield from batch.detect(wave, thresholds.warn["batch"])
 

@@ -20,6 +20,7 @@ _CHECKS = {
     "change": "history",
     "value": "panel",
     "value.outlier": "units",
+    "value.imputation": "units",
     "group": "groups",
     "batch": "batches",
     "rows": "reading",

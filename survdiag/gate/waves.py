@@ -13,6 +13,7 @@ from ..arrays import Bools, Floats, Ints, any_of, largest
 from ..columns import ID_SEPARATOR, as_numbers, as_text, blanks, is_number
 from ..dates import as_amounts
 from ..design.declaration import Design, as_names
+from ..design.imputations import restored
 from ..design.sample import Sample, bind
 from ..design.variance import Cells
 from ..errors import require_columns
@@ -70,7 +71,8 @@ def stored_file(values: pd.DataFrame, weight: Floats, design: Design) -> Version
     strata = as_names(design.strata) if set(as_names(design.strata)) <= set(values) else None
     psu = next((name for name in as_names(design.psu)[:1] if name in values), None)
     frame = values.assign(**{_WEIGHT: weight}).rename_axis(_ID).reset_index()
-    return Version(bind(Design(weight=_WEIGHT, strata=strata, psu=psu, unit_id=_ID, lonely_psu="adjust"), frame))
+    kept = Design(weight=_WEIGHT, strata=strata, psu=psu, unit_id=_ID, lonely_psu="adjust")
+    return Version(restored(bind(kept, frame)))
 
 
 @dataclass(frozen=True, eq=False)

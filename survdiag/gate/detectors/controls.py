@@ -24,8 +24,7 @@ _ROUNDING = 1e-9
 def detect(sample: Sample, controls: Sequence[Control]) -> Iterator[Finding]:
     """A cell that the file lacks has a total of zero, and so has the control of a cell that the spec lacks."""
     for place, control in enumerate(controls):
-        cells = unit_ids(sample.frame, control.by) if control.by else np.full(len(sample.weight), WHOLE_FILE)
-        found = pd.Series(sample.weight).groupby(np.asarray(cells)).sum()
+        found = pd.concat([_totals(each, control) for each in sample.completed], axis=1).fillna(0).mean(axis=1)
         spelling = {cell.casefold(): cell for cell in found.index}
         wanted = {
             cell if cell in found else spelling.get(cell.casefold(), cell): n for cell, n in control.totals.items()
@@ -36,6 +35,11 @@ def detect(sample: Sample, controls: Sequence[Control]) -> Iterator[Finding]:
             units = pd.Series(sample.weight > 0).groupby(np.asarray(cells)).sum()
             cells_are_units = bool(ids := set(as_names(sample.design.unit_id))) and ids <= set(control.by)
             yield _finding(control, place, totals, units, named=not cells_are_units)
+
+
+def _totals(sample: Sample, control: Control) -> pd.Series:
+    cells = unit_ids(sample.frame, control.by) if control.by else np.full(len(sample.weight), WHOLE_FILE)
+    return pd.Series(sample.weight).groupby(np.asarray(cells)).sum()
 
 
 def _finding(control: Control, place: int, totals: pd.DataFrame, units: pd.Series, *, named: bool) -> Finding:
