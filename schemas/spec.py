@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from survdiag.design.declaration import BlankWeight, Design, LonelyPsu, Replicates, Sampling, Variance, as_names
 from survdiag.diagnostics.family import DiagnosticOptions
 from survdiag.diagnostics.registry import enabled
+from survdiag.edits.rules import EditRule, require_consistent
 from survdiag.errors import Problems, listed, nearest, refuse
 from survdiag.formulas.expressions import parse_condition
 from survdiag.formulas.formula import Formula, parse_formula, with_offset
@@ -161,6 +162,7 @@ class Spec(Section):
     models: tuple[ModelSection, ...] = ()
     estimates: tuple[EstimateSection, ...] = ()
     controls: tuple[ControlSection, ...] = ()
+    edits: tuple[EditRule, ...] = ()
     gate: GateRules = GateRules()
     diagnostics: DiagnosticOptions = DiagnosticOptions()
     expectations: ExpectationsSection = ExpectationsSection()
@@ -178,6 +180,8 @@ class Spec(Section):
             self.declared_design()
         with problems.collect():
             enabled(self.diagnostics)
+        with problems.collect():
+            require_consistent(self.edits)
         for model in self.models:
             with problems.collect():
                 check_family(model.family, model.formulas[0], model.variance)
@@ -222,6 +226,7 @@ class Spec(Section):
         domains = [name for part in self.parts if part.domain for name in parse_condition(part.domain).uses]
         groups = [name for part in self.parts for name in as_names(part.by)]
         groups += [name for table in self.estimates for name in as_names(table.predictors)]
+        groups += [name for edit in self.edits for name in edit.test.uses]
         return list(dict.fromkeys([*design, *domains, *groups, *as_names(self.data.batches), *self.gate.sizes]))
 
     def roles(self) -> dict[str, Role]:
@@ -232,7 +237,8 @@ class Spec(Section):
         domains += [factor.value.uses for factor in margins]
         values = [parse_condition(part.domain) for part in self.parts if part.domain is not None]
         values += [factor.value for formula in formulas for factor in (formula.outcome, *formula.factors)]
-        dated = [name for value in values for name in sorted(value.dated)]
+        edits = [expression for edit in self.edits for expression in edit.expressions]
+        dated = [name for value in (*values, *edits) for name in sorted(value.dated)]
         either = [name for formula in filter(None, [*formulas, design.margins]) for name in formula.bare_columns]
         either += [name for table in self.estimates for name in as_names(table.predictors)]
         categories = [name for names in (*domains, *(formula.columns for formula in formulas)) for name in names]
@@ -242,8 +248,10 @@ class Spec(Section):
         numbers += [*design.number_columns, *(name for formula in formulas for name in formula.number_columns)]
         numbers += [name for uses in domains for name, numeric in uses.items() if numeric]
         numbers += [name for model in self.models for name in as_names(model.variance)]
+        numbers += [name for expression in edits for name, numeric in expression.uses.items() if numeric]
         return {
             **dict.fromkeys([*self.data.missing_codes, *self.gate.top_codes], Role.OTHER),
+            **dict.fromkeys([name for expression in edits for name in expression.uses], Role.EITHER),
             **dict.fromkeys(categories, Role.CATEGORY),
             **dict.fromkeys(either, Role.EITHER),
             **dict.fromkeys(as_names(design.strata), Role.CATEGORY),

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .diagnostics.family import DiagnosticOptions
     from .diagnostics.joint_influence import deletion_effect
     from .diagnostics.li_valliant import influence
+    from .edits.locating import locate_errors
     from .errors import InputError, StoreError, SurvdiagError
     from .forward.search import forward_search
     from .gate.rules import GateRules, Verdict
@@ -44,6 +45,7 @@ __all__ = [
     "fit",
     "forward_search",
     "influence",
+    "locate_errors",
 ]
 
 _HOMES = {
@@ -52,6 +54,7 @@ _HOMES = {
     ".diagnostics.family": ("DiagnosticOptions",),
     ".diagnostics.joint_influence": ("deletion_effect",),
     ".diagnostics.li_valliant": ("influence",),
+    ".edits.locating": ("locate_errors",),
     ".errors": ("InputError", "StoreError", "SurvdiagError"),
     ".forward.search": ("forward_search",),
     ".gate.rules": ("GateRules", "Verdict"),

@@ -20,6 +20,7 @@ LAYERS = [
     "survdiag.forward",
     "survdiag.diagnostics",
     "survdiag.gate",
+    "survdiag.edits",
     "survdiag.diagnosis",
     "survdiag.io",
     "survdiag.store",

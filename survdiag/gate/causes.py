@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Ints
-from .constants import FEW_UNITS, MOST_SINGLED_OUT
+from .constants import AS_EXPECTED, FEW_UNITS, MOST_SINGLED_OUT
 from .finding import NO_UNITS, WEIGHT, Finding, joined
 from .policy import Thresholds
 from .rules import Verdict
@@ -45,7 +45,8 @@ def gather(findings: Sequence[Finding], wave: Wave, thresholds: Thresholds) -> l
     # A mild surprise may be an honest tail, which no slip explains.
     surprising = [f if thresholds.allows(f) == Verdict.FAIL else replace(f, slips=()) for f in surprising]
     surprising.sort(key=lambda finding: (-round(finding.surprise, 9), -told[finding.column]))
-    of_units = _each_value_once([f for f in surprising if _is_of_units(f)], thresholds)
+    edits, surprising = ([f for f in surprising if (f.detector == "edit") == wanted] for wanted in (True, False))
+    of_units = _each_value_once([f for f in surprising if _is_of_units(f)], thresholds, _explained(edits, wave)) + edits
     rest, causes = [f for f in surprising if not _is_of_units(f)], list[Cause]()
     while rest:
         members = [finding for finding in rest if _same_fault(rest[0], finding)]
@@ -61,13 +62,23 @@ def _is_of_units(finding: Finding) -> bool:
     return len(finding.units) > 0 and (finding.detector in ("value", "group") or len(finding.units) <= FEW_UNITS)
 
 
-def _each_value_once(findings: Sequence[Finding], thresholds: Thresholds) -> list[Finding]:
+def _explained(edits: Sequence[Finding], wave: Wave) -> dict[str, set[int]]:
+    """Return the rows, by column, that an edit rule's repair brings to what was expected. A small one hides nothing."""
+    found: dict[str, set[int]] = defaultdict(set)
+    for finding in (finding for finding in edits if finding.column in wave.expectations):
+        expectation, rows = wave.expectations[finding.column], finding.units
+        residual = expectation.scale.forward(finding.expected) - expectation.centre[rows]
+        near = np.abs(residual) <= AS_EXPECTED * expectation.width[rows]
+        found[finding.column].update(rows[near & ~(np.abs(expectation.residual[rows]) < 2 * np.abs(residual))].tolist())
+    return found
+
+
+def _each_value_once(findings: Sequence[Finding], thresholds: Thresholds, taken: dict[str, set[int]]) -> list[Finding]:
     """A group that can block speaks for its units. A weaker one keeps those that are no finding of their own."""
 
     def precedence(finding: Finding) -> int:
         return 1 if finding.detector == "value" else 0 if thresholds.allows(finding) == Verdict.FAIL else 2
 
-    taken: dict[str, set[int]] = defaultdict(set)
     kept = []
     for finding in sorted(findings, key=precedence):
         known = taken[finding.column if not finding.absent else "absent"]

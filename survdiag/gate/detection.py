@@ -66,6 +66,11 @@ class Detection:
         """The file with all of those undone. Each is measured there, so that one error cannot hide the next."""
         return self.wave.file.edited([finding.edit for finding in self.repairs if finding.edit])
 
+    @cached_property
+    def mended(self) -> Version:
+        """The same, with the repairs that the edit rules call for too."""
+        return self.repaired.edited([f.edit for f in self.findings if f.edit and f.undo == Undo.REPAIR])
+
     def versions(self, finding: Finding) -> tuple[Version, Version] | None:
         """Return a file with the fault and one without it, if both can be had."""
         file, last, edit = self.wave.file, self.wave.last.file if self.wave.last else None, finding.edit
@@ -73,6 +78,8 @@ class Detection:
             return None
         if edit is None or finding.undo == Undo.BRING_BACK:
             return None if last is None else (last.edited([edit]) if edit else file, last)
+        if finding.undo == Undo.REPAIR:
+            return self.mended.edited([Edit(edit.column, edit.rows, file.values(edit.column, edit.rows))]), self.mended
         if finding.undo not in (Undo.EXPECTED, Undo.BLANK):
             return file, file.edited([edit])
         if len(self.repairs) == 1 and finding is self.repairs[0]:

@@ -24,7 +24,10 @@ _CHECKS = {
     "group": "groups",
     "batch": "batches",
     "rows": "reading",
+    "edit": "edits",
     "fact": "values",
+    "fact.edit": "edits",
+    "fact.edit_unchecked": "edits",
     "fact.copies": "duplicates",
     "fact.lost_cell": "history",
     "fact.new_cell": "history",
@@ -65,6 +68,7 @@ class Undo(StrEnum):
     BLANK = "With blanks in their place"
     DROP = "Without them"
     REVERSE = "With that undone"
+    REPAIR = "With the repair"
     BRING_BACK = "Had they stayed"
     LAST_WAVE = "Back at the last wave"
     UNKNOWN = "Put right"
@@ -127,7 +131,7 @@ class Finding:
     @property
     def expected(self) -> Floats:
         """What each of its units should have held, where that is a number."""
-        known = self.edit is not None and self.undo in (Undo.EXPECTED, Undo.REVERSE)
+        known = self.edit is not None and self.undo in (Undo.EXPECTED, Undo.REVERSE, Undo.REPAIR)
         if known and self.edit and self.edit.values.dtype.kind == "f" and len(self.edit.rows) == len(self.units):
             return self.edit.values
         return np.full(len(self.units), np.nan)

@@ -105,6 +105,10 @@ def unit_ids(finding: Finding, wave: Wave) -> pd.Index:
 
 def accepted_units(finding: Finding, wave: Wave, acceptances: Acceptances) -> Bools:
     accepted = acceptances.absent if finding.absent else acceptances.units_in(finding.column)
+    if finding.detector == "edit":
+        # A value that was right in another wave says nothing of a rule that is broken in this one.
+        own = (key for key, decision in acceptances.units.items() if decision is None or decision.wave == wave.name)
+        accepted = {unit for unit, column in own if column in (None, finding.column)}
     return np.asarray(unit_ids(finding, wave).isin(list(accepted))) if accepted else np.zeros(len(finding.units), bool)
 
 
@@ -127,7 +131,7 @@ def _measure_all(
         harmless = policy.by_harm(harms[key], target.rules) != Verdict.FAIL
         if (
             harmless
-            and finding.detector in ("value", "batch")
+            and finding.detector in ("value", "batch", "edit")
             and finding.edit
             and detection.thresholds.allows(finding) == Verdict.FAIL
         ):
@@ -151,7 +155,7 @@ def _measure_all(
 def _harmless_together(detection: Detection, target: Target, findings: Sequence[Finding]) -> dict[Finding, Harm | None]:
     """Spare a refit for each of many values that err the same way, where all of them together move nothing."""
     alike, found = defaultdict(list), dict[Finding, Harm | None]()
-    for finding in (finding for finding in findings if finding.rule in ("value.jump", "value.outlier")):
+    for finding in (finding for finding in findings if finding.rule in ("value.jump", "value.outlier", "edit.repair")):
         alike[finding.clause].append(finding)
     for many in (many for many in alike.values() if len(many) > FEWEST_UNITS):
         if policy.by_harm(_harm(detection, target, joined(many)), target.rules) == Verdict.PASS:
