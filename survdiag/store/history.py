@@ -38,6 +38,7 @@ def history_files(
     """Write the published variables by unit id, the other columns that later waves need, and the summaries."""
     by_id = sample.frame[list(values)].set_axis(sample.unit_ids).rename_axis(_unused("unit_id", values)).reset_index()
     others = sample.frame[[name for name in context if name not in values]]
+    others = others.assign(**sample.imputed_columns([*values, *context]))
     others = others.assign(**{_unused(_WEIGHT, context): sample.weight})
     tables = {VALUES: by_id, CONTEXT: others, SUMMARIES: record.reset_index()}
     if rest := _other_columns(sample, [*values, *context]):
