@@ -13,7 +13,8 @@ import pandas as pd
 from survdiag.errors import InputError, printable, refuse
 from survdiag.gate.reviews import Decision
 from survdiag.io.opening import SUFFIXES, without_credentials
-from survdiag.io.parts import Fetched, Paths, fetch_all, name_of
+from survdiag.io.parts import Fetched, Paths, name_of
+from survdiag.io.source import FileOptions
 from survdiag.store.events import Gated, Received
 from survdiag.store.history import waves_needed
 from survdiag.store.places import place
@@ -22,6 +23,7 @@ from survdiag.store.release import ReleaseFolder
 from survdiag.store.runs import RunStore, StoredRun
 
 from ..schemas.loading import load_spec, parse_spec, resolve, resolve_all
+from ..schemas.sources import fetch_source
 from ..schemas.spec import Spec
 
 BLOCK_PREFIX = "block:"
@@ -87,7 +89,7 @@ class Job:
         self.fetched: Fetched | None = None
         self.place_in_line: int | None = None
         self.adopting = False
-        self._others: dict[Paths, tuple[str, str | None]] = {}
+        self._others: dict[tuple[Paths, str | None], tuple[str, str | None]] = {}
 
     def take_place(self) -> int:
         """Enter in the register that this run has started. Of two files for one wave, the later to do so stands."""
@@ -97,10 +99,11 @@ class Job:
             self.__dict__.setdefault("reading", reading)
         return self.place_in_line
 
-    def read(self, path: Paths) -> Fetched:
+    def read(self, source: FileOptions | str) -> Fetched:
         """Read one of the spec's other files, and note the digest of these very bytes for the run's record."""
-        fetched = fetch_all(path)
-        self._others[path] = fetched.name, fetched.sha256
+        source = FileOptions(path=source) if isinstance(source, str) else source
+        fetched = fetch_source(source)
+        self._others[source.path, source.query] = fetched.name, fetched.sha256
         return fetched
 
     def __getstate__(self) -> dict[str, Any]:
@@ -109,7 +112,7 @@ class Job:
 
     def fetch(self) -> Fetched:
         """Read the main file once, so that the verdict, a refusal and the release are all of the same bytes."""
-        self.fetched = self.fetched or fetch_all(self.spec.data.path)
+        self.fetched = self.fetched or fetch_source(self.spec.data)
         self.read_digest = self.fetched.name, self.fetched.sha256
         return self.fetched
 
@@ -136,12 +139,14 @@ class Job:
     def other_files(self) -> list[tuple[str, str | None]]:
         """The name and the digest of each other file: as the run read it, or else as it is now."""
         spec = self.spec
-        paths = [*(file.path for file in spec.data.join), spec.expectations.suite, spec.design.joint_probabilities]
-        paths += [control.path for control in spec.controls]
-        for path in filter(None, paths):
-            if path not in self._others:
-                self._others[path] = name_of(path), file_sha256(path)
-        return [self._others[path] for path in paths if path]
+        plain = [spec.expectations.suite, spec.design.joint_probabilities]
+        catalogs = [file.catalog for file in (spec.data, *spec.data.join, *spec.controls)]
+        sources = [*spec.data.join, *(FileOptions(path=path) for path in plain if path), *spec.controls]
+        sources += [FileOptions(path=path) for path in dict.fromkeys(catalogs) if path]
+        for source in (source for source in sources if source.path):
+            if (source.path, source.query) not in self._others:
+                self._others[source.path, source.query] = name_of(source.path), file_sha256(source)
+        return [self._others[source.path, source.query] for source in sources if source.path]
 
     @cached_property
     def _settings(self) -> Any:
@@ -208,8 +213,8 @@ def wave_of(path: Paths) -> str:
     return name
 
 
-def file_sha256(path: Paths) -> str | None:
+def file_sha256(source: FileOptions) -> str | None:
     try:
-        return fetch_all(path).sha256
+        return fetch_source(source).sha256
     except InputError:
         return None

@@ -88,9 +88,7 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
             "publish needs the result of every model in survey.plans, of every table, and of every expectation."
         )
     spec, wave = survey.spec, survey.wave
-    described = aggregates(survey.sample.frame[_columns(survey)], survey.sample.weight, _factors(survey))
-    fitted = [(result.summary, result) for result in models if isinstance(result.summary, ModelSummary)]
-    comparison, warnings = _compare(survey, described, fitted), _undeclared(survey)
+    comparison, warnings = comparison_of(survey, models), _undeclared(survey)
     detection, acceptances = survey.detection, survey.acceptances(None)
     demands = demands_of(survey, expectations, comparison)
     rulings = {model.name: model.rulings for model in models}
@@ -114,7 +112,7 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
         calm=models[0].summary.headline if len(models) == 1 else _CALM,
         status=next((status for status in ("error", "refused") if status in statuses), "assessed"),
         design=survey.sample.describe(),
-        profile=described,
+        profile=_described(survey),
         validation=Validation.model_validate(validation),
         waves=_waves(survey, comparison),
         models=[about for about in summaries if isinstance(about, ModelSummary)],
@@ -124,6 +122,7 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
             "records"
         ),
         basis=_basis(survey, models),
+        rows=survey.rows,
         records_sha256=wave.digest,
         watched_sha256=wave.watched_digest,
     )
@@ -227,16 +226,20 @@ def _unit_files(models: Sequence[ModelResult]) -> tuple[list[PartSummary], dict[
     return summaries, files
 
 
-def _compare(
-    survey: ValidatedFile, described: Aggregates, models: Sequence[tuple[ModelSummary, ModelResult]]
-) -> Comparison | None:
+def comparison_of(survey: ValidatedFile, results: Sequence[ModelResult]) -> Comparison | None:
+    """Measure the changes on which a spec can set limits of its own."""
     if survey.baseline is None:
         return None
-    spec, sample = survey.spec, survey.sample
+    spec, sample, described = survey.spec, survey.sample, _described(survey)
+    models = [(result.summary, result) for result in results if isinstance(result.summary, ModelSummary)]
     fitted = [model_snapshot(about, m.flagged[["unit_id", "severity"]]) for about, m in models if about.coefficients]
     values = sample.frame[spec.reviewed_columns(*spec.parts)].set_axis(sample.unit_ids)
     before = snapshot(survey.baseline, as_names(spec.data.unit_id))
     return compare(Snapshot(described, fitted, values), before, spec.waves, released=survey.baseline.summary.released)
+
+
+def _described(survey: ValidatedFile) -> Aggregates:
+    return aggregates(survey.sample.frame[_columns(survey)], survey.sample.weight, _factors(survey))
 
 
 def _waves(survey: ValidatedFile, comparison: Comparison | None) -> Waves:

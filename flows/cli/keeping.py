@@ -9,7 +9,7 @@ from cyclopts import Parameter
 from survdiag.errors import counted, refuse
 
 from .console import BLOCKED, say, say_table
-from .running import Flag
+from .running import Flag, queried
 
 if TYPE_CHECKING:
     from ...tasks.job import Job
@@ -54,12 +54,15 @@ def history(
         say_table(["spec", "wave", "verdict", "to check", "run"], lines, f"There is no run in {where.store.root}.")
 
 
-def status(spec: str, file: str, /, *, wave: str | None = None, out: str | None = None) -> int:
+def status(
+    spec: str, file: str, /, *, query: str | None = None, wave: str | None = None, out: str | None = None
+) -> int:
     """Say whether a file stands released. The exit status is 0 only if these very bytes do, under this spec.
 
     Args:
         spec: A spec's path, or block:NAME.
-        file: The file.
+        file: The file, or a database.
+        query: The SQL that selects the wave from a database, in place of the spec's.
         wave: Count only a release as this wave.
         out: The folder of runs, if it is not the spec's.
     """
@@ -68,7 +71,7 @@ def status(spec: str, file: str, /, *, wave: str | None = None, out: str | None 
     from ...tasks.job import Job
     from ..status import file_status
 
-    job = Job(spec, file, out, wave)
+    job = Job(queried(spec, query), file, out, wave)
     try:
         released, why = file_status(job, only_this_wave=wave is not None)
     except InputError as error:

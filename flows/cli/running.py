@@ -13,6 +13,7 @@ from survdiag.errors import listed, refuse
 from .console import BLOCKED, INTERNAL_ERROR, REFUSED, complain, showing_progress
 
 if TYPE_CHECKING:
+    from ...schemas.spec import Spec
     from ...tasks.publishing import Run
 
 _WITHOUT_SPEC = Group("Without a spec", sort_key=2)
@@ -27,6 +28,7 @@ def run(
     /,
     *,
     data: Many = None,
+    query: str | None = None,
     out: str | None = None,
     wave: str | None = None,
     as_json: Annotated[Flag, Parameter(name="--json")] = False,
@@ -49,7 +51,8 @@ def run(
 
     Args:
         target: A spec, or a data file together with --formula.
-        data: A file in place of the spec's. Repeat it for back waves, oldest first.
+        data: A file or a database in place of the spec's. Repeat it for back waves, oldest first.
+        query: The SQL that selects the wave from a database, in place of the spec's.
         out: The folder of runs. By default the spec's, or survdiag-runs.
         wave: The wave's name. By default the file's.
         as_json: Print the summary as JSON, and nothing else.
@@ -79,19 +82,27 @@ def run(
     else:
         from ...schemas.loading import build_spec
 
-        spec = build_spec(
-            {"name": formula, "data": {"path": target, **ids}, "design": design, "models": [model]}, Path()
-        )
+        source = {"path": target, **ids, **_given(query=query)}
+        spec = build_spec({"name": formula, "data": source, "design": design, "models": [model]}, Path())
     if wave and len(data or ()) > 1:
         raise refuse(
             "--wave names one wave, and there are several files", "Leave it out: each is named after its file."
         )
+    if query is not None:
+        spec = queried(spec, query)
     with showing_progress():
         runs = execute(spec, data or [None], out, wave, prefect=prefect)
     for finished in runs:
         show(finished, as_json=as_json, show_units=show_units)
     statuses = {"Blocked": BLOCKED, "Refused": REFUSED, "Failed": INTERNAL_ERROR}
     return max(statuses.get(finished.state, 0) for finished in runs)
+
+
+def queried(spec: Any, query: str | None) -> "Spec":
+    from ...schemas.loading import with_query
+    from ...tasks.job import get_spec
+
+    return with_query(get_spec(spec), query)
 
 
 def _given(**options: Any) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from ..columns import as_text
 from ..dates import readings, written
 from ..design.declaration import as_names
 from ..design.sample import Sample
+from ..precision import is_stored_form
 from .causes import Cause
 from .old_keys import OldFinding
 
@@ -169,8 +170,11 @@ def _covers(seen: Values, now: Values, amounts: Collection[str]) -> bool:
 
 
 def _same(seen: str | None, now: str | None) -> bool:
-    """A date may have been recorded as its file spelt it."""
-    return seen == now or any(now == written(day) for day in readings(seen or "").values())
+    """A date may have been recorded as its file spelt it, a code as a date, and 0.7 as a 32-bit float holds it."""
+    as_date = (
+        one == written(day) for one, other in ((now, seen), (seen, now)) for day in readings(other or "").values()
+    )
+    return seen == now or any(as_date) or is_stored_form(seen, now)
 
 
 def _near(seen: str | None, now: str | None) -> bool:

@@ -260,7 +260,7 @@ def test_waves_that_arrive_together_are_gated_in_order_whichever_event_is_served
 
 def test_a_flow_that_runs_too_long_is_stopped_and_publishes_nothing(server, tmp_path, monkeypatch):
     assert all(flow.timeout_seconds for flow in (release_gate, gate_back_waves, gate_new_wave, watch_inbox))
-    monkeypatch.setattr("prefect_survdiag.tasks.job.fetch_all", lambda path: time.sleep(60))
+    monkeypatch.setattr("prefect_survdiag.tasks.job.fetch_source", lambda path: time.sleep(60))
     assert release_gate.with_options(timeout_seconds=1)(project(tmp_path), return_state=True).name == "TimedOut"
     assert RunStore(tmp_path / "survdiag-runs").runs() == []
 
