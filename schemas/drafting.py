@@ -23,6 +23,7 @@ from survdiag.io.reading import Request, SurveyTable, read_survey
 from survdiag.io.source import FileOptions
 from survdiag.io.tidying import Role
 
+from .edit_drafting import proposed_edits
 from .guessing import Guess, Guesser
 from .imputed_layout import imputed_layout
 from .sources import fetch_source
@@ -70,6 +71,7 @@ def draft_spec(path: str, written_as: str, query: str | None = None) -> str:
         *layout.design,
         *_estimates(numbers, factors),
         *_model(modelled, factors),
+        *proposed_edits(answers),
         "",
         "[gate]",
         "warn_shift = 1.0  # in standard errors",

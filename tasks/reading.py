@@ -2,16 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 from survdiag.design.declaration import as_names
 from survdiag.errors import Problems, refuse
 from survdiag.formulas.expressions import parse_condition
 from survdiag.io.deriving import Derivations
 from survdiag.io.markers import NONE
-from survdiag.io.parts import Fetched
 from survdiag.io.reading import Request, SurveyTable, read_survey
-from survdiag.io.source import FileOptions
 from survdiag.io.tidying import Role
 
 from ..schemas.expectations import Expectation
@@ -45,7 +42,7 @@ class Wanted:
         request = Request(roles, self._more, codes, data.missing_text, data.fold_case, worded)
         joins = [(file, as_names(file.on)) for file in data.join]
         source, fetched = (data, job.fetch()) if job.frame is None else (job.frame, None)
-        table = read_survey(source, request, joins, fetched, fetch=partial(fetch_other, job))
+        table = read_survey(source, request, joins, fetched, fetch=job.read)
         return self._derivations.applied(table, data.missing_codes)
 
     def _more(self, others: list[str]) -> dict[str, Role]:
@@ -71,13 +68,8 @@ class Wanted:
         return {column for value in values for column, _, other in value.comparisons() if str(other).lower() == NONE}
 
 
-def fetch_other(job: Job, source: FileOptions) -> Fetched:
-    """Every file is read through the job, which records the digest of those very bytes."""
-    return job.read(source.path)
-
-
 def content_of(job: Job, path: str) -> bytes:
-    first, *others = (fetched := fetch_other(job, FileOptions(path=path))).files.values()
+    first, *others = (fetched := job.read(path)).files.values()
     if others:
         raise refuse(f"{fetched.name!r} stands for several files", "Name one.")
     return first

@@ -13,6 +13,8 @@ import pandas as pd
 from survdiag.arrays import Ints
 from survdiag.design.declaration import as_names
 from survdiag.design.sample import bind
+from survdiag.edits.findings import EditCheck
+from survdiag.edits.rules import naming_rules
 from survdiag.errors import InputError, nearest, refuse
 from survdiag.formulas.cautions import cautions
 from survdiag.gate.columns import Published
@@ -34,7 +36,7 @@ from ..schemas.expectations import Expectation, load_expectations
 from ..schemas.spec import EstimateSection, ModelSection, Part, Spec
 from .capacity import require_room
 from .job import Job
-from .reading import Wanted, content_of, fetch_other
+from .reading import Wanted, content_of
 from .rows import account
 
 MOST_GROUPS = 5_000
@@ -116,7 +118,7 @@ class ValidatedFile:
                 raise refuse(
                     f"it makes {len(groups):,} groups, and the limit is {MOST_GROUPS:,}", "Group more coarsely.", by
                 )
-        self.controls = [control.load(partial(fetch_other, job)) for control in self.spec.controls]
+        self.controls = [control.load(job.read) for control in self.spec.controls]
         self.digests = [digest for _, digest in table.digests]
         self.finding_decisions = accepted_findings(self.decisions, job.wave, self.digests)
         history, self._gaps = job.history(self.digests[0])
@@ -130,14 +132,20 @@ class ValidatedFile:
         self.wave = with_history(Wave(file, published, spec.gate, job.wave, batches, (), doubted, spec.waves), released)
 
     @cached_property
+    def edits(self) -> EditCheck | None:
+        return EditCheck.of(self.spec.edits, self.wave) if self.spec.edits else None
+
+    @cached_property
     def detection(self) -> Detection:
         return detect(self.wave, given=self.found_in(self.wave))
 
     def found_in(self, wave: Wave) -> list[Finding | Memo]:
-        """Return what only reading can tell the gate about a wave of these rows: its losses and its labels."""
+        """Return what the detectors cannot know of a wave of these rows: its losses, labels and broken edit rules."""
         tables = [table for table in self.spec.estimates if table.statistic == "total"]
         totals = [published_by(table, name) for table in tables for name in table.named_columns]
-        return [*losses.detect(wave, totals, self._unmatched), *coding.label_memos(wave, self.table.labels.values)]
+        read = [*losses.detect(wave, totals, self._unmatched), *coding.label_memos(wave, self.table.labels.values)]
+        edits = self.edits and (self.edits if wave is self.wave else EditCheck.of(self.spec.edits, wave))
+        return [*read, *(edits.findings if edits else ())]
 
     @cached_property
     def _unmatched(self) -> losses.Unmatched:
@@ -220,7 +228,7 @@ def validate(job: Job) -> ValidatedFile:
     try:
         checks = validate_frame(table.frame, table.names, wanted.design, wanted.replicates, wanted.roles, domains)
     except InputError as error:
-        raise InputError(*error.problems, *unresolved) from None
+        raise InputError(*naming_rules(error.problems, spec.edits, list(table.frame)), *unresolved) from None
     wanted.problems.raise_any()
     return ValidatedFile(job, spec, table, wanted.replicates, expectations, checks)
 

@@ -33,6 +33,7 @@ class Fetched:
     Attributes:
         notes, warnings: What was seen beside the files of a folder.
         table: The rows of a query, with their types. Its one file is those rows as text.
+        opened: The table, if the caller has opened it already, as for one wave of a stacked file.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Fetched:
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     table: pa.Table | None = field(default=None, compare=False, repr=False)
+    opened: RawTable | None = field(default=None, compare=False, repr=False)
 
     @cached_property
     def digests(self) -> bytes:

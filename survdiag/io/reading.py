@@ -147,11 +147,18 @@ def read_survey(
     return SurveyTable(frame, header, digests, labels, notes, list(dict.fromkeys(warnings)), names, account, unmatched)
 
 
+def open_table(source: FileOptions, wanted: Collection[str], fetch: Fetch, fetched: Fetched) -> RawTable:
+    """Open a survey without loading any column."""
+    return _open(source, wanted, fetch, fetched).raw
+
+
 def _open(
     source: FileOptions | pd.DataFrame, wanted: Collection[str], fetch: Fetch, fetched: Fetched | None = None
 ) -> _File:
     if isinstance(source, pd.DataFrame):
         return _File(IN_MEMORY, open_frame(source), FileOptions())
+    if fetched and fetched.opened:
+        return _File(fetched.name, fetched.opened, source, fetched.sha256)
     fetched, formats = fetched or fetch(source), dict[str, Mapping[object, str]]()
     for name, content in fetch(FileOptions(path=source.catalog)).files.items() if source.catalog else ():
         formats |= read_catalog(content, name, source.encoding)

@@ -9,9 +9,6 @@ import pyarrow as pa
 from ..errors import refuse
 from .opening import Opened, damaged
 from .source import RawTable
-from .workbook import cell_text, read_sheets
-
-__all__ = ["cell_text", "open_frame", "open_parquet", "open_rows", "read_sheets"]
 
 
 def open_frame(frame: pd.DataFrame) -> RawTable:
