@@ -74,6 +74,15 @@ def test_no_detector_decides_a_severity():
     assert [target for target in checks if ".policy" in target or ".targets" in target] == []
 
 
+def test_no_detector_keeps_a_tuned_number_of_its_own():
+    paths = [path for path in SOURCES if path.parent.name == "detectors" and path.stem != "funnel"]
+    assigned = [node for path in paths for node in ast.parse(path.read_text(encoding="utf-8")).body]
+    values = [node.value for node in assigned if isinstance(node, ast.Assign) and not isinstance(node.value, ast.Dict)]
+    found = [node.value for value in values for node in ast.walk(value) if isinstance(node, ast.Constant)]
+    assert found
+    assert [value for value in found if not isinstance(value, str)] == []
+
+
 def test_the_library_never_imports_prefect_and_the_mathematics_touches_no_file():
     outside = {(module, target.split(".")[0]) for module, target in EDGES if module.startswith("survdiag.")}
     assert [pair for pair in outside if pair[1] == "prefect"] == []

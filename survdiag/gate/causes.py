@@ -16,6 +16,7 @@ from .policy import Thresholds
 from .rules import Verdict
 from .waves import Wave
 
+# The summary that counts each kind of event.
 _SHARES = {"value.zero": "change.zero_share", "value.blank": "change.blank_share", "value.cell": "change.moved_share"}
 
 
@@ -93,15 +94,18 @@ def _at_fault(finding: Finding) -> str:
     return finding.edit.column if finding.edit and not finding.column else finding.column
 
 
+def _partner(finding: Finding) -> str | None:
+    return finding.level if finding.rule in ("change.relation", "change.lost_link") else None
+
+
 def _same_fault(lead: Finding, other: Finding) -> bool:
     if other is lead or lead.undo is None:
         return other is lead
-    partner = other.level if other.rule == "change.relation" else None
-    # Wrong labels make their cells look wrong.
+    # Wrong labels make their cells look wrong, and wrong cells their labels' shares.
     of_cells = other.detector == "change" and (lead.detector == "change" or lead.rule == "fact.lost_cell")
-    relabelled = of_cells and (lead.column == other.by or lead.by == other.column)
+    crossed = of_cells and (lead.column == other.by or other.column in (lead.by, _partner(lead)))
     same_cell = bool(lead.by) and (lead.by, lead.cell) == (other.by, other.cell)
-    return _at_fault(lead) in (_at_fault(other), partner) or same_cell or relabelled
+    return _at_fault(lead) in (_at_fault(other), _partner(other)) or same_cell or crossed
 
 
 def _symptoms(

@@ -5,11 +5,8 @@ from scipy import special
 
 from ..arrays import Floats, Ints
 from ..columns import FEW_VALUES, looks_like_missing_code
+from .constants import FEWEST_UNITS, LARGEST_PILE, PILE_HEIGHT, PILE_LEVEL
 
-_PILE_LEVEL = 1e-6
-_PILE_HEIGHT = 4
-_NEIGHBOURS = 5
-_LARGEST_INNER_SHARE = 0.25
 _ONE_DIGIT_CODES = (7, 8, 9)
 
 
@@ -45,8 +42,7 @@ def _is_common(counts: Ints) -> bool:
 
 
 def _towers(distinct: Floats, counts: Ints, place: int) -> bool:
-    """A very large pile inside the range may be a real value, such as 99 per cent."""
-    if len(distinct) <= FEW_VALUES or abs(distinct[place]) < 10 or counts[place] > _LARGEST_INNER_SHARE * counts.sum():
+    if len(distinct) <= FEW_VALUES or abs(distinct[place]) < 10 or counts[place] > LARGEST_PILE * counts.sum():
         return False
     # Among fractions, any whole number is a pile. So a code must tower over the whole numbers near it as well.
     whole = distinct == np.round(distinct)
@@ -54,6 +50,6 @@ def _towers(distinct: Floats, counts: Ints, place: int) -> bool:
 
 
 def _is_pile(counts: Ints, place: int) -> bool:
-    around = np.delete(counts, place)[max(place - _NEIGHBOURS, 0) : place + _NEIGHBOURS]
-    unlikely = special.pdtrc(counts[place] - 1, around.mean()) < _PILE_LEVEL
-    return bool(unlikely and counts[place] > _PILE_HEIGHT * np.median(around))
+    around = np.delete(counts, place)[max(place - FEWEST_UNITS, 0) : place + FEWEST_UNITS]
+    unlikely = special.pdtrc(counts[place] - 1, around.mean()) < PILE_LEVEL
+    return bool(unlikely and counts[place] > PILE_HEIGHT * np.median(around))

@@ -22,5 +22,5 @@ def not_checked(wave: Wave) -> list[str]:
         return [*_WHOLE_FILE, *_PANEL]
     known = set(wave.last.record.index[wave.last.record["variance"].notna()].get_level_values("column"))
     new = [name for name in wave.columns if name not in known and name != WEIGHT]
-    unlinked = wave.of_kind(ColumnKind.AMOUNT) and not set(wave.linked) - {WEIGHT}
+    unlinked = wave.of_kind(ColumnKind.AMOUNT) and not wave.is_panel
     return [f"any change in {listed(new)}, which the last wave did not keep"] * bool(new) + _PANEL * bool(unlinked)

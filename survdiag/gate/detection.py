@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .causes import Cause, gather
-from .detectors import batch, change, copies, events, facts, group, imputations, value
+from .detectors import batch, change, copies, events, facts, group, imputations, mixups, value
 from .finding import Edit, Finding, Memo, Undo
 from .movement import changes
 from .policy import THRESHOLDS, Thresholds
@@ -99,6 +99,7 @@ def detect(wave: Wave, thresholds: Thresholds | None = None, given: Iterable[Fin
     if wave.last is not None and wave.last.record is not None:
         moved = changes(wave)
         found += change.detect(wave, moved, thresholds.warn["change"])
+        found += mixups.detect(wave, moved, thresholds.warn["change"])
         statistics = wave.statistics.join(moved[["change", "excess"]])
     findings = [item for item in found if isinstance(item, Finding) and _applies(item, wave.settings)]
     return Detection(wave, thresholds, findings, statistics, [item for item in found if isinstance(item, Memo)])

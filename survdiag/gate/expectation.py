@@ -13,14 +13,13 @@ from scipy import special
 from ..arrays import Bools, Floats, Ints, divide
 from ..design.variance import Cells
 from ..regression.least_squares import least_squares
-from .constants import FEW_SPREADS, FEW_UNITS, HONEST_DEGREES, LEAST_SPREAD, NEGATIVE_SHARE
+from .constants import CLASS_SIZE, FEW_SPREADS, FEW_UNITS, HONEST_DEGREES, LEAST_SPREAD, MOST_CLASSES, NEGATIVE_SHARE
 
 MAD_TO_SD = 1.4826
 TENFOLD = float(np.log(10))
 
 _ROUNDS = 4
 _NO_SPREAD = 0.01
-_CLASS_SIZE, _MOST_CLASSES = 100, 8
 _T_MEDIAN = float(special.stdtrit(HONEST_DEGREES, 0.75))
 
 
@@ -235,14 +234,17 @@ class _Effects:
 
 
 def _spread(residual: Floats) -> float:
-    """Where most values are predicted exactly, as copies of the last are, the others set the spread."""
+    """Where most values are predicted exactly, as copies of the last are, the others set the spread.
+
+    They may be wrong, so they count only up to tenfold.
+    """
     median, high = np.quantile(np.abs(residual), [0.5, 0.9])
-    return float(max(median / _T_MEDIAN, high / (2 * MAD_TO_SD), _NO_SPREAD))
+    return float(max(median / _T_MEDIAN, min(high, TENFOLD) / (2 * MAD_TO_SD), _NO_SPREAD))
 
 
 def _spread_by_size(residual: Floats, fitted: Floats) -> tuple[list[float], list[float]]:
     """Return the middle of each class of size, and its spread. Equal sizes share a class."""
-    count = int(np.clip(len(fitted) // _CLASS_SIZE, 1, _MOST_CLASSES))
+    count = int(np.clip(len(fitted) // CLASS_SIZE, 1, MOST_CLASSES))
     size_class = np.searchsorted(np.quantile(fitted, np.arange(1, count) / count), np.round(fitted, 9) - 1e-9)
     classes = [size_class == place for place in np.unique(size_class)]
     return [float(np.median(fitted[own])) for own in classes], [_spread(residual[own]) for own in classes]

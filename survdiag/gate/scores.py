@@ -9,10 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
-from .constants import ERROR_RATE, FALSE_ZERO_RATE, FEW_UNITS, GROSS_SHARE, HONEST_DEGREES, MODEST_ERROR
+from .constants import ERROR_RATE, FEW_UNITS, HONEST_DEGREES
 from .expectation import TENFOLD
 from .mixture import Mixture
 from .waves import Wave
+
+FALSE_ZERO_RATE = 0.002
+MODEST_ERROR, GROSS_SHARE = 3, 0.25  # Most errors are a few times the honest spread. The rest are about tenfold.
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats, divide
 from ..columns import looks_like_missing_code
-from .constants import LEAST_SPREAD
+from .constants import LEAST_SPREAD, SLIP_MATCH
 from .expectation import TENFOLD
 from .wording import recorded
 
@@ -12,9 +12,8 @@ CONVERSIONS = {12.0: "months and years", 2.2046: "pounds and kilograms", 2.54: "
 WRONG_SIGN = "a wrong sign"
 MISSING_CODE = "an undeclared missing-value code"
 SWAPPED = "two codes swapped"
+WRONG_ROWS = "a merge or a sort that put values on the wrong rows"
 
-# A factor matches within this share of its logarithm.
-_MATCH = 0.1
 _WIDTHS_OUT = 5
 
 
@@ -29,7 +28,7 @@ def factor_slip(log_ratio: float, width: float = 0.0) -> str:
     if not width:
         names |= {np.log(factor): f"a mix of {units}, a factor of {factor:g}" for factor, units in CONVERSIONS.items()}
     nearest = min(names, key=lambda known: abs(size - known), default=np.nan)
-    return names[nearest] if abs(size - nearest) <= max(_MATCH * nearest, 2 * width) else ""
+    return names[nearest] if abs(size - nearest) <= max(SLIP_MATCH * nearest, 2 * width) else ""
 
 
 def unit_slips(observed: Floats, expected: Floats, width: Floats | float = 0.0) -> tuple[str, ...]:
@@ -54,5 +53,5 @@ def evidence(log_ratio: Floats, spread: Floats) -> Floats:
 
     A ratio beyond tenfold counts for as much, so that a larger error is never the milder.
     """
-    reached = np.abs(log_ratio) >= TENFOLD - np.minimum(2 * spread, 2 * _MATCH * TENFOLD)
+    reached = np.abs(log_ratio) >= TENFOLD - np.minimum(2 * spread, 2 * SLIP_MATCH * TENFOLD)
     return np.where(reached, np.log10(np.maximum(TENFOLD / (2 * spread), 1)), 0)

@@ -14,7 +14,7 @@ import pandas as pd
 from ..arrays import Floats, Ints, divide, sums
 from ..columns import ID_SEPARATOR
 from .columns import Column, ColumnKind
-from .constants import FEWEST_TO_FIT, FEWEST_UNITS, HIGHEST_CORRELATION, MOST_CELLS, MOST_SHARES
+from .constants import FEWEST_TO_FIT, FEWEST_UNITS, HIGHEST_CORRELATION, MOST_CELLS, MOST_SHARES, NO_TAIL
 from .finding import WEIGHT
 
 if TYPE_CHECKING:
@@ -22,9 +22,6 @@ if TYPE_CHECKING:
 
 KEY = ["statistic", "column", "level", "by", "cell"]
 MOMENTS = ["n", "w", "ww", "wx", "wxx"]
-
-# Added to a tail's length, so that a column with almost none has a logarithm.
-_NO_TAIL = 0.05
 
 
 class Measure(NamedTuple):
@@ -113,7 +110,7 @@ def statistics(table: pd.DataFrame, design_effects: Mapping[str, float]) -> pd.D
     within = pd.DataFrame({"squares": n * spread, "degrees": n - 1}, table.index).groupby(KEY[:-1]).transform("sum")
     spread = np.fmax(spread, divide(within["squares"], np.maximum(within["degrees"], 1)))
     weights, tails, shares = statistic == "weight_total", statistic == "tail", statistic.str.endswith("_share")
-    length = np.abs(mean) + _NO_TAIL
+    length = np.abs(mean) + NO_TAIL
     value = np.select([weights, tails, shares], [np.log(w), np.log(length), to_angle(mean)], mean)
     of_weights = np.where(by == "", design_effects[""], per_unit)
     variance = np.select(

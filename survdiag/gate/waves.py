@@ -28,7 +28,9 @@ from .constants import (
     FITTED_UNITS,
     LINKED_CORRELATION,
     MOST_LEVELS,
+    MOST_PARTNERS,
     MOST_RELATED,
+    NEARLY_ALL,
     RELATED_CORRELATION,
 )
 from .expectation import Expectation, expect
@@ -37,8 +39,6 @@ from .panel import Panel
 from .rules import GateRules, WaveRules
 from .versions import Version
 
-_MOST_PARTNERS = 30
-_NEARLY_ALL = 0.9
 _WEIGHT, _ID = "survey weight (stored)", "unit id (stored)"
 
 
@@ -156,6 +156,10 @@ class Wave:
         """Mark the rows whose value is a top code or is declared legitimate."""
         return np.isin(self.numbers[name], self.rules.declared_values(name))
 
+    def measured(self, name: str) -> Floats:
+        """Return a column of numbers without those, since they measure nothing."""
+        return np.where(self.declared(name), np.nan, self.numbers[name])
+
     @cached_property
     def codes(self) -> dict[str, list[float]]:
         """For each column of numbers, the values that look like an undeclared missing-value code."""
@@ -202,7 +206,7 @@ class Wave:
         known = table.notna().astype(float)
         return table.corr(), known.T @ known
 
-    def partners(self, name: str, count: int = _MOST_PARTNERS) -> list[str]:
+    def partners(self, name: str, count: int = MOST_PARTNERS) -> list[str]:
         """Return the other columns of numbers, those that go with this one most closely first."""
         others = self.correlations[0][name].drop([name, WEIGHT], errors="ignore").abs().dropna().round(9)
         return list(others.index[largest(others.to_numpy(), count)])
@@ -219,7 +223,7 @@ class Wave:
         panel = Panel(self.file, earlier if self.last and self.last.same_ids else (), self.reopened)
         if self.last and self.last.name == self.name and panel.common:
             pairs = [(values, last) for name, values in self.numbers.items() for last in panel.past(name)[:1]]
-            if all(np.sum(now == last) >= _NEARLY_ALL * np.sum(~np.isnan(now)) for now, last in pairs):
+            if all(np.sum(now == last) >= NEARLY_ALL * np.sum(~np.isnan(now)) for now, last in pairs):
                 return Panel(self.file, ())
         return panel
 
@@ -239,6 +243,11 @@ class Wave:
         """The columns that follow their last values, beyond chance. If none does, the ids were reused."""
         return [name for name, (r, n) in self.agreements.items() if r >= max(LINKED_CORRELATION, 2 / np.sqrt(n))]
 
+    @property
+    def is_panel(self) -> bool:
+        """Whether its ids name the same units as the last wave's. Weights alone can agree by the order of the rows."""
+        return bool(set(self.linked) - {WEIGHT})
+
     @cached_property
     def expectations(self) -> dict[str, Expectation]:
         found = {name: self.expect(name) for name in self.of_kind(ColumnKind.AMOUNT, ColumnKind.WEIGHT)}
@@ -253,11 +262,11 @@ class Wave:
         if not past and name in self.rules.previous:
             past = [as_amounts(frame[self.rules.previous[name]])]
         return expect(
-            np.where(self.declared(name), np.nan, self.numbers[name]),
+            self.measured(name),
             self.fitted_on,
             [Cells(cell + 1, len(labels) + 1) for cell, labels in cells],
             [as_numbers(frame[other]) for other in sizes],
-            [self.numbers[other] for other in self.predicted_from(name) if other not in sizes],
+            [self.measured(other) for other in self.predicted_from(name) if other not in sizes],
             past,
             [last for other in sizes if name in self.linked for last in self.panel.past(other)[:1]],
         )

@@ -195,3 +195,8 @@ def test_whole_percentages_among_fractions_are_no_codes():
     shares[:2000] = shares[:2000].round()
     assert missing_codes(shares) == []
     assert missing_codes(np.append(shares, np.full(400, 99))) == [99]
+
+
+def test_a_code_is_quoted_only_if_several_units_hold_it():
+    assert "777777" not in diagnose(changed(people(), [3], y=777_777)).headline
+    assert "777777" in diagnose(changed(people(), [3, 9], y=777_777)).headline

@@ -29,7 +29,12 @@ def every(step):
 
 
 ACCIDENTS = {
-    "merged one row off": (lambda d: d.assign(y=np.roll(d.y, 1)), "change.relation", "rank correlation"),
+    "merged one row off": (lambda d: d.assign(y=np.roll(d.y, 1)), "change.lost_link", "values on the wrong rows"),
+    "most rows linked to strangers": (
+        lambda d: d.assign(y=d.y.where(every(4), np.roll(d.y, 4))),
+        "change.relation",
+        "rank correlation",
+    ),
     "in thousands": (lambda d: d.assign(y=d.y / 1000), "change.level", "1,000 times too small"),
     "half as much again": (lambda d: d.assign(y=d.y * 1.5), "change.level", "the typical y is 1.5"),
     "a constant added": (lambda d: d.assign(x=d.x + 80), "change.level", "the typical x"),
@@ -56,6 +61,26 @@ def test_an_accident_blocks_with_no_settings_and_is_one_decision(accident, after
     assert (run.verdict, [found["rule"] for found in findings(run)]) == ("fail", [rule])
     assert words in run.summary["headline"]
     assert run.summary["to_check"] <= 5
+
+
+@pytest.mark.parametrize("column", ["y", "sex", "w"])
+def test_a_column_on_the_wrong_rows_blocks_though_it_goes_only_with_a_code(column, tmp_path):
+    def wave(seed):
+        rng = np.random.default_rng(seed)
+        sex, band = rng.choice(["f", "m"], 4000), rng.choice(["young", "old"], 4000, p=[0.7, 0.3])
+        y = np.where(sex == "m", 86, 72) + rng.normal(0, 9, 4000)
+        weight = np.where(band == "old", 100, 250) * rng.uniform(0.9, 1.1, 4000)
+        return pd.DataFrame({"id": range(4000), "y": y, "sex": sex, "band": band, "w": weight})
+
+    series = table(
+        tmp_path,
+        "statistic = 'mean'\nof = 'y'\nby = ['sex', 'band']\n[[estimates]]\nstatistic = 'proportion'\nof = 'band'\n[waves]\nbaseline = 'w0'",
+    )
+    series.release("w0", wave(0))
+    assert {series.gate(f"w{seed}", wave(seed)).verdict for seed in (1, 2, 3)} == {"pass"}
+    run = series.gate("next", wave(4).assign(**{column: lambda d: np.roll(d[column], 1)}))
+    assert (run.verdict, [found["rule"] for found in findings(run)]) == ("fail", ["change.lost_link"])
+    assert column.replace("w", "survey weight") in run.summary["headline"]
 
 
 @pytest.mark.parametrize(("seed", "growth", "n"), [(1, 0, 3000), (2, 0.05, 3000), (3, -0.08, 2600), (4, 0.1, 3400)])

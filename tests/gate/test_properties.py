@@ -34,9 +34,9 @@ ERRORS = {
     "predictor coded": {"age": -9},
 }
 
+
 KNOWN_TO_SOFTEN = {
-    ("x", 3): "At 1,000 times, one wrong x is still plausible. It widens the error that the others are measured in.",
-    ("x", 80): "From 8 to 10 times, the surprise of the run of rows slips by 0.1, across its threshold.",
+    ("x", 80): "At 9 times, x follows y too loosely to be predicted from it. The surprise slips by 0.1, to just below.",
 }
 
 

@@ -8,7 +8,17 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints, divide, largest
 from ..columns import ColumnKind
-from ..constants import BETWEEN_BATCHES, BETWEEN_RUNS, FEWEST_UNITS, LEAST_SPREAD
+from ..constants import (
+    BETWEEN_BATCHES,
+    BETWEEN_RUNS,
+    FEWEST_UNITS,
+    LEAST_RUN,
+    LEAST_SPREAD,
+    MOST_OF_A_SERIES,
+    NOTABLE_BATCH,
+    ROUNDING,
+    RUNS,
+)
 from ..exhibits import Peers
 from ..finding import WEIGHT, Edit, Finding, Memo, Undo, surprise
 from ..slips import evidence, factor_slip
@@ -17,11 +27,6 @@ from .funnel import Funnel
 
 PSU, RUN = "PSU", "run of rows"
 
-_RUNS, _LEAST_RUN = (8, 32, 128), 15
-_MOST_OF_A_FUNNEL = 5
-# A batch this many spreads out is remembered, so that the next wave knows it.
-_NOTABLE = 2
-_ROUNDING = 1e-9
 _MEASURES = {"level": "level of", "spread": "spread of", "blank_share": "share of blanks in"}
 
 
@@ -59,7 +64,7 @@ def _partitions(wave: Wave) -> Iterator[Partition]:
     if sample.psu is not None:
         _, first, batch = np.unique(sample.psu, return_index=True, return_inverse=True)
         yield Partition(PSU, batch, sample.psu_labels(first))
-    for count in (count for count in _RUNS if n >= count * _LEAST_RUN and not _is_sorted(wave)):
+    for count in (count for count in RUNS if n >= count * LEAST_RUN and not _is_sorted(wave)):
         batch = np.arange(n) * count // n
         yield Partition(RUN, batch, [f"from row {start + 1:,}" for start in np.searchsorted(batch, np.arange(count))])
 
@@ -104,11 +109,11 @@ def _out_of_line(
     z = np.abs(funnel.deviation) / funnel.spread * ((funnel.deviation > 0) | (aspect.statistic != "blank_share"))
     surprises = surprise(funnel.log_chance(z), funnels * len(batches))
     surprises += evidence(funnel.deviation, funnel.spread) * aspect.logs
-    for place in largest(z, 1 if partition.noun == RUN else _MOST_OF_A_FUNNEL):
+    for place in largest(z, 1 if partition.noun == RUN else MOST_OF_A_SERIES):
         deviation = funnel.deviation[place]
         name = f"of {len(partition.labels)}" if partition.noun == RUN else partition.labels[batches[place]]
         key = (f"batch.{aspect.statistic}", aspect.column, "above" if deviation > 0 else "below", partition.noun, name)
-        if z[place] > _NOTABLE:
+        if z[place] > NOTABLE_BATCH:
             yield Memo(key, abs(deviation))
         if surprises[place] >= least and not wave.as_before(key, abs(deviation)):
             yield replace(_finding(wave, partition, aspect, batches, funnel, place), surprise=float(surprises[place]))
@@ -127,7 +132,7 @@ def _funnel(partition: Partition, aspect: Aspect) -> tuple[Ints, Funnel] | None:
     within = divide(np.bincount(batch, (values - means[batch]) ** 2), counts - 1)[batches]
     usual = max(float(np.median(within)), LEAST_SPREAD**2 * aspect.logs)
     # A score that most batches hold one value of, such as a school's type, describes the batch and is no answer.
-    if aspect.statistic == "level" and usual <= _ROUNDING * values.var():
+    if aspect.statistic == "level" and usual <= ROUNDING * values.var():
         return None
     usual = usual or values.var()
     between = (BETWEEN_RUNS if partition.noun == RUN else BETWEEN_BATCHES) * np.sqrt(usual)

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from ..constants import FEWEST_UNITS, MOST_LEVELS, SWAP_EVIDENCE
+from ..constants import MOST_OF_A_SERIES
 from ..exhibits import AcrossWaves, Exhibit, Peers
 from ..finding import Edit, Finding, Undo, log_chance_beyond, surprise
-from ..slips import SWAPPED, evidence, factor_slip
+from ..slips import evidence, factor_slip
 from ..summaries import KEY, from_angle
 from ..waves import Wave
 from ..wording import number
@@ -34,8 +33,6 @@ _MEASURES: dict[str, tuple[str, Callable[[Any], Any]]] = {
 _RESCALED = ("weight_total", "level", "growth")
 # Accidents make blanks, heaps and stale values, and break links. They do not do the reverse.
 _HARMLESS_SIGN = {"blank_share": -1, "heap_share": -1, "moved_share": -1, "unchanged_share": -1, "agreement": 1}
-_MOST_OF_A_SERIES = 5
-_RESTORED = 0.01
 
 
 def detect(wave: Wave, changes: pd.DataFrame, least: float) -> Iterator[Finding]:
@@ -49,9 +46,8 @@ def detect(wave: Wave, changes: pd.DataFrame, least: float) -> Iterator[Finding]
     table["surprise"] += evidence(change, np.hypot(noise, movement)) * table["statistic"].isin(_RESCALED)
     ordered = table.sort_values("surprise", ascending=False, kind="stable")
     chosen = ordered[ordered["surprise"] >= least]
-    for row in chosen.groupby(["statistic", "column", "by"]).head(_MOST_OF_A_SERIES).itertuples():
+    for row in chosen.groupby(["statistic", "column", "by"]).head(MOST_OF_A_SERIES).itertuples():
         yield _finding(wave, row, table)
-    yield from _swaps(wave, table)
 
 
 def _finding(wave: Wave, row: Any, table: pd.DataFrame) -> Finding:
@@ -113,57 +109,3 @@ def _exhibit(wave: Wave, row: Any, measure: str, table: pd.DataFrame) -> Exhibit
     names, values = [*past, wave.released[-1].name, wave.name], np.array([*past.values(), row.last, row.value])
     low, high = (natural(row.value - row.unseasonal + 3 * side * np.hypot(row.noise, row.movement)) for side in (-1, 1))
     return AcrossWaves(measure, names, natural(values), low, high)
-
-
-def _swaps(wave: Wave, table: pd.DataFrame) -> Iterator[Finding]:
-    """Look in each code for the two labels whose exchange would best restore everything that is known of them."""
-    assert wave.last is not None
-    own = table[(table["statistic"] == "code_share") & (table["by"] == "")]
-    cells = table[(table["by"] != "") & (table["statistic"] != "growth")]
-    # A label's share is compared as it stands. Anything else about it is compared about the other cells.
-    described = pd.concat([own.assign(by=own["column"], cell=own["level"], level=""), cells])
-    described = described[described["by"].isin(list(wave.columns)) & (described["n"] >= FEWEST_UNITS)]
-    for column, rows in described.groupby("by"):
-        wide = rows.assign(now=rows["last"] + rows["change"]).pivot(
-            index="cell", columns=KEY[:3], values=["now", "last", "noise", "movement"]
-        )
-        if not 2 <= len(wide) <= MOST_LEVELS:
-            continue
-        now, last, noise, movement = (wide[name].to_numpy() for name in ("now", "last", "noise", "movement"))
-        variance = noise**2 + (movement / SWAP_EVIDENCE) ** 2
-        as_it_is = np.nansum((now - last) ** 2 / variance, axis=1)
-        a = int(as_it_is.argmax())
-        # Either label may be the one whose statistics are better known.
-        shared = np.fmax(variance, variance[a]) + 0 * (now + now[a])
-        before = np.nansum(((now - last) ** 2 + (now[a] - last[a]) ** 2) / shared, axis=1)
-        after = np.nansum(((now - last[a]) ** 2 + (now[a] - last) ** 2) / shared, axis=1)
-        b = int((before - after).argmax())
-        # The exchange must restore the whole column, and not just bring two of its labels nearer.
-        left = (
-            np.nansum(as_it_is)
-            - as_it_is[[a, b]].sum()
-            + np.nansum(((now[b] - last[a]) ** 2 / variance[b]) + ((now[a] - last[b]) ** 2 / variance[a]))
-        )
-        if after[b] < before[b] / SWAP_EVIDENCE and special.chdtrc(np.isfinite(now).sum(), left) > _RESTORED:
-            # Both labels tell the same story, so it counts once.
-            pairs = len(wide) * (len(wide) - 1) / 2 * described["by"].nunique()
-            chance = log_chance_beyond(np.sqrt((before[b] - after[b]) / 2))
-            yield _swap(wave, str(column), sorted(wide.index[[a, b]]), surprise(chance, pairs))
-
-
-def _swap(wave: Wave, column: str, pair: list[str], found: float) -> Finding:
-    assert wave.last is not None
-    codes, labels = wave.file.cells((column,))
-    one, other = (np.flatnonzero(codes == labels.index(label)) for label in pair)
-    rows = np.concatenate([one, other])
-    exchanged = wave.file.values(column, np.repeat([other[0], one[0]], [len(one), len(other)]))
-    looks = f"Where {column} is {pair[0]}, the file looks as {pair[1]} did"
-    return Finding(
-        rule="change.swapped_codes",
-        surprise=found,
-        sentence=f"{looks} in the wave {wave.last.name}, and the reverse.",
-        column=column,
-        undo=Undo.REVERSE,
-        edit=Edit(column, rows, exchanged),
-        slips=(SWAPPED,),
-    )

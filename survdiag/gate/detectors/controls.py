@@ -10,7 +10,7 @@ from ...columns import ID_SEPARATOR, unit_ids
 from ...design.declaration import as_names
 from ...design.sample import Sample
 from ...errors import counted, listed
-from ..constants import FEW_UNITS
+from ..constants import FEW_UNITS, ROUNDING
 from ..exhibits import Peers
 from ..finding import WEIGHT, Finding
 from ..rules import Control, Verdict
@@ -18,7 +18,6 @@ from ..wording import number
 
 WHOLE_FILE = "the file"
 TOO_FEW = "rests on too few units to be shown"
-_ROUNDING = 1e-9
 
 
 def detect(sample: Sample, controls: Sequence[Control]) -> Iterator[Finding]:
@@ -31,7 +30,7 @@ def detect(sample: Sample, controls: Sequence[Control]) -> Iterator[Finding]:
         }
         totals = pd.DataFrame({"found": found, "wanted": pd.Series(wanted, dtype=float)}).fillna(0)
         totals["off"] = np.where(totals["found"] == totals["wanted"], 0, divide(totals["found"], totals["wanted"]) - 1)
-        if (totals["off"].abs() > control.tolerance + _ROUNDING).any():
+        if (totals["off"].abs() > control.tolerance + ROUNDING).any():
             units = pd.Series(sample.weight > 0).groupby(np.asarray(cells)).sum()
             cells_are_units = bool(ids := set(as_names(sample.design.unit_id))) and ids <= set(control.by)
             yield _finding(control, place, totals, units, named=not cells_are_units)
@@ -44,7 +43,7 @@ def _totals(sample: Sample, control: Control) -> pd.Series:
 
 def _finding(control: Control, place: int, totals: pd.DataFrame, units: pd.Series, *, named: bool) -> Finding:
     """The total of a few units gives their weights away, so only the report's picture shows it."""
-    missed = np.flatnonzero(totals["off"].abs() > control.tolerance + _ROUNDING)
+    missed = np.flatnonzero(totals["off"].abs() > control.tolerance + ROUNDING)
     worst = str((totals["found"] - totals["wanted"]).abs().iloc[missed].idxmax())
     found, wanted, off = totals.loc[worst].to_numpy()
     by = ID_SEPARATOR.join(control.by)

@@ -10,17 +10,12 @@ from ...arrays import Bools, Ints
 from ...columns import as_numbers, is_number, sorted_codes
 from ...design.sample import Sample
 from ...errors import counted
-from ..constants import COPIES_BEYOND_CHANCE
+from ..constants import COPIES_BEYOND_CHANCE, COPIES_LEVEL, NEARLY_ALL, RARE_RECORD
 from ..finding import WEIGHT, Edit, Finding, Memo, Undo
 from ..waves import Wave
 from ..wording import number
 
 RULE = "fact.copies"
-
-_LEVEL = 1e-4
-# A record is rare if fewer others than this would match it, were its values independent.
-_RARE = 0.2
-_NEARLY_ALL = 0.9
 
 
 def detect(wave: Wave) -> Iterator[Finding | Memo]:
@@ -32,7 +27,7 @@ def detect(wave: Wave) -> Iterator[Finding | Memo]:
     if not len(copies) or wave.as_before(key, share):
         return
     times = np.unique(originals, return_counts=True)[1]
-    faulty = wave.last is not None or np.bincount(times).max() >= _NEARLY_ALL * len(times)
+    faulty = wave.last is not None or np.bincount(times).max() >= NEARLY_ALL * len(times)
     chance = f"about {number(by_chance, 1)}" if by_chance >= 1 else "none"
     sentence = (
         f"The file has {counted(len(copies), 'copy', 'copies')} of other records, and chance would give {chance}."
@@ -69,14 +64,14 @@ def _repeats(sample: Sample, columns: Sequence[str]) -> tuple[Ints, Ints, float]
     for code in codes.values():
         twins *= np.where(code >= 2, np.bincount(code)[code] / max((code >= 2).sum(), 1), 1)
     # A record of blanks and zeros says nothing, whatever its weight.
-    rare = (twins < _RARE) & np.any([code >= 2 for code in codes.values()], axis=0)
+    rare = (twins < RARE_RECORD) & np.any([code >= 2 for code in codes.values()], axis=0)
     near = [
         _near_misses(code, _combined([frame, *(other for other in codes.values() if other is not code)]), rare)
         for name, code in codes.items()
         if is_number(sample.frame[name])
     ]
     by_chance, copies = max(twins[rare].sum() / 2, *near, 0), np.flatnonzero(repeated & rare)
-    if len(copies) <= COPIES_BEYOND_CHANCE * by_chance or special.pdtrc(len(copies) - 1, by_chance) > _LEVEL:
+    if len(copies) <= COPIES_BEYOND_CHANCE * by_chance or special.pdtrc(len(copies) - 1, by_chance) > COPIES_LEVEL:
         copies = copies[:0]
     return rows[copies], rows[first[record[copies]]], float(by_chance)
 

@@ -26,7 +26,10 @@ def missing_codes(wave: Wave) -> Iterator[Finding | Memo]:
             if not wave.as_before(key, share):
                 new.append(code)
         if new:
-            units, shown = np.flatnonzero(np.isin(values, new)), listed([f"{code:.15g}" for code in new])
+            units = np.flatnonzero(np.isin(values, new))
+            # What a single unit holds may be its true value, and so is confidential.
+            shared = [f"{code:.15g}" for code in new if np.sum(values == code) > 1]
+            shown = listed(shared + ["a value that looks like a code"] * (len(shared) < len(new)))
             yield Finding(
                 rule="fact.missing_code",
                 clause=f"with {name} at {shown}. If that means no answer, add it to missing_codes",

@@ -12,6 +12,7 @@ from scipy import special
 from ...arrays import Floats
 from ..expectation import MAD_TO_SD
 
+# About how efficient the median deviation is, beside the standard deviation.
 _MAD_EFFICIENCY = 0.4
 
 

@@ -18,7 +18,7 @@ from .separation import recording_step, separations
 def detect(wave: Wave) -> Iterator[Finding | Memo]:
     """A group of several units is nothing new if the last released wave had one that weighed about as much."""
     for name in wave.numbers:
-        values = np.where(wave.declared(name), np.nan, wave.numbers[name])
+        values = wave.measured(name)
         if np.isnan(values[wave.fitted_on]).all():
             continue
         median = np.nanquantile(values[wave.fitted_on], 0.5, method="lower")

@@ -14,13 +14,21 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Floats, Ints
-from ..constants import FEW_UNITS, HEAP_HEIGHT, LEAST_CONTRAST, LEAST_GAP, LEAST_TAIL_INDEX, ROUND_NUMBERS
-
-_REFERENCE_SHARE, _LEAST_REFERENCE, _MOST_REFERENCE = 0.12, 5, 150
-_FEW_SHARE = 0.05
-_MOST_GROUPS = 6
-_MOST_SIZES = 1_000
-_LEVEL = 0.1
+from ..constants import (
+    FEW_UNITS,
+    FEWEST_UNITS,
+    GROUP_LEVEL,
+    HEAP_HEIGHT,
+    LEAST_CONTRAST,
+    LEAST_GAP,
+    LEAST_TAIL_INDEX,
+    MOST_GROUPS,
+    MOST_REFERENCE,
+    MOST_SIZES,
+    REFERENCE_SHARE,
+    ROUND_NUMBERS,
+    WIDER_SHARE,
+)
 
 
 @dataclass(frozen=True)
@@ -56,8 +64,8 @@ def separations(ordered: Floats, n: int, step: float = 0.0) -> Iterator[tuple[fl
     `ordered` is the top of the scores, largest first, and `step` how coarsely they are recorded. The test is repeated
     on the rest, so that one cannot hide another.
     """
-    reference = int(np.clip(_REFERENCE_SHARE * n, 2 * _LEAST_REFERENCE, _MOST_REFERENCE))
-    few = max(int(_FEW_SHARE * n), min(FEW_UNITS, n // 4), 1)
+    reference = int(np.clip(REFERENCE_SHARE * n, FEW_UNITS, MOST_REFERENCE))
+    few = max(int(WIDER_SHARE * n), min(FEW_UNITS, n // 4), 1)
 
     def next_group(taken: int, most: int) -> tuple[int, float]:
         tail = _Tail(ordered[taken : most + max(reference, most // 2) + 1], step)
@@ -65,7 +73,7 @@ def separations(ordered: Floats, n: int, step: float = 0.0) -> Iterator[tuple[fl
         return taken + size, p_value
 
     taken = 0
-    for _ in range(_MOST_GROUPS):
+    for _ in range(MOST_GROUPS):
         end, p_value = next_group(taken, n // 2)
         if end == taken:
             return
@@ -81,7 +89,7 @@ def _separated_size(tail: _Tail, sizes: Ints, few: int, reference: int) -> tuple
     In a large file any departure is significant, so the window must also be much wider than the Z that follow predict.
     """
     top = tail.top
-    k = sizes[sizes + np.maximum(_LEAST_REFERENCE, sizes // 2) < len(top)]
+    k = sizes[sizes + np.maximum(FEWEST_UNITS, sizes // 2) < len(top)]
     if not len(k):
         return 0, 1.0
     k = k[top[k - 1] > top[k]]
@@ -99,7 +107,7 @@ def _separated_size(tail: _Tail, sizes: Ints, few: int, reference: int) -> tuple
 
     # Many sizes were tried. Weights of 1/k allow for that, and small groups are the likelier error.
     p_value = size * special.fdtrc(2 * (size - start), 2 * (end - size), contrast)
-    significant = p_value <= _LEVEL
+    significant = p_value <= GROUP_LEVEL
     if not significant.any():
         return 0, 1.0
     # A p-value rewards the longer reference of a larger size. So the size is chosen by likelihood, with one index.
@@ -130,9 +138,9 @@ def _unheaped(top: Floats) -> Floats:
 
 def _thinned(sizes: Ints) -> Ints:
     """In a large file, try sizes that are about one per cent apart."""
-    if len(sizes) <= _MOST_SIZES:
+    if len(sizes) <= MOST_SIZES:
         return sizes
-    return sizes[np.unique(np.geomspace(1, len(sizes), _MOST_SIZES).astype(np.intp)) - 1]
+    return sizes[np.unique(np.geomspace(1, len(sizes), MOST_SIZES).astype(np.intp)) - 1]
 
 
 def _running_sum(values: Floats) -> Floats:

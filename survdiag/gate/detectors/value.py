@@ -11,14 +11,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints, largest
-from ..constants import AS_EXPECTED, FEW_UNITS, FEWEST_UNITS, LEAST_TAIL_INDEX, PRIOR_SPACINGS, TAIL_LENGTHS, TAIL_RANKS
+from ..constants import (
+    AS_EXPECTED,
+    FEW_UNITS,
+    FEWEST_UNITS,
+    LEAST_TAIL_INDEX,
+    MOST_EXAMINED,
+    MOST_PEERS,
+    PRIOR_SPACINGS,
+    TAIL_LENGTHS,
+    TAIL_RANKS,
+)
 from ..expectation import TENFOLD, Expectation
 from ..finding import WEIGHT, Edit, Finding, Memo, Undo, surprise
 from ..slips import evidence, unit_slips
 from ..waves import Wave
 from .separation import recording_step
-
-_MOST_EXAMINED, _MOST_PEERS = 500, 3_000
 
 
 @dataclass(frozen=True)
@@ -98,11 +106,11 @@ def _matches(wave: Wave, name: str, sign: int, across: Tail, along: Tail) -> tup
         return np.where(linked[units], along.log_chance(z, width[units]), across.log_chance(z, width[units]))
 
     rows = np.flatnonzero(z > np.maximum(np.where(linked, along.start, across.start), AS_EXPECTED))
-    rows = rows[largest(z[rows], _MOST_EXAMINED)]
+    rows = rows[largest(z[rows], MOST_EXAMINED)]
     known = np.isfinite(z)
     sample, own, counts = np.flatnonzero(known & wave.fitted_on), log_chance(z[rows], rows), []
     # The heaviest peers count one by one. Further down, one stands for its neighbours.
-    ranks = np.unique(np.geomspace(1, len(sample), _MOST_PEERS).round().astype(np.intp))
+    ranks = np.unique(np.geomspace(1, len(sample), MOST_PEERS).round().astype(np.intp))
     stands_for = np.diff(ranks, prepend=0)
     weight = np.ones(len(z)) if name == WEIGHT else wave.sample.weight
     for by in ((), *(by for by in wave.columns[name].crossings if wave.is_published(by))):
