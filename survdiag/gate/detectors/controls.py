@@ -31,14 +31,17 @@ def detect(sample: Sample, controls: Sequence[Control]) -> Iterator[Finding]:
         totals = pd.DataFrame({"found": found, "wanted": pd.Series(wanted, dtype=float)}).fillna(0)
         totals["off"] = np.where(totals["found"] == totals["wanted"], 0, divide(totals["found"], totals["wanted"]) - 1)
         if (totals["off"].abs() > control.tolerance + ROUNDING).any():
-            units = pd.Series(sample.weight > 0).groupby(np.asarray(cells)).sum()
+            units = pd.Series(sample.weight > 0).groupby(_cells(sample, control)).sum()
             cells_are_units = bool(ids := set(as_names(sample.design.unit_id))) and ids <= set(control.by)
             yield _finding(control, place, totals, units, named=not cells_are_units)
 
 
+def _cells(sample: Sample, control: Control) -> np.ndarray:
+    return np.asarray(unit_ids(sample.frame, control.by) if control.by else np.full(len(sample.weight), WHOLE_FILE))
+
+
 def _totals(sample: Sample, control: Control) -> pd.Series:
-    cells = unit_ids(sample.frame, control.by) if control.by else np.full(len(sample.weight), WHOLE_FILE)
-    return pd.Series(sample.weight).groupby(np.asarray(cells)).sum()
+    return pd.Series(sample.weight).groupby(_cells(sample, control)).sum()
 
 
 def _finding(control: Control, place: int, totals: pd.DataFrame, units: pd.Series, *, named: bool) -> Finding:
