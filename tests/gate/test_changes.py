@@ -72,10 +72,8 @@ def test_a_column_on_the_wrong_rows_blocks_though_it_goes_only_with_a_code(colum
         weight = np.where(band == "old", 100, 250) * rng.uniform(0.9, 1.1, 4000)
         return pd.DataFrame({"id": range(4000), "y": y, "sex": sex, "band": band, "w": weight})
 
-    series = table(
-        tmp_path,
-        "statistic = 'mean'\nof = 'y'\nby = ['sex', 'band']\n[[estimates]]\nstatistic = 'proportion'\nof = 'band'\n[waves]\nbaseline = 'w0'",
-    )
+    shares = "[[estimates]]\nstatistic = 'proportion'\nof = 'band'\n[waves]\nbaseline = 'w0'"
+    series = table(tmp_path, f"statistic = 'mean'\nof = 'y'\nby = ['sex', 'band']\n{shares}")
     series.release("w0", wave(0))
     assert {series.gate(f"w{seed}", wave(seed)).verdict for seed in (1, 2, 3)} == {"pass"}
     run = series.gate("next", wave(4).assign(**{column: lambda d: np.roll(d[column], 1)}))
