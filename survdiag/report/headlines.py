@@ -5,7 +5,6 @@ from itertools import zip_longest
 
 import numpy as np
 
-from ..design.variance import Cells
 from ..store.summary import HANDFUL, ModelSummary, Summary
 from ..tables.estimation import Estimate
 from ..tables.series import Series
@@ -18,7 +17,7 @@ _DOMINANT_SHARE = 0.5
 
 def table_headlines(part: str, estimate: Estimate, earlier: Sequence[Earlier]) -> list[Headline]:
     """Of a proportion with two levels, the first says nothing that the second does not."""
-    before = {(old.block.variable.name, old.block.key): old.series for old in earlier}
+    before = {(old.block.variable.name, old.block.key): old for old in earlier}
     is_share, found = estimate.definition.statistic == "proportion", []
     every = [
         (variable, key, series)
@@ -27,8 +26,8 @@ def table_headlines(part: str, estimate: Estimate, earlier: Sequence[Earlier]) -
         if len(series.y)
     ]
     for variable, key, series in every[:_MOST_OF_A_TABLE]:
-        figures, old = series.figures(_whole(series)), before.get((variable.name, key))
-        previous = np.nan if old is None or _discloses(old) else float(old.estimates(_whole(old))[0])
+        figures, old = variable.whole(key).combined, before.get((variable.name, key))
+        previous = np.nan if old is None or _discloses(old.series) else float(old.variable.whole(key).estimates[0])
         error = np.nan if estimate.sample.certain[variable.model.rows].all() else float(figures.std_error[0])
         value, name = float(figures.estimate[0]), variable.words(key)
         if _discloses(series):
@@ -36,10 +35,6 @@ def table_headlines(part: str, estimate: Estimate, earlier: Sequence[Earlier]) -
         else:
             found.append(Headline(part, name, value, error, previous, is_share))
     return found
-
-
-def _whole(series: Series) -> Cells:
-    return Cells(np.zeros(len(series.y), dtype=np.intp), 1)
 
 
 def _discloses(series: Series) -> bool:

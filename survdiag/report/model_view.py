@@ -124,9 +124,9 @@ def _flags(result: Diagnosis) -> pd.DataFrame | None:
     }
     if result.search is not None:
         marks[_SEARCH_TITLE, "a late entry"] = np.asarray(result.search.columns["flag:forward_search"])
-    if not marks:
+    if not marks or result.fit is None:
         return None
-    table = pd.DataFrame(marks, index=result.model.rows + 1)
+    table = pd.DataFrame(marks, index=result.fit.model.rows + 1)
     return table[table.any(axis=1)]
 
 
@@ -155,6 +155,11 @@ def _tables(result: Diagnosis, *, brief: bool) -> Iterator[Table]:
     if len(result.gate.aside):
         yield Table("With and without the findings", result.before_and_after, OPTIMISTIC)
     note = f"95% intervals on {counted(result.fit.residual_df, 'degree')} of freedom. {explained}"
+    if "df" in table:
+        table = table.assign(
+            df=table["df"].round(1), missing_information=table["missing_information"].map("{:.1%}".format)
+        )
+        note = f"Combined over {len(result.fit.completed)} imputations by Rubin's rules. {explained}"
     yield Table("The fit on all units", table, note)
     if brief:
         return
@@ -191,6 +196,8 @@ def _search_notes(result: Diagnosis) -> list[str]:
     search = result.search
     assert search is not None
     fan = [result.fan.advice if isinstance(result.fan, Fan) else result.fan] if result.fan else []
+    if (count := len(result.model.completed)) > 1:
+        fan.append(f"The search runs on the first of the {count} imputations.")
     if search.why_no_signals:
         last = listed(list(search.fit.unit_ids[largest(search.entry_step.astype(float), _LAST_NAMED)]))
         return [f"{search.why_no_signals}, and no outliers are declared. The last units to enter are {last}.", *fan]

@@ -53,8 +53,10 @@ def unit_details(
     accepted: Acceptances,
 ) -> list[Details]:
     """Give each unit shown its values of some columns and of the design's, and its `statistics`."""
-    names = list(dict.fromkeys([*columns, *sample.design.columns]))
-    values = recorded_values(sample.frame[names].iloc[np.maximum(shown["row"] - 1, 0)])
+    names = [name for name in dict.fromkeys([*columns, *sample.design.columns]) if name != sample.design.imputation]
+    rows, imputed = np.maximum(shown["row"] - 1, 0), [name for name in names if sample.varies(name)]
+    values = recorded_values(sample.frame[names].iloc[rows])
+    each = [recorded_values(own.frame[imputed].iloc[rows]) for own in sample.completed]
     details: list[Details] = []
     for place, (unit_id, driver, row) in enumerate(shown[["unit_id", "driver", "row"]].to_numpy()):
         if not row:
@@ -68,9 +70,13 @@ def unit_details(
             for name, cell in values[place].items()
         ]
         detail = {
-            "Values": [*held, ("row", f"{row:,}")],
+            "Values": [*held, ("row", f"{sample.file_rows[row - 1] + 1:,}")],
             "Statistics": [(name, number(column[place]) or "undefined") for name, column in statistics.items()],
         }
+        if imputed:
+            detail["In each imputation"] = [
+                (name, ", ".join(_tidy(own[place][name]) for own in each)) for name in imputed
+            ]
         if decision := _decision_on(unit_id, driver, accepted):
             detail["Accepted"] = [("by", decision.reviewer), ("on", decision.time), ("because", decision.reason)]
         details.append(detail)

@@ -15,6 +15,7 @@ from ..formulas.formula import with_offset
 from ..formulas.values import factor_numbers
 from ..gate.finding import NO_UNITS
 from ..gate.targets.contrasts import Contrasts, coefficient_name
+from ..gate.targets.table import crossing_of
 from ..gate.versions import Version
 from ..gate.waves import Wave, stored_file
 from ..regression.fitting import estimate
@@ -70,9 +71,9 @@ def _of_table(table: Definition, name: str, file: Version) -> float:
         variable = Variable.of(table, column, file.sample)
         for key in (key for key in variable.series if name.startswith(variable.words(key))):
             for by in (by for size in range(len(columns) + 1) for by in combinations(columns, size)):
-                crossing, where = file.crossing(by), name.removeprefix(variable.words(key))
+                crossing, where = crossing_of(file, by), name.removeprefix(variable.words(key))
                 for cell in (cell for cell in range(len(crossing.labels)) if crossing.where(cell) == where):
-                    return float(variable.series[key].estimates(crossing.cells(variable.model.rows))[cell])
+                    return float(variable.completed(key, crossing).estimates[cell])
     return np.nan
 
 
@@ -81,13 +82,14 @@ def _of_model(about: ModelIdentity, name: str, file: Version) -> float:
         return np.nan
     rows = file.groups(about.by).get(about.group or "", NO_UNITS) if about.by else None
     formula = with_offset(about.formula, about.offset)
-    model = specify(formula, file.sample, about.domain, about.variance, rows, about.family)  # type: ignore[arg-type]
-    if len(model.rows) and name in (of_outcome := _of_outcome(model)):
-        return of_outcome[name]
+    group = (about.by, about.group or "") if about.by else None
+    model = specify(formula, file.sample, about.domain, about.variance, rows, about.family, group)  # type: ignore[arg-type]
+    if all(len(each.rows) for each in model.completed) and name in _of_outcome(model):
+        return float(np.mean([_of_outcome(each)[name] for each in model.completed]))
     fit = estimate(model)
     watched = Contrasts.of(fit, ())
-    figures = {coefficient_name(fit, term): value for term, value in enumerate(fit.beta)}
-    return float((figures | dict(zip(watched.names, watched.matrix @ fit.beta, strict=True))).get(name, np.nan))
+    figures = {coefficient_name(fit, term): value for term, value in enumerate(fit.pooled.beta)}
+    return float((figures | dict(zip(watched.names, watched.matrix @ fit.pooled.beta, strict=True))).get(name, np.nan))
 
 
 def _of_outcome(model: Model) -> dict[str, float]:

@@ -11,7 +11,7 @@ from ..arrays import Floats, Ints, divide
 from ..design.variance import Cells
 from ..errors import SurvdiagError
 from ..gate.finding import WEIGHT
-from ..gate.targets.table import placed_in
+from ..gate.targets.table import crossing_of
 from ..gate.waves import Wave
 from ..tables.estimation import Block, Estimate
 from ..tables.series import Series
@@ -27,10 +27,8 @@ class Earlier:
     cells: Cells
     ids: tuple[pd.Index, pd.Index]
     linked: bool
-
-    @property
-    def estimates(self) -> Floats:
-        return self.series.estimates(self.cells)
+    variable: Variable
+    estimates: Floats
 
     def contributions(self, chosen: Ints) -> pd.DataFrame:
         """Split the change in some cells among units. But for a quantile, a cell's parts add up to its change.
@@ -70,8 +68,9 @@ def earlier_blocks(estimate: Estimate, wave: Wave) -> Iterator[Earlier]:
             ids, linked = (variable.model.unit_ids, old.model.unit_ids), bool(set(wave.linked) - {WEIGHT})
             for block in estimate.blocks:
                 if block.variable is variable and block.key in old.series and len(old.model.rows):
-                    cells = placed_in(block.crossing, last.crossing(block.crossing.by)).take(old.model.rows)
-                    yield Earlier(block, old.series[block.key], cells, ids, linked)
+                    crossing = crossing_of(last, block.crossing.by).relabelled(block.crossing)
+                    cells, estimates = crossing.cells(old.model.rows), old.completed(block.key, crossing).estimates
+                    yield Earlier(block, old.series[block.key], cells, ids, linked, old, estimates)
 
 
 def leading_units(earlier: Earlier, chosen: Ints, change: Floats, count: int) -> Sequence[list[tuple[str, float]]]:

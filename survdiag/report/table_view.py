@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..arrays import Floats, Ints, divide, largest
 from ..design.declaration import as_names
+from ..diagnostics.family import Table
 from ..gate.assessment import Assessment
 from ..gate.review_list import places_on_list
 from ..gate.reviews import Acceptances
@@ -18,6 +19,7 @@ from ..io.source import Labels
 from ..store.files import parquet_bytes, unit_file
 from ..store.summary import TableSummary
 from ..tables.estimation import Estimate
+from ..tables.robust import UNALTERED, dominant
 from .content import CellsView, ModelResult, Picture
 from .headlines import table_headlines
 from .part_view import decisions_in_force, gate_summary, shown_units, unit_details
@@ -59,11 +61,14 @@ def table_result(
     names = [*(v.name for v in estimate.variables), *as_names(definition.per), *as_names(definition.by)]
     statistics = {label: scores[name][shown["row"] - 1] for name, label in _DETAILED.items() if name in scores}
     earlier = list(earlier_blocks(estimate, gate.detection.wave))
+    dominating = dominant(estimate, accepted.units_in).set_index("unit_id")
+    dominating["share"] = [_percent(share, "") for share in dominating["share"]]
     return ModelResult(
         TableSummary.model_validate(dict(identity) | content),
         flagged,
         unit_file(units, only_listed),
         unit_details(shown, estimate.sample, [*names, *as_names(definition.predictors)], statistics, labels, accepted),
+        tables=[Table("Accepted units that dominate a cell", dominating, UNALTERED)] if len(dominating) else [],
         pictures=[_curve(scored, flagged)] if scored and target.rules.tolerance else [],
         rows=np.flatnonzero(estimate.assessed),
         rulings=gate.rulings,
@@ -127,6 +132,7 @@ def _cells(estimate: Estimate, earlier: Sequence[Earlier], marks: np.ndarray) ->
             last_wave=previous[lines], changed_by=relative, accounted_for_by=_accounting(earlier, lines, change)
         )
     files = {"csv": csv_bytes(stored), "parquet": parquet_bytes(stored)}
+    files |= {"published.csv": csv_bytes(estimate.published)} if estimate.definition.quality else {}
     return CellsView(shown, marks[lines].tolist(), notable[lines], files)
 
 
@@ -138,6 +144,14 @@ def _readable(table: pd.DataFrame, estimate: Estimate) -> pd.DataFrame:
         "cv": [_percent(abs(cv), "") for cv in table["cv"]],
         "outcome": table["outcome"].str.replace("_", " "),
     }
+    if "df" in estimate.figures:
+        words |= {
+            "df": table["df"].round(1),
+            "missing_information": [_percent(s, "") for s in table["missing_information"]],
+        }
+    if estimate.definition.robust:
+        table = table.drop(columns="robust_threshold")
+        table.insert(list(table).index("estimate") + 1, "robust_estimate", table.pop("robust_estimate"))
     idle = ["ci_upper", *["outcome"] * bool((table["outcome"] == "").all())]
     idle += ["variable"] * (len(estimate.variables) == 1 and bool(estimate.definition.by))
     idle += ["std_error", "ci_lower", "cv"] * bool(estimate.sample.certain[estimate.assessed].all())
