@@ -99,7 +99,7 @@ def detect(wave: Wave, thresholds: Thresholds | None = None, given: Iterable[Fin
     if wave.last is not None and wave.last.record is not None:
         moved = changes(wave)
         found += change.detect(wave, moved, thresholds.warn["change"])
-        found += mixups.detect(wave, moved, thresholds.warn["change"])
+        found += mixups.detect(wave, moved, thresholds.warn["change"]) if wave.focus is None else ()
         statistics = wave.statistics.join(moved[["change", "excess"]])
     findings = [item for item in found if isinstance(item, Finding) and _applies(item, wave.settings)]
     return Detection(wave, thresholds, findings, statistics, [item for item in found if isinstance(item, Memo)])
@@ -108,8 +108,9 @@ def detect(wave: Wave, thresholds: Thresholds | None = None, given: Iterable[Fin
 def _of_one_wave(wave: Wave, thresholds: Thresholds) -> Iterator[Finding | Memo]:
     yield from facts.missing_codes(wave)
     yield from facts.blanks(wave)
-    yield from facts.lost_cells(wave)
-    yield from copies.detect(wave)
+    if wave.focus is None:
+        yield from facts.lost_cells(wave)
+        yield from copies.detect(wave)
     yield from value.detect(wave, thresholds.warn["value"])
     yield from events.detect(wave, thresholds.warn["value"])
     yield from imputations.detect(wave)

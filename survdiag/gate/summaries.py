@@ -36,7 +36,7 @@ class Measure(NamedTuple):
 def weighted_sums(wave: "Wave", rows: slice = slice(None)) -> pd.DataFrame:
     """Add up every measure of some rows, whole and by cell. `merged` joins the sums of several parts."""
     weight, parts = wave.sample.weight[rows], list[tuple[tuple[str, ...], Sequence[str], Floats]]()
-    for column in wave.columns.values():
+    for column in (column for column in wave.columns.values() if wave.examines(column.name)):
         crossings = [("", np.zeros(len(weight), dtype=np.intp), [""])]
         for by in column.crossings:
             cell, labels = wave.file.cells(by)
@@ -131,7 +131,7 @@ def design_effects(wave: "Wave") -> dict[str, float]:
     if sample.psu is None and sample.design.replication is None:
         return effects
     effects[WEIGHT] = max(of_total * effective_size(weight), 1)
-    for name in wave.columns:
+    for name in filter(wave.examines, wave.columns):
         if name in wave.numbers and name != WEIGHT:
             values = np.clip(wave.numbers[name], *_bulk(wave.numbers[name][wave.fitted_on]))
         else:
@@ -153,9 +153,9 @@ def correlations(wave: "Wave") -> pd.DataFrame:
     The variance is Fieller, Hartley and Pearson's, for rank correlations.
     """
     r, n = wave.correlations
-    names = [name for name in wave.numbers if name != WEIGHT]
+    names = [name for name in wave.numbers if name != WEIGHT and wave.examines(name)]
     pairs = {("relation", a, b, "", ""): (r.at[a, b], n.at[a, b]) for a in names for b in wave.partners(a)}
-    pairs |= {("agreement", name, "", "", ""): found for name, found in wave.agreements.items() if name != WEIGHT}
+    pairs |= {("agreement", name, "", "", ""): found for name, found in wave.agreements.items() if name in names}
     value, count = np.array(list(pairs.values()), dtype=float).reshape(-1, 2).T
     columns = {
         "value": np.arctanh(np.clip(value, -HIGHEST_CORRELATION, HIGHEST_CORRELATION)),

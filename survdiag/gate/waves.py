@@ -5,6 +5,7 @@ import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -75,6 +76,13 @@ def stored_file(values: pd.DataFrame, weight: Floats, design: Design) -> Version
     return Version(restored(bind(kept, frame)))
 
 
+class Focus(NamedTuple):
+    """The one column in which a wave differs from a `sound` one of the same rows."""
+
+    column: str
+    sound: "Wave"
+
+
 @dataclass(frozen=True, eq=False)
 class Wave:
     """A file under its design, with everything that can serve as evidence about it. Arrays run over all its rows.
@@ -83,6 +91,7 @@ class Wave:
         batches: The columns that say how the file was put together.
         released: The released waves before it, oldest first.
         reopened: The units for which those waves no longer speak.
+        focus: If given, only that column is examined. The others still serve as evidence, and count as comparisons.
     """
 
     file: Version
@@ -93,6 +102,7 @@ class Wave:
     released: Sequence[ReleasedWave] = ()
     reopened: Collection[str] = ()
     settings: WaveRules = field(default_factory=WaveRules)
+    focus: Focus | None = None
 
     def __post_init__(self) -> None:
         named = [*self.batches, *self.rules.top_codes, *self.rules.legitimate, *self.rules.auxiliary_columns]
@@ -106,6 +116,16 @@ class Wave:
     @property
     def last(self) -> ReleasedWave | None:
         return self.released[-1] if self.released else None
+
+    def examines(self, name: str) -> bool:
+        return self.focus is None or name == self.focus.column
+
+    @property
+    def series_not_examined(self) -> int:
+        if self.focus is None:
+            return 0
+        keys = self.focus.sound.statistics.index.droplevel(["level", "cell"]).unique()
+        return int((keys.get_level_values("column") != self.focus.column).sum())
 
     def remembered(self, key: tuple[str, ...]) -> list[Memo]:
         """Return what the recent waves left under a key, oldest first."""
@@ -254,6 +274,8 @@ class Wave:
         return {name: expectation for name, expectation in found.items() if expectation is not None}
 
     def expect(self, name: str) -> Expectation | None:
+        if self.focus and not self.examines(name):
+            return self.focus.sound.expectations.get(name)
         column, frame = self.columns[name], self.sample.frame
         sizes = [other for other in column.predictors if is_number(frame[other])]
         crossings = [*column.crossings, *((other,) for other in column.predictors if other not in sizes)]

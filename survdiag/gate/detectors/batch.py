@@ -50,7 +50,7 @@ class Aspect(NamedTuple):
 
 def detect(wave: Wave, least: float) -> Iterator[Finding | Memo]:
     partitions = list(_partitions(wave))
-    for name in wave.columns:
+    for name in filter(wave.examines, wave.columns):
         for partition in partitions:
             for aspect in _aspects(wave, name, partition):
                 yield from _out_of_line(wave, partition, aspect, len(partitions) * len(wave.columns), least)

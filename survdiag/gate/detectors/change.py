@@ -42,7 +42,8 @@ def detect(wave: Wave, changes: pd.DataFrame, least: float) -> Iterator[Finding]
     z = change / np.hypot(noise, movement)
     z[table["statistic"].map(_HARMLESS_SIGN) == np.sign(change)] = 0
     series = table.groupby(["statistic", "column", "by"])
-    table["surprise"] = surprise(log_chance_beyond(z), series.ngroups * series["value"].transform("size"))
+    count = series.ngroups + wave.series_not_examined
+    table["surprise"] = surprise(log_chance_beyond(z), count * series["value"].transform("size"))
     table["surprise"] += evidence(change, np.hypot(noise, movement)) * table["statistic"].isin(_RESCALED)
     ordered = table.sort_values("surprise", ascending=False, kind="stable")
     chosen = ordered[ordered["surprise"] >= least]

@@ -17,7 +17,7 @@ from .separation import recording_step, separations
 
 def detect(wave: Wave) -> Iterator[Finding | Memo]:
     """A group of several units is nothing new if the last released wave had one that weighed about as much."""
-    for name in wave.numbers:
+    for name in filter(wave.examines, wave.numbers):
         values = wave.measured(name)
         if np.isnan(values[wave.fitted_on]).all():
             continue

@@ -68,7 +68,7 @@ class Tail:
 
 
 def detect(wave: Wave, least: float) -> Iterator[Finding | Memo]:
-    for name, expectation in wave.expectations.items():
+    for name, expectation in ((n, e) for n, e in wave.expectations.items() if wave.examines(n)):
         residuals = _residuals(expectation, wave.numbers[name], wave.fitted_on)
         # A weight that is too small takes away no more than one unit.
         for side, sign in [("above", 1)] if name == WEIGHT else [("above", 1), ("below", -1)]:
