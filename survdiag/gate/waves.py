@@ -232,9 +232,13 @@ class Wave:
         return list(others.index[largest(others.to_numpy(), count)])
 
     def predicted_from(self, name: str) -> list[str]:
-        """Return the other answers that say what to expect of a unit with no past."""
+        """Return the other answers that say what to expect of a unit with no past.
+
+        Where large units were oversampled, the weight says it too.
+        """
         strength = self.correlations[0][name].abs()
-        return [other for other in self.partners(name, MOST_RELATED) if strength[other] >= RELATED_CORRELATION]
+        others = [*self.partners(name, MOST_RELATED), *[WEIGHT] * (name != WEIGHT)]
+        return [other for other in others if strength[other] >= RELATED_CORRELATION]
 
     @cached_property
     def panel(self) -> Panel:
