@@ -91,6 +91,7 @@ class Finding:
         details: For each of those, what is wrong with it, unless its observed and expected values say so.
         slips: The known mistakes that would account for it: one for all, or one for each unit.
         declared: The severity that the spec sets, for one of its own demands.
+        may_be_meant: Whether an honest file could look just so. Its harm then decides only whether it warns.
     """
 
     rule: str
@@ -109,6 +110,7 @@ class Finding:
     details: tuple[str, ...] = ()
     slips: tuple[str, ...] = ()
     declared: Verdict | None = None
+    may_be_meant: bool = False
     exhibit: Exhibit | None = None
 
     @property

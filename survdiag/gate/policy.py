@@ -56,6 +56,8 @@ class Thresholds:
 
     def allows(self, finding: Finding) -> Verdict:
         """Return the worst that a finding's surprise allows. A fact has no threshold."""
+        if finding.may_be_meant:
+            return WARN
         if finding.surprise >= self.block.get(finding.detector, -math.inf):
             return FAIL
         return WARN if finding.surprise >= self.warn[finding.detector] else NOTE

@@ -334,5 +334,6 @@ def content_digest(
         name: np.round(as_numbers(frame[name]), 9) if is_number(frame[name]) else as_text(frame[name]).to_numpy()
         for name in sorted({name for item in published for name in item.formula.columns})
     }
-    table = pd.DataFrame({**cells, _WEIGHT: weight.astype(np.float32)})
+    with np.errstate(over="ignore"):
+        table = pd.DataFrame({**cells, _WEIGHT: weight.astype(np.float32)})
     return hashlib.sha256(np.sort(pd.util.hash_pandas_object(table, index=False).to_numpy()).tobytes()).hexdigest()
