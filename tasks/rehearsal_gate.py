@@ -1,0 +1,274 @@
+"""The gate on a wave in memory, without the diagnostics, the lists and the reports, which play no part in a verdict."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import fields, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from survdiag.design.imputations import restored
+from survdiag.design.sample import bind
+from survdiag.diagnosis import Progress
+from survdiag.edits.review import review
+from survdiag.errors import InputError, SurvdiagError
+from survdiag.gate import policy
+from survdiag.gate.assessment import Assessment, Concern
+from survdiag.gate.causes import Cause
+from survdiag.gate.detection import Detection
+from survdiag.gate.finding import WEIGHT, Edit, Finding
+from survdiag.gate.review_list import empty_list
+from survdiag.gate.reviews import Acceptances
+from survdiag.gate.rules import Limits, Verdict, worst
+from survdiag.gate.rulings import rule, unit_ids
+from survdiag.gate.targets.contrasts import in_formula
+from survdiag.gate.targets.model import ByGroup, ModelTarget
+from survdiag.gate.targets.table import TableTarget
+from survdiag.gate.targets.table_assessment import assess_table
+from survdiag.gate.targets.target import Target
+from survdiag.gate.verdict import RunVerdict, reach_verdict
+from survdiag.gate.versions import Version
+from survdiag.gate.waves import Focus
+from survdiag.rehearsal.blocking import Known, at_rate, can_block, with_causes
+from survdiag.rehearsal.results import Move, Replay
+from survdiag.tables.estimation import Estimate
+
+from ..schemas.spec import Part
+from . import steps
+from .publishing import comparison_of, demands_of
+from .validation import Plan, TablePlan, ValidatedFile
+
+_MOST_REASONS = 3
+
+
+class Gated:
+    """One file before the gate. Its tables and models are estimated only as a verdict needs them."""
+
+    def __init__(self, survey: ValidatedFile) -> None:
+        self.survey, self.wave = survey, survey.wave
+        self._targets: dict[str, Target] = {}
+
+    def target(self, plan: Plan | TablePlan) -> Target:
+        if plan.name not in self._targets:
+            self._targets[plan.name] = self._table(plan) if isinstance(plan, TablePlan) else self._model(plan)[0]
+        return self._targets[plan.name]
+
+    def _table(self, plan: TablePlan) -> TableTarget:
+        return TableTarget(Estimate.of(plan.section, self.survey.sample), self.survey.spec.gate)
+
+    def _model(self, plan: Plan) -> tuple[ModelTarget, Progress]:
+        progress, rules, by = steps.fit(self.survey, plan).progress, self.survey.spec.gate, plan.model.by
+        rules = replace(rules, terms=tuple(term for term in rules.terms if in_formula(term, progress.model.formula)))
+        group = ByGroup(by, plan.group) if by and plan.group is not None else None
+        fit = progress.fit if progress.outcome is None else None
+        return ModelTarget(progress.model, fit, rules, group, not self.survey.tables), progress
+
+    def assessment(self, plan: Plan | TablePlan) -> Assessment:
+        detection, acceptances = self.survey.detection, self.survey.acceptances(_section(plan))
+        if isinstance(plan, TablePlan):
+            self._targets[plan.name] = table = self._table(plan)
+            return assess_table(detection, table, acceptances)[0]
+        model, progress = self._model(plan)
+        self._targets[plan.name] = model
+        return progress.gated(detection, model.rules, model.group, acceptances, stands_alone=model.stands_alone).gate
+
+    def plans_using(self, columns: Sequence[str]) -> Iterator[Plan | TablePlan]:
+        """Tables come first, since they are quicker to estimate."""
+        for plan in (*self.survey.tables, *self.survey.plans):
+            section = _section(plan)
+            mentioned = " ".join([*section.value_columns, str(section.by), section.domain or ""])
+            if any(name in (WEIGHT, "") or name in mentioned for name in columns):
+                yield plan
+
+    @property
+    def has_limits(self) -> bool:
+        rules = self.wave.settings
+        return any(isinstance(own := getattr(rules, key.name), Limits) and own.given for key in fields(rules))
+
+    def demands(self, lists: Sequence[pd.DataFrame] = ()) -> list[Finding]:
+        """Return what the spec itself demands and does not get. `lists` are those of the tables and models."""
+        survey, refitted = self.survey, self.wave.settings.coefficient_shift.given
+        models = [steps.gate(steps.fit(survey, plan)) for plan in survey.plans] if refitted else []
+        expectations = steps.expect(survey) if survey.expectations else []
+        found = demands_of(survey, expectations, comparison_of(survey, models) if self.has_limits else None)
+        if survey.edits is not None:
+            found += review(survey.edits, pd.concat([empty_list(), *lists]), Acceptances()).findings
+        return found
+
+
+class Replayed(Gated):
+    """A released wave, gated in full at the spec's own false alarm rate, and for its blocking causes at the others."""
+
+    def __init__(self, survey: ValidatedFile, rates: Sequence[float]) -> None:
+        super().__init__(survey)
+        self.rate, detection = survey.spec.gate.false_alarm_rate, survey.detection
+        gates, self._concerns = dict[str, Assessment](), dict[str, Sequence[Concern]]()
+        for plan in survey.parts:
+            try:
+                gates[plan.name] = self.assessment(plan)
+                self._concerns[plan.name] = gates[plan.name].own_concerns
+            except SurvdiagError as error:
+                self._concerns[plan.name] = [(Verdict.FAIL, error.redacted())]
+        self.estimated, self.unmet = set(gates), self.demands([gate.flagged for gate in gates.values()])
+        rulings = {plan.name: gates[plan.name].rulings if plan.name in gates else () for plan in survey.parts}
+        self._outcomes = {rate: self._outcome_at(rate) for rate in rates if rate != self.rate}
+        self._outcomes[self.rate] = reach_verdict(detection, self.unmet, rulings, self._concerns, Acceptances())
+        self.blocking = {rate: Known.of(_findings(o, Verdict.FAIL), self.wave) for rate, o in self._outcomes.items()}
+        self.surprising = Known.of((f for f in detection.findings if can_block(detection, f)), self.wave)
+
+    def plans_using(self, columns: Sequence[str]) -> Iterator[Plan | TablePlan]:
+        return (plan for plan in super().plans_using(columns) if plan.name in self.estimated)
+
+    def _outcome_at(self, rate: float) -> RunVerdict:
+        whole = at_rate(self.survey.detection, rate)
+        causes = [cause for cause in whole.causes if any(can_block(whole, finding) for finding in cause.findings)]
+        detection, columns = with_causes(whole, causes), [f.column for cause in causes for f in cause.findings]
+        rulings = {
+            plan.name: rule(detection, self.target(plan), self.survey.acceptances(_section(plan)))
+            for plan in self.plans_using(columns)
+        }
+        return reach_verdict(detection, self.unmet, rulings, self._concerns, Acceptances())
+
+    @property
+    def replay(self) -> Replay:
+        outcome = self._outcomes[self.rate]
+        verdict = worst(severity for severity, _ in outcome.reasons)
+        return Replay(
+            wave=self.wave.name,
+            rows=len(self.wave.sample.weight),
+            verdict=verdict,
+            decisions=self._decisions(outcome, Verdict.FAIL),
+            warnings=self._decisions(outcome, Verdict.WARN),
+            reasons=[text for severity, text in outcome.reasons if severity == verdict][:_MOST_REASONS],
+            blocking={rate: self._decisions(other, Verdict.FAIL) for rate, other in self._outcomes.items()},
+            first=self.wave.last is None,
+        )
+
+    def _decisions(self, outcome: RunVerdict, severity: Verdict) -> int:
+        """Count each unit once, each cause that is decided as a whole, and each concern of a table or a model."""
+        causes = _causes(outcome, severity)
+        findings = (finding for cause in causes if not cause.whole for finding in cause.findings)
+        units = {unit for finding in findings for unit in unit_ids(finding, self.wave)}
+        own = {text for concerns in self._concerns.values() for level, text in concerns if level == severity}
+        return len(units) + sum(cause.whole for cause in causes) + len(own)
+
+    def rows_blamed(self, column: str) -> list[int]:
+        return np.flatnonzero(self.wave.sample.unit_ids.isin(self.surprising.units_in(column))).tolist()
+
+
+class Planted:
+    """A replayed wave with one error in the column that the gate knows as `column`."""
+
+    def __init__(self, base: Replayed, column: str, error: Edit | pd.DataFrame) -> None:
+        self.base, self.column, self.file = base, column, _with(base.survey, error)
+        if self.file is None:
+            return
+        survey, same_rows = copy.copy(base.survey), len(self.file.sample.weight) == len(base.wave.sample.weight)
+        # A column that makes cells or domains bears on how the others look, so then they are all examined again.
+        cuts = [*base.wave.columns[WEIGHT].crossings, *(item.selectors for item in base.wave.published)]
+        selects = any(column in names for names in cuts)
+        focus = Focus(column, base.wave) if same_rows and not selects else None
+        survey.sample, survey.wave = self.file.sample, replace(base.wave, file=self.file, focus=focus)
+        survey.groups = {by: self.file.groups(by) for by in survey.groups}
+        for cached in ("detection", "edits", "plans"):
+            vars(survey).pop(cached, None)
+        self.gated, self._measured, self._harmful = Gated(survey), set[object](), set[object]()
+
+    def is_stopped(self, rate: float) -> bool:
+        """Say whether anything blocks that did not block the wave as it was released. A refusal stops it too."""
+        if self.file is None:
+            return True
+        try:
+            return self._has_harmful_cause(rate) or self._breaks_a_demand()
+        except InputError:
+            return True
+
+    def _has_harmful_cause(self, rate: float) -> bool:
+        whole = at_rate(self.gated.survey.detection, rate)
+        fresh = ((cause, tuple(f for f in cause.findings if self._is_new(whole, f, rate))) for cause in whole.causes)
+        causes = [Cause(findings, cause.whole) for cause, findings in fresh if findings]
+        findings = [finding for cause in causes for finding in cause.findings]
+        # Harm does not depend on the rate, so the same findings need no second measuring.
+        present = frozenset(map(_mark, findings))
+        if present not in self._measured and not present & self._harmful:
+            self._measured.add(present)
+            self._harmful.update(islice(self._blocking(with_causes(whole, causes), findings), 1))
+        return bool(present & self._harmful)
+
+    def _blocking(self, detection: Detection, findings: Sequence[Finding]) -> Iterator[object]:
+        yield from (_mark(finding) for finding in findings if finding.declared == Verdict.FAIL)
+        for plan in self.gated.plans_using([finding.column for finding in findings]):
+            rulings = (
+                rule(detection, self.gated.target(plan), Acceptances()) if plan.name in self.base.estimated else ()
+            )
+            failing = (ruling for ruling in rulings if ruling.concern == Verdict.FAIL)
+            yield from (_mark(detection.causes[ruling.cause].findings[ruling.finding]) for ruling in failing)
+
+    def _is_new(self, detection: Detection, finding: Finding, rate: float) -> bool:
+        """What was surprising but harmless in the error's own column may do harm now. Elsewhere it is as it was."""
+        wave = detection.wave
+        if not can_block(detection, finding) or self.base.blocking[rate].holds(finding, wave):
+            return False
+        return finding.column == self.column or not self.base.surprising.holds(finding, wave)
+
+    def _breaks_a_demand(self) -> bool:
+        survey = self.gated.survey
+        if not (survey.controls or survey.expectations or survey.spec.edits or self.gated.has_limits):
+            return False
+        return bool(self._unmet - {_demand(finding) for finding in self.base.unmet if finding.declared == Verdict.FAIL})
+
+    @cached_property
+    def _unmet(self) -> set[tuple[str, str, int]]:
+        return {_demand(finding) for finding in self.gated.demands() if finding.declared == Verdict.FAIL}
+
+    def worst_move(self) -> Move | None:
+        """Compare every published figure with what it is in the wave as released, and return the largest change."""
+        assert self.file is not None
+        moves = []
+        for plan in self.base.plans_using([self.column]):
+            target = self.base.target(plan)
+            try:
+                harm = target.harm(self.file, self.base.wave.file, self.column, None)
+            except SurvdiagError:
+                continue
+            failing = policy.failing_change(harm, target.rules)
+            if harm.changes:
+                moves.append((failing is not None, failing or harm.changes[0], plan.name))
+        if not moves:
+            return None
+        harmful, change, part = max(moves, key=lambda move: (move[0], move[1].shift))
+        return Move.of(part, change, harmful=harmful)
+
+
+def _with(survey: ValidatedFile, error: Edit | pd.DataFrame) -> Version | None:
+    """Return the file with an error in it, or None if its design would be refused."""
+    if isinstance(error, Edit):
+        return survey.wave.file.edited([error])
+    try:
+        return Version(restored(bind(survey.sample.design, error, [part.domain for part in survey.spec.parts])))
+    except InputError:
+        return None
+
+
+def _section(plan: Plan | TablePlan) -> Part:
+    return plan.section if isinstance(plan, TablePlan) else plan.model
+
+
+def _mark(finding: Finding) -> object:
+    return finding.identity, finding.units.tobytes()
+
+
+def _demand(finding: Finding) -> tuple[str, str, int]:
+    """A limit's finding is named for its size too, which any error changes. A rule broken once more is broken anew."""
+    name = finding.level.rpartition(" ")[0] if finding.rule == "fact.limit" else finding.level
+    return finding.rule, name, len(finding.units)
+
+
+def _causes(outcome: RunVerdict, severity: Verdict) -> list[Cause]:
+    return [outcome.causes[entry.ruling.cause] for entry in outcome.entries if entry.ruling.concern == severity]
+
+
+def _findings(outcome: RunVerdict, severity: Verdict) -> list[Finding]:
+    return [finding for cause in _causes(outcome, severity) for finding in cause.findings]
