@@ -24,6 +24,7 @@ LAYERS = [
     "survdiag.diagnosis",
     "survdiag.io",
     "survdiag.store",
+    "survdiag.rehearsal",
     "survdiag.report",
     "prefect_survdiag.schemas",
     "prefect_survdiag.tasks",
