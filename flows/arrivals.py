@@ -180,10 +180,8 @@ class Inbox:
 
         That must never undo its withdrawal, its adoption or a correction that came later.
         """
-        standing, release = self.job.reading.standing, self.job.release
-        claimant = standing.wave(run.wave).claimant
-        corrected = claimant is not None and claimant.place > run.place and claimant.sha256 != run.sha256
-        if corrected or standing.is_withdrawn(run) or run.event == "adopted":
+        release = self.job.release
+        if self.job.reading.standing.is_overtaken(run) or run.event == "adopted":
             return True
         unfinished = run.outcome == "error" or (release and run.passed and release.is_unfinished(run.wave))
         return self._is_current(run) and not unfinished

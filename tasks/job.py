@@ -89,6 +89,7 @@ class Job:
         self.fetched: Fetched | None = None
         self.place_in_line: int | None = None
         self.adopting = False
+        self.wave_column: str | None = None
         self._others: dict[tuple[Paths, str | None], tuple[str, str | None]] = {}
 
     def take_place(self) -> int:
@@ -151,7 +152,7 @@ class Job:
     @cached_property
     def _settings(self) -> Any:
         spec = self.spec
-        exclude: Any = {"output": True, "execution": True, "inbox": True, "approval": True, "data": {"path"}}
+        exclude: Any = {"output": True, "execution": True, "inbox": True, "approval": True, "data": {"path", "query"}}
         every, given = (spec.model_dump(mode="json", exclude=exclude, exclude_defaults=only) for only in (False, True))
         return _without_unused(every, given)
 

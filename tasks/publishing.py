@@ -26,6 +26,7 @@ from survdiag.gate.review_list import NOTE
 from survdiag.gate.rules import ExpectationResult, Verdict, worst
 from survdiag.gate.verdict import reach_verdict
 from survdiag.io.codebook import is_nominal, undeclared_codes
+from survdiag.io.source import header_key
 from survdiag.io.tidying import Role
 from survdiag.report.cause_view import cause_views
 from survdiag.report.content import ModelResult, RunContent
@@ -73,6 +74,7 @@ class Run:
         self.verdict, self.released = self.record.verdict, self.record.released and not objection
         self.state = "Blocked" if objection else state_name(self.record)
         self.headline = f"The file passed, but is not released: {objection}." if objection else self.record.headline
+        self.problems = content.problems
         errors = [problem.describe() for problem in content.problems]
         self.private_errors = errors + list(dict.fromkeys(m.private_error for m in content.models if m.private_error))
 
@@ -261,10 +263,11 @@ def _basis(survey: ValidatedFile, models: Sequence[ModelResult]) -> Basis:
     wave, assessed = survey.wave, np.zeros(len(survey.sample.frame), dtype=bool)
     for model in models:
         assessed[model.rows] = True
+    header = [name for name in survey.table.header if header_key(name) != survey.job.wave_column]
     return Basis(
         rows_read=len(assessed),
         rows_assessed=int(assessed.sum()),
-        columns_in_file=len(survey.table.header),
+        columns_in_file=len(header),
         columns_watched=len(survey.sample.frame.columns),
         compared_with=wave.last.name if wave.last else None,
         released_waves=sum(run.passed for run in survey.job.past(survey.digests[0])),
@@ -273,8 +276,8 @@ def _basis(survey: ValidatedFile, models: Sequence[ModelResult]) -> Basis:
         automatic=wave.settings.automatic,
         not_checked=not_checked(wave),
         thresholds=dict(survey.detection.thresholds.block),
-        columns=list(survey.table.header),
-        unwatched=[name for name in survey.table.header if name not in survey.sample.frame],
+        columns=header,
+        unwatched=[name for name in header if name not in survey.sample.frame],
     )
 
 

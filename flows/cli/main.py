@@ -11,7 +11,7 @@ import survdiag
 from survdiag.errors import InputError, SurvdiagError
 
 from ..server import switch_off_telemetry
-from . import keeping, operating, reviewing, running, starting
+from . import adopting, keeping, operating, rehearsing, reviewing, running, starting
 from .console import INTERNAL_ERROR, REFUSED, complain
 
 app = App(
@@ -25,7 +25,9 @@ app = App(
 _COMMANDS: tuple[Callable[..., object], ...] = (
     starting.demo,
     starting.init,
+    adopting.adopt,
     running.run,
+    rehearsing.rehearse,
     reviewing.review,
     keeping.history,
     keeping.status,

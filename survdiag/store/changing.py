@@ -109,6 +109,6 @@ def reconcile(register: Register, release: ReleaseFolder | None, *, dry_run: boo
         if dry_run:
             return Reconciled(taken_in, mendings)
         with release.mended(mendings, still_held) if release else nullcontext([]) as lost:
-            if register.append((), reading).entries > reading.entries + 1 and taken_in:
+            if not register.append_to(reading) and taken_in:
                 raise StoreError("A run started while the register was being reconciled. Try again.")
         return Reconciled(taken_in, mendings, lost)

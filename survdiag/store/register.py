@@ -116,19 +116,23 @@ class Register:
 
     def append(self, events: Sequence[Event], reading: Reading | None = None) -> Reading:
         """Add events as one entry, all or none. If another writer has come first since the `reading`, go after it."""
-        while True:
-            after, now = (reading or self.read()).after(events), datetime.now(UTC).isoformat(timespec="seconds")
-            if not after.unwritten:
-                return after
-            entry = _Entry(FORMAT_VERSION, secrets.token_hex(8), now, self.spec, after.unwritten)
-            with self.store.writing():
-                if places.create(self._path(after.entries + 1), _ENTRY.dump_json(entry), self.store.root / STAGING):
-                    break
+        while (written := self.append_to((reading or self.read()).after(events))) is None:
             reading = None
-        checkpoint = _Checkpoint(FORMAT_VERSION, after.entries + 1, entry.id, after.standing)
+        return written
+
+    def append_to(self, reading: Reading) -> Reading | None:
+        """Add a reading's unwritten events, unless the register has grown since. Then return None."""
+        if not reading.unwritten:
+            return reading
+        now, number = datetime.now(UTC).isoformat(timespec="seconds"), reading.entries + 1
+        entry = _Entry(FORMAT_VERSION, secrets.token_hex(8), now, self.spec, reading.unwritten)
+        with self.store.writing():
+            if not places.create(self._path(number), _ENTRY.dump_json(entry), self.store.root / STAGING):
+                return None
         with suppress(StoreError), places.reaching(self.folder):  # It only spares work.
+            checkpoint = _Checkpoint(FORMAT_VERSION, number, entry.id, reading.standing)
             places.replace(self.folder / _CHECKPOINT, _FOLDED.dump_json(checkpoint))
-        return replace(after, entries=checkpoint.entries, unwritten=())
+        return replace(reading, entries=number, unwritten=())
 
     def registered_runs(self) -> set[str]:
         """Return the id of every run that was ever entered. This reads the whole register."""

@@ -114,6 +114,12 @@ class Standing:
     def is_withdrawn(self, run: Gated) -> bool:
         return run.sha256 in self.wave(run.wave).withdrawn
 
+    def is_overtaken(self, run: Gated) -> bool:
+        """Say whether to gate a run's file again would undo its withdrawal, or a correction that came later."""
+        claimant = self.wave(run.wave).claimant
+        corrected = claimant is not None and claimant.place > run.place and claimant.sha256 != run.sha256
+        return corrected or self.is_withdrawn(run)
+
     def order(self, rules: WaveRules, *also: str) -> list[str]:
         names = list(dict.fromkeys([*self.waves, *also]))
         return in_natural_order(names) if rules.order == "name" else names
