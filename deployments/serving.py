@@ -18,7 +18,7 @@ from ..flows.inbox import EVENT, SPEC_LABEL, gate_new_wave, watch_inbox
 from ..schemas.spec import Spec
 
 
-def deployments(reference: str, spec: Spec, cron: str | None, timezone: str | None) -> list[Any]:
+def deployments(reference: str, spec: Spec, cron: str | None, timezone: str | None, limit: int = 4) -> list[Any]:
     """Build the gate's deployment and, for a spec with an inbox, the watcher's and the new wave's."""
     shared: dict[str, Any] = {
         "name": _name(reference, spec),
@@ -37,7 +37,8 @@ def deployments(reference: str, spec: Spec, cron: str | None, timezone: str | No
         trigger = DeploymentEventTrigger(
             expect={EVENT}, match={SPEC_LABEL: reference}, parameters={"file": "{{ event.payload.file }}"}
         )
-        built.append(gate_new_wave.to_deployment(triggers=[trigger], **shared))
+        # New waves take turns anyway. A backlog of them must not fill every place, and starve the watcher.
+        built.append(gate_new_wave.to_deployment(triggers=[trigger], concurrency_limit=max(limit - 1, 1), **shared))
         built.append(watch_inbox.to_deployment(interval=timedelta(seconds=spec.inbox.poll_seconds), **shared))
     return built
 

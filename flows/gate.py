@@ -8,10 +8,12 @@ from prefect.states import Completed
 
 from survdiag.errors import SurvdiagError, listed, printable
 
+from ..tasks.assets import show_as_asset
 from ..tasks.confidential import confidential
 from ..tasks.definitions import create_artifacts
 from ..tasks.job import Job, get_spec
 from ..tasks.publishing import Run
+from .approval import Request
 from .pipeline import run_jobs
 from .runners import TASK_STEPS, model_runner
 from .unattended import failed, gate_flow, stopped
@@ -50,7 +52,7 @@ def release_gate(spec: Any, data: Any = None, out: Any = None, wave: str | None 
         out: The run store, in place of the spec's.
         wave: The wave's name, in place of the file's.
     """
-    return gate(lambda: [Job(spec, data, out, wave)], single=True)
+    return with_approval(lambda: Job(spec, data, out, wave), lambda: run_in_flow([Job(spec, data, out, wave)])[0])
 
 
 @gate_flow("survdiag-back-waves", _wave_names)
@@ -62,34 +64,59 @@ def gate_back_waves(spec: Any, files: list[Any], out: Any = None) -> Any:
         files: The waves' paths, oldest first.
         out: The run store, in place of the spec's.
     """
-
-    def jobs() -> list[Job]:
-        loaded = get_spec(spec)
-        return [Job(loaded, file, out) for file in files]
-
-    return gate(jobs, single=False)
-
-
-def gate(jobs: Callable[[], Sequence[Job]], *, single: bool) -> State[Any]:
-    """Run jobs inside a flow, and return the state that it should end in."""
     try:
-        runs = _run(jobs)
+        loaded = confidential(get_spec)(spec)
+        runs = run_in_flow([confidential(Job)(loaded, file, out) for file in files])
     except SurvdiagError as error:
         return stopped(error)
-    worst = max(runs, key=lambda run: _STATES.index(run.state))
-    message = printable(f"{worst.record.wave}: {worst.headline}")
+    return _ending(max(runs, key=lambda run: _STATES.index(run.state)), runs, runs)
+
+
+def with_approval(job: Callable[[], Job], gate: Callable[[], Run | State[Any]]) -> State[Any]:
+    """Gate one wave, and again if it is blocked and a reviewer accepts it. Return the state for the flow to end in.
+
+    `gate` returns a state of its own if it finds nothing to do.
+    """
+    try:
+        return confidential(_with_approval)(job, gate)
+    except SurvdiagError as error:
+        return stopped(error)
+
+
+def _with_approval(job: Callable[[], Job], gate: Callable[[], Run | State[Any]]) -> State[Any]:
+    request, runs = Request.answered(orders := job()), []
+    if request is None:
+        if isinstance(run := gate(), State):
+            return run
+        request, runs = Request.about(orders, run), [run]
+        if request is None:
+            return _ending(run, runs, run)
+    if why := request.settle(request.ask()):
+        about = request.run.summary
+        return _blocked("Blocked", f"{about.wave}: {why}. {about.headline}", about.input_sha256, runs)
+    return run if isinstance(run := gate(), State) else _ending(run, [*runs, run], run)
+
+
+def _ending(worst: Run, runs: Sequence[Run], result: Run | Sequence[Run]) -> State[Any]:
+    message = f"{worst.record.wave}: {worst.headline}"
     if not worst.released:
-        # With the digest in it, another file that fails in the same words is another cause.
-        which = f" (SHA-256 {digest[:12]})" if (digest := worst.record.input_sha256) else ""
-        return failed(worst.state, message + which, ReleaseBlockedError(message, runs))
-    return Completed(name=worst.state, message=message, data=worst if single else runs)
+        return _blocked(worst.state, message, worst.record.input_sha256, runs)
+    return Completed(name=worst.state, message=printable(message), data=result)
+
+
+def _blocked(state: str, message: str, sha256: str | None, runs: Sequence[Run]) -> State[Any]:
+    """With the digest in it, another file that fails in the same words is another cause."""
+    which = f" (SHA-256 {sha256[:12]})" if sha256 else ""
+    return failed(state, printable(message) + which, ReleaseBlockedError(printable(message), runs))
 
 
 @confidential
-def _run(make_jobs: Callable[[], Sequence[Job]]) -> list[Run]:
-    jobs, runs = make_jobs(), []
+def run_in_flow(jobs: Sequence[Job]) -> list[Run]:
+    runs = []
     with model_runner(jobs[0].spec.execution) as submit:
         for run in run_jobs(jobs, TASK_STEPS, submit):
+            if run.released:
+                show_as_asset(run.record)
             create_artifacts(run)
             get_run_logger().info("%s. Report: %s", run.state, printable(str(run.folder / "report.html")))
             runs.append(run)

@@ -20,9 +20,11 @@ from survdiag.store.locks import is_locked, locked
 from ..schemas.spec import Spec
 from ..tasks.confidential import StepError, confidential
 from ..tasks.job import Job, get_spec, wave_of
+from ..tasks.publishing import Run
+from .approval import pause_keys
 from .arrivals import Arrival, Inbox
 from .deadlines import missed
-from .gate import gate
+from .gate import run_in_flow, with_approval
 from .unattended import SKIPPED, failed, gate_flow, stopped
 
 EVENT, HEARTBEAT = "survdiag.wave.arrived", "survdiag.inbox.watched"
@@ -105,15 +107,15 @@ def gate_new_wave(spec: Any, file: str = "") -> Any:
     try:
         loaded = get_spec(spec)
         # Events are served in any order, and each wave is judged by those before it.
-        while earlier := _next_before(loaded, file):
-            gate_new_wave(spec, earlier, return_state=True)
+        while not pause_keys() and (earlier := _next_before(loaded, file)):
+            # A subflow cannot be suspended, so a wave that may need approval waits for a run of its own.
+            if loaded.approval is None:
+                gate_new_wave(spec, earlier, return_state=True)
             if _next_before(loaded, file) == earlier:
                 return _skipped(f"{printable(earlier)} goes first. This file will be announced again.")
-        # Waves take turns, so that two events for one file cannot both find it undone.
-        with locked(Inbox(loaded).own_file("gate.lock")):
-            return _gate_once(Inbox(loaded), file)
     except SurvdiagError as error:
         return stopped(error)
+    return with_approval(lambda: Job(loaded, str(Inbox(loaded).folder / file)), lambda: _gate_in_turn(loaded, file))
 
 
 @confidential
@@ -128,7 +130,13 @@ def _next_before(spec: Spec, file: str) -> str | None:
     return next((arrival.name for arrival in pending if not arrival.waits or spec.waves.order == "name"), None)
 
 
-def _gate_once(inbox: Inbox, file: str) -> State[Any]:
+def _gate_in_turn(spec: Spec, file: str) -> Run | State[Any]:
+    """Waves take turns, so that two events for one file cannot both find it undone."""
+    with locked(Inbox(spec).own_file("gate.lock")):
+        return _gate_once(Inbox(spec), file)
+
+
+def _gate_once(inbox: Inbox, file: str) -> Run | State[Any]:
     if file not in inbox.stamps:
         return _skipped("The file has left the inbox.")
     job = Job(inbox.spec, str(inbox.folder / file))
@@ -137,7 +145,7 @@ def _gate_once(inbox: Inbox, file: str) -> State[Any]:
         return _skipped(f"The file waits: {waits}. It will be announced again.")
     if (run := inbox.last_run(file, job.fetch().sha256)) and inbox.is_done(run):
         return _skipped(f"This content has been gated, in the run {run.run}.")
-    return gate(lambda: [job], single=True)
+    return run_in_flow([job])[0]
 
 
 def _skipped(message: str) -> State[Any]:

@@ -17,6 +17,7 @@ _ENVIRONMENT = {
 }
 _STARTUP_SECONDS = 240
 _SETTLE_SECONDS = 120
+_EMBEDDED = set[str]()
 
 
 class ServerError(SurvdiagError):
@@ -57,12 +58,21 @@ def prefect_server() -> Iterator[None]:
     server.start(timeout=_STARTUP_SECONDS)
     try:
         with temporary_settings({PREFECT_API_URL: server.api_url}):
+            _EMBEDDED.add(server.api_url)
             try:
                 yield
             finally:
+                _EMBEDDED.discard(server.api_url)
                 _drain()
     finally:
         server.stop()
+
+
+def can_be_reached_by_others() -> bool:
+    """Say whether the server in use outlives this process, so that a reviewer could answer through it."""
+    from prefect.settings import get_current_settings
+
+    return get_current_settings().api.url not in (None, "", *_EMBEDDED)
 
 
 def _drain() -> None:

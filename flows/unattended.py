@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import PurePath
 from typing import Any
 
+import httpx
 from prefect import Flow, State
 from prefect.client.orchestration import get_client
 from prefect.client.schemas.filters import FlowRunFilter
@@ -19,10 +20,12 @@ from survdiag.errors import InputError, SurvdiagError, printable
 from survdiag.io.opening import without_credentials
 
 from ..tasks.confidential import original, redacted
+from ..tasks.job import get_spec
 
 TIMEOUT_SECONDS = 60 * float(os.environ.get("SURVDIAG_TIMEOUT_MINUTES") or 360)
 REPEAT = "(As before) "
 SKIPPED = "Skipped"
+SURVEY_LABEL = "survdiag.survey"
 _RUNS_SEARCHED = 50
 
 
@@ -54,12 +57,22 @@ def gate_flow(
 
     def named() -> str:
         with suppress(SurvdiagError):
+            _label_with_survey(flow_run.parameters.get("spec"))
+        with suppress(SurvdiagError):
             return printable(run_name(flow_run.parameters)) or name
         return name
 
     return lambda function: ConfidentialFlow(
         function, name=name, flow_run_name=named, retries=0, persist_result=False, timeout_seconds=seconds
     )
+
+
+def _label_with_survey(spec: Any) -> None:
+    """Notifications quote this label, since the message of a crash or a timeout is Prefect's own."""
+    if spec is not None and flow_run.id:
+        label = {SURVEY_LABEL: printable(get_spec(spec).name)}
+        with suppress(httpx.HTTPError), get_client(sync_client=True) as client:
+            client.update_flow_run_labels(flow_run.id, label)
 
 
 def failed(name: str, message: str, error: SurvdiagError) -> State[Any]:

@@ -11,13 +11,16 @@ import sys
 import threading
 import time
 from base64 import b64decode
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import httpx
 import pandas as pd
 import pytest
-from prefect import flow, get_client
+from prefect import flow, get_client, resume_flow_run
+from prefect.exceptions import Pause
+from prefect.flow_engine import run_flow
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from prefect.states import Running
 from prefect_server import Server, background, wait_for
@@ -36,12 +39,15 @@ from prefect_survdiag.flows import (
 )
 from prefect_survdiag.schemas.block import SurveySpec
 from prefect_survdiag.schemas.loading import load_spec
+from releasing import Survey, incomes
 from support import QUICK, ROOT, project, redrawn, schools
 from survdiag.io import opening
+from survdiag.store.ledger import Ledger
 from survdiag.store.runs import RunStore
 
 BIN = Path(sys.executable).parent
 SECRET, PASSWORD = "school-zq1622", "hunter-zq2"
+MATERIALISED = "prefect.asset.materialization.succeeded"
 INBOX = "[inbox]\npath = 'inbox'\npoll_seconds = 20\nsettle_seconds = 0.2\n"
 
 
@@ -116,9 +122,13 @@ def test_the_flow_has_a_task_a_step_and_equals_the_in_process_run(server, tmp_pa
         "forward search",
         "gate",
         "publish",
+        "release",
         "artifacts",
     }
     assert {artifact["type"] for artifact in stored["artifacts"]} == {"markdown", "table"}
+    made = wait_for(lambda: server.events(MATERIALISED, {"prefect.resource.id": "survdiag://spec/wave1"}))[0]
+    assert f"file://{tmp_path}/wave1.csv" in [related["prefect.resource.id"] for related in made["related"]]
+    assert made["payload"]["inputs"] == state.result().summary["inputs"]
 
 
 def test_a_blocked_frame_leaves_no_unit_data_on_the_server_unless_the_spec_shares_it(server, tmp_path):
@@ -290,6 +300,65 @@ def test_one_cause_is_told_once_and_again_if_it_comes_back(server, desk, tmp_pat
     assert endings == ["Refused", "Refused", "Refused", "Completed", "Refused", "Overdue"]
     wait_for(lambda: [message for message in desk if "Overdue. No wave has come" in message])
     assert len([message for message in desk if "sttle" in message]) == 2
+    assert {json.loads(message)["text"].rpartition("Survey: ")[2] for message in desk} == {str(spec), "spec"}
+
+
+@pytest.mark.parametrize(("decision", "ending"), [("accept", "Passed"), ("reject", "Blocked")])
+def test_a_blocked_deployment_is_suspended_until_a_reviewer_decides(server, desk, tmp_path, decision, ending):
+    survey = Survey(tmp_path, "[approval]\n" + INBOX.replace("0.2", "0"), name=decision)
+    survey.write("inbox/q1.csv", incomes(1, miskeyed=True).replace({"id": {1005: SECRET}}))
+    automations.notify_when_waiting("custom-webhook/desk")
+    deployment = gate_new_wave.to_deployment(decision, parameters={"spec": str(survey.spec), "file": "q1.csv"}).apply()
+
+    def serve(run_id):
+        """Do what a worker does with a scheduled run."""
+        with suppress(Pause):
+            run_flow(
+                gate_new_wave,
+                flow_run=(run := client.read_flow_run(run_id)),
+                parameters=run.parameters,
+                return_type="state",
+            )
+        return client.read_flow_run(run_id).state
+
+    with get_client(sync_client=True) as client:
+        run_id = client.create_flow_run_from_deployment(deployment).id
+        assert (serve(run_id).name, survey.offered()) == ("Suspended", {})
+        form = server.ask("POST", f"flow_runs/{run_id}/input/filter", json={"prefix": "suspended", "limit": 9}).text
+        assert ("1 unit with income" in form, SECRET in form) == (True, False)
+        wait_for(lambda: [message for message in desk if "Waiting. The wave q1" in message and decision in message])
+        with pytest.raises(RuntimeError, match="reason"):
+            resume_flow_run(run_id, {"decision": decision, "reason": " ", "reviewer": "editor"})
+        resume_flow_run(run_id, {"decision": decision, "reason": "Saw the form", "reviewer": "editor"})
+        assert serve(run_id).name == ending
+        (entry,) = Ledger(tmp_path / "runs" / "reviews.jsonl").read()
+        assert (entry.decision, entry.reason, entry.reviewer) == (decision, "Saw the form", "editor")
+        assert survey.stands("inbox/q1.csv") == survey.offers("inbox/q1.csv") == (decision == "accept")
+        assert watch_inbox(survey.spec) == []
+        assert release_gate(survey.spec, tmp_path / "inbox" / "q1.csv", return_state=True).name == ending
+    server.ask("DELETE", f"deployments/{deployment}")
+
+
+def test_any_other_run_is_paused_and_stays_blocked_if_nobody_answers_or_a_correction_comes_first(
+    server, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("prefect_survdiag.flows.approval.POLL_SECONDS", 0.2)
+    survey = Survey(tmp_path, "[approval]\ntimeout_hours = 0.0002")
+    wave = survey.write("q1.csv", incomes(1, miskeyed=True))
+    with pytest.raises(ReleaseBlockedError, match="No reviewer answered in time"):
+        release_gate(survey.spec, wave)
+
+    def correct_and_accept():
+        (paused,) = wait_for(lambda: server.find("flow_runs", flow_runs={"state": {"name": {"any_": ["Paused"]}}}))
+        survey.gate("mended/q1.csv", incomes(1))
+        answer = {"run_input": {"decision": "accept", "reason": "Too late", "reviewer": "editor"}}
+        server.ask("POST", f"flow_runs/{paused['id']}/resume", json=answer)
+
+    Survey(tmp_path, "[approval]\ntimeout_hours = 0.05")
+    threading.Thread(target=correct_and_accept, daemon=True).start()
+    with pytest.raises(ReleaseBlockedError, match="corrected while it waited"):
+        release_gate(survey.spec, wave)
+    assert (survey.offers("mended/q1.csv"), (tmp_path / "runs" / "reviews.jsonl").exists()) == (True, False)
 
 
 def test_silence_raises_an_alarm(server, desk, tmp_path, monkeypatch):
@@ -335,6 +404,7 @@ def test_serve_blocks_a_bad_wave_notifies_and_passes_the_corrected_one(server, d
     assert any(schedule.get("cron") == "0 6 1 1 *" for schedule in schedules)
     (message,) = desk
     assert "Blocked. 2026q3: 1 unit with api00" in message
+    assert "Survey: spec" in message
     output = (tmp_path / "serve.log").read_text()
     assert "Finished in state Blocked" in output
     assert [word for word in ("unexpected exception", "Traceback") if word in output] == []
