@@ -8,14 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from types import SimpleNamespace
 
-import fsspec
 import pytest
 from botocore.exceptions import ClientError
-from moto.server import ThreadedMotoServer
 from s3fs.errors import translate_boto_error
 
 from prefect_survdiag.flows import inbox, run_gate
 from prefect_survdiag.schemas.loading import load_spec
+from releasing import served_s3
 from support import QUICK, ROOT, project, redrawn, schools
 from survdiag.errors import InputError, StoreError
 from survdiag.gate.reviews import Decision
@@ -27,14 +26,8 @@ from survdiag.store.register import Register
 
 @pytest.fixture(scope="module")
 def s3():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    options = {"key": "test", "secret": "test", "endpoint_url": "http://{}:{}".format(*server.get_host_and_port())}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setitem(fsspec.config.conf, "s3", options)
-        yield fsspec.filesystem("s3", use_listings_cache=False)
-    server.stop()
+    with served_s3() as system:
+        yield system
 
 
 @pytest.fixture
