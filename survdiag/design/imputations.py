@@ -5,8 +5,9 @@ and edits it like any file. Estimates never use it: they are made in each imputa
 """
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,7 @@ import pandas as pd
 from ..arrays import Floats, Ints
 from ..columns import as_numbers, blanks, is_number
 from ..errors import InputError, Problem, counted, examples
+from .declaration import Design
 from .layouts import differs
 from .strays import Strays
 
@@ -30,37 +32,48 @@ class Imputations:
     """A complete sample for each imputation.
 
     Attributes:
-        columns: The columns that differ between them.
-        weights: Likewise the weight, if it differs.
-        frame, weight: What the sample of units showed before any edit.
+        varying: The columns that differ between them.
         rows: Each unit's row in the file, in the first imputation.
     """
 
     labels: Sequence[str]
     samples: tuple["Sample", ...]
-    columns: Mapping[str, Strays]
-    weights: Strays | None
-    frame: pd.DataFrame
-    weight: Floats
+    varying: Sequence[str]
     rows: Ints
 
-    @classmethod
-    def of(
-        cls, labels: Sequence[str], samples: Sequence["Sample"], varying: Iterable[str], rows: Ints
-    ) -> "Imputations":
-        first = samples[0]
-        values = {name: [sample.frame[name] for sample in samples] for name in varying}
-        columns = {name: Strays.of(own) for name, own in values.items()}
-        frame = first.frame.assign(**{name: _picked(own, columns[name].shown) for name, own in values.items()})
-        if all(np.array_equal(first.weight, other.weight) for other in samples[1:]):
-            return cls(labels, tuple(samples), columns, None, frame, first.weight, rows)
-        weights = Strays.of([pd.Series(sample.weight) for sample in samples])
-        weight = weights.values[weights.shown, np.arange(len(frame))]
-        return cls(labels, tuple(samples), columns, weights, frame, weight, rows)
+    @cached_property
+    def columns(self) -> dict[str, Strays]:
+        return {name: Strays.of([sample.frame[name] for sample in self.samples]) for name in self.varying}
+
+    @cached_property
+    def weights(self) -> Strays | None:
+        weights = [sample.weight for sample in self.samples]
+        alike = all(np.array_equal(weights[0], other) for other in weights[1:])
+        return None if alike else Strays.of([pd.Series(weight) for weight in weights])
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """What the sample of units shows, before any edit."""
+        shown = {n: _picked([each.frame[n] for each in self.samples], own.shown) for n, own in self.columns.items()}
+        return self.samples[0].frame.assign(**shown)
+
+    @cached_property
+    def weight(self) -> Floats:
+        if self.weights is None:
+            return self.samples[0].weight
+        return self.weights.values[self.weights.shown, np.arange(len(self.rows))]
+
+    def as_units(self, design: Design, *, strays: bool = True) -> "Sample":
+        """Return the sample of units. One that no gate will read can do without the `strays`."""
+        sample = replace(self.samples[0], design=design, imputations=self)
+        return replace(sample, frame=self.frame, weight=self.weight) if strays else sample
 
     def following(self, shown: "Sample") -> tuple["Sample", ...]:
         """Return the imputations, with whatever has been edited in the sample of units done to each."""
-        if shown.frame is self.frame and shown.weight is self.weight:
+        first = self.samples[0]
+        if (shown.frame is first.frame and shown.weight is first.weight) or (
+            shown.frame is self.frame and shown.weight is self.weight
+        ):
             return self.samples
         changes: list[dict[str, pd.Series]] = [{} for _ in self.samples]
         for name in shown.frame.columns[~shown.frame.columns.duplicated(keep=False)]:
@@ -99,9 +112,7 @@ class Imputations:
         """Refuse a column whose blanks differ in one imputation alone. A question that is asked only of some units
         has blanks that differ in several, if it was imputed who they are.
         """
-        for name in (name for name in names if name in self.columns):
-            if not np.isnan(self.columns[name].values).any():
-                continue
+        for name in (name for name in dict.fromkeys(names) if name in self.varying):
             blank = np.array([blanks(sample.frame[name]) for sample in self.samples])
             gaps = blank & ~blank.all(axis=0)
             lacking = gaps.any(axis=1) if gaps.any(axis=1).sum() == 1 else gaps.any(axis=1) & blank.all(axis=1)
@@ -133,8 +144,8 @@ def restored(sample: "Sample") -> "Sample":
     for columns in kept.values():
         weight = as_numbers(columns.pop(_WEIGHT)) if _WEIGHT in columns else sample.weight
         samples.append(replace(sample, frame=frame.assign(**columns), weight=weight))
-    imputations = Imputations.of(list(map(str, kept)), samples, next(iter(kept.values())), np.arange(len(frame)))
-    return replace(sample, frame=imputations.frame, weight=imputations.weight, imputations=imputations)
+    varying = list(next(iter(kept.values())))
+    return Imputations(list(map(str, kept)), tuple(samples), varying, np.arange(len(frame))).as_units(sample.design)
 
 
 def _picked(columns: Sequence[pd.Series], chosen: Ints) -> pd.Series:

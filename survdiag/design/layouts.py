@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Ints
+from ..arrays import Bools, Ints, compact
 from ..columns import ID_SEPARATOR, as_text, blanks, crossed_codes, is_number, sorted_codes, unit_ids
 from ..errors import InputError, Problem, Problems, counted, listed, refuse
 from .declaration import Design, as_names, in_natural_order
@@ -41,9 +41,9 @@ def differs(one: pd.Series, other: pd.Series) -> Bools:
 
 def _stacked(design: Design, frame: pd.DataFrame) -> Split:
     labels, rows = _rows(design, frame)
-    frames = [frame.take(own).reset_index(drop=True) for own in rows]
+    frames = [_select(frame, own).reset_index(drop=True) for own in rows]
     names = [name for name in frame.columns[~frame.columns.duplicated(keep=False)] if name != design.imputation]
-    varying = [name for name in names if not all(frames[0][name].equals(other[name]) for other in frames[1:])]
+    varying = [name for name in names if not _alike([each[name] for each in frames])]
     problems = Problems()
     for name in (name for name in (*design.code_columns, *as_names(design.certainty)) if name in varying):
         moved = np.any([differs(frames[0][name], other[name]) for other in frames[1:]], axis=0)
@@ -53,8 +53,22 @@ def _stacked(design: Design, frame: pd.DataFrame) -> Split:
     return Split(labels, frames, varying, rows[0])
 
 
+def _select(frame: pd.DataFrame, rows: Ints) -> pd.DataFrame:
+    """An imputation is usually one block of the file, and then needs no copy."""
+    return frame.iloc[rows[0] : rows[-1] + 1] if (np.diff(rows) == 1).all() else frame.take(rows)
+
+
+def _alike(columns: list[pd.Series]) -> bool:
+    first, *others = columns
+    if isinstance(first.dtype, np.dtype) and is_number(first):
+        # NumPy is much the faster, and blanks alone need a second look.
+        others = [other for other in others if not np.array_equal(first.to_numpy(), other.to_numpy())]
+        return not others or (first.hasnans and all(map(first.equals, others)))
+    return all(map(first.equals, others))
+
+
 def _rows(design: Design, frame: pd.DataFrame) -> tuple[list[str], Ints]:
-    """Return the imputations' labels, and the row of each unit (m, n) in each. Units keep the file's order."""
+    """Return the imputations' labels, and the row of each unit (m, n) in each. Units keep the first's order."""
     column, ids = str(design.imputation), as_names(design.unit_id)
     codes, distinct = sorted_codes(frame[column])
     found = as_text(pd.Series(distinct)).tolist()
@@ -63,14 +77,16 @@ def _rows(design: Design, frame: pd.DataFrame) -> tuple[list[str], Ints]:
         remedy = "Give the file all of its imputations, or take imputation out of the design."
         raise refuse("it has one value, so the file has only one imputation", remedy, column)
     imputation = pd.Index(labels).get_indexer(pd.Index(found))[codes]
-    unit = pd.factorize(frame[ids[0]] if len(ids) == 1 else crossed_codes(frame, ids)[0])[0]
+    unit = (sorted_codes(frame[ids[0]]) if len(ids) == 1 else crossed_codes(frame, ids))[0]
     m, n, name = len(labels), int(unit.max()) + 1, ID_SEPARATOR.join(ids)
 
     def at(marks: Bools, cause: str, remedy: str) -> InputError:
         rows = np.flatnonzero(marks)
         return InputError(Problem.at(rows, cause, remedy, name, unit_ids(frame.take(rows[:100]), ids).unique()))
 
-    if (repeated := pd.Index(unit * m + imputation).duplicated(keep=False)).any():
+    place = compact(imputation * n + unit)[0]
+    if place.max() + 1 < len(frame):
+        repeated = np.bincount(place)[place] > 1
         remedy = "Remove the repeated rows, or list every column of the id in unit_id."
         raise at(repeated, f"a unit has several rows with one value of {column}", remedy)
     if n == len(frame):
@@ -79,12 +95,12 @@ def _rows(design: Design, frame: pd.DataFrame) -> tuple[list[str], Ints]:
         counts = np.bincount(unit)
         short = [label for label, size in zip(labels, np.bincount(imputation), strict=True) if size < n]
         # A column that is no imputation's label holds units' values, which a cause must not quote.
-        which = f" from imputation {listed(short, 3)}" * (counts.max() == m)
+        which = f" from imputation {listed(short, 3)}" * bool(counts.max() == m)
         cause = f"the imputations are uneven: of {counted(n, 'unit')}, {(counts < m).sum():,} missing{which}"
         raise at(counts[unit] < m, cause, f"Give every unit one row in each of the {m:,} imputations.")
-    rows = np.empty((m, n), dtype=np.intp)
-    rows[imputation, unit] = np.arange(len(frame))
-    return labels, rows
+    rows = np.empty(m * n, dtype=np.intp)
+    rows[place] = np.arange(len(frame))
+    return labels, rows.reshape(m, n).take(np.argsort(rows[:n], kind="stable"), axis=1)
 
 
 def _side_by_side(design: Design, frame: pd.DataFrame) -> Split:

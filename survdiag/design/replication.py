@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -58,6 +59,7 @@ class WeightTable:
     def ratios(self, replicates: slice) -> Floats:
         return self.table[replicates].take(self.index, axis=1) * self.multiplier
 
+    @cached_property
     def rank(self) -> int:
         gram = np.zeros((len(self.table),) * 2)
         for block in blocks(len(self.index)):
@@ -90,7 +92,7 @@ class Replication(VarianceEstimator):
         if self.source is not None:
             return self.source.resampled_degrees_of_freedom()
         assert isinstance(self.weights, WeightTable)
-        return self.weights.rank() - 1
+        return self.weights.rank - 1
 
     def cell_degrees(self, cells: Cells) -> Ints:
         if self.source is not None:

@@ -56,7 +56,7 @@ class Sample:
 
     def varies(self, *names: str) -> bool:
         """Say whether any of some columns differs between imputations."""
-        return self.imputations is not None and any(name in self.imputations.columns for name in names)
+        return self.imputations is not None and any(name in self.imputations.varying for name in names)
 
     @cached_property
     def unit_ids(self) -> pd.Index:
@@ -161,8 +161,11 @@ class Sample:
         return "linearization, " + ("with an fpc" if self.design.fpc else "with PSUs drawn with replacement")
 
 
-def bind(design: Design, frame: pd.DataFrame, domains: Sequence[str | None] = ()) -> Sample:
-    """Check a frame against a design and build the design on all of its rows. Only the `domains` need weights."""
+def bind(design: Design, frame: pd.DataFrame, domains: Sequence[str | None] = (), *, gated: bool = True) -> Sample:
+    """Check a frame against a design and build the design on all of its rows. Only the `domains` need weights.
+
+    A sample that is only estimated from, and not `gated`, is spared the search for imputed values that stray.
+    """
     if not isinstance(frame, pd.DataFrame):
         raise refuse(f"The data are a {type(frame).__name__}", "Pass a pandas DataFrame.")
     require_columns([name for name in design.columns if name not in (design.plausible or ())], frame.columns)
@@ -184,10 +187,7 @@ def bind(design: Design, frame: pd.DataFrame, domains: Sequence[str | None] = ()
             replace(samples[0], frame=part) if shared and samples else _bound(plain, part, replicate_columns)
         )
     varying = [name for name in parts.varying if name not in replicate_columns]
-    imputations = Imputations.of(parts.labels, samples, varying, parts.rows)
-    return replace(
-        samples[0], design=design, frame=imputations.frame, weight=imputations.weight, imputations=imputations
-    )
+    return Imputations(parts.labels, tuple(samples), varying, parts.rows).as_units(design, strays=gated)
 
 
 def _check(design: Design, frame: pd.DataFrame, replicate_columns: list[str], domains: Sequence[str | None]) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -22,13 +23,11 @@ class Strays:
         values: (m, n) amounts, or the numbers of codes. A blank is NaN.
         bend: Amounts are compared on a scale that is linear below this size and logarithmic above. Codes have None.
         marks: (m, n) the values that stray.
-        gap: The widest gap, on that scale, between two of a unit's neighbouring amounts.
     """
 
     values: Floats
     bend: float | None
     marks: Bools
-    gap: Floats
 
     @classmethod
     def of(cls, columns: Sequence[pd.Series]) -> "Strays":
@@ -46,30 +45,39 @@ class Strays:
     @classmethod
     def _of_codes(cls, values: Floats) -> "Strays":
         """Any two codes may be drawn for one unit. One that the first imputation has nowhere must still be seen."""
-        return cls(values, None, ~np.isin(values, values[0]) & ~np.isnan(values), np.zeros(values.shape[1]))
+        return cls(values, None, ~np.isin(values, values[0]) & ~np.isnan(values))
 
     @classmethod
     def _of_amounts(cls, values: Floats, bend: float) -> "Strays":
         """Where a gap parts a unit's values, the side that strays is the one that is more unusual, for its size."""
-        scaled = np.arcsinh(values / bend)
-        ordered = np.sort(scaled, axis=0)
-        gaps = np.nan_to_num(np.diff(ordered, axis=0))
-        gap, marks = gaps.max(axis=0), np.zeros(values.shape, dtype=bool)
-        if len(units := np.flatnonzero(gap > APART)):
-            own, place, centre = scaled[:, units], gaps[:, units].argmax(axis=0), np.nanmedian(scaled)
-            edges = ordered[place, units], ordered[place + 1, units]
+        lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+        # The scale is nowhere steeper than this, which spares most units its cost.
+        units = np.flatnonzero(highest - lowest > APART * np.maximum(bend, np.maximum(lowest, -highest)))
+        own, marks = np.arcsinh(values[:, units] / bend), np.zeros(values.shape, dtype=bool)
+        if len(units):
+            edges, centre = _widest_gap(own), np.arcsinh(np.nanmedian(values[0]) / bend)
             sides = own <= edges[0], own >= edges[1]
             below, above = ((edge - centre) ** 2 / side.sum(axis=0) for edge, side in zip(edges, sides, strict=True))
-            marks[:, units] = np.where(below > above, *sides)
-        return cls(values, bend, marks, gap)
+            marks[:, units] = np.where(below > above, *sides) & (edges[1] - edges[0] > APART)
+        return cls(values, bend, marks)
+
+    @cached_property
+    def gap(self) -> Floats:
+        """The widest gap, on the scale, between two of each unit's neighbouring amounts."""
+        lower, upper = _widest_gap(self.scaled(self.values))
+        return np.nan_to_num(upper - lower)
 
     def scaled(self, values: Floats) -> Floats:
         return np.arcsinh(values / (self.bend or 1))
 
-    @property
+    @cached_property
     def shown(self) -> Ints:
         """Choose each unit's imputation: the first that strays, or else the first that has a value."""
-        return np.asarray(np.where(self.marks.any(axis=0), self.marks, ~np.isnan(self.values)).argmax(axis=0))
+        chosen, strays = np.zeros(self.values.shape[1], dtype=np.intp), self.marks.any(axis=0)
+        blank = np.isnan(self.values[0])
+        chosen[blank] = np.isnan(self.values[:, blank]).argmin(axis=0)
+        chosen[strays] = self.marks[:, strays].argmax(axis=0)
+        return chosen
 
     def edited(self, rows: Ints, old: Floats, new: Floats) -> Floats:
         """Return the amounts (m, rows) once those shown go from `old` to `new`.
@@ -83,3 +91,10 @@ class Strays:
         place, before, after = self.scaled(own), self.scaled(old), self.scaled(new)
         right = ~self.marks[:, rows] & ~(np.abs(place - before) < np.abs(place - after))
         return np.where(right & self.marks[:, rows].any(axis=0), own, moved)
+
+
+def _widest_gap(scaled: Floats) -> tuple[Floats, Floats]:
+    """Return the values on either side of each unit's widest gap."""
+    ordered, units = np.sort(scaled, axis=0), np.arange(scaled.shape[1])
+    place = np.nan_to_num(np.diff(ordered, axis=0)).argmax(axis=0)
+    return ordered[place, units], ordered[place + 1, units]

@@ -270,7 +270,7 @@ def fit(
     Reference:
         Binder (1983), "On the variances of asymptotically normal estimators from complex surveys".
     """
-    sample = bind(design or Design(), frame, [domain])
+    sample = bind(design or Design(), frame, [domain], gated=False)
     result = estimate(specify(with_offset(formula, offset), sample, domain, variance, family=family))
     doubts = result.model.cautions()
     return replace(result, structural_outcomes=(*result.structural_outcomes, *doubts)) if doubts else result

@@ -254,7 +254,7 @@ def estimate(
         interval=interval,
         quality=None if quality is None else Quality.of(quality),
     )
-    result = Estimate.of(definition, bind(design or Design(), frame, [domain]))
+    result = Estimate.of(definition, bind(design or Design(), frame, [domain], gated=False))
     for doubt in result.variables[0].model.cautions(as_names(by)):
         warnings.warn(doubt.message, stacklevel=2)
     return result
