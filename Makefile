@@ -26,6 +26,8 @@ wheel: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py $(if $(FIELD),--field $(FIELD))
 	$(BIN)/python benchmarks/commands.py
+	$(BIN)/python benchmarks/imputations.py
+	$(if $(FIELD),$(BIN)/python benchmarks/robust_totals.py --field $(FIELD))
 
 # FIELD is the folder of public-use files, and SERIES that of the real surveys. With neither, only the first two run.
 # The held-out cases need the Debian packages that benchmarks/held_out_sources.py lists.
