@@ -101,6 +101,8 @@ def _run(job: Job, steps: Steps, submit: Submit) -> Run:
         survey = steps.validate(job)
         _tell(survey, f"read {len(survey.sample.frame):,} rows")
         expectations = steps.expect(survey) if survey.expectations else []
+        if survey.spec.edits:
+            steps.check_edits(survey)
         _ = survey.detection.causes  # Each column is examined once, before the tables and models are shared out.
     except Exception as error:
         if not isinstance(refusal := original(error), InputError):

@@ -12,13 +12,14 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from .costs import Changes, Costs, Precision, on_grid
+from .linear import FLOAT_NOISE
 from .mistakes import Kinds, Slip
 from .system import System
 
 # Another repair is about as likely if the best is at most this many times likelier.
 RIVAL_ODDS = 3
 # Of a record's branches with as many changes and as many broken rules, only so many are followed.
-MOST_BRANCHES = 20
+MOST_BRANCHES = 12
 # The time limit of a record. It is counted in values tried, so that every machine gives the same result.
 MOST_TRIED = 200_000
 
@@ -31,6 +32,13 @@ class _Moves(NamedTuple):
     branch: Ints
     field: Ints
     changes: Changes
+
+    @classmethod
+    def joined(cls, *parts: "_Moves") -> "_Moves":
+        branch, field, changes = zip(*parts, strict=True)
+        return cls(
+            np.concatenate(branch), np.concatenate(field), Changes(*map(np.concatenate, zip(*changes, strict=True)))
+        )
 
     def only(self, kept: Bools) -> "_Moves":
         return _Moves(self.branch[kept], self.field[kept], Changes(*(part[kept] for part in self.changes)))
@@ -102,21 +110,20 @@ class Search:
         broken, limit, tried = self._broken(branches), np.full(n, np.inf), np.zeros(n, dtype=np.intp)
         done, grown = list[Repairs](), [self._exchanges(branches, broken)]
         while len(branches):
-            floor = branches.cost + self._gain(branches)
-            for moves in (self._called_for(branches, broken), self._tried(branches, broken)):
-                record = branches.record[moves.branch]
-                tried += np.bincount(record, minlength=n)
-                bound = floor[moves.branch] + moves.changes.cost - np.minimum(self.costs.least[record, moves.field], 0)
-                grown.append(branches.after(moves.only(bound < limit[record])))
-            branches, grown = Repairs.joined(grown), []
-            broken = self._broken(branches)
-            count = broken.sum(axis=1)
-            done.append(self._finished(branches[count == 0]))
+            moves = _Moves.joined(self._called_for(branches, broken), self._tried(branches, broken))
+            record, due = branches.record[moves.branch], self._due(branches, broken, moves)
+            tried += np.bincount(record, minlength=n)
+            bound = (branches.cost + self._gain(branches))[moves.branch] + moves.changes.cost + due
+            bound -= np.minimum(self.costs.least[record, moves.field], 0)
+            # The moves that may finish a repair go first, since each repair rules out many other moves.
+            grown.append(branches.after(moves.only((due == 0) & (bound < limit[record]))))
+            nearly = Repairs.joined(grown)
+            whole = ~self._broken(nearly).any(axis=1)
+            done.append(self._finished(nearly[whole]))
             np.minimum.at(limit, done[-1].record, done[-1].cost + np.log(RIVAL_ODDS))
-            bound = branches.cost + self._gain(branches) + self._still_to_pay(branches, broken)
-            hopeful = (count > 0) & (bound < limit[branches.record]) & (tried[branches.record] <= MOST_TRIED)
-            kept = _followed(branches, np.flatnonzero(hopeful), count, bound)
-            branches, broken = branches[kept], broken[kept]
+            others = branches.after(moves.only((due > 0) & (bound < limit[record])))
+            branches, grown = Repairs.joined([nearly[~whole], others]), []
+            branches, broken = self._followed(branches[tried[branches.record] <= MOST_TRIED], limit)
         every, out_of_time = Repairs.joined(done), tried > MOST_TRIED
         every = every[(every.cost <= limit[every.record]) & ~out_of_time[every.record]]
         best = every.best()
@@ -140,14 +147,49 @@ class Search:
         """Return the most that the other fields can take off a cost. A value that is wrong on its face does that."""
         return np.asarray((np.minimum(self.costs.least, 0)[branches.record] * ~branches.changed).sum(axis=1))
 
-    def _still_to_pay(self, branches: Repairs, broken: Bools) -> Floats:
-        """Each broken rule needs one more of its fields changed."""
-        least, due = np.maximum(self.costs.least, 0), np.zeros(len(branches))
-        for holds, marks in zip(self.system.holds, broken.T, strict=True):
-            rows, own = np.flatnonzero(marks)[:, np.newaxis], np.flatnonzero(holds)
-            open_to = np.where(branches.changed[rows, own], np.inf, least[branches.record[rows], own])
-            due[marks] = np.maximum(due[marks], open_to.min(axis=1, initial=np.inf))
-        return due
+    def _cheapest(self, branches: Repairs) -> tuple[Floats, Floats]:
+        """Return the least and the next least that one more change costs in each constraint, apart from any gain."""
+        least = np.where(branches.changed, np.inf, np.maximum(self.costs.least, 0)[branches.record]).T.copy()
+        first, second = np.full((2, len(self.system.holds), len(branches)), np.inf)
+        for constraint, field in np.argwhere(self.system.holds).tolist():
+            np.minimum(second[constraint], np.maximum(first[constraint], least[field]), out=second[constraint])
+            np.minimum(first[constraint], least[field], out=first[constraint])
+        return first.T, second.T
+
+    def _due(self, branches: Repairs, broken: Bools, moves: _Moves) -> Floats:
+        """Return the least that is still to pay after each move, without making it. Most are not worth making.
+
+        Each rule that a move leaves broken needs one more of its fields changed.
+        """
+        system, (branch, field, changes), (first, second) = self.system, moves, self._cheapest(branches)
+        elsewhere = np.zeros(branches.values.shape)
+        for constraint in np.flatnonzero(broken.any(axis=0)):
+            rows = np.flatnonzero(broken[:, constraint])
+            untouched = np.where(system.holds[constraint], 0, first[rows, constraint, np.newaxis])
+            elsewhere[rows] = np.maximum(elsewhere[rows], untouched)
+        due, least = elsewhere[branch, field], self.costs.least[branches.record[branch], field]
+        gaps, step = system.tops(branches.values), changes.value - branches.values[branch, field]
+        allowed = np.where(self.applies[branches.record], system.tolerance + 2 * system.noise(branches.values), np.inf)
+        for equation in system.equations_of[field].T:
+            move = np.flatnonzero(equation >= 0)
+            place, shift = (branch[move], equation[move]), system.form[equation[move], field[move]] * step[move]
+            left = np.abs(gaps[place] + shift) > allowed[place] + 2 * FLOAT_NOISE * np.abs(shift)
+            another = np.where(least[move] <= first[place], second[place], first[place])
+            due[move] = np.maximum(due[move], np.where(left, another, 0))
+        return np.asarray(due)
+
+    def _followed(self, branches: Repairs, limit: Floats) -> tuple[Repairs, Bools]:
+        """Choose the branches to go on with. The same changes can be reached in several orders, and count once."""
+        broken = self._broken(branches)
+        bound = branches.cost + self._gain(branches) + np.where(broken, self._cheapest(branches)[0], 0).max(axis=1)
+        group = branches.record * (broken.shape[1] + 1) + broken.sum(axis=1)
+        rows = np.flatnonzero(bound < limit[branches.record])
+        rows = rows[np.lexsort((bound[rows].round(9), group[rows]))]
+        fresh = np.diff(group[rows], prepend=-1) > 0
+        fresh[1:] |= (branches.values[rows[1:]] != branches.values[rows[:-1]]).any(axis=1)
+        rows = rows[fresh]
+        rows = rows[np.arange(len(rows)) - np.searchsorted(group[rows], group[rows]) < MOST_BRANCHES]
+        return branches[rows], broken[rows]
 
     def _called_for(self, branches: Repairs, broken: Bools) -> _Moves:
         """Solve each broken rule for each of its fields. An inequality gives the nearest value that meets it."""
@@ -188,14 +230,3 @@ class Search:
         )
         after, before = self._broken(both), broken[record]
         return both[(after <= before).all(axis=1) & (after < before).any(axis=1)]
-
-
-def _followed(branches: Repairs, hopeful: Ints, broken: Ints, bound: Floats) -> Ints:
-    """Choose among the hopeful branches. The same changes can be reached in several orders, and count once."""
-    group = branches.record[hopeful] * (broken.max(initial=0) + 1) + broken[hopeful]
-    order = np.lexsort((bound[hopeful].round(9), group))
-    rows, group = hopeful[order], group[order]
-    fresh = np.diff(group, prepend=-1) > 0
-    fresh[1:] |= (branches.values[rows[1:]] != branches.values[rows[:-1]]).any(axis=1)
-    rows, group = rows[fresh], group[fresh]
-    return np.asarray(rows[np.arange(len(rows)) - np.searchsorted(group, group) < MOST_BRANCHES])

@@ -59,6 +59,13 @@ class System:
         return np.arange(len(self.form)) < len(self.rule)
 
     @cached_property
+    def equations_of(self) -> Ints:
+        """(m, k): the equalities with no denominator that hold each field, and then -1."""
+        marks = self.holds.T & self.equality & ~self.per[:, :-1].any(axis=1)
+        first = np.argsort(~marks, axis=1, kind="stable")[:, : marks.sum(axis=1).max()]
+        return np.where(np.take_along_axis(marks, first, axis=1), first, -1)
+
+    @cached_property
     def _has_ratios(self) -> bool:
         return bool(self.per[:, :-1].any())
 

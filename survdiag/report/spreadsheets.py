@@ -15,11 +15,13 @@ from ..io.opening import fetch, open_stored
 from ..io.source import FileOptions, header_key
 from ..io.workbook import cell_text, read_sheets
 from ..store.summary import Summary
+from .edit_view import edit_sheet
 
 FORMAT_VERSION = 1
 MOST_NOTES = 5_000
 _MOST_ROWS = 1_000_000
 _LIST, _FINDINGS, _ABOUT = "Review list", "Findings about the file", "About"
+_EDITS = "Edit rules"
 _KEY = "key"
 _TO_FILL = ("decision", "decision_reason", "reviewer")
 _WIDTHS = {
@@ -30,6 +32,10 @@ _WIDTHS = {
     "unit_id": 16,
     "model": 16,
     "moves": 50,
+    "edit": 24,
+    "name": 24,
+    "blamed": 40,
+    "why_not": 30,
 }
 
 
@@ -60,6 +66,8 @@ def flagged_workbook(flagged: pd.DataFrame, summary: Summary) -> bytes:
         if findings:
             columns = ["model", "finding", "severity", "reasons", "status", _KEY]
             _write_sheet(book, _FINDINGS, pd.DataFrame(findings, columns=columns))
+        if summary.edits:
+            _write_counts(book, edit_sheet(summary.edits))
         about = book.add_worksheet(_ABOUT)
         about.set_column(0, 1, 24)
         facts = {
@@ -72,6 +80,15 @@ def flagged_workbook(flagged: pd.DataFrame, summary: Summary) -> bytes:
             about.write_string(row, 0, key)
             about.write_string(row, 1, str(value))
     return file.getvalue()
+
+
+def _write_counts(book: Any, table: pd.DataFrame) -> None:
+    sheet = book.add_worksheet(_EDITS)
+    sheet.write_row(0, 0, table.columns, book.add_format({"bold": True, "bottom": 1}))
+    for place, (name, column) in enumerate(table.items()):
+        sheet.set_column(place, place, _WIDTHS.get(str(name), 14))
+        for row, value in enumerate(column.astype(object).where(column.notna(), ""), 1):
+            (sheet.write_string if isinstance(value, str) else sheet.write)(row, place, value)
 
 
 def _write_sheet(book: Any, title: str, table: pd.DataFrame) -> None:
