@@ -16,7 +16,7 @@ from ..gate.comparison import Comparison
 from ..gate.finding import Undo
 from ..gate.harm import Change
 from ..gate.review_list import MOVES, NOTE, empty_list
-from ..gate.reviews import Decision
+from ..gate.reviews import VANISHED, Decision, standing
 from ..gate.rules import ExpectationResult, Verdict
 from ..gate.rulings import OPEN, Ruling
 from ..store.files import File
@@ -193,6 +193,18 @@ class RunContent:
     variables: pd.DataFrame = field(default_factory=pd.DataFrame)
     causes: Sequence[CauseView] = ()
     edits: EditReview | None = None
+    ledger: Sequence[Decision] = ()
+
+    @cached_property
+    def accepted_units(self) -> dict[str, list[Decision]]:
+        """The latest acceptance that stands for each listed value that is accepted, by unit."""
+        done = self.lists[self.lists["status"] != OPEN]
+        columns, found = done.groupby("unit_id")["driver"].agg(set), dict[str, list[Decision]]()
+        for *_, decision in standing(self.ledger).values():
+            bears = decision.finding is None or (decision.finding, decision.wave) == (VANISHED, self.summary.wave)
+            if bears and decision.unit_id in columns and decision.column in (None, *columns[decision.unit_id]):
+                found.setdefault(decision.unit_id, []).append(decision)
+        return found
 
     @cached_property
     def lists(self) -> pd.DataFrame:

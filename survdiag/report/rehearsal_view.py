@@ -113,7 +113,7 @@ def _how_large(rehearsal: Rehearsal) -> tuple[str, str]:
     whole = sorted(limit.stopped for limit in rehearsal.limits if limit.kind == Kind.COLUMN and limit.stopped)
     if whole:
         span = " to ".join(f"{TIMES} {factor:,g}" for factor in dict.fromkeys([whole[0], whole[-1]]))
-        sentence += f" Where a whole column is stopped, that is from {span}."
+        sentence += f" The limits for a whole column are {span}."
     return f"A figure out by {move_in_words(worst.worst, with_errors=False).lstrip('+-')}", sentence
 
 
