@@ -38,6 +38,7 @@ from survdiag.tables.estimation import Estimate
 from ..schemas.spec import Part
 from . import steps
 from .publishing import comparison_of, demands_of
+from .rehearsal_waves import columns_of
 from .validation import Plan, TablePlan, ValidatedFile
 
 _MOST_REASONS = 3
@@ -76,11 +77,8 @@ class Gated:
 
     def plans_using(self, columns: Sequence[str]) -> Iterator[Plan | TablePlan]:
         """Tables come first, since they are quicker to estimate."""
-        for plan in (*self.survey.tables, *self.survey.plans):
-            section = _section(plan)
-            mentioned = " ".join([*section.value_columns, str(section.by), section.domain or ""])
-            if any(name in (WEIGHT, "") or name in mentioned for name in columns):
-                yield plan
+        plans: list[Plan | TablePlan] = [*self.survey.tables, *self.survey.plans]
+        return (plan for plan in plans if {*columns_of(_section(plan)), WEIGHT, ""}.intersection(columns))
 
     @property
     def has_limits(self) -> bool:

@@ -30,10 +30,10 @@ def rebuilt(job: Job, run: StoredRun, earlier: Sequence[StoredRun], scratch: Pat
     The decisions on earlier waves hold, as they would have. The wave's own do not. `scratch` stands in for the store.
     """
     frame = _frame_of(run, as_names(job.spec.data.unit_id))
-    spec, lacking = _as_far_as(job.spec, set(frame))
+    spec, lacking = _as_far_as(job.spec, set(frame.columns))
     survey = validate(Job(spec, frame, scratch, run.summary.wave))
     if len((imputed := frame.filter(like=" (imputation ")).columns):
-        survey.sample = restored(replace(survey.sample, frame=survey.sample.frame.assign(**dict(imputed.items()))))
+        survey.sample = restored(replace(survey.sample, frame=survey.sample.frame.join(imputed)))
         survey.wave = replace(survey.wave, file=Version(survey.sample))
     waves = {before.summary.wave for before in earlier} - {run.summary.wave}
     earlier = [before for before in earlier if before.summary.wave == job.spec.waves.baseline] or earlier
@@ -46,7 +46,7 @@ def _frame_of(run: StoredRun, unit_id: Sequence[str]) -> pd.DataFrame:
     values, weight = values_of(run)
     frame = values.reset_index(drop=True).assign(**{WEIGHT: weight})
     if (run.folder / OTHERS).exists():
-        frame = frame.assign(**dict(run.table(OTHERS).items()))
+        frame = frame.join(run.table(OTHERS))
     if tuple(unit_id) == as_names(run.summary.spec["data"]["unit_id"]) and not set(unit_id) <= set(frame):
         parts = [_parts_of(unit) for unit in values.index] if len(unit_id) > 1 else values.index
         frame[list(unit_id)] = pd.DataFrame(parts).to_numpy()
@@ -68,8 +68,8 @@ def _as_far_as(spec: Spec, kept: Collection[str]) -> tuple[Spec, list[str]]:
         lacking.extend([f"{what}, for want of {listed(missing, 3)}"] * bool(missing))
         return not missing
 
-    models = tuple(model for model in spec.models if has(f"the model {model.name}", _columns_of(model)))
-    tables = tuple(table for table in spec.estimates if has(f"the table {table.name}", _columns_of(table)))
+    models = tuple(model for model in spec.models if has(f"the model {model.name}", columns_of(model)))
+    tables = tuple(table for table in spec.estimates if has(f"the table {table.name}", columns_of(table)))
     if not models and not tables:
         raise refuse("Its run kept the columns of no table or model", "Adopt its file again.")
     design, simplified = _design(spec, kept)
@@ -102,7 +102,7 @@ def _as_far_as(spec: Spec, kept: Collection[str]) -> tuple[Spec, list[str]]:
     return spec.model_copy(update=changes), lacking
 
 
-def _columns_of(part: Part) -> list[str]:
+def columns_of(part: Part) -> list[str]:
     domain = parse_condition(part.domain).uses if part.domain else ()
     predictors = as_names(part.predictors) if isinstance(part, EstimateSection) else ()
     return [*part.value_columns, *as_names(part.by), *domain, *predictors]

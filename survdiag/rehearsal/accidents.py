@@ -149,7 +149,7 @@ def _to_blank(wave: Wave, name: str) -> Ints:
     """Blanks at random leave a mean as it was. So the highest amounts go first, or the commonest code."""
     rows = np.flatnonzero(wave.answered(name))
     if name in wave.numbers:
-        sizes = wave.numbers[name][rows]
+        sizes: Floats | Ints = wave.numbers[name][rows]
     else:
         codes = wave.file.cells((name,))[0][rows]
         sizes = np.bincount(codes)[codes]
@@ -172,4 +172,4 @@ def _with_copies(wave: Wave, order: Ints, place: int) -> pd.DataFrame:
 
 
 def _without(frame: pd.DataFrame, cell: Ints, lost: Ints, place: int) -> pd.DataFrame:
-    return frame[cell != lost[place]]
+    return frame.iloc[np.flatnonzero(cell != lost[place])]

@@ -1,5 +1,6 @@
 """What a rehearsal found, as plain data. It holds no unit's id or values."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -43,7 +44,9 @@ class Move:
     @classmethod
     def of(cls, part: str, change: Change, *, harmful: bool) -> "Move":
         share = (change.before - change.after) / change.after if change.after else None
-        return cls(part, change.name, share, None if change.by_share else change.shift, harmful)
+        return cls(
+            part, change.name, share, None if change.by_share or math.isinf(change.shift) else change.shift, harmful
+        )
 
 
 @dataclass(frozen=True)

@@ -200,7 +200,7 @@ class RunContent:
         """The latest acceptance that stands for each listed value that is accepted, by unit."""
         done = self.lists[self.lists["status"] != OPEN]
         columns, found = done.groupby("unit_id")["driver"].agg(set), dict[str, list[Decision]]()
-        for *_, decision in standing(self.ledger).values():
+        for decision in (own[-1] for own in standing(self.ledger).values()):
             bears = decision.finding is None or (decision.finding, decision.wave) == (VANISHED, self.summary.wave)
             if bears and decision.unit_id in columns and decision.column in (None, *columns[decision.unit_id]):
                 found.setdefault(decision.unit_id, []).append(decision)

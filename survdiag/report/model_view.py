@@ -196,8 +196,8 @@ def _search_notes(result: Diagnosis) -> list[str]:
     search = result.search
     assert search is not None
     fan = [result.fan.advice if isinstance(result.fan, Fan) else result.fan] if result.fan else []
-    if (count := len(result.model.completed)) > 1:
-        fan.append(f"The search runs on the first of the {count} imputations.")
+    if (imputations := len(result.model.completed)) > 1:
+        fan.append(f"The search runs on the first of the {imputations} imputations.")
     if search.why_no_signals:
         last = listed(list(search.fit.unit_ids[largest(search.entry_step.astype(float), _LAST_NAMED)]))
         return [f"{search.why_no_signals}, and no outliers are declared. The last units to enter are {last}.", *fan]

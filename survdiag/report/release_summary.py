@@ -24,12 +24,8 @@ class Acceptance(NamedTuple):
 
 def render_release_summary(content: RunContent) -> str:
     summary, accepted = content.summary, _acceptances(content)
-    sections = (
-        summary.reasons[:_MOST_REASONS],
-        accepted[:_MOST_ACCEPTANCES],
-        [*summary.inputs[1:], *summary.other_inputs],
-    )
-    room = _MOST_HEADLINES - 2 * sum(map(len, sections))
+    files = len(summary.inputs[1:]) + len(summary.other_inputs)
+    room = _MOST_HEADLINES - 2 * (len(summary.reasons[:_MOST_REASONS]) + len(accepted[:_MOST_ACCEPTANCES]) + files)
     return render(
         "release_summary.html",
         summary=summary,

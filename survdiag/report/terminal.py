@@ -11,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..errors import counted, printable
+from ..gate.rules import Verdict
 from ..store.summary import Summary
 from .wording import RELEASE_SUMMARY, advice, cell, describe_basis, failures_first, p_value, state_name
 
@@ -54,7 +55,7 @@ def print_run(console: Console, summary: Summary, folder: Path, units: pd.DataFr
         rows = [(model.name, state_name(model), model.n, model.to_check) for model in models[: 2 * MOST_ROWS]]
         print_table(console, ["name", "verdict", "units", "to check"], rows)
         hidden = [model.verdict for model in models[2 * MOST_ROWS :]]
-        calm = "all passed" if set(hidden) <= {"pass"} else f"{hidden.count('fail'):,} blocked"
+        calm = "all passed" if set(hidden) <= {Verdict.PASS} else f"{hidden.count(Verdict.FAIL):,} blocked"
         say_cut(len(models), 2 * MOST_ROWS, "row", f"{calm}, in the report")
     elif summary.models and (terms := summary.models[0].coefficients) and (trusted or not summary.models[0].discloses):
         ratio = {"binomial": "odds_ratio", "poisson": "rate_ratio"}.get(summary.models[0].family)
