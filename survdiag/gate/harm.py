@@ -8,6 +8,7 @@ class Change:
     """One figure of `n` units, as the file gives it (`before`) and with the finding undone (`after`).
 
     `shift` is the change in standard errors. For a figure that is judged `by_share`, it is in steps of that share.
+    A `suppressed` figure will not be published, so its change can warn but not block.
     """
 
     name: str
@@ -16,6 +17,7 @@ class Change:
     shift: float
     by_share: bool = False
     n: int = 0
+    suppressed: bool = False
 
 
 @dataclass(frozen=True)

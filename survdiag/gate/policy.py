@@ -87,7 +87,7 @@ def by_harm(harm: Harm | None, rules: GateRules) -> Verdict:
 
 def failing_change(harm: Harm, rules: GateRules) -> Change | None:
     """Return the largest change that is above `fail_shift` and beyond the tolerance."""
-    large = (change for change in harm.changes if change.shift > rules.fail_shift)
+    large = (change for change in harm.changes if change.shift > rules.fail_shift and not change.suppressed)
     return next((change for change in large if not _tolerated(change, rules)), None)
 
 
