@@ -29,6 +29,7 @@ TASK_STEPS = Steps(
     tasks.estimate_table,
     lambda survey, models, expectations: tasks.publish_run(survey, quote(models), quote(expectations)),
     tasks.publish_refusal,
+    tasks.check_edits,
 )
 _FETCHING = threading.Lock()
 

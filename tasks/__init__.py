@@ -7,6 +7,7 @@ from survdiag.lazy import lazy_exports
 if TYPE_CHECKING:
     from .confidential import StepError
     from .definitions import (
+        check_edits,
         check_expectations,
         create_artifacts,
         estimate_table,
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "StepError",
+    "check_edits",
     "check_expectations",
     "create_artifacts",
     "estimate_table",

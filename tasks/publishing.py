@@ -30,6 +30,7 @@ from survdiag.io.source import header_key
 from survdiag.io.tidying import Role
 from survdiag.report.cause_view import cause_views
 from survdiag.report.content import ModelResult, RunContent
+from survdiag.report.edit_view import edit_summaries
 from survdiag.report.html import run_pages
 from survdiag.report.past import Past
 from survdiag.report.spreadsheets import csv_bytes, flagged_workbook
@@ -53,6 +54,7 @@ from survdiag.store.summary import (
     Waves,
 )
 
+from .edit_rules import review_edits
 from .job import Job
 from .repeats import sent_again
 from .validation import ValidatedFile
@@ -92,7 +94,8 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
     spec, wave = survey.spec, survey.wave
     comparison, warnings = comparison_of(survey, models), _undeclared(survey)
     detection, acceptances = survey.detection, survey.acceptances(None)
-    demands = demands_of(survey, expectations, comparison)
+    edits = review_edits(survey, models)
+    demands = [*demands_of(survey, expectations, comparison), *(edits.findings if edits else ())]
     rulings = {model.name: model.rulings for model in models}
     outcome = reach_verdict(
         detection, demands, rulings, {model.name: model.own_concerns for model in models}, acceptances
@@ -119,7 +122,8 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
         waves=_waves(survey, comparison),
         models=[about for about in summaries if isinstance(about, ModelSummary)],
         estimates=[about for about in summaries if isinstance(about, TableSummary)],
-        to_check=len({unit for model in models for unit in model.to_check}),
+        edits=edit_summaries(survey.edits),
+        to_check=len({unit for part in (*models, edits) if part for unit in part.to_check}),
         findings=findings_table(outcome.of_the_file, outcome.causes, detection.thresholds, prefix="F").to_dict(
             "records"
         ),
@@ -130,7 +134,9 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
     )
     parts = {plan.name: plan.identity for plan in survey.plans} | {plan.name: plan.section for plan in survey.tables}
     views = cause_views(outcome, models, acceptances, Past(wave, survey.released, parts))
-    content = RunContent(summary, models, (), expectations, comparison, _variables(survey), views)
+    content = RunContent(
+        summary, models, (), expectations, comparison, _variables(survey), views, edits=edits, ledger=survey.decisions
+    )
     kept = history_files(
         survey.sample, detection.record(outcome.peaks), spec.reviewed_columns(*spec.parts), spec.context_columns()
     )

@@ -25,6 +25,7 @@ from prefect.settings import PREFECT_API_URL, temporary_settings
 from prefect.states import Running
 from prefect_server import Server, background, wait_for
 
+from builders import firms, table
 from manual import run_page
 from prefect_survdiag import tasks
 from prefect_survdiag.deployments import automations
@@ -33,6 +34,7 @@ from prefect_survdiag.flows import (
     ReleaseBlockedError,
     gate_back_waves,
     gate_new_wave,
+    rehearse_gate,
     release_gate,
     run_gate,
     watch_inbox,
@@ -194,6 +196,20 @@ def test_the_examples_in_the_operations_page_run(server, cli, tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     run_page(ROOT / "docs" / "operations.md", cli)
     assert (tmp_path / "released.parquet").exists()
+
+
+def test_a_rehearsal_shows_its_progress_and_leaves_an_artifact_without_unit_data(server, tmp_path):
+    series = table(tmp_path, "statistic = 'mean'\nof = 'y'\n", design="")
+    series.release("first", firms(n=60).assign(id=lambda d: SECRET + d.id))
+    state = rehearse_gate(str(series.spec), return_state=True)
+    assert (state.name, len(state.result().waves)) == ("Rehearsed", 1)
+    run_id = state.state_details.flow_run_id
+    wait_for(lambda: any("Page: " in line["message"] for line in server.of_run("logs", run_id)))
+    logs, (artifact,) = server.of_run("logs", run_id), server.of_run("artifacts", run_id)
+    assert "planting errors in y (1 of 1)" in [line["message"] for line in logs]
+    assert (artifact["key"], "| y |" in artifact["data"]) == ("survdiag-spec-rehearsal", True)
+    assert SECRET not in json.dumps([logs, artifact])
+    assert (tmp_path / "spec-rehearsal.html").exists()
 
 
 def test_each_task_works_on_its_own(server, tmp_path):
