@@ -32,6 +32,7 @@ MOST_IN_THE_TABLE = 10
 _MOST_LEVELS, _MOST_CODES = 20, 30
 _MOST_LABEL_ROWS = 3
 _ABOUT_ONE = 0.25
+_WAVE = r"year|wave|round|month|quarter|period"
 _OUTCOME, _BACKGROUND = r"^y$|outcome", r"\bage|age(yr|p)?\b|^x\b"
 
 
@@ -64,6 +65,7 @@ def draft_spec(path: str, written_as: str, query: str | None = None) -> str:
             '"id"',
             "no column tells all rows apart, so ids are row numbers",
         ),
+        *_stacked_waves(layout.unit_id or guesser.unit_id, guesser, written_as),
         *_missing_codes({name: found for name, found in codes.items() if found}, used),
         "",
         "[design]",
@@ -120,6 +122,16 @@ def _lines(key: str, guess: Guess, example: str, otherwise: str = "none found") 
         yield f"# Other candidates for {key}: {listed([_toml(name) for name in guess.rivals])}"
 
 
+def _stacked_waves(unit_id: Guess, guesser: Guesser, written_as: str) -> Iterator[str]:
+    """With the wave in its id, no unit would ever be linked to its past."""
+    waves = [name for name in unit_id.columns if guesser.says(name, _WAVE)]
+    if len(waves) == 1 and (rest := [name for name in unit_id.columns if name not in waves]):
+        own = _toml(rest[0] if len(rest) == 1 else rest)
+        yield f"# If this file holds several waves, write unit_id = {own}, so that units are linked across them. Then:"
+        file = "URL" if is_database(written_as) else _toml(written_as)
+        yield f"#   survdiag adopt SPEC {file} --wave-column {_toml(waves[0])}"
+
+
 def _design(guesser: Guesser) -> Iterator[str]:
     guesses = {"weight": guesser.weight, "strata": guesser.strata, "psu": guesser.psu, "fpc": guesser.fpc}
     replicates, frame = guesser.replicates, guesser.frame
@@ -154,7 +166,8 @@ def _scale(name: str, weights: np.ndarray, usual_scale: int) -> Iterator[str]:
     if scaled := usual_scale > 1 and mean > usual_scale / 100:
         yield f"# This weight is stored times {usual_scale:,}, so totals would be that much too large. Means are not."
         yield f"# To undo that, add under [data]: derive.{_toml(name)} = {_toml(f'{_name(name)} / {usual_scale}')}"
-    if abs(mean / (usual_scale if scaled else 1) - 1) < _ABOUT_ONE and np.nanmin(weights[weights > 0]) < 1:
+    one = usual_scale if scaled else 1
+    if abs(mean / one - 1) < _ABOUT_ONE and weights[weights > 0].min() < one:
         then = " then" * scaled
         yield f"# The weights{then} average about 1, so totals are on the sample's scale, and not the population's."
 

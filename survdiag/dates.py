@@ -24,6 +24,7 @@ _LAST_SERIAL = 80_000
 _EXCELS_LAST_DAY = 2_958_465
 _PIVOT = 69
 _SAMPLED = 20
+_LONGEST = 100
 
 # The starts of the months' names in English, German, French, Spanish, Italian, Portuguese, Dutch and Scandinavian.
 _MONTHS = (
@@ -45,6 +46,8 @@ Readings = dict[str, datetime]
 
 def readings(text: str) -> Readings:
     """Return what a text can mean, under "day_first" and under "month_first". It is empty if it is no date."""
+    if len(text) > _LONGEST:
+        return {}
     plain = normalize("NFKD", text).encode("ascii", "ignore").decode().lower().strip()
     clock = timedelta()
     if time := _TIME.search(plain):

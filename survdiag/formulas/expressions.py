@@ -27,14 +27,23 @@ from .names import Placeholders
 
 MOST_TREE_DEPTH = 200
 
+
+def _centered(x: Any) -> Any:
+    return x if np.isnan(x).all() else x - np.nanmean(x)
+
+
+def _scaled(x: Any) -> Any:
+    return _centered(x) / ((np.nanstd(x, ddof=1) or 1) if np.sum(~np.isnan(x)) > 1 else 1)
+
+
 FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "I": (1, np.asarray),
     **{name: (1, getattr(np, name)) for name in ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "cbrt")},
     **{name: (1, getattr(np, name)) for name in ("abs", "sign", "floor", "ceil", "square", "sin", "cos", "arcsinh")},
     **{name: (2, getattr(np, name)) for name in ("minimum", "maximum", "power")},
     "clip": (3, np.clip),
-    "center": (1, lambda x: x - np.nanmean(x)),
-    "scale": (1, lambda x: (x - np.nanmean(x)) / (np.nanstd(x, ddof=min(1, np.size(x) - 1)) or 1)),
+    "center": (1, _centered),
+    "scale": (1, _scaled),
 }
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -142,6 +151,7 @@ class Expression:
 
     def values(self, frame: pd.DataFrame) -> pd.Series:
         """Evaluate to a column of numbers or of text."""
+        require_columns(self.uses, frame.columns)
         with np.errstate(all="ignore"):
             return _Evaluator(self.names, frame, None).value(self.node).set_axis(frame.index)
 
@@ -284,7 +294,9 @@ class _Evaluator:
     names: Placeholders
     frame: pd.DataFrame
     rows: Ints | None
+    # A comparison asks for a side more than once, which nesting would multiply.
     _known: dict[ast.AST, pd.Series] = field(default_factory=dict)
+    _compared: dict[ast.AST, Any] = field(default_factory=dict)
 
     def number(self, node: ast.AST) -> Any:
         if (column := self.names.column(node)) is not None:
@@ -337,7 +349,6 @@ class _Evaluator:
         return pd.Series(self._defined(node))
 
     def _recoded(self, node: ast.AST) -> pd.Series:
-        """A comparison asks each side more than once, which nested calls would multiply."""
         if node not in self._known:
             self._known[node] = self.value(node)
         return self._known[node]
@@ -406,7 +417,9 @@ class _Evaluator:
         if (name := self.names.column(node)) is not None:
             return as_amounts(widened(self.frame[name]), self.rows)
         if not _is_text(node):
-            return self.number(node)
+            if node not in self._compared:
+                self._compared[node] = self.number(node)
+            return self._compared[node]
         text = literal(node, self.names)
         try:
             return np.float64({"true": 1, "false": 0}.get(text.casefold(), text))

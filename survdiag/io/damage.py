@@ -11,7 +11,7 @@ _AS_TEXT = "Export it again from its source as text, without opening it in a spr
 _SCIENTIFIC = r"[0-9](?:[.,][0-9]+)?[Ee]\+[0-9]{2}"
 # A spreadsheet writes a number that way from twelve digits on, and keeps fifteen.
 _SPREADSHEET_EXPONENT, _SPREADSHEET_DIGITS = 11, 15
-_FEWEST_ALIKE = 5
+_FEWEST_ALIKE, _MOST_CLASSES = 5, 1_000
 _MONTH = "(?i:jan|feb|m[aä]r|mrz|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])"
 _MADE_A_DATE = rf"[0-9]{{1,2}}[-. ]+{_MONTH}|{_MONTH}[-. ]+[0-9]{{2}}|(?:19|20)[0-9]{{2}}-[01][0-9]-[0-3][0-9]"
 _NUMBERED_CODE = r"[0-9]{1,3}(?:[-./][0-9]{1,3}){1,2}"
@@ -51,6 +51,8 @@ def zeroed_digits(name: str, text: pd.Series) -> list[str]:
 
 def codes_made_dates(name: str, text: pd.Series) -> list[str]:
     """A spreadsheet turns the size class 10-19 into Oct-19, and leaves 20-49 as it is."""
+    if text.head(2 * _MOST_CLASSES).nunique() > _MOST_CLASSES:
+        return []
     levels = text.drop_duplicates().dropna()
     dates = levels[levels.str.fullmatch(_MADE_A_DATE)]
     if dates.empty or not levels.str.fullmatch(_NUMBERED_CODE).any():

@@ -3,8 +3,7 @@
 import os
 import re
 import sqlite3
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
@@ -76,12 +75,7 @@ def run_query(url: str, query: str | None, secrets: Secrets = from_environment) 
     name = database_name(url)
     if not query or not query.strip():
         raise refuse(f"The database {name!r} is given no query", 'Add one, such as query = "select * from wave".')
-    with _connected(_parsed(url, name, secrets), name) as connection:
-        result = connection.exec_driver_sql(query, execution_options={"stream_results": True, "no_parameters": True})
-        if not result.returns_rows:
-            raise refuse(f"The query on {name!r} returns no rows", "Give one select statement.")
-        header = list(result.keys())
-        batches = [batch_columns(rows) for rows in result.partitions(BATCH_ROWS)]
+    header, batches = _fetched(_parsed(url, name, secrets), query, name)
     if not batches:
         raise refuse(f"The query on {name!r} returns no rows", "Check its conditions, and that the wave is loaded.")
     table = pa.Table.from_arrays([whole_column(pieces) for pieces in zip(*batches, strict=True)], names=header)
@@ -99,7 +93,8 @@ def _parsed(text: str, name: str, secrets: Secrets) -> "URL":
     except (ArgumentError, ValueError):
         remedy = "Write it as in postgresql://reader:${PASSWORD}@host:5432/name."
         raise refuse(f"The URL of the database {name!r} is not valid", remedy) from None
-    if url.drivername in ("postgres", "postgresql"):
+    if url.get_backend_name() in ("postgres", "postgresql"):
+        # Other drivers send several statements at once, and one of those could end the read-only transaction.
         url = url.set(drivername="postgresql+psycopg")
     if url.get_backend_name() not in _READ_ONLY:
         cause = f"A connection to {url.get_backend_name()} cannot be made read-only"
@@ -107,34 +102,46 @@ def _parsed(text: str, name: str, secrets: Secrets) -> "URL":
     return url
 
 
-@contextmanager
-def _connected(url: "URL", name: str) -> Iterator["Connection"]:
-    """Open one transaction that cannot write, and that is never committed. No driver's error leaves here."""
-    from sqlalchemy import NullPool, create_engine
+def _fetched(url: "URL", query: str, name: str) -> tuple[list[str], list[list[pa.Array]]]:
+    """Run a query in one transaction, which is never committed. No driver's error leaves here."""
+    from sqlalchemy import create_engine
 
-    kind, reached, failure = url.get_backend_name(), False, None
-    options: dict[str, Any] = {"poolclass": NullPool, "hide_parameters": True}
-    if kind == "sqlite":
-        if not (file := Path(url.database or "")).is_file():
-            raise refuse(f"The database {str(file)!r} does not exist", "Check the path.")
-        options["creator"] = lambda: sqlite3.connect(f"{file.absolute().as_uri()}?mode=ro", uri=True)
-    elif kind == "postgresql" and "connect_timeout" not in url.query and "psycopg" in url.drivername:
-        options["connect_args"] = {"connect_timeout": _CONNECT_SECONDS}
+    options, reached = _engine_options(url), False
     try:
         with create_engine(url, **options).connect() as connection:
             reached = True
-            connection.exec_driver_sql(_READ_ONLY[kind])
-            if isinstance(own := connection.connection.dbapi_connection, sqlite3.Connection):
-                # A read-only connection could still attach, and so create, another file.
-                own.set_authorizer(lambda act, *_: sqlite3.SQLITE_OK if act in _SQLITE_READS else sqlite3.SQLITE_DENY)
-            yield connection
-    except (SurvdiagError, MemoryError):
+            _forbid_writing(connection)
+            as_written = {"stream_results": True, "no_parameters": True}
+            result = connection.exec_driver_sql(query, execution_options=as_written)
+            if not result.returns_rows:
+                return [], []
+            return list(result.keys()), [batch_columns(rows) for rows in result.partitions(BATCH_ROWS)]
+    except MemoryError:
         raise
     except Exception as error:  # Each driver has errors of its own.
         failure = _query_failure(error, name) if reached else _connection_failure(error, name)
     # Raised out here, it has no context through which a traceback could print the driver's message.
-    if failure:
-        raise failure
+    raise failure
+
+
+def _engine_options(url: "URL") -> dict[str, Any]:
+    from sqlalchemy import NullPool
+
+    options: dict[str, Any] = {"poolclass": NullPool}
+    if url.get_backend_name() == "sqlite":
+        if not (file := Path(url.database or "")).is_file():
+            raise refuse(f"The database {str(file)!r} does not exist", "Check the path.")
+        options["creator"] = lambda: sqlite3.connect(f"{file.absolute().as_uri()}?mode=ro", uri=True)
+    elif url.get_backend_name() == "postgresql" and "connect_timeout" not in url.query:
+        options["connect_args"] = {"connect_timeout": _CONNECT_SECONDS}
+    return options
+
+
+def _forbid_writing(connection: "Connection") -> None:
+    connection.exec_driver_sql(_READ_ONLY[connection.engine.url.get_backend_name()])
+    if isinstance(own := connection.connection.dbapi_connection, sqlite3.Connection):
+        # A read-only connection could still attach, and so create, another file.
+        own.set_authorizer(lambda action, *_: sqlite3.SQLITE_OK if action in _SQLITE_READS else sqlite3.SQLITE_DENY)
 
 
 def _connection_failure(error: Exception, name: str) -> SurvdiagError:

@@ -1,5 +1,6 @@
 """The texts that stand for no value, and those that only look as if they did."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..errors import InputError, Problem
+from .notation import ascii_numerals
 
 MISSING_TEXT = ("", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "#null!", "<na>")
 # What Survey Solutions, CommCare, CSPro, databases and Stata write for an unanswered item. None can be an answer.
@@ -14,7 +16,7 @@ UNANSWERED = ("##n/a##", "---", "notappl", "\\n", "(null)", *(f".{letter}" for l
 MISSING_NUMBER = r"\.[a-z_]|\.\.\.?|-|–|—|none|\\n|##n/a##"  # noqa: RUF001
 NONE = "none"
 # A number, perhaps dressed as money, a percentage or an accountant's negative.
-NUMBER_LIKE = r"[-+−($€£¥ ]*[.,]?\p{Nd}[\p{Nd}.,'．， ]*([eE][-+]?[0-9]+)?[ %$€£)]*"  # noqa: RUF001
+NUMBER_LIKE = r"[-+−($€£¥ ]*[.,]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?[ %$€£)]*"  # noqa: RUF001
 _MOST_LABEL_ROWS, _ROWS_BELOW, _FEWEST_BELOW = 3, 50, 5
 
 
@@ -26,9 +28,11 @@ def none_may_be_zero(numbers: Floats) -> bool:
 
 def require_no_label_rows(columns: dict[str, pd.Series], missing: Sequence[str]) -> None:
     """Refuse first rows that hold words, and no number, in the columns of numbers. One such column proves nothing."""
+    if any(re.fullmatch(NUMBER_LIKE, str(column.iloc[0])) for column in columns.values()):
+        return
     numbers, words = {}, {}
     for name, column in columns.items():
-        text = column.head(_MOST_LABEL_ROWS + _ROWS_BELOW).astype("str").str.strip().str.lower()
+        text = ascii_numerals(column.head(_MOST_LABEL_ROWS + _ROWS_BELOW).astype("str").str.strip().str.lower())
         number = text.str.fullmatch(NUMBER_LIKE).to_numpy(dtype=bool)
         word = ~number & ~(text.isna() | text.isin(missing) | text.str.fullmatch(MISSING_NUMBER)).to_numpy(dtype=bool)
         if number[_MOST_LABEL_ROWS:].sum() >= _FEWEST_BELOW and not word[_MOST_LABEL_ROWS:].any():

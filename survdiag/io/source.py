@@ -13,6 +13,7 @@ from ..errors import refuse
 
 Format = Literal["csv", "fixed", "parquet", "excel", "stata", "spss", "sas", "xpt", "por"]
 BLANK, ABOVE_THE_HEADER = "blank", "above the header"
+_LONGEST_LINE = 10**9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,8 +25,9 @@ class FixedField:
     decimals: int = 0
 
     def __post_init__(self) -> None:
-        if not (1 <= self.start <= self.end and 0 <= self.decimals <= 20):
-            raise refuse("A fixed-width field needs 1 <= start <= end, and 0 to 20 decimals", "Correct the layout.")
+        if not (1 <= self.start <= self.end <= _LONGEST_LINE and 0 <= self.decimals <= 20):
+            cause = f"A fixed-width field needs 1 <= start <= end <= {_LONGEST_LINE:,}, and 0 to 20 decimals"
+            raise refuse(cause, "Correct the layout.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -220,7 +220,7 @@ class Tidier:
         if (kind := narrow_type(column)) is not None:
             # A code such as 99999999 is stored as the nearest number that the type has.
             with np.errstate(over="ignore"):
-                numbers = numbers.astype(kind)
+                values, numbers = values.astype(np.float64), numbers.astype(kind).astype(np.float64)
         if (coded := values.isin(numbers)).any():
             self.notes.append(f"{name}: missing_codes made {counted(int(coded.sum()), 'value')} missing.")
         return column.mask(coded)

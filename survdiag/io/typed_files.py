@@ -1,6 +1,7 @@
 """Tables whose columns carry their own types: Parquet, a query's rows, and a frame that is already in memory."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -8,7 +9,7 @@ import pyarrow as pa
 
 from ..errors import refuse
 from .opening import Opened, damaged
-from .source import RawTable
+from .source import FileOptions, RawTable
 
 
 def open_frame(frame: pd.DataFrame) -> RawTable:
@@ -55,3 +56,14 @@ def _from_arrow(column: Any, name: str) -> pd.Series:
     # Without a nullable type, one blank would turn long whole numbers into rounded floats.
     nullable = pd.UInt64Dtype() if pa.types.is_uint64(column.type) else pd.Int64Dtype()
     return pd.Series(column.to_pandas(types_mapper=lambda kind: nullable if pa.types.is_integer(kind) else None))
+
+
+def without_first_rows(raw: RawTable, options: FileOptions) -> RawTable:
+    """A table that was converted from text can still have its wordings or units in its first rows."""
+    if not (count := options.skip_rows):
+        return raw
+
+    def load(places: Sequence[int]) -> list[pd.Series]:
+        return [column.iloc[count:].reset_index(drop=True) for column in raw.load(places)]
+
+    return replace(raw, load=load, skipped={"skip_rows": count})

@@ -72,10 +72,14 @@ def open_workbook(opened: Opened, options: FileOptions, wanted: Collection[str])
 
 
 def _fill_merged(cells: dict[int, Any], spans: Sequence[Span]) -> int:
-    """A merged cell shows its value beside all its rows, and stores it in the first. Return the rows filled."""
+    """A merged cell shows its first row's value beside all its rows, whatever they hide. Return the rows filled."""
     count = 0
     for span in (span for span in spans if cells.get(span.first, "") != ""):
-        rows = [row for row in range(span.first + 1, span.last + 1) if cells.get(row) == ""]
+        rows = [
+            row
+            for row in range(span.first + 1, span.last + 1)
+            if cells.get(row, cells[span.first]) != cells[span.first]
+        ]
         cells.update(dict.fromkeys(rows, cells[span.first]))
         count += len(rows)
     return count

@@ -114,3 +114,41 @@ def test_rivals_are_listed_codes_are_drafted_from_labels_and_nominal_codes_are_f
 def test_fays_coefficient_is_guessed_from_the_weights():
     replicates = {"columns": r"BRRWT\d+", "method": "fay", "rho": 0.5}
     assert drafted(field("recs2015.csv.gz"))["design"] == {"weight": "NWEIGHT", "replicates": replicates}
+
+
+@pytest.mark.parametrize(
+    ("names", "labels"),
+    [
+        (
+            "HH1 HH2 LN WMINT WM6D WB4",
+            ["Cluster", "Household", "Line", "Interviewer number", "Day of interview", "Age"],
+        ),
+        ("q1 q2 q3 q4 q5 q6", ["Cluster number", "Household no.", "Line number", "Enumerator", "Team code", "Age"]),
+        ("cluster hh_no line_no interviewer interview_day household_size", None),
+    ],
+)
+def test_a_nested_id_is_found_and_no_fieldwork_number_is_an_outcome(names, labels, tmp_path):
+    rng, row, names = np.random.default_rng(1), np.arange(200), names.split()
+    columns = [row // 20 + 1, row % 20 // 2 + 1, row % 2 + 1, *rng.integers(11, 70, (3, 200))]
+    frame = pd.DataFrame(dict(zip(names, columns, strict=True))).assign(wmweight=rng.uniform(0.5, 1.5, 200))
+    pyreadstat.write_sav(frame, tmp_path / "wave.sav", column_labels=labels and [*labels, "Sample weight"])
+    spec = drafted(tmp_path / "wave.sav")
+    assert (spec["data"]["unit_id"], variables(spec) - {"~", "1"}) == (names[:3], {names[-1]})
+
+
+@pytest.mark.parametrize(
+    ("weight", "size", "scaled", "normalised"),
+    [("v005", 1e6, True, True), ("hv005", 1e6, True, True), ("v005", 1, False, True), ("weight", 40, False, False)],
+)
+def test_a_draft_says_what_a_weights_scale_does_to_totals(weight, size, scaled, normalised, tmp_path):
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({weight: size * rng.uniform(0.6, 1.4, 60), "pay": rng.normal(50, 9, 60)})
+    frame.to_csv(tmp_path / "wave.csv", index=False)
+    text = draft_spec(str(tmp_path / "wave.csv"), "wave")
+    assert (f'"{weight} / 1000000"' in text, "on the sample's scale" in text) == (scaled, normalised)
+
+
+def test_a_file_of_several_waves_is_pointed_to_adopt(tmp_path):
+    pd.concat([schools().assign(year=year) for year in (2000, 2001)]).to_csv(tmp_path / "past.csv", index=False)
+    text = draft_spec(str(tmp_path / "past.csv"), "past.csv")
+    assert all(words in text for words in ('write unit_id = "snum"', '--wave-column "year"'))

@@ -15,7 +15,7 @@ from ...design.sample import Sample
 from ...errors import InputError, counted
 from ...formulas.expressions import parse_condition, truth_of
 from ..columns import Published
-from ..constants import AS_BEFORE
+from ..constants import AS_BEFORE, MANY_BLANKS
 from ..finding import WEIGHT, Edit, Finding, Undo
 from ..waves import Wave
 from ..wording import number
@@ -48,20 +48,29 @@ def detect(wave: Wave, totals: Sequence[Published], unmatched: Unmatched) -> Ite
                 loss = loss._replace(lost=loss.lost & (False if rows is None else rows))
             usual = before[rule, column].share if (rule, column) in before else 0
             key = rule, column, outcome, total.domain
-            if key in seen or not AS_BEFORE * usual < loss.share < 1:
+            if key in seen or loss.share <= AS_BEFORE * usual:
                 continue
             seen.add(key)
-            edited = np.flatnonzero(loss.lost | loss.kept)
-            weight = np.where(loss.lost, 0, sample.weight / (1 - loss.share))[edited]
+            edit = _adjusted(sample.weight, loss)
             by_join = rows is not None and 2 * (loss.lost & rows).sum() > loss.lost.sum()
             yield Finding(
                 rule=rule,
                 sentence=_sentence(rule, column, outcome, loss, file if by_join else ""),
                 column=column,
                 level=" where ".join(filter(None, [outcome, total.domain])),
-                undo=Undo.REVERSE,
-                edit=Edit(WEIGHT, edited, weight),
+                undo=Undo.REVERSE if edit else Undo.UNKNOWN,
+                edit=edit,
+                # A filter question is blank for those who were not asked it.
+                may_be_meant=rule == "rows.domain_unknown" and last is None and not by_join,
             )
+
+
+def _adjusted(weight: Floats, loss: _Loss) -> Edit | None:
+    """Where most is lost, the rows that are left cannot say what the total was, nor how well it would be known."""
+    if loss.share > MANY_BLANKS:
+        return None
+    rows = np.flatnonzero(loss.lost | loss.kept)
+    return Edit(WEIGHT, rows, np.where(loss.lost, 0, weight / (1 - loss.share))[rows])
 
 
 def _losses(sample: Sample, total: Published) -> dict[tuple[str, str], _Loss]:
