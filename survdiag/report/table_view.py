@@ -151,7 +151,8 @@ def _readable(table: pd.DataFrame, estimate: Estimate) -> pd.DataFrame:
         }
     if estimate.definition.robust:
         table = table.drop(columns="robust_threshold")
-        table.insert(list(table).index("estimate") + 1, "robust_estimate", table.pop("robust_estimate"))
+    for name in (name for name in ("robust_estimate", "quality") if name in estimate.figures):
+        table.insert(list(table).index("estimate") + 1, name, table.pop(name))
     idle = ["ci_upper", *["outcome"] * bool((table["outcome"] == "").all())]
     idle += ["variable"] * (len(estimate.variables) == 1 and bool(estimate.definition.by))
     idle += ["std_error", "ci_lower", "cv"] * bool(estimate.sample.certain[estimate.assessed].all())
