@@ -18,7 +18,7 @@ from survdiag.gate.versions import Version
 from survdiag.store.history import OTHERS, values_of, with_history
 from survdiag.store.runs import StoredRun
 
-from ..schemas.expectations import load_expectations
+from ..schemas.expectations import Expectation, load_expectations
 from ..schemas.spec import DataSection, DesignSection, EstimateSection, ExpectationsSection, OutputSection, Part, Spec
 from .job import Job
 from .validation import ValidatedFile, validate
@@ -30,8 +30,9 @@ def rebuilt(job: Job, run: StoredRun, earlier: Sequence[StoredRun], scratch: Pat
     The decisions on earlier waves hold, as they would have. The wave's own do not. `scratch` stands in for the store.
     """
     frame = _frame_of(run, as_names(job.spec.data.unit_id))
-    spec, lacking = _as_far_as(job.spec, set(frame.columns))
+    spec, expectations, lacking = _as_far_as(job.spec, set(frame.columns))
     survey = validate(Job(spec, frame, scratch, run.summary.wave))
+    survey.expectations = expectations
     if len((imputed := frame.filter(like=" (imputation ")).columns):
         survey.sample = restored(replace(survey.sample, frame=survey.sample.frame.join(imputed)))
         survey.wave = replace(survey.wave, file=Version(survey.sample))
@@ -59,7 +60,7 @@ def _parts_of(unit: str) -> list[str]:
     return [re.sub(r"\\(.)", r"\1", part) for part in parts]
 
 
-def _as_far_as(spec: Spec, kept: Collection[str]) -> tuple[Spec, list[str]]:
+def _as_far_as(spec: Spec, kept: Collection[str]) -> tuple[Spec, list[Expectation], list[str]]:
     """The stored columns are read and derived already, so the spec's ways of reading fall away."""
     data, gate, lacking = spec.data, spec.gate, list[str]()
 
@@ -74,12 +75,16 @@ def _as_far_as(spec: Spec, kept: Collection[str]) -> tuple[Spec, list[str]]:
         raise refuse("Its run kept the columns of no table or model", "Adopt its file again.")
     design, simplified = _design(spec, kept)
     lacking += simplified
-    expected = [name for item in load_expectations(spec.expectations) for name in item.columns or ["the whole file"]]
+    # One on the file's header cannot be checked again, and no planted error would break it.
+    every = [item for item in load_expectations(spec.expectations) if item.columns is not None]
+    expectations = [item for item in every if has("an expectation", item.columns or ())]
+    # A column that has missing-value codes, even none, is read.
+    codes = {name: () for item in expectations for name in item.columns or ()} | data.missing_codes
     changes = {
         "data": DataSection(
             unit_id=data.unit_id,
             batches=data.batches if has("the batches", as_names(data.batches)) else (),
-            missing_codes={name: codes for name, codes in data.missing_codes.items() if name in kept},
+            missing_codes={name: own for name, own in codes.items() if name in kept},
             missing_text=(),
             fold_case=data.fold_case,
         ),
@@ -88,7 +93,7 @@ def _as_far_as(spec: Spec, kept: Collection[str]) -> tuple[Spec, list[str]]:
         "estimates": tables,
         "edits": tuple(rule for rule in spec.edits if has(f"the edit rule {rule.name}", rule.columns)),
         "controls": tuple(control for control in spec.controls if has("a control total", as_names(control.by))),
-        "expectations": spec.expectations if has("the expectations", expected) else ExpectationsSection(),
+        "expectations": ExpectationsSection(),
         "gate": replace(
             gate,
             top_codes={name: code for name, code in gate.top_codes.items() if name in kept},
@@ -99,7 +104,7 @@ def _as_far_as(spec: Spec, kept: Collection[str]) -> tuple[Spec, list[str]]:
         "waves": replace(spec.waves, baseline=None),
         "output": OutputSection(),
     }
-    return spec.model_copy(update=changes), lacking
+    return spec.model_copy(update=changes), expectations, list(dict.fromkeys(lacking))
 
 
 def columns_of(part: Part) -> list[str]:

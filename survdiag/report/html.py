@@ -56,7 +56,7 @@ def render_report(content: RunContent) -> str:
         "causes": open_causes,
         "accepted": [cause for cause in content.causes if not cause.is_open and cause.severity != Verdict.PASS],
         "notes": [cause for cause in content.causes if cause.severity == Verdict.PASS],
-        "headlines": headlines(content, _MOST_HEADLINES) if summary.estimates else [],
+        "headlines": [row for row in headlines(content, _MOST_HEADLINES) if summary.estimates and not row.withheld],
         "parts_counted": listed([counted(count, noun) for count, noun in counts if count]),
         "parts": parts[:_MOST_PARTS],
         "places": {part.name: place for place, part in enumerate(parts[:_MOST_PARTS], 1)},

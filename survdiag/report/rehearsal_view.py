@@ -16,7 +16,7 @@ KINDS = {
     Kind.HEAVIEST_UNIT: "Heaviest unit",
     Kind.CELL: "One cell",
     Kind.COLUMN: "Whole column",
-    Kind.COLUMN_DIVIDED: "…and too low",
+    Kind.COLUMN_DIVIDED: "Column too low",
     Kind.BLANKS: "Blanks",
 }
 VERDICTS = {Verdict.PASS: "Passed", Verdict.WARN: "Warned", Verdict.FAIL: "Blocked"}
@@ -44,7 +44,9 @@ def move_in_words(move: Move | None, *, with_errors: bool = True) -> str:
         return "nothing"
     share = "" if move.share is None else how_far(1 + move.share, 1) or "across zero"
     errors = "" if move.standard_errors is None else f"{number(move.standard_errors, 2)} SE"
-    return f"{share} ({errors})" if share and errors and with_errors else share or errors or "from zero"
+    if share and errors:
+        return f"{share} ({errors})" if with_errors else share if _is_precise(move) else errors
+    return share or errors or "from zero"
 
 
 def error_in_words(limit: Limit, size: float) -> str:
@@ -73,12 +75,13 @@ def gaps(rehearsal: Rehearsal) -> list[Limit]:
     return sorted(harmful, key=lambda limit: -_out_by(limit.worst))
 
 
+def _is_precise(move: Move) -> bool:
+    """A coefficient near zero changes by a large share at no cost. So its CV must be under a quarter."""
+    return move.share is not None and (move.standard_errors is None or abs(move.share) < move.standard_errors / 4)
+
+
 def _out_by(move: Move | None) -> float:
-    """A coefficient near zero changes by a large share at no cost, so a share counts only if the figure is precise."""
-    if move is None or move.share is None:
-        return 0.0
-    precise = move.standard_errors is None or abs(move.share) < move.standard_errors / 4
-    return abs(math.log(max(1 + move.share, 1e-3))) * precise
+    return abs(math.log(max(1 + (move.share or 0), 1e-3))) if move and _is_precise(move) else 0.0
 
 
 def answers(rehearsal: Rehearsal) -> list[Answer]:

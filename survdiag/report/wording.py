@@ -121,9 +121,12 @@ def how_far(value: float, base: float) -> str:
 
 
 def size_of(change: Change) -> str:
-    """Say how far a fault puts a figure out, as a share and, where there are any, in standard errors."""
-    share = how_far(change.before, change.after)
-    if change.by_share:
-        return share or figure(change.before - change.after)
-    errors = f"{number(change.shift, 2)} SE"
-    return f"{share} ({errors})" if share else errors
+    """Say how far a fault puts a figure out, as in "5.3% lower (2.4 SE)". A share means nothing across zero."""
+    ratio = change.before / change.after if change.after else math.nan
+    side = "higher" if change.before > change.after else "lower"
+    size = figure(abs(change.before - change.after))
+    if ratio >= 0:
+        side = side if change.after > 0 else "larger" if ratio > 1 else "smaller"
+        times = ratio if ratio >= 2 else 1 / ratio if 0 < ratio <= 0.1 else None
+        size = f"{number(times, 2)} times" if times else f"{abs(ratio - 1):.1%}"
+    return f"{size} {side}" + ("" if change.by_share else f" ({number(change.shift, 2)} SE)")
