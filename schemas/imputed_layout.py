@@ -73,8 +73,7 @@ def _counters(frame: pd.DataFrame) -> Iterator[str]:
 
 def _unit(frame: pd.DataFrame, imputation: str, first: Guesser) -> list[str]:
     """Find what tells the rows of one imputation apart, and recurs in all the others."""
-    kinds = first.frame.dtypes
-    whole = [str(name) for name in first.frame if not pd.api.types.is_float_dtype(kinds[name])]
+    whole = [str(name) for name, kind in first.frame.dtypes.items() if not pd.api.types.is_float_dtype(kind)]
     unique = [[name] for name in whole if first.frame[name].is_unique]
     count = frame[imputation].nunique()
     for names in [list(first.unit_id.columns), *unique] if unique or first.id_like else ():
@@ -133,4 +132,4 @@ def _are_plausible(run: list[str], guesser: Guesser) -> bool:
         return False
     values = values.astype(float)
     alike = (values.mean().max() - values.mean().min()) <= values.std().min() / 2
-    return bool(alike and values.count().nunique() == 1 and values.corr("spearman").min(axis=None) > 0.5)
+    return bool(alike and values.count().nunique() == 1 and values.corr("spearman").to_numpy().min() > 0.5)

@@ -75,7 +75,7 @@ class StageTerm:
         group, keys = compact(self.stratum[cluster] * cells.count + cell)
         stratum, cell = np.divmod(keys, cells.count)
         by_stratum, sampled = np.bincount(group, totals), self.sampled[stratum]
-        reached = self.whole[0] if self.whole else np.maximum(sums(cell, 1.0 * sampled, cells.count), 1)
+        reached = self.whole[0] if self.whole else np.maximum(np.bincount(cell, sampled, cells.count), 1)
         overall = sums(cell, by_stratum, cells.count) / reached
         means = np.where(self.lonely[stratum], overall[cell], by_stratum / sampled)
         empty = sampled - np.bincount(group)

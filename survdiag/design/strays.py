@@ -65,7 +65,7 @@ class Strays:
     def gap(self) -> Floats:
         """The widest gap, on the scale, between two of each unit's neighbouring amounts."""
         lower, upper = _widest_gap(self.scaled(self.values))
-        return np.nan_to_num(upper - lower)
+        return np.asarray(np.nan_to_num(upper - lower))
 
     def scaled(self, values: Floats) -> Floats:
         return np.arcsinh(values / (self.bend or 1))

@@ -185,18 +185,19 @@ class ImputedFit(Fit):
             message = f"Only some imputations can estimate {listed(list(dict.fromkeys(uneven)))}. Merge rare levels."
             raise NotAssessedError(Degeneracy.TOO_FEW_UNITS, message)
         own = {field.name: getattr(fits[0], field.name) for field in fields(Fit)}
-        return cls(**own | {"structural_outcomes": _shifting_bases(model)}, fits=tuple(fits))
+        own["structural_outcomes"] = _shifting_bases(model)
+        return cls(**own, fits=tuple(fits))
 
     @property
     def completed(self) -> tuple[Fit, ...]:
         return self.fits
 
     @property
-    def factorization(self) -> Factorization:  # type: ignore[override]
+    def factorization(self) -> Factorization:
         return self.fits[0].factorization
 
     @property
-    def design_df(self) -> int:  # type: ignore[override]
+    def design_df(self) -> int:
         return self.pooled.design_df
 
     @cached_property

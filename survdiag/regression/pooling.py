@@ -99,6 +99,6 @@ def aligned(values: Floats, rows: Ints, wanted: Ints, absent: float) -> Floats:
     if np.array_equal(rows, wanted):
         return values
     places = np.searchsorted(rows, wanted).clip(max=len(rows) - 1)
-    result = values[places]
+    result: Floats = values[places]
     result[rows[places] != wanted] = absent
     return result

@@ -1,4 +1,4 @@
-"""Quality marks: whether a cell is fit to publish, and if not, why."""
+"""Quality marks: whether a cell is fit to publish, and if not, why. They are not full disclosure control."""
 
 import numpy as np
 
@@ -8,10 +8,6 @@ from .completed import Completed, Part
 from .quality_rules import Quality
 
 OK, CAUTION, SUPPRESS = "ok", "caution", "suppress"
-CAVEAT = (
-    "These marks are not full disclosure control: a suppressed cell can still be worked out from its margins and the "
-    "other cells, since no secondary suppression is done."
-)
 
 
 def marks(rules: Quality, completed: Completed, estimate: Floats, std_error: Floats) -> dict[str, np.ndarray]:

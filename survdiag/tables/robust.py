@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -94,7 +94,7 @@ def dominant(estimate: "Estimate", accepted: Callable[[str], Collection[str]]) -
             cut = (units["robust_weight"] < units["weight"]) & (cell < len(block.crossing.labels))
             rows = np.flatnonzero(cut & ids.isin(list(chosen)))
             units, total = units.iloc[rows], block.completed.estimates[cell[rows]]
-            columns = {
+            columns: dict[str, Any] = {
                 "unit_id": ids[rows],
                 "figure": [block.words(own) for own in cell[rows].tolist()],
                 "share": divide(units["weight"] * units["value"], total),

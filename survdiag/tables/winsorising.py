@@ -34,7 +34,7 @@ def winsorised(part: Part, *, to_margin: bool) -> Winsorised:
     if not len(weighted) or (part.sample.weight[part.sample.weight > 0] == 1).all():
         return Winsorised(series.y, np.full(cells.count, np.nan))
     least, greatest = _extreme_biases(part, cells, weighted)
-    change = -(least + greatest) / 2
+    change: Floats = -(least + greatest) / 2
     if to_margin:
         whole = _extreme_biases(part, Cells(np.zeros(len(weighted), dtype=np.intp), 1), weighted)
         change = _adding_up(change, float(-(whole[0] + whole[1])[0] / 2), np.maximum(greatest, -least))

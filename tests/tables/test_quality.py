@@ -89,6 +89,14 @@ def test_a_suppressed_cell_blocks_only_through_its_margins(tmp_path):
     assert (run.verdict, run.flagged["row"][0], run.flagged["moves"][0]) == ("fail", 4, "the mean of y")
 
 
+def test_an_error_that_costs_only_its_own_cell_warns(tmp_path):
+    frame = households(1, 2000)
+    frame.loc[:14, "region"] = "island"
+    run = gated(tmp_path / "run", "quality.cv = [0.165, 0.333]", changed(frame, [3], y=lambda y: y * 14))
+    assert (run.verdict, run.flagged["row"][0]) == ("warn", 4)
+    assert run.summary["headline"].endswith("That gets the cell suppressed.")
+
+
 def test_an_error_does_not_pass_by_getting_its_own_cells_suppressed(tmp_path):
     frame = changed(households(1, 800), [3], y=lambda y: y * 1e5)
     run = gated(tmp_path / "run", "margins = true\nquality = { cv = [0.165, 0.333], dominance = [1, 0.8] }", frame)

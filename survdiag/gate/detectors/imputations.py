@@ -49,7 +49,7 @@ def _of_units(wave: Wave, name: str, strays: Strays, labels: Sequence[str], colu
             edit=Edit(name, units, others),
             units=units,
             details=(
-                f"{name} is {recorded(shown[row])} in imputation {labels[marks.argmax()]}, "
+                f"{name} is {recorded(shown[row])} in imputation {labels[int(marks.argmax())]}, "
                 f"where the rest have about {number(others[0])}",
             ),
             slips=unit_slips(shown[units], others, LEAST_SPREAD),
@@ -80,9 +80,9 @@ def _of_whole_imputations(
         yield Finding(
             rule="batch.imputation",
             surprise=found,
-            sentence=f"In imputation {labels[z.argmax()]}, {name} {words}.",
+            sentence=f"In imputation {labels[int(z.argmax())]}, {name} {words}.",
             column=name,
-            level=labels[z.argmax()],
+            level=labels[int(z.argmax())],
             undo=Undo.UNKNOWN,
         )
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from ...design.declaration import as_names
-from ...design.variance import Cells
 from ...formulas.formula import parse_formula
 from ...tables.completed import Completed
 from ...tables.crossing import Crossing
@@ -89,21 +88,27 @@ class TableTarget:
             for key in variable.series:
                 completed = variable.completed(key, crossing)
                 figures = Figures.of_completed(partial(_words, variable.words(key), crossing), completed, self.rules)
-                unpublished = self._suppressed(name, key, crossing, completed)
-                unpublished[-1] = True  # The rows that are in no cell.
-                yield _Block(key, crossing, replace(figures, estimate=np.where(unpublished, np.nan, figures.estimate)))
+                now, anyway = self._suppressed(name, key, crossing, completed)
+                anyway[-1] = True  # The rows that are in no cell.
+                estimates = np.where(anyway, np.nan, figures.estimate)
+                yield _Block(key, crossing, replace(figures, estimate=estimates, suppressed=now))
 
-    def _suppressed(self, name: str, key: str | float | None, crossing: Crossing, sound: Completed) -> Bools:
-        """Mark the cells that are suppressed both in this file and without the fault. Their movement does no harm.
+    def _suppressed(
+        self, name: str, key: str | float | None, crossing: Crossing, sound: Completed
+    ) -> tuple[Bools, Bools]:
+        """Mark the cells that this file suppresses, and those of them that would be without the fault too.
 
-        A fault that gets a cell suppressed does: otherwise an error would pass by being gross enough to dominate.
+        The second do not count at all. The first can warn, since the fault costs a cell. A cell that is lost whole
+        and the figure for the whole domain can still block, or an error would pass by being gross enough.
         """
         estimate, quality = self.estimate, self.estimate.definition.quality
         own = (b for b in estimate.blocks if (b.variable.name, b.key, b.crossing.by) == (name, key, crossing.by))
         if quality is None or (block := next(own, None)) is None:
-            return np.zeros(len(crossing.labels) + 1, dtype=bool)
-        now = np.append(estimate.figures["quality"][block.lines] == SUPPRESS, True)[crossing.places_in(block.crossing)]
-        return np.asarray(now & (marks(quality, sound, *measured(sound))["quality"] == SUPPRESS))
+            return np.zeros(len(crossing.labels) + 1, dtype=bool), np.zeros(len(crossing.labels) + 1, dtype=bool)
+        lines, places = estimate.figures.iloc[block.lines], crossing.places_in(block.crossing)
+        now = np.append(lines["quality"] == SUPPRESS, True)[places]
+        anyway = now & (marks(quality, sound, *measured(sound))["quality"] == SUPPRESS)
+        return now & np.append(lines["n"] > 0, False)[places] & bool(crossing.by), anyway
 
 
 def _words(series: str, crossing: Crossing, cell: int) -> str:
@@ -112,8 +117,3 @@ def _words(series: str, crossing: Crossing, cell: int) -> str:
 
 def crossing_of(version: Version, by: By) -> Crossing:
     return Crossing.across(version.sample, by) if version.sample.varies(*by) else version.crossing(by)
-
-
-def placed_in(crossing: Crossing, other: Crossing) -> Cells:
-    """Put the rows of another file into a crossing's cells. Those of a cell that it lacks go into the last."""
-    return Cells(other.relabelled(crossing).cell, len(crossing.labels) + 1)

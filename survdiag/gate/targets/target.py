@@ -56,6 +56,7 @@ class Figures:
     size: Floats
     n: Ints
     sampled: Bools
+    suppressed: Bools | None = None
 
     @classmethod
     def of_cells(
@@ -81,8 +82,11 @@ class Figures:
     @classmethod
     def of_completed(cls, words: Callable[[int], str], completed: Completed, rules: GateRules) -> "Figures":
         """Measure a change against the standard error that is published, which under imputation is the combined one."""
-        (series, cells, rows, sample), combined = completed.parts[0], completed.combined
-        return cls.of_cells(words, series, cells, sample.certain[rows], rules, (combined.estimate, combined.std_error))
+        known = completed.combined.estimate, completed.combined.std_error
+        each = [cls.of_cells(words, p.series, p.cells, p.sample.certain[p.rows], rules, known) for p in completed.parts]
+        # An imputation may leave a cell empty, and then says nothing of its size.
+        length, size = (np.max([getattr(own, name) for own in each], axis=0) for name in ("length", "size"))
+        return replace(each[0], length=length, size=size, n=completed.sizes, sampled=completed.sampled)
 
     def changes(self, before: Floats, rules: GateRules, compared: Bools | None = None) -> list[Change]:
         """Return the largest change from other estimates, and all that could warn. One that is lost counts as zero.
@@ -96,7 +100,10 @@ class Figures:
             compared = compared & ~(self.sampled & (self.n < FEW_UNITS))
             by_chance = -np.sqrt(2) * special.ndtri(_BY_CHANCE / max(compared.sum(), 1))
             shift = np.where(compared, np.maximum(shift - by_chance * self.sampled, 0), 0)
-        chosen = largest(shift, int(np.clip((shift > rules.warn_shift).sum(), 1, _MOST_CHANGES)))
+        order = (
+            shift if self.suppressed is None else np.where(self.suppressed, np.minimum(shift, rules.fail_shift), shift)
+        )
+        chosen = largest(order, int(np.clip((shift > rules.warn_shift).sum(), 1, _MOST_CHANGES)))
         return [
             Change(
                 self.words(k),
@@ -105,6 +112,7 @@ class Figures:
                 float(shift[k]),
                 bool(self.by_share[k]),
                 int(self.n[k]),
+                self.suppressed is not None and bool(self.suppressed[k]),
             )
             for k in chosen[shift[chosen] > 0].tolist()
         ]
@@ -117,4 +125,6 @@ def _magnitude(series: Series, cells: Cells) -> Floats:
 
 
 def largest_first(changes: Iterable[Change]) -> tuple[Change, ...]:
-    return tuple(sorted(changes, key=lambda change: -change.shift)[:_MOST_CHANGES])
+    """Suppressed cells never crowd out one that is published."""
+    kept = sorted(changes, key=lambda change: (change.suppressed, -change.shift))[:_MOST_CHANGES]
+    return tuple(sorted(kept, key=lambda change: -change.shift))
