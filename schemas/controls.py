@@ -1,9 +1,13 @@
 """Control totals, as a spec gives them or from a file."""
 
 import math
+import re
 from dataclasses import dataclass, replace
+from decimal import Decimal
 
-from survdiag.columns import as_numbers, as_text, unit_ids
+import pandas as pd
+
+from survdiag.columns import ID_SEPARATOR, as_numbers, as_text, crossed_codes, unit_ids
 from survdiag.design.declaration import as_names
 from survdiag.errors import InputError, refuse
 from survdiag.gate.detectors.controls import WHOLE_FILE
@@ -15,6 +19,7 @@ from survdiag.io.tidying import Role
 from .sources import fetch_source
 
 TOTAL = "total"
+_DECIMAL = re.compile(r"-?[0-9]{1,20}(\.[0-9]{1,8})?")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +49,22 @@ class ControlSection(FileOptions):
         if not all(0 <= total < math.inf for total in totals.values()) or not any(totals.values()):
             raise refuse("A control total is blank or negative, or all are zero", "Give the population's counts.")
         return Control(by=by, totals=totals, tolerance=self.tolerance)
+
+
+def spelt_as(control: Control, frame: pd.DataFrame) -> Control:
+    """Name a control's cells as the file does, where only zeros tell them apart: 01 for 1, or 0.70 for 0.7."""
+    if not control.by:
+        return control
+    cells = crossed_codes(frame, control.by)[1]
+    spelling = {_without_spare_zeros(cell): cell for cell in cells}
+    totals = {spelling.get(_without_spare_zeros(key), key): total for key, total in control.totals.items()}
+    unambiguous = len(spelling) == len(cells) and len(totals) == len(control.totals)
+    return replace(control, totals=totals) if unambiguous else control
+
+
+def _without_spare_zeros(cell: str) -> str:
+    parts = cell.split(ID_SEPARATOR)
+    return ID_SEPARATOR.join(f"{Decimal(part).normalize():f}" if _DECIMAL.fullmatch(part) else part for part in parts)
 
 
 def _read_totals(file: FileOptions, by: tuple[str, ...], fetch: Fetch) -> dict[str, float]:

@@ -9,6 +9,7 @@ class Convention:
     """A survey's usual column names, as patterns in order of preference. It is recognized by its weight.
 
     That weight is stored `scale` times too large. Where its name is a common one, the file `needs` another column too.
+    `fieldwork` matches the columns that say where, when and by whom a record was collected.
     """
 
     name: str
@@ -20,9 +21,11 @@ class Convention:
     advice: str = ""
     scale: int = 1
     needs: str = ".*"
+    fieldwork: str = ""
 
 
 _DHS = 1_000_000
+_DHS_FIELDWORK = r"[HM]?V0(0[0-8]|1[6-8]|2[0-37-9]|3[0-2])A?"
 
 CONVENTIONS = (
     Convention(
@@ -57,9 +60,14 @@ CONVENTIONS = (
         ["V022", "V023"],
         ["V021", "V001"],
         scale=_DHS,
+        fieldwork=_DHS_FIELDWORK,
     ),
-    Convention("DHS", ["HV005"], [["HHID"]], ["HV022", "HV023"], ["HV021", "HV001"], scale=_DHS),
-    Convention("DHS", ["MV005"], [["MCASEID"]], ["MV022", "MV023"], ["MV021", "MV001"], scale=_DHS),
+    Convention(
+        "DHS", ["HV005"], [["HHID"]], ["HV022", "HV023"], ["HV021", "HV001"], scale=_DHS, fieldwork=_DHS_FIELDWORK
+    ),
+    Convention(
+        "DHS", ["MV005"], [["MCASEID"]], ["MV022", "MV023"], ["MV021", "MV001"], scale=_DHS, fieldwork=_DHS_FIELDWORK
+    ),
     Convention(
         "MICS",
         ["wmweight", "mnweight", "chweight", "fsweight", "hhweight"],
@@ -67,6 +75,7 @@ CONVENTIONS = (
         ["stratum"],
         ["PSU", "HH1"],
         needs="HH1",
+        fieldwork=r"HH[1-5][DMY]?|LN|HL1|(WM|MWM|UF|FS)([1-7][DMY]?|INT|FIN)|HHINT",
     ),
     Convention(
         "IPUMS",

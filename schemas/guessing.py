@@ -38,7 +38,8 @@ _NUMBERED = (
     r"\b(household|hh|hhold|dwelling|structure|family|line|person|member|respondent|serial|sequence|cluster|segment|"
     r"block|questionnaire|school|class|student|firm|establishment|plot|visit|batch)( s)? ?(no|nr|num|number|code)\b"
     r"(?! (of|in|per|living|aged?)\b)|\b(numero (de|du|del?)|n de) (l )?(menage|ligne|grappe|hogar|linea|vivienda)\b|"
-    r"^(nro|no|num) (hogar|vivienda|menage|ligne)$|^(hh|haushalts|personen|lfd) ?(nr|nummer)$"
+    r"^(nro|no|num) (hogar|vivienda|menage|ligne)$|^(hh|haushalts|personen|lfd) ?(nr|nummer)$|"
+    r"^(hh|hhold|household|dwelling|line|ln|hogar|menage)$"
 )
 _FIELDWORK = (
     r"interviewer|enumerator|supervisor|field ?(editor|worker|team)|\bteam (no|nr|number|code)|data entry|\bkeyer|"
@@ -287,6 +288,7 @@ class Guesser:
         taken |= {*self.id_like, *(self.replicates.columns if self.replicates else ())}
         designed = rf"{_STRATUM}|{_PSU}|{_FPC}|wgt|^wt|\bjk|replic|(num|code)$"
         free = [name for name in self.frame.columns if name not in taken and not self.says(name, designed)]
+        free = [name for name in free if not re.fullmatch(self.convention.fieldwork, name, re.IGNORECASE)]
         return [name for name in free if self.frame[name].nunique() > 1 and not self.is_fieldwork(name)]
 
     def classifies(self, name: str) -> bool:

@@ -1,5 +1,7 @@
 """Fetching what a spec names, from a file or a database, with secrets from the environment or from Prefect."""
 
+from typing import Any
+
 from survdiag.errors import ReadError, refuse
 from survdiag.io.database import from_environment
 from survdiag.io.parts import Fetched, fetch_options
@@ -19,7 +21,7 @@ def _secret(name: str) -> str:
     from prefect.blocks.system import Secret
 
     try:
-        block: Secret[object] = Secret.load(name.removeprefix(_BLOCK), _sync=True)  # type: ignore[assignment, call-arg]
+        block: Any = Secret.load(name.removeprefix(_BLOCK), _sync=True)  # type: ignore[call-arg]
     except ValueError:
         raise refuse(f"There is no secret {name!r}", "Save it with Secret(value=...).save(NAME).") from None
     except Exception as error:  # Prefect's client has errors of its own.

@@ -36,7 +36,7 @@ def uncut(stored: Floats, length: int, *, hexadecimal: bool) -> Floats:
     gap = np.ldexp(1.0, 4 * -(-exponent // 4) - 8 * (length - 1) if hexadecimal else exponent - (8 * length - 11))
 
     def fits(decimals: Floats, rows: Ints) -> Bools:
-        return (size[rows] <= decimals) & (decimals < size[rows] + gap[rows])
+        return np.asarray((size[rows] <= decimals) & (decimals < size[rows] + gap[rows]))
 
     return np.copysign(_shortest(size, size + gap / 2, range(1, 16), fits), stored)
 
@@ -54,6 +54,12 @@ def _shortest(stored: Floats, centre: Floats, digits: Iterable[int], fits: Calla
         result[rows[found]] = decimals[found]
         rows, whole_digits = rows[~found], whole_digits[~found]
     return result
+
+
+def nearly(numbers: Floats, typed: float) -> Bools:
+    """Mark what a 32-bit float cannot tell from a fraction, such as the .69999999 that Stata exports for 0.7."""
+    with np.errstate(over="ignore"):
+        return np.asarray((numbers.astype(np.float32) == np.float32(typed)) & (typed % 1 > 0))
 
 
 def is_stored_form(recorded: str | None, typed: str | None) -> bool:

@@ -32,6 +32,7 @@ from survdiag.io.reading import SurveyTable
 from survdiag.store.history import old_acceptances, with_history
 from survdiag.store.summary import ModelIdentity
 
+from ..schemas.controls import spelt_as
 from ..schemas.expectations import Expectation, load_expectations
 from ..schemas.spec import EstimateSection, ModelSection, Part, Spec
 from .capacity import require_room
@@ -118,7 +119,7 @@ class ValidatedFile:
                 raise refuse(
                     f"it makes {len(groups):,} groups, and the limit is {MOST_GROUPS:,}", "Group more coarsely.", by
                 )
-        self.controls = [control.load(job.read) for control in self.spec.controls]
+        self.controls = [spelt_as(control.load(job.read), self.sample.frame) for control in self.spec.controls]
         self.digests = [digest for _, digest in table.digests]
         self.finding_decisions = accepted_findings(self.decisions, job.wave, self.digests)
         history, self._gaps = job.history(self.digests[0])
@@ -143,7 +144,10 @@ class ValidatedFile:
         """Return what the detectors cannot know of a wave of these rows: its losses, labels and broken edit rules."""
         tables = [table for table in self.spec.estimates if table.statistic == "total"]
         totals = [published_by(table, name) for table in tables for name in table.named_columns]
-        read = [*losses.detect(wave, totals, self._unmatched), *coding.label_memos(wave, self.table.labels.values)]
+        read: list[Finding | Memo] = [
+            *losses.detect(wave, totals, self._unmatched),
+            *coding.label_memos(wave, self.table.labels.values),
+        ]
         edits = self.edits and (self.edits if wave is self.wave else EditCheck.of(self.spec.edits, wave))
         return [*read, *(edits.findings if edits else ())]
 

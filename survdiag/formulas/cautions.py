@@ -8,6 +8,7 @@ import pandas as pd
 from ..columns import as_text, has_few_values, is_number, parse_numbers, without_zeros
 from ..dates import could_be_a_code, date_literal, surely_dates
 from ..errors import counted, nearest
+from ..precision import narrow_type, nearly
 from .expressions import Expression, parse_condition
 from .formula import Formula
 
@@ -24,6 +25,7 @@ def cautions(
     conditions = [parse_condition(domain) for domain in domains if domain is not None]
     coded = [*groups, *(name for value in (*values, *conditions) for name in value.uses)]
     found = [sentence for expression in (*conditions, *values) for sentence in _absent_levels(expression, frame)]
+    found += [sentence for expression in (*conditions, *values) for sentence in _near_misses(expression, frame)]
     found += [sentence for name in dict.fromkeys(coded) for sentence in _respelt_codes(name, frame[name])]
     found += [bare_date(name) for formula in formulas for name in formula.bare_columns if surely_dates(frame[name])]
     return list(dict.fromkeys(found))
@@ -53,6 +55,19 @@ def _absent_levels(expression: Expression, frame: pd.DataFrame) -> Iterator[str]
             numbers = parse_numbers(column)[0]
             if has_few_values(numbers) and value not in numbers:
                 yield f"No row has {name} = {value}, which {expression.text!r} names. Check the codebook."
+
+
+def _near_misses(expression: Expression, frame: pd.DataFrame) -> Iterator[str]:
+    """A number that was once a 32-bit float, or was computed, can fall just on the wrong side of the one it means."""
+    for name, _, value in expression.comparisons():
+        if isinstance(value, float) and value % 1 and is_number(frame[name]) and narrow_type(frame[name]) is None:
+            numbers = parse_numbers(frame[name])[0]
+            near = numbers[nearly(numbers, value) & (numbers != value)]
+            if len(near) > len(set(near)):
+                yield (
+                    f"{name} is not quite {value} in {counted(len(near), 'row')}, by a rounding error, and "
+                    f"{expression.text!r} tells them apart. Round it, or compare with a number between its values."
+                )
 
 
 def _respelt_codes(name: str, column: pd.Series) -> Iterator[str]:

@@ -50,5 +50,7 @@ def combined(pieces: Sequence[pd.Series], rows: int) -> pd.Series:
     if not filled:
         return constant("", rows)
     if any(map(is_number, filled)) and not any(len(parse_numbers(piece)[1]) for piece in filled):
-        return pd.concat([pd.Series(as_numbers(piece), index=piece.index) for piece in filled]).reindex(range(rows))
-    return pd.concat([as_text(piece) for piece in filled]).reindex(range(rows))
+        filled = [pd.Series(as_numbers(piece), index=piece.index) for piece in filled]
+    else:
+        filled = [as_text(piece) for piece in filled]
+    return pd.concat(filled).reindex(range(rows))

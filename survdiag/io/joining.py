@@ -32,7 +32,7 @@ def match(
         raise InputError(Problem.at(repeated, cause, remedy, on[0], theirs[repeated]))
     places = theirs.get_indexer(ours)
     if (places < 0).any() and unused(places, len(theirs)):
-        places = _respelt(places, ours, *(_plain(keys, on, fold_case) for keys in (links, own)), name, raw)
+        places = _respelt(places, ours, _plain(links, on, fold_case), _plain(own, on, fold_case), name, raw)
     if (places < 0).all():
         raise refuse(f"no row of {name!r} matches", "Keys must be written alike in both files.", on[0])
     left = unused(places, len(theirs))

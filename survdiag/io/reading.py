@@ -131,8 +131,10 @@ def read_survey(
         else:
             matched = joining.match(links, own, on, file.name, file.raw, fold_case=request.fold_case)
             unmatched |= dict.fromkeys(map(str, part.columns), (file.name, lost := matched < 0))
-            counts = {"matched": int((~lost).sum()), "unmatched": int(lost.sum())}
-            joined.append(JoinedRows(**vars(file.rows(len(own))), **counts, unused=joining.unused(matched, len(own))))
+            left, unused = int(lost.sum()), joining.unused(matched, len(own))
+            joined.append(
+                JoinedRows(**vars(file.rows(len(own))), matched=len(lost) - left, unmatched=left, unused=unused)
+            )
             frame, links = joining.extend(frame, part, matched), joining.extend(links, own, matched)
         notes += [f"{file.name}: {note}" if joins else note for note in dict.fromkeys(file.raw.notes)]
     account = RowAccount(source=files[0].rows(len(frame)), joins=tuple(joined))

@@ -16,7 +16,7 @@ from ..dates import Spelling, as_dates, as_days, from_counts, looks_like_dates, 
 from ..errors import InputError, counted, listed
 from ..formulas.cautions import bare_date
 from ..formulas.expressions import may_be_dates
-from ..precision import narrow_type, widened
+from ..precision import narrow_type, nearly, widened
 from . import damage, notation
 from .markers import MISSING_NUMBER, MISSING_TEXT, NONE, NUMBER_LIKE, UNANSWERED, none_may_be_zero
 from .source import Epoch, RawTable, header_key
@@ -69,6 +69,7 @@ class Tidier:
             column = column.astype(column.cat.categories.dtype)
         if types.is_float_dtype(column.dtype) and role in (Role.ID, Role.CODE):
             damage.require_exact(name, column)
+            self.file.warnings.extend(damage.zeroed_digits(name, as_text(column[column >= 1e15])))
         levels = as_text(pd.Series(column.cat.categories)) if isinstance(column.dtype, pd.CategoricalDtype) else None
         if not is_number(column):
             column = self._from_text(name, trimmed(column), role, codes)
@@ -95,7 +96,9 @@ class Tidier:
         elif self.dates or surely_dates(column):
             # Labels that are only grouped by can stay as they are written.
             with suppress(InputError):
-                column = as_dates(column, self.dates)
+                before, column = column, as_dates(column, self.dates)
+                if not self.file.typed and not column.equals(before):
+                    self.notes.append(f"{name}: read as dates, and written as in 2026-03-01.")
         return pd.Series(as_days(column)) if role == Role.NUMBER else column
 
     def _without_missing_text(self, name: str, text: pd.Series, role: Role, codes: Sequence[float | str]) -> pd.Series:
@@ -150,7 +153,9 @@ class Tidier:
         if words.empty and len(nones) and self._keeps_none(name, role, len(nones), numbers):
             return self._one_spelling(name, text.mask(text.index.isin(markers.index.difference(nones.index))))
         # Codes stay text if numbers would lose something: a leading zero, a digit, or what tells 1.1 from 1.10.
-        as_written = role in (Role.CATEGORY, Role.OTHER) and bool(present.str.match(r"0[0-9]|[0-9]{16}").any())
+        as_written = role in (Role.CATEGORY, Role.OTHER) and bool(
+            present.str.match(r"0[0-9]|[0-9]{16}|[0-9]+[Ee][0-9]+$").any()
+        )
         if role == Role.CATEGORY and words.empty and text[~np.isnan(numbers)].nunique() > pd.Series(numbers).nunique():
             self.notes.append(f"{name}: some codes are equal as numbers but written differently, and were kept apart.")
             as_written = True
@@ -221,7 +226,10 @@ class Tidier:
             # A code such as 99999999 is stored as the nearest number that the type has.
             with np.errstate(over="ignore"):
                 values, numbers = values.astype(np.float64), numbers.astype(kind).astype(np.float64)
-        if (coded := values.isin(numbers)).any():
+        coded = values.isin(numbers)
+        for fraction in numbers[numbers % 1 > 0]:
+            coded |= nearly(as_numbers(values), fraction)
+        if coded.any():
             self.notes.append(f"{name}: missing_codes made {counted(int(coded.sum()), 'value')} missing.")
         return column.mask(coded)
 

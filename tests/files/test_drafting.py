@@ -125,6 +125,8 @@ def test_fays_coefficient_is_guessed_from_the_weights():
         ),
         ("q1 q2 q3 q4 q5 q6", ["Cluster number", "Household no.", "Line number", "Enumerator", "Team code", "Age"]),
         ("cluster hh_no line_no interviewer interview_day household_size", None),
+        ("cluster household line enumerator supervisor rooms", None),
+        ("HH1 HH2 LN WMINT WM6D WB4", None),
     ],
 )
 def test_a_nested_id_is_found_and_no_fieldwork_number_is_an_outcome(names, labels, tmp_path):

@@ -17,6 +17,7 @@ from pyarrow import parquet
 import survdiag
 from support import close
 from survdiag import InputError
+from survdiag.gate.detectors import controls
 from survdiag.precision import is_stored_form, uncut, widened
 
 SHARES = cycle(0.3, 0.7, 0.8, 9.9)
@@ -55,12 +56,34 @@ STORED = {
 
 
 @pytest.mark.parametrize("form", STORED)
-def test_a_stored_decimal_equals_that_of_a_domain_a_missing_code_and_a_control(form, tmp_path):
+def test_a_stored_decimal_equals_that_of_a_domain_and_a_missing_code(form, tmp_path):
     data = STORED[form](tmp_path)
     data = (data if isinstance(data, dict) else {"path": data}) | {"missing_codes": {"x": [9.9]}}
     found = read(tmp_path, data, TOTAL | {"by": "x", "domain": "x in [0.7, 0.8]"})
     np.testing.assert_array_equal(found.sample.frame.x[:4], [0.3, 0.7, 0.8, np.nan])
     assert (found.rows.parts[0].in_cell, found.wave.file.cells(("x",))[1]) == (N / 2, ["0.3", "0.7", "0.8"])
+
+
+@pytest.mark.parametrize("export", ["{:.8g}".format, float])
+def test_a_float_that_was_widened_before_it_came_is_a_missing_code_and_warns_in_a_domain(export, tmp_path):
+    data = write(survey(x=[export(float(np.float32(share))) for share in SHARES]), tmp_path, "csv")
+    found = read(tmp_path, data | {"missing_codes": {"x": [9.9]}}, TOTAL | {"domain": "x >= 0.7"})
+    assert (found.sample.frame.x.isna().sum(), "x is not quite 0.7 in 30 rows" in found.doubts[0]) == (30, True)
+
+
+@pytest.mark.parametrize(
+    ("stored", "keys"),
+    [
+        (np.float32([0.7, 1]), ["0.70", "1.0"]),
+        (["01", "10"], ["1", "10"]),
+        ([1, 10], ["01", "10"]),
+        (["1E5", "2E5"],) * 2,
+    ],
+)
+def test_a_controls_cells_are_those_of_the_file(stored, keys, tmp_path):
+    data = write(survey(x=np.tile(stored, N // 2), w=2.0), tmp_path, "parquet")
+    found = read(tmp_path, data, controls=[{"by": "x", "totals": dict.fromkeys(keys, N)}])
+    assert list(controls.detect(found.sample, found.controls)) == []
 
 
 @pytest.mark.parametrize("kind", ["float32", "Float32", "float32[pyarrow]"])

@@ -62,7 +62,7 @@ def _ends_with_units(sample: Sample) -> bool:
 
 
 def _error_factor(fraction: Floats) -> Floats:
-    return np.sqrt(1 - np.minimum(fraction, 1))
+    return np.asarray(np.sqrt(1 - np.minimum(fraction, 1)))
 
 
 def _against_the_size(sample: Sample) -> Iterator[str]:
