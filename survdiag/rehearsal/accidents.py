@@ -1,5 +1,6 @@
 """The errors that a rehearsal plants. Each comes in rising sizes, so that its smallest stopped can be searched for."""
 
+import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -139,10 +140,10 @@ def _scaled(wave: Wave, name: str, rows: Ints, factors: Floats, place: int) -> E
     """Another weight makes another design, so that takes a frame."""
     if name != WEIGHT:
         return Edit(name, rows, as_numbers(wave.sample.frame[name])[rows] * factors[place])
-    frame = _records(wave)
-    weight = np.array(as_numbers(frame[column := str(wave.sample.design.weight)]))
-    weight[rows] *= factors[place]
-    return frame.assign(**{column: weight})
+    frame, multiple = _records(wave), np.ones(len(wave.sample.weight))
+    multiple[rows] = factors[place]
+    weights = frame.filter(regex=rf"^({re.escape(str(wave.sample.design.weight))}|{WEIGHT})( \(imputation \d+\))?$")
+    return frame.assign(**{column: as_numbers(frame[column]) * multiple for column in weights.columns})
 
 
 def _to_blank(wave: Wave, name: str) -> Ints:

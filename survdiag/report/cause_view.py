@@ -75,7 +75,7 @@ def _told(entry: Entry, cause: Cause, name: str, part: ModelResult | None, accep
         undo=finding.undo,
         together="others like it" in ruling.detail,
         symptoms=list(dict.fromkeys(f.text for f in cause.findings if f is not finding))[:_MOST_SYMPTOMS],
-        decisions=list(filter(None, [acceptances.decision_on(cause)])),
+        decision=acceptances.decision_on(cause),
         arguments=["--finding", name] if name else [],
     )
     if part is None:
@@ -85,11 +85,10 @@ def _told(entry: Entry, cause: Cause, name: str, part: ModelResult | None, accep
     view = replace(view, units=_units(part, listed, str(finding.undo or "")), unit_count=len(listed))
     if cause.whole:
         return _Told(view, finding, [])
-    ids, named = listed["unit_id"].tolist(), set(listed["unit_id"])
+    ids = listed["unit_id"].tolist()
     view = replace(
         view,
         fault=f"{view.units[0].fault}." if len(ids) == 1 else view.fault,
-        decisions=view.decisions or [d for d in part.decisions if d.unit_id in named],
         arguments=_naming(ids, finding) or ["--finding", str(entry.number), f"--model={part.name}"],
     )
     return _Told(view, finding, ids)
@@ -119,7 +118,6 @@ def _once(alike: Sequence[_Told]) -> Sequence[_Told]:
         unit_count=count,
         stakes=list(stakes.values()),
         together=False,
-        decisions=[decision for view in views for decision in view.decisions],
         arguments=_naming(ids, finding),
     )
     return [_Told(joined, finding, ids)]

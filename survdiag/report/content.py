@@ -60,6 +60,7 @@ class CauseView:
         stakes: The figures that it moves, the one that decides first.
         undo: How it was undone to measure them, and whether `together` with others like it.
         past: The first of those figures beside its values in the released waves.
+        decision: Its acceptance as a whole. Those of its units are in the run's ledger.
         arguments: What `survdiag review accept` takes to accept it, if one command can.
     """
 
@@ -79,7 +80,7 @@ class CauseView:
     symptoms: Sequence[str] = ()
     evidence: Picture | None = None
     past: Picture | None = None
-    decisions: Sequence[Decision] = ()
+    decision: Decision | None = None
     arguments: Sequence[str] = ()
 
     @property
@@ -148,7 +149,6 @@ class ModelResult:
         rows: The rows of the file that it assessed.
         rulings: Its word on each of the wave's causes that bears on it.
         flags: For each row that some diagnostic flags, counted from 1, which do: by family and statistic.
-        decisions: The acceptances in force for the units on its list.
     """
 
     summary: PartSummary
@@ -164,7 +164,6 @@ class ModelResult:
     cells: CellsView | None = None
     headlines: Sequence[Headline] = ()
     flags: pd.DataFrame | None = None
-    decisions: Sequence[Decision] = ()
 
     @property
     def name(self) -> str:

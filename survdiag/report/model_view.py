@@ -19,7 +19,7 @@ from ..io.source import Labels
 from ..store.files import unit_file
 from ..store.summary import ModelIdentity, ModelSummary, PartSummary, Reason, TableSummary
 from .content import ModelResult, Picture, Section
-from .part_view import decisions_in_force, gate_summary, shown_units, unit_details
+from .part_view import gate_summary, shown_units, unit_details
 from .plots.catalogue import COEFFICIENTS, charts
 from .plots.svg import as_picture
 from .wording import p_value
@@ -100,7 +100,6 @@ def model_result(
         rows=result.model.rows if result.fit else result.model.rows[:0],
         rulings=result.gate.rulings,
         flags=_flags(result),
-        decisions=decisions_in_force(result.flagged, accepted),
     )
     shown, model = shown_units(bare.flagged, brief=brief), result.model
     names = [*model.formula.columns, *filter(None, [model.variance_column])]

@@ -9,7 +9,7 @@ from ..arrays import Floats
 from ..design.sample import Sample
 from ..gate.assessment import Assessment
 from ..gate.review_list import NOTE
-from ..gate.reviews import Acceptances, Decision, recorded_values
+from ..gate.reviews import Acceptances, recorded_values
 from ..gate.rulings import OPEN
 from ..gate.wording import number
 from ..io.source import Labels
@@ -77,20 +77,10 @@ def unit_details(
             detail["In each imputation"] = [
                 (name, ", ".join(_tidy(own[place][name]) for own in each)) for name in imputed
             ]
-        if decision := _decision_on(unit_id, driver, accepted):
+        if decision := accepted.units.get((unit_id, driver)) or accepted.units.get((unit_id, None)):
             detail["Accepted"] = [("by", decision.reviewer), ("on", decision.time), ("because", decision.reason)]
         details.append(detail)
     return details
-
-
-def decisions_in_force(flagged: pd.DataFrame, accepted: Acceptances) -> list[Decision]:
-    done = flagged[flagged["status"] != OPEN]
-    found = (_decision_on(unit_id, driver, accepted) for unit_id, driver in done[["unit_id", "driver"]].to_numpy())
-    return [decision for decision in found if decision]
-
-
-def _decision_on(unit_id: str, column: str, accepted: Acceptances) -> Decision | None:
-    return accepted.units.get((unit_id, column)) or accepted.units.get((unit_id, None))
 
 
 def _tidy(cell: str | None) -> str:

@@ -88,11 +88,11 @@ def _acceptances(content: RunContent) -> list[Acceptance]:
     """A reviewer's reason is free text, and may name a unit, so it stays in the report."""
     findings: dict[tuple[str, str], list[str]] = {}
     for cause in content.causes:
-        for decision in (decision for decision in cause.decisions if decision.finding is not None):
+        if decision := cause.decision:
             findings.setdefault((decision.reviewer, decision.time[:10]), []).append(first_sentence(cause.summary))
     units: dict[tuple[str, str], set[tuple[str, str]]] = {}
-    for decision in (decision for part in content.models for decision in part.decisions):
-        subject = decision.unit_id, decision.column or "all their values"
+    for decision in (decision for own in content.accepted_units.values() for decision in own):
+        subject = decision.unit_id, decision.column or ("leaving the file" if decision.finding else "all their values")
         units.setdefault((decision.reviewer, decision.time[:10]), set()).add(subject)
     return [
         Acceptance(*who, " ".join([*_of_findings(findings.get(who, ())), *_of_units(units.get(who, ()))]))
@@ -110,4 +110,4 @@ def _of_units(subjects: Collection[tuple[str, str]]) -> Iterator[str]:
     if subjects:
         columns = Counter(sorted(column for _, column in subjects))
         detail = listed([f"{column} ({count:,})" for column, count in columns.most_common()], 4)
-        yield f"The answers of {counted(len({unit for unit, _ in subjects}), 'unit')}, as they stand: {detail}."
+        yield f"{counted(len({unit for unit, _ in subjects}), 'unit')}, for {detail}."

@@ -22,7 +22,7 @@ from ..tables.estimation import Estimate
 from ..tables.robust import UNALTERED, dominant
 from .content import CellsView, ModelResult, Picture
 from .headlines import table_headlines
-from .part_view import decisions_in_force, gate_summary, shown_units, unit_details
+from .part_view import gate_summary, shown_units, unit_details
 from .plots.exhibits import remaining_error_picture
 from .spreadsheets import csv_bytes
 from .table_changes import Earlier, earlier_blocks, leading_units
@@ -74,7 +74,6 @@ def table_result(
         rulings=gate.rulings,
         cells=_cells(estimate, earlier, marks),
         headlines=table_headlines(str(identity["name"]), estimate, earlier),
-        decisions=decisions_in_force(flagged, accepted),
     )
 
 

@@ -5,20 +5,24 @@ import shutil
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from markdown_it import MarkdownIt
 
 from builders import Series, changed, firms, households, table
 from prefect_survdiag.flows import run_gate
 from prefect_survdiag.tasks.job import Job
+from prefect_survdiag.tasks.rehearsal_gate import Planted, Replayed
 from prefect_survdiag.tasks.rehearsal_waves import rebuilt
 from prefect_survdiag.tasks.rehearsing import rehearse
 from prefect_survdiag.tasks.validation import validate
 from survdiag.gate.detection import detect
-from survdiag.gate.finding import Edit
+from survdiag.gate.finding import WEIGHT, Edit
 from survdiag.gate.waves import Focus
+from survdiag.rehearsal.accidents import in_column
 from survdiag.rehearsal.search import first_true
 from survdiag.report.rehearsal_output import rehearsal_markdown, render_rehearsal
+from survdiag.store.runs import StoredRun
 
 BY_REGION = "statistic = 'total'\nof = 'y'\nby = 'region'\n"
 
@@ -163,6 +167,17 @@ def test_a_run_that_kept_less_of_its_design_is_replayed_under_a_simpler_one(tmp_
     assert lacking == ["the exact standard errors, for want of size"]
     assert survey.wave.panel.common == 240
     assert survey.sample.weight.sum() == pytest.approx(3 * 900)
+
+
+def test_an_error_in_the_weights_reaches_every_imputation(tmp_path):
+    series, frame = table(tmp_path, BY_REGION, design="weight = 'w'\nimputation = 'k'"), households(0, 80)
+    run = series.release("w", pd.concat([frame.assign(k=k, y=frame.y + k, w=frame.w + k) for k in (1, 2)]))
+    job = Job(series.spec, frame)
+    base = Replayed(rebuilt(job, StoredRun(run.folder), [], tmp_path / "scratch")[0], [0.04])
+    (accident,) = (each for each in in_column(base.wave, WEIGHT) if each.kind == "column")
+    spoilt = Planted(base, WEIGHT, accident.planted(accident.sizes.index(2)))
+    assert [each.weight.sum() for each in spoilt.file.sample.completed] == pytest.approx([2e6 + 160, 2e6 + 320])
+    assert spoilt.worst_move().share == pytest.approx(1)
 
 
 @pytest.mark.parametrize("rows", [np.array([7]), np.arange(100), np.arange(800)], ids=["unit", "cell", "column"])

@@ -36,11 +36,25 @@ def test_it_says_what_the_signer_needs_and_nothing_of_any_unit(visit, cli, tmp_p
         f"{now / 1e6:.2f} million", f"{last / 1e6:.2f} million", f"{now / last - 1:+.1%}"
     ]  # fmt: skip
     assert hashlib.sha256(path.read_bytes()).hexdigest() in page.inner_text("#files")
-    assert re.search(r"a reviewer\s+\d{4}-\d\d-\d\d\s+The answers of 1 unit.*: y \(1\)", page.inner_text("#accepted"))
+    assert re.search(r"a reviewer\s+\d{4}-\d\d-\d\d\s+1 unit, for y \(1\)", page.inner_text("#accepted"))
     assert "against the released wave first" in page.inner_text("#checked")
     assert "does not use: x, w and remark" in page.inner_text("#unchecked")
     for run in (blocked, released):
         assert not re.search("SECRET|765,?432", summary_of(run).read_text(encoding="utf-8"))
+
+
+def test_it_names_who_accepted_a_unit_s_leaving_and_a_broken_edit_rule(cli, tmp_path):
+    series = table(tmp_path, TOTAL + "[[edits]]\nrule = 'x >= 0'\nseverity = 'fail'\n", design="")
+    series.release("first", firms(n=200))
+    second = changed(firms(n=200, year=1), [50], x=-1).drop([0, 1])
+    blocked = series.gate("second", second)
+    cli("review", "accept", blocked.folder, "f0", "f1", "--reason", "They closed", "--by", "one")
+    cli("review", "accept", blocked.folder, "f50", "--reason", "A credit", "--by", "another")
+    released = series.release("second", second)
+    text = summary_of(released).read_text(encoding="utf-8")
+    assert re.search(r">one<.*?2 units, for leaving the file \(2\)", text)
+    assert re.search(r">another<.*?1 unit, for x \(1\)", text)
+    assert "They closed" in (released.folder / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_figure_that_a_few_units_decide_is_withheld(tmp_path):
