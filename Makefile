@@ -35,6 +35,7 @@ bench-gate: .venv/.bench
 	$(BIN)/python benchmarks/flags.py
 	$(BIN)/python benchmarks/gate.py $(if $(FIELD),--field $(FIELD))
 	$(if $(SERIES),$(BIN)/python benchmarks/surveys.py --series $(SERIES))
+	$(if $(SERIES),$(BIN)/python benchmarks/rehearsal.py --series $(SERIES))
 	$(if $(and $(FIELD),$(SERIES)),$(BIN)/python benchmarks/thresholds.py --field $(FIELD) --series $(SERIES))
 	$(if $(FIELD),for trial in accidents series families tables ranking; do \
 		$(BIN)/python benchmarks/$$trial.py --field $(FIELD) || exit; done)

@@ -38,6 +38,10 @@ class Cause:
     def columns(self) -> list[str]:
         return sorted({finding.column for finding in self.findings} - {""})
 
+    def columns_besides(self, column: str) -> list[str]:
+        """Return the other columns at fault. One that has only ceased to go with this one is not."""
+        return sorted({finding.column for finding in self.findings if _partner(finding) != column} - {"", column})
+
 
 def gather(findings: Sequence[Finding], wave: Wave, thresholds: Thresholds) -> list[Cause]:
     """Keep what is surprising, blame each value once, and join what belongs together."""

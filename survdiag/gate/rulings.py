@@ -215,6 +215,6 @@ def _in_words(
         sentences.append(f"{finding.undo}{', here and in others like it' * item.together}, {describe(change)}.")
         if change.shift > rules.fail_shift and not policy.failing_change(item.harm, rules):
             sentences.append(f"That {'gets the cell suppressed' if change.suppressed else 'is within the tolerance'}.")
-    if others := [name for name in cause.columns if name != finding.column]:
+    if others := cause.columns_besides(finding.column):
         sentences.append(f"The same cause shows in {listed(others)}.")
     return " ".join(sentences)

@@ -248,7 +248,7 @@ def test_a_small_panel_that_shifts_as_a_whole_is_judged_by_its_paired_change(fac
     panel = Series(tmp_path, "y ~ 1", "")
     panel.release("y0", firms(n=60))
     run = panel.gate("y1", firms(n=60, year=1).assign(y=lambda d: (d.y * factor).round()))
-    assert (run.verdict, listed_rows(run), "y of the same units" in run.summary["headline"]) == (
+    assert (run.verdict, listed_rows(run), "y in the same units" in run.summary["headline"]) == (
         verdict,
         set(),
         factor != 1.1,

@@ -18,7 +18,7 @@ from ..wording import number
 _MEASURES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "weight_total": ("the weight total", np.exp),
     "level": ("the typical {column}", np.exp),
-    "growth": ("the {column} of the same units", np.exp),
+    "growth": ("{column} in the same units", np.exp),
     "tail": ("the length of the upper tail of {column}", np.exp),
     "blank_share": ("the share of blanks in {column}", from_angle),
     "heap_share": ("the share of {column} on its commonest value", from_angle),
@@ -90,8 +90,10 @@ def _move(row: Any, natural: Callable[[Any], Any]) -> str:
         return f"went from {last:.2f} to {now:.2f}"
     if natural is from_angle:
         move = f"{'rose' if now > last else 'fell'} by {number(100 * abs(now - last), 2)} points"
+    elif (ratio := np.exp(row.value - row.last)) < 1 / 2:
+        move = f"is {number(1 / ratio)} times smaller than it was"
     else:
-        move = f"is {number(np.exp(row.value - row.last))} times what it was"
+        move = f"is {number(ratio)} times what it was"
     return f"{move}, unlike other values of {row.by}" if row.by else move
 
 
