@@ -21,7 +21,8 @@ from survdiag.store.runs import StoredRun
 
 from ..schemas.spec import OutputSection, Spec
 from .job import Job, SpecSource, get_spec
-from .rehearsal_gate import Planted, Replayed
+from .rehearsal_gate import Replayed
+from .rehearsal_planting import Planted
 from .rehearsal_watching import unwatched
 from .rehearsal_waves import rebuilt
 from .validation import validate

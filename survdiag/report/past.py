@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
 from ..columns import as_numbers, is_number
 from ..design.declaration import as_names
@@ -38,6 +39,7 @@ class Past:
     wave: Wave
     runs: Sequence[StoredRun]
     parts: Mapping[str, Definition | ModelIdentity]
+    _fitted: dict[tuple[str, Version], dict[str, float]] = field(default_factory=dict)
 
     @cached_property
     def _files(self) -> list[tuple[str, Version]]:
@@ -60,7 +62,11 @@ class Past:
     def _figure(self, part: str, name: str, file: Version) -> float:
         about = self.parts[part]
         try:
-            return _of_table(about, name, file) if isinstance(about, Definition) else _of_model(about, name, file)
+            if isinstance(about, Definition):
+                return _of_table(about, name, file)
+            if (part, file) not in self._fitted:
+                self._fitted[part, file] = _of_model(about, file)
+            return self._fitted[part, file].get(name, np.nan)
         except SurvdiagError:
             return np.nan
 
@@ -77,19 +83,22 @@ def _of_table(table: Definition, name: str, file: Version) -> float:
     return np.nan
 
 
-def _of_model(about: ModelIdentity, name: str, file: Version) -> float:
+def _of_model(about: ModelIdentity, file: Version) -> dict[str, float]:
+    """Return every figure of a model, by name. One that cannot be fitted still has its outcome's."""
     if about.by and about.by not in file.sample.frame:
-        return np.nan
+        return {}
     rows = file.groups(about.by).get(about.group or "", NO_UNITS) if about.by else None
-    formula = with_offset(about.formula, about.offset)
-    group = (about.by, about.group or "") if about.by else None
+    formula, group = with_offset(about.formula, about.offset), (about.by, about.group or "") if about.by else None
     model = specify(formula, file.sample, about.domain, about.variance, rows, about.family, group)  # type: ignore[arg-type]
-    if all(len(each.rows) for each in model.completed) and name in _of_outcome(model):
-        return float(np.mean([_of_outcome(each)[name] for each in model.completed]))
-    fit = estimate(model)
-    watched = Contrasts.of(fit, ())
-    figures = {coefficient_name(fit, term): value for term, value in enumerate(fit.pooled.beta)}
-    return float((figures | dict(zip(watched.names, watched.matrix @ fit.pooled.beta, strict=True))).get(name, np.nan))
+    if not all(len(each.rows) for each in model.completed):
+        return {}
+    figures = pd.DataFrame(map(_of_outcome, model.completed)).mean().to_dict()
+    with suppress(SurvdiagError):
+        fit = estimate(model)
+        watched, beta = Contrasts.of(fit, ()), fit.pooled.beta
+        of_terms = {coefficient_name(fit, term): value for term, value in enumerate(beta)}
+        figures = of_terms | dict(zip(watched.names, watched.matrix @ beta, strict=True)) | figures
+    return {str(name): float(value) for name, value in figures.items()}
 
 
 def _of_outcome(model: Model) -> dict[str, float]:

@@ -12,7 +12,8 @@ from markdown_it import MarkdownIt
 from builders import Series, changed, firms, households, table
 from prefect_survdiag.flows import run_gate
 from prefect_survdiag.tasks.job import Job
-from prefect_survdiag.tasks.rehearsal_gate import Planted, Replayed
+from prefect_survdiag.tasks.rehearsal_gate import Replayed
+from prefect_survdiag.tasks.rehearsal_planting import Planted
 from prefect_survdiag.tasks.rehearsal_waves import rebuilt
 from prefect_survdiag.tasks.rehearsing import rehearse
 from prefect_survdiag.tasks.validation import validate
