@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..arrays import Bools, Floats, any_of
-from ..columns import blanks, is_number
+from ..columns import as_numbers, blanks, is_number, parse_numbers
 from ..errors import InputError, Problems, refuse, require_columns
 from ..formulas.expressions import Expression
 from .linear import FLOAT_NOISE, Comparison, clauses, met
@@ -49,11 +49,17 @@ def check(rules: Sequence[EditRule], frame: pd.DataFrame) -> Outcomes:
 
 def is_linear(rule: EditRule, frame: pd.DataFrame) -> bool:
     """Two columns of text or of dates can be compared too, but no sum repairs them."""
-    return any(c.fields for c in rule.constraints) and all(is_number(frame[name]) for name in rule.test.uses)
+    return any(c.fields for c in rule.constraints) and all(_holds_numbers(frame[name]) for name in rule.test.uses)
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    return is_number(column) or (column.dtype.kind not in "mM" and not len(parse_numbers(column)[1]))
 
 
 def _outcomes(rule: EditRule, frame: pd.DataFrame) -> Outcomes:
     own = frame[list(rule.test.uses)]
+    if is_linear(rule, own):
+        own = own.assign(**{str(name): as_numbers(column) for name, column in own.items()})
     if rule.blanks == "zero":
         own = own.assign(**{str(n): c.astype(float).fillna(0) for n, c in own.items() if is_number(c)})
     truths = np.array([_truth(rule, clause, own) for clause in clauses(rule.test.node)])

@@ -52,9 +52,8 @@ class Costs:
     def of_result(self, cell: Ints, true: Floats, precision: Kinds, bound: Bools) -> Changes:
         """Weigh the values that rules call for. A `bound` of an inequality stands for the likely values beyond it."""
         width = np.where(bound, self._likely_width(cell, true), self.expected.step.take(cell))
-        # Where the last digits are unknown, it is luck if they fit a typing error.
-        cost, slip, _ = self._weighed(cell, true, width, precision == Precision.EXACT)
         precision = np.where(bound, Precision.LOOSE, precision).astype(np.int8)
+        cost, slip, _ = self._weighed(cell, true, width, precision)
         return Changes(true, np.maximum(cost, self.least.take(cell)), slip, precision)
 
     def of_exchange(self, cell: Ints, other: Ints) -> Floats:
@@ -89,12 +88,10 @@ class Costs:
         changed = (np.abs(values - observed[filled, np.newaxis]) > written[filled, np.newaxis] / 2) & (values != 0)
         tried = _no_changes(values.shape)._replace(value=values)
         cell = filled[np.nonzero(changed)[0]]
-        tried.cost[changed], tried.slip[changed], width = self._weighed(cell, values[changed], None, True)
+        tried.cost[changed], tried.slip[changed], width = self._weighed(cell, values[changed], None, Precision.EXACT)
         tried.precision[changed] = width > self.expected.step.take(cell)
-        best, found = (
-            np.argsort(tried.cost, axis=1, kind="stable")[:, :MOST_SLIPS],
-            _no_changes((len(observed), MOST_SLIPS)),
-        )
+        best = np.argsort(tried.cost, axis=1, kind="stable")[:, :MOST_SLIPS]
+        found = _no_changes((len(observed), MOST_SLIPS))
         for whole, part in zip(found, tried, strict=True):
             whole[filled] = np.take_along_axis(part, best, axis=1)
         return found
@@ -109,12 +106,12 @@ class Costs:
         expected, every = self.expected, np.arange(self.observed.size)
         size = np.maximum(on_grid(np.exp(expected.centre), expected.step), expected.step)
         guess = np.where(expected.negative > expected.positive, -size, size).ravel()
-        cost, slip, _ = self._weighed(every, guess, self._likely_width(every, guess), False)
+        cost, slip, _ = self._weighed(every, guess, self._likely_width(every, guess), Precision.LOOSE)
         found = guess, np.where(guess == self.observed.ravel(), np.inf, cost), slip
         return Changes(*(part[:, np.newaxis] for part in (*found, np.full(len(guess), Precision.LOOSE, np.int8))))
 
     def _weighed(
-        self, cell: Ints, true: Floats, width: Floats | None, exact: Bools | bool
+        self, cell: Ints, true: Floats, width: Floats | None, precision: Kinds | Precision
     ) -> tuple[Floats, Kinds, Floats]:
         """Return each change's cost and slip. A true value stands for all within a `width`, which is returned too.
 
@@ -123,7 +120,9 @@ class Costs:
         observed, written, lost = self.observed.take(cell), self._written.take(cell), self._lost.take(cell)
         with np.errstate(all="ignore"):
             by_slip, merged, slip = explain(observed / written, true / written)
-            by_slip = np.where((observed != 0) & (exact | (merged > 1) | (slip <= Slip.SIGN)), by_slip, 0)
+            # It is luck if a value fits a slip in digits that are not known.
+            fits = (precision == Precision.EXACT) | ((precision == Precision.ROUNDED) & (slip <= Slip.SIGN))
+            by_slip = np.where((observed != 0) & fits, by_slip, 0)
             alike = np.maximum(merged * written, self.expected.step.take(cell))
             width = alike if width is None else width
             density = self._density(cell, true)

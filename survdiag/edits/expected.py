@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..design.variance import Cells
-from ..gate.constants import FEW_SPREADS
+from ..gate.constants import FEW_SPREADS, FEWEST_TO_FIT
 from ..gate.expectation import TENFOLD, expect
 
 _MOST_DIGITS, _ON_THE_GRID = 12, 0.9
@@ -111,6 +111,10 @@ def _share(marks: Bools, among: Bools) -> float:
 def _size(values: Floats, evidence: Evidence, level: Floats, sound: Bools) -> tuple[Floats, Floats]:
     sizes, past = _sizes(values), [_sizes(earlier) for earlier in evidence.past]
     if found := expect(sizes, sound, evidence.groups, evidence.sizes, [level], past):
+        # A fresh sample may reuse ids. Its past then says less than its other fields do.
+        along, across, both = found.along.width, found.across.width, found.linked & sound & ~np.isnan(sizes)
+        if both.sum() >= FEWEST_TO_FIT and np.median(along[both]) > np.median(across[both]):
+            return found.across.centre, across
         return found.centre, found.width
     # With no sound peers, a value is expected to be about its last. Failing that, its size says little.
     last, known = np.log(past[0]) if past else np.nan * sizes, np.log(sizes[~np.isnan(sizes)])

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..columns import as_numbers, unit_ids
+from ..columns import as_numbers, is_number, unit_ids
 from ..design.declaration import Names, as_names
 from ..errors import InputError, Problem, nearest, refuse, require_columns
 from .checking import check, require_their_columns
@@ -59,6 +59,7 @@ def locate_errors(
     require_consistent(edits)
     ids = _ids(frame, key, "The data")
     require_their_columns(edits, list(frame.columns))
+    _require_finite(edits, frame)
     if previous is not None and not key:
         raise refuse("previous is given without unit_id", "Name the column that links the two waves.")
     places = None if previous is None else _ids(previous, key, "The previous data").get_indexer(ids)
@@ -85,6 +86,12 @@ def _edit_rules(rules: str | Iterable[Rule] | Mapping[str, str], defaults: Mappi
             raise refuse(f"An edit rule has the unknown key {key!r}", nearest(str(key), _KEYS))
         found.append(EditRule(**{"rule": None, **defaults, **given}))
     return list(dict.fromkeys(found))
+
+
+def _require_finite(rules: Iterable[EditRule], frame: pd.DataFrame) -> None:
+    for name in (name for rule in rules for name in rule.test.uses if is_number(frame[name])):
+        if len(rows := np.flatnonzero(np.isinf(as_numbers(frame[name])))):
+            raise InputError(Problem.at(rows, "a value is infinite", "Correct it, or make it missing.", name))
 
 
 def _ids(frame: pd.DataFrame, key: tuple[str, ...], subject: str) -> pd.Index:

@@ -4,78 +4,27 @@ A repair grows by one field at a time, taken from a rule that is still broken. T
 calls for, or one of its trial values. A branch ends when it meets every rule, or can no longer rival the best repair.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
-from .costs import Changes, Costs, Precision, on_grid
+from .costs import Costs
 from .linear import FLOAT_NOISE
-from .mistakes import Kinds, Slip
+from .moves import Moves, Repairs, called_for, exchanged, tried
 from .system import System
 
 # Another repair is about as likely if the best is at most this many times likelier.
 RIVAL_ODDS = 3
-# Of a record's branches with as many changes and as many broken rules, only so many are followed.
-MOST_BRANCHES = 12
-# The time limit of a record. It is counted in values tried, so that every machine gives the same result.
-MOST_TRIED = 200_000
+# Of a record's branches with as many changes and as many broken rules, the likeliest are followed: so many over the
+# number of fields, and at least so many.
+BREADTH, LEAST_BREADTH = 400, 10
+# A record's time is counted in moves, so that every machine gives the same result. After the first number only two
+# branches are followed, and the second is its limit.
+HURRY_AFTER, MOST_MOVES = 5_000, 50_000
 
 Admissible = Callable[[Ints, Floats], Bools]
-
-
-class _Moves(NamedTuple):
-    """One more field changed in each of some branches."""
-
-    branch: Ints
-    field: Ints
-    changes: Changes
-
-    @classmethod
-    def joined(cls, *parts: "_Moves") -> "_Moves":
-        branch, field, changes = zip(*parts, strict=True)
-        return cls(
-            np.concatenate(branch), np.concatenate(field), Changes(*map(np.concatenate, zip(*changes, strict=True)))
-        )
-
-    def only(self, kept: Bools) -> "_Moves":
-        return _Moves(self.branch[kept], self.field[kept], Changes(*(part[kept] for part in self.changes)))
-
-
-@dataclass(frozen=True, eq=False)
-class Repairs:
-    """Records with some fields changed, one a row. The last four have a column for each field."""
-
-    record: Ints
-    cost: Floats
-    values: Floats
-    changed: Bools
-    slip: Kinds
-    precision: Kinds
-
-    def __len__(self) -> int:
-        return len(self.record)
-
-    def __getitem__(self, rows: Ints | Bools) -> "Repairs":
-        return Repairs(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    @classmethod
-    def joined(cls, parts: Sequence["Repairs"]) -> "Repairs":
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
-
-    def after(self, moves: _Moves) -> "Repairs":
-        grown, place, changes = self[moves.branch], (np.arange(len(moves.branch)), moves.field), moves.changes
-        grown.cost[:] += changes.cost
-        grown.values[place], grown.changed[place] = changes.value, True
-        grown.slip[place], grown.precision[place] = changes.slip, changes.precision
-        return grown
-
-    def best(self) -> "Repairs":
-        """Keep each record's cheapest. Of equals, the one that changes the first field in the alphabet wins."""
-        order = np.lexsort((self.changed.argmax(axis=1), self.cost.round(9), self.record))
-        return self[order[np.diff(self.record[order], prepend=-1) > 0]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,15 +53,14 @@ class Search:
     admissible: Admissible
 
     def run(self) -> Found:
-        observed = self.costs.observed
-        n, nothing = len(observed), np.zeros(observed.shape, dtype=np.int8)
-        branches = Repairs(np.arange(n), np.zeros(n), observed, nothing > 0, nothing, nothing)
-        broken, limit, tried = self._broken(branches), np.full(n, np.inf), np.zeros(n, dtype=np.intp)
-        done, grown = list[Repairs](), [self._exchanges(branches, broken)]
+        system, costs, branches = self.system, self.costs, Repairs.none_of(self.costs.observed)
+        broken, limit, spent = self._broken(branches), np.full(len(branches), np.inf), np.zeros(len(branches), np.intp)
+        done, grown = list[Repairs](), [self._exchanges(broken)]
         while len(branches):
-            moves = _Moves.joined(self._called_for(branches, broken), self._tried(branches, broken))
+            next_up = system.first_to_mend(broken)
+            moves = Moves.joined(called_for(system, costs, branches, next_up), tried(system, costs, branches, next_up))
             record, due = branches.record[moves.branch], self._due(branches, broken, moves)
-            tried += np.bincount(record, minlength=n)
+            spent += np.bincount(record, minlength=len(spent))
             bound = (branches.cost + self._gain(branches))[moves.branch] + moves.changes.cost + due
             bound -= np.minimum(self.costs.least[record, moves.field], 0)
             # The moves that may finish a repair go first, since each repair rules out many other moves.
@@ -123,8 +71,8 @@ class Search:
             np.minimum.at(limit, done[-1].record, done[-1].cost + np.log(RIVAL_ODDS))
             others = branches.after(moves.only((due > 0) & (bound < limit[record])))
             branches, grown = Repairs.joined([nearly[~whole], others]), []
-            branches, broken = self._followed(branches[tried[branches.record] <= MOST_TRIED], limit)
-        every, out_of_time = Repairs.joined(done), tried > MOST_TRIED
+            branches, broken = self._followed(branches[spent[branches.record] <= MOST_MOVES], limit, spent)
+        every, out_of_time = Repairs.joined(done), spent > MOST_MOVES
         every = every[(every.cost <= limit[every.record]) & ~out_of_time[every.record]]
         best = every.best()
         others = (every.changed != best.changed[np.searchsorted(best.record, every.record)]).any(axis=1)
@@ -132,6 +80,12 @@ class Search:
 
     def _broken(self, branches: Repairs) -> Bools:
         return self.system.broken(branches.values) & self.applies[branches.record]
+
+    def _exchanges(self, broken: Bools) -> Repairs:
+        """Return the exchanges of two values that mend a rule and break none."""
+        repairs = exchanged(self.system, self.costs, broken)
+        after, before = self._broken(repairs), broken[repairs.record]
+        return repairs[(after <= before).all(axis=1) & (after < before).any(axis=1)]
 
     def _finished(self, repairs: Repairs) -> Repairs:
         repairs = repairs[self.admissible(repairs.record, repairs.values)]
@@ -156,7 +110,7 @@ class Search:
             np.minimum(first[constraint], least[field], out=first[constraint])
         return first.T, second.T
 
-    def _due(self, branches: Repairs, broken: Bools, moves: _Moves) -> Floats:
+    def _due(self, branches: Repairs, broken: Bools, moves: Moves) -> Floats:
         """Return the least that is still to pay after each move, without making it. Most are not worth making.
 
         Each rule that a move leaves broken needs one more of its fields changed.
@@ -178,7 +132,7 @@ class Search:
             due[move] = np.maximum(due[move], np.where(left, another, 0))
         return np.asarray(due)
 
-    def _followed(self, branches: Repairs, limit: Floats) -> tuple[Repairs, Bools]:
+    def _followed(self, branches: Repairs, limit: Floats, spent: Ints) -> tuple[Repairs, Bools]:
         """Choose the branches to go on with. The same changes can be reached in several orders, and count once."""
         broken = self._broken(branches)
         bound = branches.cost + self._gain(branches) + np.where(broken, self._cheapest(branches)[0], 0).max(axis=1)
@@ -188,45 +142,11 @@ class Search:
         fresh = np.diff(group[rows], prepend=-1) > 0
         fresh[1:] |= (branches.values[rows[1:]] != branches.values[rows[:-1]]).any(axis=1)
         rows = rows[fresh]
-        rows = rows[np.arange(len(rows)) - np.searchsorted(group[rows], group[rows]) < MOST_BRANCHES]
+        breadth = max(BREADTH // len(self.system.fields), LEAST_BREADTH)
+        rows = rows[np.arange(len(rows)) - np.searchsorted(group[rows], group[rows]) < breadth]
+        # In a hurry, the branch that has mended most goes on, and so does the likeliest.
+        record = branches.record[rows]
+        kept = (spent[record] <= HURRY_AFTER) | (np.diff(record, prepend=-1) > 0)
+        kept[np.lexsort((bound[rows].round(9), record))[np.diff(record, prepend=-1) > 0]] = True
+        rows = rows[kept]
         return branches[rows], broken[rows]
-
-    def _called_for(self, branches: Repairs, broken: Bools) -> _Moves:
-        """Solve each broken rule for each of its fields. An inequality gives the nearest value that meets it."""
-        system, (branch, constraint) = self.system, np.nonzero(broken)
-        pair, field = np.nonzero((system.form[constraint, :-1] != 0) & ~branches.changed[branch])
-        precision = (branches.precision[branch] * system.holds[constraint]).max(axis=1, initial=0)[pair]
-        branch, constraint = branch[pair], constraint[pair]
-        cell, now = branches.record[branch] * len(system.fields) + field, branches.values[branch, field]
-        slope, step = system.form[constraint, field], self.costs.expected.step.take(cell)
-        exact = now - system.tops(branches.values)[branch, constraint] / slope
-        nearest, onwards = on_grid(exact, step), np.where(exact == now, -np.sign(slope), np.sign(exact - now))
-        # What is this near the last digit differs from it by floating point alone.
-        at_digit = np.abs(exact - nearest) <= np.minimum(
-            system.noise(branches.values)[branch, constraint] / np.abs(slope), step / 2
-        )
-        short = np.where(at_digit, system.strict[constraint], onwards * (exact - nearest) > 0)
-        inside, equality = on_grid(nearest + short * onwards * step, step), system.equality[constraint]
-        value = np.where(equality & ~at_digit, exact, inside)
-        return _Moves(branch, field, self.costs.of_result(cell, value, precision, ~equality))
-
-    def _tried(self, branches: Repairs, broken: Bools) -> _Moves:
-        trials, (branch, field) = self.costs.trials, np.nonzero(self.system.fields_in(broken) & ~branches.changed)
-        pair, trial = np.nonzero(np.isfinite(trials.cost[branches.record[branch], field]))
-        place = branches.record[branch[pair]], field[pair], trial
-        return _Moves(branch[pair], field[pair], Changes(*(part[place] for part in trials)))
-
-    def _exchanges(self, records: Repairs, broken: Bools) -> Repairs:
-        """Return the exchanges of two values that mend a rule and break none."""
-        values, suspect, count = records.values, self.system.fields_in(broken), len(self.system.fields)
-        record, one = np.nonzero(suspect)
-        pair, other = np.nonzero(suspect[record] & (np.arange(count) > one[:, np.newaxis]))
-        record, one = record[pair], one[pair]
-        cost = self.costs.of_exchange(record * count + one, record * count + other)
-        how = [np.full(len(record), kind, dtype=np.int8) for kind in (Slip.EXCHANGED, Precision.EXACT)]
-        half = records.after(_Moves(record, one, Changes(values[record, other], cost, *how)))
-        both = half.after(
-            _Moves(np.arange(len(record)), other, Changes(values[record, one], np.zeros(len(cost)), *how))
-        )
-        after, before = self._broken(both), broken[record]
-        return both[(after <= before).all(axis=1) & (after < before).any(axis=1)]

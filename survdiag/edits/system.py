@@ -92,6 +92,15 @@ class System:
         """Mark the equalities that do not hold exactly."""
         return np.asarray(self.equality & (np.abs(self.tops(values)) > self.noise(values)))
 
+    def first_to_mend(self, broken: Bools) -> Bools:
+        """Choose one broken constraint in each record, with the others that share its fields, as few as can be.
+
+        Every repair changes one of their fields, so nothing is lost by leaving the rest for later.
+        """
+        neighbours = self.holding(self.holds)
+        company = broken.astype(np.float32) @ neighbours.astype(np.float32)
+        return np.asarray(broken & neighbours[np.where(broken, company, np.inf).argmin(axis=1)])
+
     def fields_in(self, constraints: Bools) -> Bools:
         return _any_of(constraints, self.holds)
 
