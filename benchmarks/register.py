@@ -87,7 +87,8 @@ def row(runs: int, waves: int) -> str:
         first = time.process_time() - start
         assert main(["status", spec, wave]) == 0
         status = measure(lambda: main(["status", spec, wave]), folder / "runs")
-        return f"{runs:>6,} {waves:>6,} | {status} | {measure(lambda: run_gate(spec, wave), folder / 'runs')} | {first:>6.1f}"
+        run = measure(lambda: run_gate(spec, wave), folder / "runs")
+        return f"{runs:>6,} {waves:>6,} | {status} | {run} | {first:>6.1f}"
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from survdiag.design.declaration import as_names
 from survdiag.errors import InputError, Problem, StoreError, SurvdiagError, listed, refuse
 from survdiag.io.opening import natural_key
 from survdiag.io.source import header_key
@@ -80,6 +81,9 @@ def _jobs(spec: Spec, file: str, wave_column: str | None, out: str | None) -> It
     if wave_column is None:
         yield whole
         return
+    if header_key(wave_column) in map(header_key, as_names(spec.data.unit_id)):
+        remedy = "Take it out of unit_id. An id need only be unique within a wave, and links a unit to its past."
+        raise refuse("the wave column is part of the unit's id", remedy, wave_column)
     for wave, rows in waves_in(whole, wave_column).items():
         job = Job(spec, file, out, wave)
         job.fetched, job.wave_column = rows, header_key(wave_column)

@@ -20,8 +20,7 @@ def file_status(job: Job, *, only_this_wave: bool) -> tuple[bool, str]:
     """
     fetched, job.reading = job.fetch(), job.register.open()
     standing = job.reading.standing
-    waves = [standing.wave(job.wave)] if only_this_wave else standing.waves.values()
-    runs = [run for wave in waves for run in wave.runs if run.sha256 == fetched.sha256]
+    runs = [run for run in standing.runs_of(fetched.sha256) if run.wave == job.wave or not only_this_wave]
     named = [run for run in runs if run.wave == job.wave or run.file == printable(fetched.name)]
     if not runs:
         return False, f"these bytes have not been gated {'as that wave' if only_this_wave else 'under this spec'}"

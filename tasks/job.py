@@ -15,12 +15,13 @@ from survdiag.gate.reviews import Decision
 from survdiag.io.opening import SUFFIXES, without_credentials
 from survdiag.io.parts import Fetched, Paths, name_of
 from survdiag.io.source import FileOptions
-from survdiag.store.events import Gated, Received
+from survdiag.store.events import Received
 from survdiag.store.history import waves_needed
 from survdiag.store.places import place
 from survdiag.store.register import Reading, Register
 from survdiag.store.release import ReleaseFolder
 from survdiag.store.runs import RunStore, StoredRun
+from survdiag.store.standing import History
 
 from ..schemas.loading import load_spec, parse_spec, resolve, resolve_all
 from ..schemas.sources import fetch_source
@@ -156,15 +157,15 @@ class Job:
         every, given = (spec.model_dump(mode="json", exclude=exclude, exclude_defaults=only) for only in (False, True))
         return _without_unused(every, given)
 
-    def past(self, sha256: str) -> list[Gated]:
-        """Return every run that this file is to be compared with, oldest first."""
+    def past(self, sha256: str) -> History:
+        """Say what this file is to be compared with. A file that stands withdrawn is refused."""
         standing, rules = self.reading.standing, self.spec.waves
         if sha256 in standing.wave(self.wave).withdrawn:
             remedy = "Correct it, or restore it with `survdiag withdraw --undo`."
             raise refuse(f"This file was withdrawn from the wave {self.wave!r}", remedy)
         if self.adopting:  # A named baseline may be among the waves that are yet to be adopted.
             rules = dataclasses.replace(rules, baseline=None)
-        return standing.history(self.wave, sha256, rules)
+        return standing.history(self.wave, sha256, rules, waves_needed(rules))
 
     def history(self, sha256: str) -> tuple[list[StoredRun], list[str]]:
         """Return the recent runs of the `past`, and a warning for each old run that may be missing from it."""
@@ -173,7 +174,7 @@ class Job:
             "Restore it, or move it out of the store, and then run `survdiag reconcile`."
             for folder in self.reading.standing.unread
         ]
-        return list(map(self.register.run, self.past(sha256)[-waves_needed(self.spec.waves) :])), warnings
+        return list(map(self.register.run, self.past(sha256).recent)), warnings
 
     def released_runs(self) -> list[StoredRun]:
         """Return the released waves' runs, oldest first. Nothing is written."""

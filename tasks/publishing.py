@@ -213,7 +213,7 @@ def _store(job: Job, content: RunContent, files: dict[str, File]) -> Run:
 
 def register_event(job: Job, stored: StoredRun) -> Gated:
     about = stored.summary
-    past = job.past(about.input_sha256) if about.released and about.input_sha256 else []
+    past = job.past(about.input_sha256).recent if about.released and about.input_sha256 else []
     return gated(stored, job.take_place(), job.decisions, {subject for run in past for subject in run.rests_on})
 
 
@@ -276,7 +276,7 @@ def _basis(survey: ValidatedFile, models: Sequence[ModelResult]) -> Basis:
         columns_in_file=len(header),
         columns_watched=len(survey.sample.frame.columns),
         compared_with=wave.last.name if wave.last else None,
-        released_waves=sum(run.passed for run in survey.job.past(survey.digests[0])),
+        released_waves=len(survey.job.past(survey.digests[0]).released),
         ids_in_common=wave.panel.common,
         units_linked=bool(set(wave.linked) - {WEIGHT}),
         automatic=wave.settings.automatic,

@@ -20,7 +20,8 @@ def sent_again(survey: ValidatedFile) -> Iterator[Finding]:
     """Look beyond the recent waves too, and among the files that were released under this wave's own name."""
     job, wave, sha256 = survey.job, survey.wave, survey.digests[0]
     standing, digests = job.reading.standing, {sha256, wave.digest}
-    past = (run for run in job.past(sha256) if run.passed and run.wave != wave.name)
+    candidates = {name for digest in digests for name in standing.waves.that_may_hold(digest)} - {wave.name}
+    past = filter(None, (standing.baseline(name) for name in job.past(sha256).released if name in candidates))
     names = [run.wave for run in past if digests & {run.sha256, run.records_sha256}]
     # Where one name serves every wave, an old file would pass as it once did, and replace the newest.
     if (present := standing.released(wave.name)) and not digests & {present.sha256, present.records_sha256}:

@@ -1,6 +1,6 @@
 """One spec's register: numbered entries that are only ever added, each whole, and only if its number is free.
 
-`standing.json` holds their fold so far, so that a reader opens three files however long the register is. The ledger is
+`checkpoint` holds their fold so far, so that a reader opens three files however long the register is. The ledger is
 where a decision is made. A reader folds in those that the register lacks, and the next writer enters them.
 """
 
@@ -17,10 +17,11 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from ..errors import StoreError
+from ..errors import StoreError, printable
 from ..gate.reviews import Decision
 from ..gate.rules import WaveRules
 from . import places
+from .checkpoint import Checkpoint
 from .entering import gated
 from .events import Decided, Event, Gated, Opened, Received
 from .ledger import Ledger
@@ -28,7 +29,7 @@ from .runs import LEDGER, STAGING, RunStore, StoredRun, safe_name
 from .standing import Standing, fold
 
 FORMAT_VERSION = 1
-FOLDER, _CHECKPOINT = "_register", "standing.json"
+FOLDER, _CHECKPOINT = "_register", "checkpoint"
 _EVENTS: dict[str, Any] = {"accept": "accepted", "reopen": "reopened", "withdraw": "withdrawn", "restore": "restored"}
 
 
@@ -41,17 +42,7 @@ class _Entry:
     events: Sequence[Event]
 
 
-@dataclass(frozen=True)
-class _Checkpoint:
-    """The fold of the first `entries`, the last of which has this `id`."""
-
-    format_version: int
-    entries: int
-    id: str
-    standing: Standing
-
-
-_ENTRY, _FOLDED = TypeAdapter(_Entry), TypeAdapter(_Checkpoint)
+_ENTRY = TypeAdapter(_Entry)
 
 
 @dataclass(frozen=True)
@@ -125,13 +116,12 @@ class Register:
         if not reading.unwritten:
             return reading
         now, number = datetime.now(UTC).isoformat(timespec="seconds"), reading.entries + 1
-        entry = _Entry(FORMAT_VERSION, secrets.token_hex(8), now, self.spec, reading.unwritten)
+        entry = _Entry(FORMAT_VERSION, secrets.token_hex(8), now, printable(self.spec), reading.unwritten)
         with self.store.writing():
             if not places.create(self._path(number), _ENTRY.dump_json(entry), self.store.root / STAGING):
                 return None
         with suppress(StoreError), places.reaching(self.folder):  # It only spares work.
-            checkpoint = _Checkpoint(FORMAT_VERSION, number, entry.id, reading.standing)
-            places.replace(self.folder / _CHECKPOINT, _FOLDED.dump_json(checkpoint))
+            places.replace(self.folder / _CHECKPOINT, Checkpoint(number, entry.id, reading.standing).dumped())
         return replace(reading, entries=number, unwritten=())
 
     def registered_runs(self) -> set[str]:
@@ -146,7 +136,7 @@ class Register:
         if reading.entries:
             known = self.registered_runs()
             runs = [run for run in runs if run.summary.run not in known and run.summary.received is None]
-        folders = tuple(f"{run.folder.parent.name}/{run.folder.name}" for run in unread)
+        folders = tuple(printable(f"{run.folder.parent.name}/{run.folder.name}") for run in unread)
         if reading.entries and not runs and folders == reading.standing.unread:
             return reading
         # Waves take their order first. Withdrawals come before the runs, since those files superseded nothing.
@@ -187,10 +177,8 @@ class Register:
         """Return the stored fold if it is of this register, and otherwise make it again."""
         with places.reaching(self.folder):
             content = places.read(self.folder / _CHECKPOINT)
-        with suppress(ValueError):
-            kept = _FOLDED.validate_json(content or b"")
-            if kept.format_version == FORMAT_VERSION and (last := self._entry(kept.entries)) and last.id == kept.id:
-                return kept.entries, kept.standing
+        if (kept := Checkpoint.parsed(content or b"")) and (last := self._entry(kept.entries)) and last.id == kept.id:
+            return kept.entries, kept.standing
         entries = list(self._entries())
         return len(entries), fold(event for entry in entries for event in entry.events)
 

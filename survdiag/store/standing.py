@@ -4,13 +4,14 @@ import json
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from functools import cached_property
 from itertools import takewhile
+from typing import NamedTuple
 
 from ..errors import nearest, refuse
 from ..gate.rules import WaveRules
 from ..io.opening import in_natural_order
 from .events import Decided, Event, Gated, Opened, Ordered, Received, Subject
+from .wave_records import WaveRecord, WaveRecords
 
 
 class Objection(StrEnum):
@@ -23,40 +24,11 @@ class Objection(StrEnum):
     UNASSESSED = "its latest run could not assess it"
 
 
-@dataclass(frozen=True)
-class WaveRecord:
-    """What matters of one wave.
+class History(NamedTuple):
+    """The `recent` runs that a file is compared with, and the names of all the `released` waves before it."""
 
-    Attributes:
-        runs: In the order of their starts. Those between the first and last of a file with one outcome are left out.
-        withdrawn: The digests of the files that stand withdrawn.
-        void: The runs that ended while their file was withdrawn. They supersede nothing, nor count as refusals.
-    """
-
-    runs: tuple[Gated, ...] = ()
-    withdrawn: frozenset[str] = frozenset()
-    void: frozenset[str] = frozenset()
-
-    @cached_property
-    def files(self) -> dict[str, list[Gated]]:
-        """The runs of each file, by its digest."""
-        found: dict[str, list[Gated]] = {}
-        for run in self.runs:
-            if run.assessed or run.run not in self.void:
-                found.setdefault(run.sha256, []).append(run)
-        return found
-
-    @cached_property
-    def passes(self) -> dict[str, Gated]:
-        """The latest pass of each file, in the order in which the files first passed."""
-        return {run.sha256: run for run in self.runs if run.passed}
-
-    @cached_property
-    def claimant(self) -> Gated | None:
-        """The pass that started last. No other file can stand released for this wave."""
-        passes = [run for run in self.runs if run.passed]
-        latest = ([run for run in passes if run.run not in self.void] or passes)[-1:]
-        return self.passes[latest[0].sha256] if latest else None
+    recent: list[Gated]
+    released: list[str]
 
 
 @dataclass(frozen=True)
@@ -66,13 +38,15 @@ class Standing:
     Attributes:
         events: How many events that took.
         waves: In the order of their arrival.
+        baselines: The waves that have a `baseline`.
         reopened: For each acceptance that was reopened, the number of the last decision to do so.
         decided: The digests of the ledger's lines that have been taken in.
         unread: The folders of old runs that may be this spec's, and are damaged.
     """
 
     events: int = 0
-    waves: dict[str, WaveRecord] = field(default_factory=dict)
+    waves: WaveRecords = field(default_factory=WaveRecords)
+    baselines: frozenset[str] = frozenset()
     reopened: dict[str, int] = field(default_factory=dict)
     decided: frozenset[str] = frozenset()
     unread: tuple[str, ...] = ()
@@ -129,19 +103,28 @@ class Standing:
         runs = list(filter(None, map(self.baseline, self.order(rules))))
         return [*self._earlier_files(runs[0].wave, runs[0].sha256), *runs] if len(runs) == 1 else runs
 
-    def history(self, wave: str, sha256: str, rules: WaveRules) -> list[Gated]:
-        """Choose the runs to compare a file with, oldest first: one for each earlier wave, or for the named baseline.
-
-        If none was released, the last blocked run is returned alone, and only a spec's limits use it. Failing that
-        too, the files that were released before this one under its own name serve.
-        """
+    def earlier(self, wave: str, rules: WaveRules) -> list[str]:
+        """Return the waves before one, or else the named baseline."""
         order, named = self.order(rules, wave), rules.baseline
-        if named not in (None, wave) and not (named and (self.baseline(named) or self._blocked(named))):
-            raise refuse(f"The baseline wave {named!r} has no run that stands", nearest(named or "", order))
-        earlier = [named] * (named != wave) if named else order[: order.index(wave)]
-        if released := list(filter(None, map(self.baseline, earlier))):
-            return released
-        return [run for name in earlier for run in self._blocked(name)][-1:] or self._earlier_files(wave, sha256)
+        if named is None:
+            return order[: order.index(wave)]
+        if named != wave and named not in self.baselines and not self._blocked(named):
+            raise refuse(f"The baseline wave {named!r} has no run that stands", nearest(named, order))
+        return [named] * (named != wave)
+
+    def history(self, wave: str, sha256: str, rules: WaveRules, most: int) -> History:
+        """Choose the runs to compare a file with: one for each earlier wave that is released.
+
+        If none is, the last blocked run is returned alone, and only a spec's limits use it. Failing that too, the files
+        that were released before this one under its own name serve.
+        """
+        earlier = self.earlier(wave, rules)
+        if released := [name for name in earlier if name in self.baselines]:
+            return History(list(filter(None, map(self.baseline, released[-most:]))), released)
+        if blocked := [run for name in earlier for run in self._blocked(name)]:
+            return History(blocked[-1:], [])
+        files = self._earlier_files(wave, sha256)
+        return History(files[-most:], [wave] * len(files))
 
     def _blocked(self, wave: str) -> list[Gated]:
         return [run for run in self.wave(wave).runs if run.assessed and not run.passed and not self.is_withdrawn(run)]
@@ -152,6 +135,12 @@ class Standing:
         earlier = takewhile(lambda run: run.sha256 != sha256, record.passes.values())
         return [run for run in earlier if not self._fault(record, run.sha256)]
 
+    def runs_of(self, sha256: str) -> list[Gated]:
+        """Return the runs of some bytes, under any wave's name."""
+        return [
+            run for wave in self.waves.that_may_hold(sha256) for run in self.waves[wave].runs if run.sha256 == sha256
+        ]
+
     def runs(self) -> Iterator[Gated]:
         return (run for record in self.waves.values() for run in record.runs)
 
@@ -159,8 +148,8 @@ class Standing:
 def fold(events: Iterable[Event], start: Standing | None = None) -> Standing:
     """Work out what stands after some events. To fold them in pieces is the same as to fold them at once."""
     start = start or Standing()
-    count, waves, reopened, unread = start.events, dict(start.waves), dict(start.reopened), start.unread
-    decided, gated = set[str](), set[str]()
+    count, waves, reopened, unread = start.events, start.waves.copy(), dict(start.reopened), start.unread
+    decided, touched = set[str](), set[str]()
     for event in events:
         count += 1
         match event:
@@ -169,7 +158,7 @@ def fold(events: Iterable[Event], start: Standing | None = None) -> Standing:
             case Received():
                 waves.setdefault(event.wave, WaveRecord())
             case Ordered():
-                waves = {name: waves[name] for name in (*event.waves, *waves) if name in waves}
+                waves = waves.copy(first=event.waves)
             case Gated() if event.source and not event.sha256:
                 # A path that led to no file must not give its wave a place.
                 if waves.get(event.wave) == WaveRecord():
@@ -178,18 +167,21 @@ def fold(events: Iterable[Event], start: Standing | None = None) -> Standing:
                 record = waves.get(event.wave, WaveRecord())
                 void = record.void | {event.run} if event.sha256 in record.withdrawn else record.void
                 waves[event.wave] = replace(record, runs=(*record.runs, event), void=void)
-                gated.add(event.wave)
+                touched.add(event.wave)
             case Decided():
                 decided.add(event.digest)
                 if event.event == "reopened":
                     reopened[_key(event.subject)] = event.number
+                    touched.update(waves)
                 elif event.event != "accepted":
                     record = waves.get(event.wave, WaveRecord())
                     others = record.withdrawn - {event.sha256}
                     gone = others | {event.sha256} if event.event == "withdrawn" else others
                     waves[event.wave] = replace(record, withdrawn=gone)
-    waves |= {name: _thinned(waves[name]) for name in gated}
-    return Standing(count, waves, reopened, start.decided | decided, unread)
+                    touched.add(event.wave)
+    waves.update({name: _thinned(waves[name]) for name in touched if name in waves})
+    standing = Standing(count, waves, start.baselines, reopened, start.decided | decided, unread)
+    return replace(standing, baselines=start.baselines - touched | set(filter(standing.baseline, touched)))
 
 
 def _thinned(record: WaveRecord) -> WaveRecord:

@@ -64,6 +64,7 @@ def test_files_go_in_the_order_given_and_before_a_later_wave_that_was_tried_firs
         (lambda rows: rows.assign(w=rows.w.mask(rows.id == 2003, -1)), "year", "wave '2' does not fit the spec"),
         (lambda rows: rows.drop(columns="hours"), "year", "Column 'hours': it is not in the file"),
         (lambda rows: rows.assign(year=rows.year.mask(rows.id == 2003)), "year", "the wave is blank (row 84)"),
+        (lambda rows: rows, "id", "part of the unit's id"),
         (lambda rows: rows, "yaer", "Did you mean 'year'?"),
     ],
 )

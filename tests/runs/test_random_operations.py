@@ -115,7 +115,7 @@ class Operator:
         asked = {*model.released, *self.last_runs, touched}
         assert {file for file in asked if self.stands(*file)} == model.released
         expected = {wave: self.digests[wave, version] for wave, version in model.released}
-        past = Job(self.loaded, "next.csv").past("")
+        past = Job(self.loaded, "next.csv").past("").recent
         history = [(wave, expected[wave]) for wave in model.order if wave in expected]
         assert [(run.wave, run.sha256) for run in past if run.passed] == history
         assert all(self.register.run(run).summary for run in past)
@@ -190,5 +190,5 @@ def play(operator, chance, steps):
             assert keeping.reconcile(operator.spec) == 0
         operator.check(model, (wave, version), in_step=True)
     standing = operator.register.read().standing
-    places.delete(operator.register.folder / "standing.json")
+    places.delete(operator.register.folder / "checkpoint")
     assert operator.register.read().standing == standing

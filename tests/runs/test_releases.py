@@ -75,6 +75,24 @@ def test_a_reopened_unit_ends_the_releases_that_needed_its_acceptance_and_no_oth
     assert (compared_with(run := wave(4, miskeyed=True)), run.verdict) == ("q1", "fail")
 
 
+@pytest.mark.parametrize(
+    ("more", "frame"),
+    [
+        ("[[controls]]\ntotal = 9000", incomes(1)),
+        ("[[edits]]\nname = 'hours'\nrule = 'hours < 44'\nseverity = 'fail'", incomes(1)),
+        ("", incomes(1).assign(w=lambda rows: rows.w.mask(rows.id == 1005, 50_000))),
+    ],
+    ids=["a finding about the file", "an edit rule", "a weight"],
+)
+def test_a_release_rests_on_every_kind_of_acceptance(tmp_path, cli, more, frame):
+    survey = Survey(tmp_path, more)
+    blocked = survey.gate("q1.csv", frame)
+    cli("review", "accept", survey.spec, "--all", "--reason", "Confirmed")
+    assert (blocked.verdict, survey.gate("q1.csv").released) == ("fail", True)
+    cli("review", "reopen", blocked.folder, "--all", "--reason", "Doubtful after all")
+    assert (survey.stands("q1.csv"), survey.offered()) == (False, {})
+
+
 def test_a_wave_that_is_blocked_on_a_rerun_vouches_for_no_other(tmp_path):
     survey = Survey(tmp_path, "[waves]\norder = 'name'")
     verdicts = [survey.gate(f"q{n}.csv", incomes(n, weight=50 if n == 1 else 100)).verdict for n in (2, 1, 2, 3)]
@@ -193,7 +211,7 @@ def test_a_damaged_register_is_an_error_and_can_be_made_again_from_the_runs(surv
     survey.gate("old/q1.csv", incomes(1))
     survey.gate("new/q1.csv", incomes(1, corrected=True))
     folder = Job(survey.spec, "any").register.folder
-    (folder / "standing.json").write_text("{")
+    (folder / "checkpoint").write_text("{")
     assert survey.stands("new/q1.csv")
     for content, message in (
         ("{", "Entry 2 .* is damaged"),
