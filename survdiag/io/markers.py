@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats
+from ..columns import blanks
 from ..errors import InputError, Problem
 from .notation import ascii_numerals
 
@@ -26,8 +27,8 @@ def none_may_be_zero(numbers: Floats) -> bool:
     return bool(len(known) and known.min() == 1 and (known == np.floor(known)).all())
 
 
-def require_no_label_rows(columns: dict[str, pd.Series], missing: Sequence[str]) -> None:
-    """Refuse first rows that hold words, and no number, in the columns of numbers. One such column proves nothing."""
+def require_no_label_rows(columns: dict[str, pd.Series], missing: Sequence[str], ids: Sequence[str]) -> None:
+    """Refuse first rows that have no number in the columns of numbers, and have words there or no id."""
     if any(re.fullmatch(NUMBER_LIKE, str(column.iloc[0])) for column in columns.values()):
         return
     numbers, words = {}, {}
@@ -37,10 +38,13 @@ def require_no_label_rows(columns: dict[str, pd.Series], missing: Sequence[str])
         word = ~number & ~(text.isna() | text.isin(missing) | text.str.fullmatch(MISSING_NUMBER)).to_numpy(dtype=bool)
         if number[_MOST_LABEL_ROWS:].sum() >= _FEWEST_BELOW and not word[_MOST_LABEL_ROWS:].any():
             numbers[name], words[name] = number, word
+    # A single column could begin with a unit that refused.
     if len(numbers) < 2:
         return
     count = int(np.any(list(numbers.values()), axis=0).argmax())
-    if 0 < count <= _MOST_LABEL_ROWS and (worded := [name for name in words if words[name][:count].any()]):
-        cause = "wordings or units stand under the header, where numbers should"
+    worded = [name for name in words if words[name][:count].any()]
+    worded += [name for name in ids if blanks(columns[name].head(count)).all()]
+    if 0 < count <= _MOST_LABEL_ROWS and worded:
+        cause = "wordings or units seem to stand under the header, where numbers should"
         remedy = f"Skip those rows with skip_rows = {count}, or add that to the skip_rows that is set."
         raise InputError(Problem.at(range(count), cause, remedy, worded[0], columns[worded[0]].head(count).dropna()))

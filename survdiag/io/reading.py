@@ -240,8 +240,8 @@ def _check_cells(columns: dict[str, pd.Series], roles: Mapping[str, Role], reque
     for name, column in () if raw.typed else used.items():
         damage.require_no_nul(name, column)
     codes = [code for codes in request.missing_codes.values() for code in codes if isinstance(code, str)]
-    if not all(map(is_number, used.values())):
-        require_no_label_rows(used, [header_key(word) for word in ("", *request.missing_text, *codes)])
+    missing = [header_key(word) for word in ("", *request.missing_text, *codes)]
+    require_no_label_rows(used, missing, [name for name in used if roles[name] == Role.ID])
 
 
 def _decoded(name: str, column: pd.Series) -> pd.Series:

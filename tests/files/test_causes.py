@@ -34,7 +34,12 @@ def test_a_block_of_nuls_that_stands_where_rows_were_is_refused(tmp_path):
 
 @pytest.mark.parametrize("form", ["csv", "xlsx", "parquet"])
 @pytest.mark.parametrize(
-    "units", [[[None, None, None, "EUR"]], [["Id", "Where?", "Weight", "Pay"], [None, None, "-", "€"]]]
+    "units",
+    [
+        [[None, None, None, "EUR"]],
+        [[None, "NUTS 2", None, None]],
+        [["Id", "Where?", "Weight", "Pay"], [None, None, "-", "€"]],
+    ],
 )
 def test_a_row_of_units_is_refused_as_one(units, form, tmp_path):
     header, *rows = rows_of(survey())

@@ -51,6 +51,13 @@ def test_rows_that_were_not_asked_are_no_loss(tmp_path):
     )
 
 
+def test_rows_that_add_nothing_to_a_total_are_no_loss(tmp_path):
+    frame = blanked(survey(), "region", 0.45)
+    frame.loc[frame.index[frame.region.isna()][1:], "y"] = 0
+    run = gate(tmp_path, write(frame, tmp_path, "csv"), BY_REGION, BY_REGION | {"name": "m", "statistic": "mean"})
+    assert losses(run) == {"rows.no_cell": "pass"}
+
+
 def test_a_loss_that_was_released_is_not_raised_again_until_it_grows(tmp_path):
     first = write(blanked(survey(1), "region", 0.3), tmp_path, "csv", "w1")
     assert losses(gate(tmp_path, first, BY_REGION)) == {"rows.no_cell": "warn"}

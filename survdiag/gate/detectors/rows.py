@@ -87,12 +87,13 @@ def _losses(sample: Sample, total: Published) -> dict[tuple[str, str], _Loss]:
     size = sample.weight * np.abs(np.nan_to_num(values))
     asked = weighted & (truth != 0)
     found = {("rows.unmatched", outcome): _Loss(asked & ~answered, asked & answered, sample.weight)}
+    adding = size > 0
     for name in total.by:
         blank = blanks(frame[name])
-        found["rows.no_cell", name] = _Loss(inside & answered & blank, inside & answered & ~blank, size)
+        found["rows.no_cell", name] = _Loss(inside & adding & blank, inside & answered & ~blank, size)
     known = weighted & answered & ~np.isnan(truth)
     for name in parse_condition(total.domain).uses if total.domain else ():
-        lost = weighted & answered & np.isnan(truth) & blanks(frame[name])
+        lost = adding & np.isnan(truth) & blanks(frame[name])
         found["rows.domain_unknown", name] = _Loss(lost, known, size)
     return found
 
