@@ -53,4 +53,5 @@ def combined(pieces: Sequence[pd.Series], rows: int) -> pd.Series:
         filled = [pd.Series(as_numbers(piece), index=piece.index) for piece in filled]
     else:
         filled = [as_text(piece) for piece in filled]
-    return pd.concat(filled).reindex(range(rows))
+    column: pd.Series = pd.concat(filled)
+    return column.reindex(range(rows))

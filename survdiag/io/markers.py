@@ -27,7 +27,9 @@ def none_may_be_zero(numbers: Floats) -> bool:
     return bool(len(known) and known.min() == 1 and (known == np.floor(known)).all())
 
 
-def require_no_label_rows(columns: dict[str, pd.Series], missing: Sequence[str], ids: Sequence[str]) -> None:
+def require_no_label_rows(
+    columns: dict[str, pd.Series], missing: Sequence[str], ids: Sequence[str], *, typed: bool
+) -> None:
     """Refuse first rows that have no number in the columns of numbers, and have words there or no id."""
     if any(re.fullmatch(NUMBER_LIKE, str(column.iloc[0])) for column in columns.values()):
         return
@@ -47,4 +49,5 @@ def require_no_label_rows(columns: dict[str, pd.Series], missing: Sequence[str],
     if 0 < count <= _MOST_LABEL_ROWS and worded:
         cause = "wordings or units seem to stand under the header, where numbers should"
         remedy = f"Skip those rows with skip_rows = {count}, or add that to the skip_rows that is set."
+        remedy = "Remove those rows, and save the file again." if typed else remedy
         raise InputError(Problem.at(range(count), cause, remedy, worded[0], columns[worded[0]].head(count).dropna()))

@@ -23,7 +23,7 @@ from .parts import Fetched, fetch_options, stacked
 from .source import FileOptions, Labels, RawTable, header_key
 from .statistical import Formats, open_statistical, read_catalog
 from .tidying import Role, Tidier, trimmed
-from .typed_files import open_frame, open_parquet, open_rows, without_first_rows
+from .typed_files import open_frame, open_parquet, open_rows
 from .workbook import open_workbook
 
 IN_MEMORY = "DataFrame"
@@ -165,7 +165,7 @@ def _open(
     for name, content in fetch(FileOptions(path=source.catalog)).files.items() if source.catalog else ():
         formats |= read_catalog(content, name, source.encoding)
     if fetched.table is not None:
-        return _File(fetched.name, without_first_rows(open_rows(fetched.table), source), source, fetched.sha256)
+        return _File(fetched.name, open_rows(fetched.table), source, fetched.sha256)
     parts = [(opened, _open_part(opened, source, wanted, formats)) for opened in fetched.open(source)]
     raw = stacked(parts, fetched.name)
     raw.notes.extend([*fetched.notes, *(note for opened, _ in parts for note in opened.notes)])
@@ -182,10 +182,10 @@ def _open_part(opened: Opened, options: FileOptions, wanted: Collection[str], fo
         case "fixed":
             return open_fixed_width(opened, options)
         case "parquet":
-            return without_first_rows(open_parquet(opened), options)
+            return open_parquet(opened)
         case "excel":
             return open_workbook(opened, options, wanted)
-    return without_first_rows(open_statistical(opened, options, formats), options)
+    return open_statistical(opened, options, formats)
 
 
 def _load(
@@ -241,7 +241,7 @@ def _check_cells(columns: dict[str, pd.Series], roles: Mapping[str, Role], reque
         damage.require_no_nul(name, column)
     codes = [code for codes in request.missing_codes.values() for code in codes if isinstance(code, str)]
     missing = [header_key(word) for word in ("", *request.missing_text, *codes)]
-    require_no_label_rows(used, missing, [name for name in used if roles[name] == Role.ID])
+    require_no_label_rows(used, missing, [name for name in used if roles[name] == Role.ID], typed=raw.typed)
 
 
 def _decoded(name: str, column: pd.Series) -> pd.Series:

@@ -1,7 +1,6 @@
 """Tables whose columns carry their own types: Parquet, a query's rows, and a frame that is already in memory."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -9,7 +8,7 @@ import pyarrow as pa
 
 from ..errors import refuse
 from .opening import Opened, damaged
-from .source import FileOptions, RawTable
+from .source import RawTable
 
 
 def open_frame(frame: pd.DataFrame) -> RawTable:
@@ -56,14 +55,3 @@ def _from_arrow(column: Any, name: str) -> pd.Series:
     # Without a nullable type, one blank would turn long whole numbers into rounded floats.
     nullable = pd.UInt64Dtype() if pa.types.is_uint64(column.type) else pd.Int64Dtype()
     return pd.Series(column.to_pandas(types_mapper=lambda kind: nullable if pa.types.is_integer(kind) else None))
-
-
-def without_first_rows(raw: RawTable, options: FileOptions) -> RawTable:
-    """A table that was converted from text can still have its wordings or units in its first rows."""
-    if not (count := options.skip_rows):
-        return raw
-
-    def load(places: Sequence[int]) -> list[pd.Series]:
-        return [column.iloc[count:].reset_index(drop=True) for column in raw.load(places)]
-
-    return replace(raw, load=load, skipped={"skip_rows": count})

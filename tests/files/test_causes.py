@@ -44,10 +44,12 @@ def test_a_block_of_nuls_that_stands_where_rows_were_is_refused(tmp_path):
 def test_a_row_of_units_is_refused_as_one(units, form, tmp_path):
     header, *rows = rows_of(survey())
     data = write(pd.DataFrame([*units, *rows], columns=header, dtype=object).astype("str"), tmp_path, form)
-    with pytest.raises(InputError, match=f"wordings or units.*skip_rows = {len(units)}") as caught:
+    remedy = "Remove those rows" if form == "parquet" else f"skip_rows = {len(units)}"
+    with pytest.raises(InputError, match=f"wordings or units.*{remedy}") as caught:
         read(tmp_path, data)
     assert len(caught.value.problems) == 1
-    close(read(tmp_path, data | {"skip_rows": len(units)}).sample.frame.y, survey().y)
+    if form != "parquet":
+        close(read(tmp_path, data | {"skip_rows": len(units)}).sample.frame.y, survey().y)
 
 
 def test_a_first_unit_that_refused_is_no_row_of_units(tmp_path):
