@@ -7,10 +7,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..columns import as_numbers, is_number
 from .finding import WEIGHT
 from .versions import Version
+
+
+def unchanged(values: Floats, last: Floats) -> Bools:
+    """Either wave may have been stored in 32 bits."""
+    return np.isclose(values, last, rtol=float(np.finfo(np.float32).eps), atol=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from ..columns import ID_SEPARATOR
 from .columns import Column, ColumnKind
 from .constants import FEWEST_TO_FIT, FEWEST_UNITS, HIGHEST_CORRELATION, MOST_CELLS, MOST_SHARES, NO_TAIL
 from .finding import WEIGHT
+from .panel import unchanged
 
 if TYPE_CHECKING:
     from .waves import Wave
@@ -93,7 +94,8 @@ def _measures(wave: "Wave", column: Column) -> Iterator[Measure]:
     if name in wave.linked:
         last = wave.panel.past(name)[0]
         yield Measure("growth", "", size - _size(last))
-        yield Measure("unchanged_share", "", np.where(np.abs(last * values) > 0, values == last, np.nan), by_cell=False)
+        same = np.where(np.abs(last * values) > 0, unchanged(values, last), np.nan)
+        yield Measure("unchanged_share", "", same, by_cell=False)
 
 
 def _size(values: Floats) -> Floats:

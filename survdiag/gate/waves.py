@@ -36,7 +36,7 @@ from .constants import (
 )
 from .expectation import Expectation, expect
 from .finding import WEIGHT, Memo
-from .panel import Panel
+from .panel import Panel, unchanged
 from .rules import GateRules, WaveRules
 from .versions import Version
 
@@ -247,7 +247,7 @@ class Wave:
         panel = Panel(self.file, earlier if self.last and self.last.same_ids else (), self.reopened)
         if self.last and self.last.name == self.name and panel.common:
             pairs = [(values, last) for name, values in self.numbers.items() for last in panel.past(name)[:1]]
-            if all(np.sum(now == last) >= NEARLY_ALL * np.sum(~np.isnan(now)) for now, last in pairs):
+            if all(unchanged(now, last).sum() >= NEARLY_ALL * np.sum(~np.isnan(now)) for now, last in pairs):
                 return Panel(self.file, ())
         return panel
 
