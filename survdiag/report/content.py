@@ -194,6 +194,11 @@ class RunContent:
     edits: EditReview | None = None
     ledger: Sequence[Decision] = ()
 
+    @property
+    def excused(self) -> int:
+        """Count the causes that would block, had nobody accepted them."""
+        return sum(cause.status != OPEN and cause.severity == Verdict.FAIL for cause in self.causes)
+
     @cached_property
     def accepted_units(self) -> dict[str, list[Decision]]:
         """The latest acceptance that stands for each listed value that is accepted, by unit."""

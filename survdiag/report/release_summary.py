@@ -34,6 +34,7 @@ def render_release_summary(content: RunContent) -> str:
         checked=list(_checked(summary, summary.basis)) if summary.basis else [],
         unchecked=list(_not_checked(summary, summary.basis)) if summary.basis else [],
         accepted=accepted,
+        excused=content.excused,
         most={"reasons": _MOST_REASONS, "accepted": _MOST_ACCEPTANCES},
     )
 

@@ -31,6 +31,7 @@ def test_it_says_what_the_signer_needs_and_nothing_of_any_unit(visit, cli, tmp_p
     released = run_gate(series.spec, path)
     page = visit(summary_of(released))
     assert "This file can be released" in page.inner_text("header")
+    assert "1 cause would have blocked it, and was accepted" in page.inner_text("header")
     now, last = second.y.sum(), first.y.sum()
     assert page.locator(".headlines tbody td").all_inner_texts()[1:] == [
         f"{now / 1e6:.2f} million", f"{last / 1e6:.2f} million", f"{now / last - 1:+.1%}"
