@@ -60,7 +60,8 @@ class EditCheck:
     def suspects(self) -> pd.DataFrame:
         """The `lines`, under their own index, once for each field that they put in doubt, with its `share`.
 
-        Where a break was not localised, every field of the rule is in doubt, with all of its value.
+        Where a break was not localised, every field of the rule is in doubt. An amount that the rules only compare is
+        then `likeliest` to be what its own past leads one to expect. Any other is in doubt altogether.
         """
         fields = [
             [column] if isinstance(column, str) else list({n: 0 for p in numbers for n in self.rules[p].test.uses})
@@ -68,11 +69,15 @@ class EditCheck:
         ]
         table = self.lines.loc[self.lines.index.repeat([len(own) for own in fields])]
         table = table.assign(column=pd.array([name for own in fields for name in own], dtype="str"))
-        share = np.zeros(len(table))
+        share, likeliest = np.zeros(len(table)), table["likeliest"].to_numpy(copy=True)
+        compared = np.array([all(self.rules[place].compares for place in own) for own in table["rules"]], dtype=bool)
         for name, places in table.groupby("column").indices.items():
-            own = table.iloc[places]
-            share[places] = _shares(self.wave, str(name), own["row"].to_numpy(), own["likeliest"].to_numpy())
-        return table.assign(share=share, published=table["column"].isin(list(self.wave.columns)))
+            rows = table["row"].to_numpy()[places]
+            if expectation := self.wave.expectations.get(str(name)):
+                guessed = np.isnan(likeliest[places]) & compared[places] & expectation.linked[rows]
+                likeliest[places[guessed]] = expectation.expected[rows[guessed]]
+            share[places] = _shares(self.wave, str(name), rows, likeliest[places])
+        return table.assign(likeliest=likeliest, share=share, published=table["column"].isin(list(self.wave.columns)))
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -80,20 +85,23 @@ class EditCheck:
         by_harm = [any(self.rules[place].severity is None for place in own) for own in self.suspects["rules"]]
         table = self.suspects[self.suspects["published"] & np.array(by_harm, dtype=bool)]
         table = table.sort_values(["share", "unit_id"], ascending=[False, True], kind="stable")
-        kinds = table.groupby([table["column"], table["not_localised"] == ""])
+        kinds = table.groupby([table["column"], table["not_localised"] == "", table["likeliest"].isna()])
         return [self._finding(part) for _, own in kinds for part in _measured_together(own.drop_duplicates("row"))]
 
     def _finding(self, lines: pd.DataFrame) -> Finding:
-        first, units = lines.iloc[0], lines["row"].to_numpy()
+        first, units, likeliest = lines.iloc[0], lines["row"].to_numpy(), lines["likeliest"].to_numpy()
         column, places = first["column"], sorted({place for own in lines["rules"] for place in own})
         rules, details = _named([self.rules[place].name for place in places]), tuple(lines["reasons"])
         about = partial(Finding, column=column, units=units, details=details)
         if first["not_localised"]:
-            blank = np.full(len(units), np.nan if is_number(self.wave.sample.frame[column]) else None)
-            clause = f"with {column} in doubt under {rules}"
-            return about(rule=NOT_LOCALISED, clause=clause, undo=Undo.DROP, edit=Edit(column, units, blank))
+            values = likeliest if is_number(self.wave.sample.frame[column]) else np.full(len(units), None)
+            clause, undo = (
+                f"with {column} in doubt under {rules}",
+                Undo.DROP if np.isnan(likeliest[0]) else Undo.EXPECTED,
+            )
+            return about(rule=NOT_LOCALISED, clause=clause, undo=undo, edit=Edit(column, units, values))
         clause = f"with {column} too {'high' if _too_high(lines)[0] else 'low'} for {rules}"
-        edit = Edit(column, units, lines["likeliest"].to_numpy())
+        edit = Edit(column, units, likeliest)
         return about(rule=REPAIR, clause=clause, undo=Undo.REPAIR, edit=edit, slips=tuple(lines["likely_slip"]))
 
 

@@ -114,7 +114,7 @@ def _typing(typed: NDArray[np.int64], true: NDArray[np.int64]) -> tuple[Floats, 
     added = (longer == 1) & (typed_rest == true)
     crossed = (typed_rest // 10 == true_rest // 10) & (typed_rest % 10 == true_last) & (true_rest % 10 == typed_last)
     ways = {
-        Slip.TRANSPOSED: (crossed & (digits > 1), digits - 1),
+        Slip.TRANSPOSED: (crossed & (true_rest > 0), digits - 1),
         Slip.ADDED: (added, 10 * (digits + 1)),
         Slip.DROPPED: ((longer == -1) & (true_rest == typed), digits),
         Slip.MISTYPED: (typed_rest == true_rest, 9 * digits),

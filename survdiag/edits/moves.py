@@ -12,6 +12,8 @@ from .linear import FLOAT_NOISE
 from .mistakes import Kinds, Slip
 from .system import System
 
+_FINEST = 1e-22
+
 
 class Moves(NamedTuple):
     """One more `field` changed in each of some repairs, which are numbered by `branch`."""
@@ -84,7 +86,8 @@ def called_for(system: System, costs: Costs, branches: Repairs, broken: Bools) -
     nearest, onwards = on_grid(exact, step), np.where(exact == now, -np.sign(slope), np.sign(exact - now))
     at_digit = np.abs(exact - nearest) <= noise / 2
     short = np.where(at_digit, system.strict[constraint], onwards * (exact - nearest) > 0)
-    value = np.where(equality & ~at_digit, exact, on_grid(nearest + short * onwards * step, step))
+    tidy = on_grid(exact, 10 ** np.floor(np.log10(np.clip(noise / 2, _FINEST, 1))))
+    value = np.where(equality & ~at_digit, tidy, on_grid(nearest + short * onwards * step, step))
     return Moves(branch, field, costs.of_result(cell, value, precision[pair], ~equality))
 
 

@@ -96,7 +96,7 @@ def _accepted(lines: pd.DataFrame, acceptances: Acceptances) -> Bools:
 
 def _broken(rule: EditRule, rows: np.ndarray) -> Finding:
     sentence = f"The edit rule {rule.name!r} is broken in {counted(len(rows), 'record')}"
-    sentence += "." if rule.severity else " where that does little harm to any published figure."
+    sentence += "." if rule.severity else ", with little harm to any published figure."
     return Finding(rule=BROKEN, sentence=sentence, level=rule.name, units=rows, declared=_SEVERITIES[rule.severity])
 
 

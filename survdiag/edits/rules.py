@@ -75,6 +75,11 @@ class EditRule:
         return list(dict.fromkeys(name for expression in self.expressions for name in expression.uses))
 
     @cached_property
+    def compares(self) -> bool:
+        """Whether it only compares numbers, and demands no blank or code."""
+        return all(isinstance(clause, Comparison) for clause in clauses(self.test.node))
+
+    @cached_property
     def constraints(self) -> tuple[Constraint, ...]:
         """All that it demands, or nothing if any of that is not linear."""
         found = [
