@@ -27,6 +27,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py $(if $(FIELD),--field $(FIELD))
 	$(BIN)/python benchmarks/commands.py
 	$(BIN)/python benchmarks/imputations.py
+	$(BIN)/python benchmarks/edits.py $(if $(FIELD),--field $(FIELD)) $(if $(SERIES),--series $(SERIES))
 	$(if $(FIELD),$(BIN)/python benchmarks/robust_totals.py --field $(FIELD))
 
 # FIELD is the folder of public-use files, and SERIES that of the real surveys. With neither, only the first two run.
