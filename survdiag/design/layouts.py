@@ -41,9 +41,11 @@ def differs(one: pd.Series, other: pd.Series) -> Bools:
 
 def _stacked(design: Design, frame: pd.DataFrame) -> Split:
     labels, rows = _rows(design, frame)
-    frames = [_select(frame, own).reset_index(drop=True) for own in rows]
+    # An imputation is usually one block of the file, and then needs no copy.
+    places = [slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else own for own in rows]
+    frames = [frame.iloc[own].reset_index(drop=True) for own in places]
     names = [name for name in frame.columns[~frame.columns.duplicated(keep=False)] if name != design.imputation]
-    varying = [name for name in names if not _alike([each[name] for each in frames])]
+    varying = [name for name in names if not _alike(frame[name], places)]
     problems = Problems()
     for name in (name for name in (*design.code_columns, *as_names(design.certainty)) if name in varying):
         moved = np.any([differs(frames[0][name], other[name]) for other in frames[1:]], axis=0)
@@ -53,18 +55,13 @@ def _stacked(design: Design, frame: pd.DataFrame) -> Split:
     return Split(labels, frames, varying, rows[0])
 
 
-def _select(frame: pd.DataFrame, rows: Ints) -> pd.DataFrame:
-    """An imputation is usually one block of the file, and then needs no copy."""
-    return frame.iloc[rows[0] : rows[-1] + 1] if (np.diff(rows) == 1).all() else frame.take(rows)
-
-
-def _alike(columns: list[pd.Series]) -> bool:
-    first, *others = columns
-    if isinstance(first.dtype, np.dtype) and is_number(first):
-        # NumPy is much the faster, and blanks alone need a second look.
-        others = [other for other in others if not np.array_equal(first.to_numpy(), other.to_numpy())]
-        return not others or (first.hasnans and all(map(first.equals, others)))
-    return all(map(first.equals, others))
+def _alike(column: pd.Series, rows: list[Ints | slice]) -> bool:
+    if isinstance(column.dtype, np.dtype) and is_number(column):
+        values = column.to_numpy()
+        first = values[rows[0]]
+        has_blanks = bool(np.isnan(first).any())
+        return all(np.array_equal(first, values[other], equal_nan=has_blanks) for other in rows[1:])
+    return all(column.array[rows[0]].equals(column.array[other]) for other in rows[1:])
 
 
 def _rows(design: Design, frame: pd.DataFrame) -> tuple[list[str], Ints]:
@@ -84,6 +81,8 @@ def _rows(design: Design, frame: pd.DataFrame) -> tuple[list[str], Ints]:
         rows = np.flatnonzero(marks)
         return InputError(Problem.at(rows, cause, remedy, name, unit_ids(frame.take(rows[:100]), ids).unique()))
 
+    if len(frame) == m * n and _in_blocks(imputation, unit, m):
+        return labels, np.arange(m * n).reshape(m, n)
     place = compact(imputation * n + unit)[0]
     if place.max() + 1 < len(frame):
         repeated = np.bincount(place)[place] > 1
@@ -101,6 +100,13 @@ def _rows(design: Design, frame: pd.DataFrame) -> tuple[list[str], Ints]:
     rows = np.empty(m * n, dtype=np.intp)
     rows[place] = np.arange(len(frame))
     return labels, rows.reshape(m, n).take(np.argsort(rows[:n], kind="stable"), axis=1)
+
+
+def _in_blocks(imputation: Ints, unit: Ints, m: int) -> bool:
+    """Say whether the imputations follow each other, with the same units in the same order."""
+    imputations, units = imputation.reshape(m, -1), unit.reshape(m, -1)
+    in_order = (imputations == np.arange(m)[:, np.newaxis]).all() and (units == units[0]).all()
+    return bool(in_order)
 
 
 def _side_by_side(design: Design, frame: pd.DataFrame) -> Split:
