@@ -21,6 +21,8 @@ _PLAUSIBLE = r"^pv|\bpv\b|plausible|\bimp(ut\w*|licate)?\b|^[ab]s[msr][a-z]{3} 0
 _NOT_IMPUTED = r"flag|weight|wgt"
 _TIME = r"year|wave|round|month|quarter|period|time|visit|date"
 _MOST_IMPUTATIONS = 200
+# Two columns are as likely to be the results of two methods.
+_FEWEST_PLAUSIBLE = 3
 # So many of the units are whole, and in a file that names no imputation, so many of their amounts never differ.
 _MOST_UNITS, _MOST_AMOUNTS = 0.9, 0.6
 
@@ -120,7 +122,7 @@ def _numbered(frame: pd.DataFrame) -> dict[tuple[str, str], list[str]]:
         for number in re.finditer(r"\d+", name):
             runs[name[: number.start()], name[number.end() :]][name] = int(number[0])
     counted = {stems: run for stems, run in runs.items() if sorted(run.values()) == list(range(1, len(run) + 1))}
-    return {stems: in_natural_order(run) for stems, run in counted.items() if len(run) > 1}
+    return {stems: in_natural_order(run) for stems, run in counted.items() if len(run) >= _FEWEST_PLAUSIBLE}
 
 
 def _are_plausible(run: list[str], guesser: Guesser) -> bool:

@@ -76,7 +76,7 @@ class StageTerm:
         stratum, cell = np.divmod(keys, cells.count)
         by_stratum, sampled = np.bincount(group, totals), self.sampled[stratum]
         reached = self.whole[0] if self.whole else np.maximum(np.bincount(cell, sampled, cells.count), 1)
-        overall = sums(cell, by_stratum, cells.count) / reached
+        overall = np.bincount(cell, by_stratum, cells.count) / reached
         means = np.where(self.lonely[stratum], overall[cell], by_stratum / sampled)
         empty = sampled - np.bincount(group)
         squares = np.bincount(group, (totals - means[group]) ** 2) + empty * means**2

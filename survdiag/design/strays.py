@@ -68,7 +68,7 @@ class Strays:
         return np.asarray(np.nan_to_num(upper - lower))
 
     def scaled(self, values: Floats) -> Floats:
-        return np.arcsinh(values / (self.bend or 1))
+        return np.asarray(np.arcsinh(values / (self.bend or 1)))
 
     @cached_property
     def shown(self) -> Ints:

@@ -156,5 +156,7 @@ def test_init_takes_no_panel_for_imputations(stacked, tmp_path):
 def test_init_recognises_plausible_values_and_no_battery_of_questions(tmp_path):
     frame = load("made_plausible")
     spec = drafted(frame.assign(**{f"q{k}": frame[f"PV{k}MATH"] for k in range(1, 6)}), tmp_path)
+    two_methods = frame[["w", "PV1MATH", "PV2MATH"]].set_axis(["w", "va.imp1", "va.imp2"], axis=1)
+    assert "plausible" not in drafted(two_methods, tmp_path)["design"]
     assert spec["design"]["plausible"] == {"math": r"PV\d+MATH", "read": r"PV\d+READ"}
     assert spec["estimates"][0]["of"][:2] == ["math", "read"]

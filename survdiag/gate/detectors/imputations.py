@@ -6,15 +6,12 @@ import numpy as np
 
 from ...arrays import Floats, divide
 from ...design.strays import Strays
-from ..constants import BETWEEN_BATCHES, FEW_UNITS, LEAST_SPREAD
+from ..constants import BETWEEN_BATCHES, BETWEEN_IMPUTATIONS, FEW_UNITS, LEAST_SPREAD
 from ..finding import WEIGHT, Edit, Finding, Undo, log_chance_beyond, surprise
 from ..slips import unit_slips
 from ..waves import Wave
 from ..wording import number, recorded
 from .value import Tail
-
-# Honest imputations' means are taken to differ by at least this share of the spread between units.
-_BETWEEN_IMPUTATIONS = 0.05
 
 
 def detect(wave: Wave) -> Iterator[Finding]:
@@ -68,7 +65,7 @@ def _of_whole_imputations(
     # With an even count, the median of codes must still be a code.
     centre = np.quantile(scaled, 0.5, axis=0, method="lower" if strays.bend is None else "linear")
     distance = 1.0 * (scaled != centre) if strays.bend is None else np.abs(scaled - centre)
-    spread = np.median(scaled.std(axis=1)) * np.hypot(_BETWEEN_IMPUTATIONS, 1 / np.sqrt(n))
+    spread = np.median(scaled.std(axis=1)) * np.hypot(BETWEEN_IMPUTATIONS, 1 / np.sqrt(n))
     tests = {"is at another level than in the others": np.abs(_apart(scaled, spread))}
     if m > 2:
         usual = np.median(distance.mean(axis=1))

@@ -1,6 +1,6 @@
 """A model as a target: its contrasts, and the mean of its outcome. Every harm is an exact refit."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -79,10 +79,15 @@ class ModelTarget:
         beta = np.array([theirs.get(term, own) for term, own in zip(good.terms, good.pooled.beta, strict=True)])
         watched = Contrasts.of(good, self.rules.terms)
         terms = [term for term, chosen in zip(good.terms, watched.terms, strict=True) if chosen]
-        found = []
-        for names, matrix in ((watched.names, watched.matrix), (terms, np.eye(good.p)[watched.terms])):
-            compared = None if since is None else np.ones(len(names), dtype=bool)
-            found.append(self._figures(good, names, matrix).changes(matrix @ beta, self.rules, compared))
+        contrasts, coding = self._figures(good, watched.names, watched.matrix), np.eye(good.p)[watched.terms]
+        if since is None and bad.terms == good.terms:
+            # Another wrong predictor can widen the sound fit's errors, and the published ones are the faulty fit's.
+            published = self._figures(bad, watched.names, watched.matrix)
+            contrasts = replace(contrasts, length=np.minimum(contrasts.length, published.length))
+        found = [
+            figures.changes(matrix @ beta, self.rules, None if since is None else np.ones(len(matrix), dtype=bool))
+            for figures, matrix in ((contrasts, watched.matrix), (self._figures(good, terms, coding), coding))
+        ]
         return Harm(largest_first([*changes, *found[0]]), next(iter(found[1]), None))
 
     def _model(self, version: Version) -> Model:

@@ -11,15 +11,13 @@ from ...arrays import Bools, Floats, Ints, divide, largest
 from ...design.variance import Cells
 from ...tables.completed import Completed
 from ...tables.series import Series
-from ..constants import FEW_UNITS
+from ..constants import BY_CHANCE, FEW_UNITS, ROUNDING
 from ..harm import Change, Harm
 from ..policy import share_of_a_figure
 from ..rules import GateRules
 from ..versions import Version
 
 _MOST_CHANGES = 250
-_ROUNDING = 1e-9
-_BY_CHANCE = 0.05
 
 
 class Target(Protocol):
@@ -75,7 +73,7 @@ class Figures:
         enumerated = np.nan_to_num(divide(cells.sums(amounts * certain), cells.sums(amounts)))
         sampled = cells.sums(1.0 * ~certain) > 0
         error = np.where(sampled, np.nan_to_num(error), 0)
-        unreliable = (cells.sizes < FEW_UNITS) | (error <= _ROUNDING * size)
+        unreliable = (cells.sizes < FEW_UNITS) | (error <= ROUNDING * size)
         floor = share_of_a_figure(rules) * size * np.where(unreliable, 1, enumerated)
         return cls(words, estimate, np.maximum(error, floor), floor > error, size, cells.sizes, sampled)
 
@@ -95,10 +93,10 @@ class Figures:
         """
         before = np.where(np.isnan(before), 0, before)
         moved = np.nan_to_num(np.abs(before - self.estimate))
-        shift = np.where(moved > _ROUNDING * self.size, divide(moved, self.length), 0)
+        shift = np.where(moved > ROUNDING * self.size, divide(moved, self.length), 0)
         if compared is not None:
             compared = compared & ~(self.sampled & (self.n < FEW_UNITS))
-            by_chance = -np.sqrt(2) * special.ndtri(_BY_CHANCE / max(compared.sum(), 1))
+            by_chance = -np.sqrt(2) * special.ndtri(BY_CHANCE / max(compared.sum(), 1))
             shift = np.where(compared, np.maximum(shift - by_chance * self.sampled, 0), 0)
         order = (
             shift if self.suppressed is None else np.where(self.suppressed, np.minimum(shift, rules.fail_shift), shift)
