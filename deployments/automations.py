@@ -96,7 +96,7 @@ def _install(name: str, trigger: EventTrigger, block_name: str, survey: str, sta
         raise refuse(f"There is no block {block_name!r}", "Give TYPE/NAME, as `prefect block ls` shows it.") from None
     if not hasattr(block, "notify"):
         raise refuse(f"The block {block_name!r} cannot send notifications", "Choose a notification block.")
-    text = {"subject": f"survdiag: {state}, {survey}", "body": f"{body}\nSurvey: {survey}"}
+    text: dict[str, Any] = {"subject": f"survdiag: {state}, {survey}", "body": f"{body}\nSurvey: {survey}"}
     action = SendNotification(block_document_id=block._block_document_id, **text)
     automation: Any = Automation(name=f"survdiag: {name}", trigger=trigger, actions=[action])
     try:

@@ -71,7 +71,8 @@ class Inbox:
         self.spec, self.settings, self.folder = spec, spec.inbox, place(spec.inbox.path)
         with reaching(self.folder):
             # In object storage, a folder exists only while it holds something.
-            if not exists(self.folder.parents[-1] if is_remote(self.folder) and self.folder.parents else self.folder):
+            root = self.folder.parents[-1] if is_remote(self.folder) and self.folder.parents else self.folder
+            if not (exists(root) and (is_remote(root) or root.is_dir())):
                 raise missing
         self.job = Job(spec, spec.inbox.path)
 
@@ -115,7 +116,8 @@ class Inbox:
 
     def _is_own_file(self, path: Path) -> bool:
         with reaching(path), suppress(FileNotFoundError):
-            return Path(os.path.realpath(path)).parent == self.folder.resolve() and S_ISREG(path.stat().st_mode)
+            target = Path(os.path.realpath(path))
+            return target.parent == self.folder.resolve() and S_ISREG(target.lstat().st_mode)
         return False
 
     @property
@@ -170,10 +172,8 @@ class Inbox:
         return str(note["sha256"])
 
     def last_run(self, name: str, sha256: str) -> Gated | None:
-        """Return the run of this delivery: the last of its path, or of a copy by hand, if that was of these bytes."""
-        runs, source = self.job.reading.standing.wave(printable(wave_of(name))).runs, source_of(str(self.folder / name))
-        own = [run for run in runs if run.source == source or (run.file, run.sha256) == (printable(name), sha256)]
-        return own[-1] if own and own[-1].sha256 == sha256 else None
+        source = source_of(str(self.folder / name))
+        return self.job.reading.standing.delivery(printable(wave_of(name)), source, printable(name), sha256)
 
     def is_done(self, run: Gated) -> bool:
         """A file that merely lies here is gated again under a new spec or decision, or if its run did not finish.

@@ -1,12 +1,15 @@
 """The release gate as a Prefect flow."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from prefect import State, get_run_logger
+from prefect.context import FlowRunContext
 from prefect.states import Completed
 
 from survdiag.errors import SurvdiagError, listed, printable
+from survdiag.store.entering import source_of
 
 from ..tasks.assets import show_as_asset
 from ..tasks.confidential import confidential
@@ -16,7 +19,7 @@ from ..tasks.publishing import Run
 from .approval import Request
 from .pipeline import run_jobs
 from .runners import TASK_STEPS, model_runner
-from .unattended import failed, gate_flow, stopped
+from .unattended import SKIPPED, failed, gate_flow, stopped
 
 _STATES = ("Passed", "Warned", "Blocked", "Refused", "Failed")
 
@@ -52,7 +55,7 @@ def release_gate(spec: Any, data: Any = None, out: Any = None, wave: str | None 
         out: The run store, in place of the spec's.
         wave: The wave's name, in place of the file's.
     """
-    return with_approval(lambda: Job(spec, data, out, wave), lambda: run_in_flow([Job(spec, data, out, wave)])[0])
+    return with_approval(lambda: Job(spec, data, out, wave), lambda: _gate_unless_stale(Job(spec, data, out, wave)))
 
 
 @gate_flow("survdiag-back-waves", _wave_names)
@@ -70,6 +73,18 @@ def gate_back_waves(spec: Any, files: list[Any], out: Any = None) -> Any:
     except SurvdiagError as error:
         return stopped(error)
     return _ending(max(runs, key=lambda run: _STATES.index(run.state)), runs, runs)
+
+
+def _gate_unless_stale(job: Job) -> Run | State[Any]:
+    """A schedule finds the same file day after day. That must not undo its withdrawal, or a correction made by hand."""
+    context = FlowRunContext.get()
+    if context and context.flow_run and context.flow_run.auto_scheduled:
+        with suppress(SurvdiagError):  # The run itself says what is wrong, and tries again.
+            standing, source = job.register.read().standing, source_of(job.resolved_spec()["data"]["path"])
+            last = [run for run in standing.wave(job.wave).runs if run.source == source][-1:]
+            if last and standing.is_overtaken(last[0]) and Job(job.spec).fetch().sha256 == last[0].sha256:
+                return Completed(name=SKIPPED, message="The file is unchanged, and has been withdrawn or corrected.")
+    return run_in_flow([job])[0]
 
 
 def with_approval(job: Callable[[], Job], gate: Callable[[], Run | State[Any]]) -> State[Any]:

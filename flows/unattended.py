@@ -70,7 +70,7 @@ def gate_flow(
 def _label_with_survey(spec: Any) -> None:
     """Notifications quote this label, since the message of a crash or a timeout is Prefect's own."""
     if spec is not None and flow_run.id:
-        label = {SURVEY_LABEL: printable(get_spec(spec).name)}
+        label: dict[str, Any] = {SURVEY_LABEL: printable(get_spec(spec).name)}
         with suppress(httpx.HTTPError), get_client(sync_client=True) as client:
             client.update_flow_run_labels(flow_run.id, label)
 

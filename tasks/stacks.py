@@ -45,7 +45,7 @@ def waves_in(job: Job, column: str) -> dict[str, Fetched]:
         raise refuse(f"it makes {len(groups):,} waves, and the limit is {MOST_WAVES:,}", "Check its name.", column)
 
     def piece(wave: str) -> Fetched:
-        own: RawTable = replace(raw, load=partial(load, groups[wave]), notes=[*raw.notes], skipped={})
+        own: RawTable = replace(raw, load=partial(load, np.asarray(groups[wave])), notes=[*raw.notes], skipped={})
         selection = f"{whole.sha256} {column}={wave}".encode(errors="replace")
         return Fetched(
             whole.name, {whole.name: selection}, in_parts=False, opened=replace(own, warnings=[*raw.warnings])

@@ -1,7 +1,7 @@
 """Changing what stands, by a run or a decision, with the release folder kept in step."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 
 from ..errors import StoreError
@@ -108,7 +108,8 @@ def reconcile(register: Register, release: ReleaseFolder | None, *, dry_run: boo
         mendings = list(filter(None, found))
         if dry_run:
             return Reconciled(taken_in, mendings)
-        with release.mended(mendings, still_held) if release else nullcontext([]) as lost:
+        with ExitStack() as stack:
+            lost = stack.enter_context(release.mended(mendings, still_held)) if release else []
             if not register.append_to(reading) and taken_in:
                 raise StoreError("A run started while the register was being reconciled. Try again.")
         return Reconciled(taken_in, mendings, lost)

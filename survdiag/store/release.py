@@ -78,21 +78,21 @@ class ReleaseFolder:
                 for mending in mendings:
                     remove(self._staging(mending.wave))
             raise
-        still_held()
-        with reaching(self.root):
-            for mending in mendings:
-                if mending.wave in staged:
-                    self._show(mending, staged[mending.wave])
-                remove(self._staging(mending.wave))
+        try:
+            still_held()
+            with reaching(self.root):
+                for mending in mendings:
+                    if mending.wave in staged:
+                        self._show(mending, staged[mending.wave])
+                    remove(self._staging(mending.wave))
+        except StoreError as error:
+            error.args = (f"{error} The register has changed, so finish the hand-over with `survdiag reconcile`.",)
+            raise
 
     def is_unfinished(self, wave: str) -> bool:
         """Say whether a hand-over was begun, and then failed or was killed."""
         with reaching(self.root):
             return bool(listing(self._staging(wave)))
-
-    def where(self, standing: Standing, wave: str) -> Path | None:
-        with reaching(self.root):
-            return self._own_folder(wave, standing.wave(wave).passes)
 
     def keep(self, run: Gated, fetched: Fetched) -> None:
         """Copy a file that has passed into the store."""

@@ -88,6 +88,11 @@ class Standing:
     def is_withdrawn(self, run: Gated) -> bool:
         return run.sha256 in self.wave(run.wave).withdrawn
 
+    def delivery(self, wave: str, source: str, file: str, sha256: str) -> Gated | None:
+        """Return the last run of a path, or of a copy of its file, unless the path has had other bytes since."""
+        own = [run for run in self.wave(wave).runs if run.source == source or (run.file, run.sha256) == (file, sha256)]
+        return own[-1] if own and own[-1].sha256 == sha256 else None
+
     def is_overtaken(self, run: Gated) -> bool:
         """Say whether to gate a run's file again would undo its withdrawal, or a correction that came later."""
         claimant = self.wave(run.wave).claimant

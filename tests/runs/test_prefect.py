@@ -377,6 +377,17 @@ def test_any_other_run_is_paused_and_stays_blocked_if_nobody_answers_or_a_correc
     assert (survey.offers("mended/q1.csv"), (tmp_path / "runs" / "reviews.jsonl").exists()) == (True, False)
 
 
+def test_a_schedule_does_not_undo_a_correction_with_a_file_that_has_not_changed(server, tmp_path):
+    survey = Survey(tmp_path)
+    survey.gate("q1.csv", incomes(1))
+    survey.gate("mended/q1.csv", incomes(1, corrected=True))
+    given = {"spec": str(survey.spec), "data": str(tmp_path / "q1.csv")}
+    with get_client(sync_client=True) as client:
+        run = client.create_flow_run(release_gate, given).model_copy(update={"auto_scheduled": True})
+    assert run_flow(release_gate, flow_run=run, parameters=given, return_type="state").name == "Skipped"
+    assert survey.offers("mended/q1.csv")
+
+
 def test_silence_raises_an_alarm(server, desk, tmp_path, monkeypatch):
     monkeypatch.setattr(automations, "GRACE_SECONDS", 10)
     monkeypatch.setattr(automations, "TIMEOUT_SECONDS", 0)
