@@ -109,6 +109,7 @@ def assert_identical(a, b):
 
 def test_the_flow_has_a_task_a_step_and_equals_the_in_process_run(server, tmp_path):
     spec = project(tmp_path, "[[expectations.checks]]\ntype = 'expect_column_to_exist'\ncolumn = 'ell'")
+    spec.write_text(spec.read_text() + "\n[[edits]]\nrule = 'ell <= meals'\nseverity = 'note'")
     state = release_gate(spec, return_state=True)
     assert (state.name, state.is_completed()) == ("Passed", True)
     assert_identical(state.result(), run_gate(spec))
@@ -118,6 +119,7 @@ def test_the_flow_has_a_task_a_step_and_equals_the_in_process_run(server, tmp_pa
     assert names == {
         "validate",
         "expectations",
+        "edit rules",
         "score",
         "fit",
         *families,
