@@ -7,7 +7,7 @@ observed y. So the odds are ERROR_RATE * P(x) * P(y | x) / P(y), and the costs o
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -40,6 +40,9 @@ class Changes(NamedTuple):
     cost: Floats
     slip: Kinds
     precision: Kinds
+
+    def at(self, index: Any) -> "Changes":
+        return Changes(self.value[index], self.cost[index], self.slip[index], self.precision[index])
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +86,8 @@ class Costs:
     def _slips_undone(self) -> Changes:
         observed, written = self.observed.ravel(), self._written.ravel()
         filled = np.flatnonzero(observed)
-        values = undone(observed[filled] / written[filled]) * written[filled, np.newaxis]
-        values = on_grid(values, self.expected.step.take(filled)[:, np.newaxis])
+        exact = undone(observed[filled] / written[filled]) * written[filled, np.newaxis]
+        values = on_grid(exact, self.expected.step.take(filled)[:, np.newaxis])
         changed = (np.abs(values - observed[filled, np.newaxis]) > written[filled, np.newaxis] / 2) & (values != 0)
         tried = _no_changes(values.shape)._replace(value=values)
         cell = filled[np.nonzero(changed)[0]]
@@ -107,8 +110,8 @@ class Costs:
         size = np.maximum(on_grid(np.exp(expected.centre), expected.step), expected.step)
         guess = np.where(expected.negative > expected.positive, -size, size).ravel()
         cost, slip, _ = self._weighed(every, guess, self._likely_width(every, guess), Precision.LOOSE)
-        found = guess, np.where(guess == self.observed.ravel(), np.inf, cost), slip
-        return Changes(*(part[:, np.newaxis] for part in (*found, np.full(len(guess), Precision.LOOSE, np.int8))))
+        cost[guess == self.observed.ravel()] = np.inf
+        return Changes(guess, cost, slip, np.full(len(guess), Precision.LOOSE, np.int8)).at(np.s_[:, np.newaxis])
 
     def _weighed(
         self, cell: Ints, true: Floats, width: Floats | None, precision: Kinds | Precision
@@ -139,7 +142,8 @@ class Costs:
             return np.where(odds > 0, -np.log(odds), np.inf), slip.astype(np.int8), width
 
     def _likely_width(self, cell: Ints, true: Floats) -> Floats:
-        return np.maximum(np.abs(true) * self.expected.spread.take(cell) / _T_PEAK, self.expected.step.take(cell))
+        width = np.abs(true) * self.expected.spread.take(cell) / _T_PEAK
+        return np.asarray(np.maximum(width, self.expected.step.take(cell)))
 
     @cached_property
     def _written(self) -> Floats:

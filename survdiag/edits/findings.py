@@ -3,16 +3,18 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..columns import as_numbers, is_number
 from ..dates import as_amounts
 from ..design.sample import Sample
 from ..design.variance import Cells
 from ..errors import listed
+from ..gate.columns import By
 from ..gate.constants import MOST_SINGLED_OUT
 from ..gate.finding import Edit, Finding, Undo
 from ..gate.waves import Wave
@@ -48,9 +50,9 @@ class EditCheck:
         (frame, outcomes), ids = _checked(rules, wave.sample), wave.sample.unit_ids
         lines = localise(rules, frame, outcomes, ids, partial(_evidence, wave))
         names = [[rules[place].name for place in numbers] for numbers in lines["rules"]]
-        words = [_in_words(line, _named(own)) for line, own in zip(lines.to_dict("records"), names, strict=True)]
-        described = {"unit_id": ids[lines["row"]], "reasons": words, "edit": ["; ".join(own) for own in names]}
-        lines = lines.assign(**{name: pd.array(values, dtype="str") for name, values in described.items()})
+        words = [_in_words(line, _named(own)) for line, own in zip(lines.itertuples(), names, strict=True)]
+        lines = lines.assign(unit_id=ids[lines["row"]], reasons=words, edit=["; ".join(own) for own in names])
+        lines = lines.astype(dict.fromkeys(("unit_id", "reasons", "edit"), "str"))
         return cls(wave, rules, outcomes, [is_linear(rule, frame) for rule in rules], lines)
 
     def count(self, place: int, outcome: Outcome) -> int:
@@ -129,7 +131,7 @@ def _evidence(wave: Wave, name: str) -> Evidence:
 
 def _shares(wave: Wave, name: str, rows: Ints, repaired: Floats) -> Floats:
     """Return the most that each repair adds to a cell or takes from it, as a share. Without one, the value goes."""
-    column, weight, crossings = wave.sample.frame[name], wave.sample.weight, [()]
+    column, weight, crossings = wave.sample.frame[name], wave.sample.weight, list[By]([()])
     values = np.nan_to_num(as_numbers(column), posinf=0, neginf=0) if is_number(column) else np.ones(len(column))
     if name in wave.columns:
         weight, crossings = weight * wave.asked(name), [(), *filter(wave.is_published, wave.columns[name].crossings)]
@@ -152,7 +154,7 @@ def _measured_together(lines: pd.DataFrame) -> Iterator[pd.DataFrame]:
     yield from (part for _, part in rest.groupby([-magnitude, _too_high(rest)]))
 
 
-def _too_high(lines: pd.DataFrame) -> np.ndarray:
+def _too_high(lines: pd.DataFrame) -> Bools:
     return np.asarray(lines["observed"].fillna(0) > lines["likeliest"])
 
 
@@ -160,11 +162,10 @@ def _named(names: Sequence[str]) -> str:
     return f"the edit rule{'s' * (len(names) > 1)} {listed([repr(name) for name in names], _RULES_NAMED)}"
 
 
-def _in_words(line: dict[str, object], rules: str) -> str:
-    if line["not_localised"]:
-        return f"it breaks {rules}, and is not localised: {line['not_localised']}"
-    observed, suggested, likeliest = (float(line[key]) for key in ("observed", "suggested", "likeliest"))  # type: ignore[arg-type]
-    value = f"{line['column']} is {'blank' if np.isnan(observed) else recorded(observed)}"
-    repair = f"perhaps about {number(likeliest)}" if np.isnan(suggested) else recorded(suggested)
-    rival = f"; changing {line['rival']} instead is about as likely" * bool(line["rival"])
+def _in_words(line: Any, rules: str) -> str:
+    if line.not_localised:
+        return f"it breaks {rules}, and is not localised: {line.not_localised}"
+    value = f"{line.column} is {'blank' if np.isnan(line.observed) else recorded(line.observed)}"
+    repair = f"perhaps about {number(line.likeliest)}" if np.isnan(line.suggested) else recorded(line.suggested)
+    rival = f"; changing {line.rival} instead is about as likely" * bool(line.rival)
     return f"{value}, and by {rules} it should be {repair}{rival}"

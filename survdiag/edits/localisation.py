@@ -86,7 +86,7 @@ class _File:
             repaired[str(name)] = self.numbers[str(name)][rows]
             repaired[str(name)][np.searchsorted(rows, own["row"])] = own["likeliest"]
         mended, answers = np.zeros_like(failed), lines["rules"].tolist()
-        mended[np.ix_(rows, numbers)] = self.checked(numbers, rows, repaired) != Outcome.FAILED
+        mended[np.ix_(rows, np.array(numbers))] = self.checked(numbers, rows, repaired) != Outcome.FAILED
         for place, row, name in blamed[["row", "column"]].itertuples():
             mends = np.flatnonzero(failed[row] & mended[row]).tolist()
             answers[place] = tuple(sorted([*answers[place], *(n for n in mends if name in self.rules[n].columns)]))

@@ -29,7 +29,7 @@ class Moves(NamedTuple):
         return cls(np.concatenate(branch), np.concatenate(field), joined)
 
     def only(self, kept: Bools) -> "Moves":
-        return Moves(self.branch[kept], self.field[kept], Changes(*(part[kept] for part in self.changes)))
+        return Moves(self.branch[kept], self.field[kept], self.changes.at(kept))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Repairs:
     def __len__(self) -> int:
         return len(self.record)
 
-    def __getitem__(self, rows: Ints | Bools) -> "Repairs":
+    def __getitem__(self, rows: Ints | Bools | np.bool) -> "Repairs":
         return Repairs(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def after(self, moves: Moves) -> "Repairs":
@@ -104,7 +104,7 @@ def tried(system: System, costs: Costs, branches: Repairs, broken: Bools) -> Mov
     branch, field = np.nonzero(system.fields_in(broken) & ~branches.changed)
     pair, trial = np.nonzero(np.isfinite(costs.trials.cost[branches.record[branch], field]))
     place = branches.record[branch[pair]], field[pair], trial
-    return Moves(branch[pair], field[pair], Changes(*(part[place] for part in costs.trials)))
+    return Moves(branch[pair], field[pair], costs.trials.at(place))
 
 
 def exchanged(system: System, costs: Costs, broken: Bools) -> Repairs:

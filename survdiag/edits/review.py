@@ -5,12 +5,12 @@ that nothing publishes. Together they warn once for each rule.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools
+from ..arrays import Bools, Ints
 from ..errors import counted
 from ..gate.causes import Cause
 from ..gate.constants import FEWEST_UNITS
@@ -40,7 +40,7 @@ class EditReview:
 
     lines: pd.DataFrame
     suspects: pd.DataFrame
-    findings: Sequence[Finding] = field(default_factory=list)
+    findings: Sequence[Finding]
 
     @property
     def to_check(self) -> set[str]:
@@ -63,25 +63,15 @@ class EditReview:
 def review(check: EditCheck, listed: pd.DataFrame, acceptances: Acceptances) -> EditReview:
     """`listed` holds the lists of all tables and models."""
     suspects = check.suspects.rename(columns={"column": "driver"}).rename_axis("line").reset_index()
-    own = listed[listed["rule"].isin([REPAIR, NOT_LOCALISED])]
-    measured = own.assign(told=own["severity"] != NOTE).groupby(_KEY)[["told", "impact"]].max()
-    by_line = suspects.join(measured, on=_KEY).astype({"told": float}).groupby("line")
-    lines = check.lines.join(by_line[["told", "impact", "published", "share"]].max())
-    lines = lines.sort_values(["published", "share", "unit_id"], ascending=[False, False, True], kind="stable")
-    # A rule with a severity of its own has it whatever the tables and models say.
-    counts = [
-        [place for place in places if told != 1 or check.rules[place].severity]
-        for places, told in zip(lines["rules"], lines["told"], strict=True)
-    ]
-    lines = lines.assign(rules=pd.Series(counts, lines.index, dtype=object))
-    lines = lines[np.array([bool(own) for own in counts], dtype=bool)]
-    done, still_open, findings = _accepted(lines, acceptances), np.zeros(len(lines), dtype=bool), []
-    above_cut = np.zeros(len(lines), dtype=bool)
+    lines, findings = _untold(check, suspects, listed), list[Finding]()
+    done, (still_open, above_cut) = _accepted(lines, acceptances), np.zeros((2, len(lines)), dtype=bool)
     for place, rule in enumerate(check.rules):
         findings += _unchecked(check, place)
-        if (left := np.array([place in own for own in lines["rules"]], dtype=bool) & ~done).any():
-            findings.append(finding := _broken(rule, np.unique(lines["row"][left])))
-            left &= acceptances.decision_on(Cause((finding,))) is None
+        left = np.array([place in own for own in lines["rules"]], dtype=bool) & ~done
+        if not left.any():
+            continue
+        findings.append(_broken(rule, np.unique(lines["row"][left])))
+        if acceptances.decision_on(Cause((findings[-1],))) is None:
             # Like any cause that is decided as a whole, a rule that only warns has a few examples above the cut.
             most = {Verdict.FAIL: len(lines), Verdict.WARN: FEWEST_UNITS, Verdict.PASS: 0}[_SEVERITIES[rule.severity]]
             still_open, above_cut = still_open | left, above_cut | (left & (left.cumsum() <= most))
@@ -89,12 +79,29 @@ def review(check: EditCheck, listed: pd.DataFrame, acceptances: Acceptances) -> 
     return EditReview(_as_list(check, lines, still_open, above_cut), added, findings)
 
 
+def _untold(check: EditCheck, suspects: pd.DataFrame, listed: pd.DataFrame) -> pd.DataFrame:
+    """Return the lines that no table or model holds against the file, the most harmful first, with their `impact`."""
+    of_a_rule = listed["rule"].isin([REPAIR, NOT_LOCALISED])
+    told = (listed["severity"] != NOTE) & (of_a_rule | ((listed["status"] == OPEN) & listed["above_cut"]))
+    measured = listed.assign(told=told.astype(float), impact=listed["impact"].where(of_a_rule))
+    suspects = suspects.join(measured.groupby(_KEY)[["told", "impact"]].max(), on=_KEY)
+    lines = check.lines.join(suspects.groupby("line")[["told", "impact", "published", "share"]].max())
+    lines = lines.sort_values(["published", "share", "unit_id"], ascending=[False, False, True], kind="stable")
+    # A rule with a severity of its own has it whatever the tables and models say.
+    rules = [
+        [place for place in places if is_told != 1 or check.rules[place].severity]
+        for places, is_told in zip(lines["rules"], lines["told"], strict=True)
+    ]
+    lines = lines.assign(rules=pd.Series(rules, lines.index, dtype=object))
+    return lines.loc[np.array([bool(own) for own in rules], dtype=bool)]
+
+
 def _accepted(lines: pd.DataFrame, acceptances: Acceptances) -> Bools:
     units, subjects = acceptances.units, zip(lines["unit_id"], lines["column"], strict=True)
     return np.array([(unit, None) in units or (unit, column) in units for unit, column in subjects], dtype=bool)
 
 
-def _broken(rule: EditRule, rows: np.ndarray) -> Finding:
+def _broken(rule: EditRule, rows: Ints) -> Finding:
     sentence = f"The edit rule {rule.name!r} is broken in {counted(len(rows), 'record')}"
     sentence += "." if rule.severity else ", with little harm to any published figure."
     return Finding(rule=BROKEN, sentence=sentence, level=rule.name, units=rows, declared=_SEVERITIES[rule.severity])

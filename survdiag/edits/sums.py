@@ -137,7 +137,7 @@ class _Table:
         """Mark the records that meet an identity, those that say anything of it, and those with a blank."""
         terms = np.flatnonzero(signs[:-1])
         meets = np.abs(self.values @ signs) <= tolerance + self._noise(signs)
-        return meets, self.values[:, terms].any(axis=1), self.blank[:, terms].any(axis=1)
+        return meets, np.asarray(self.values[:, terms].any(axis=1)), np.asarray(self.blank[:, terms].any(axis=1))
 
     def _checked(self, signs: Floats) -> tuple[Bools, bool]:
         meets, telling, blank = self._counts(signs, self._rounding(signs))

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import survdiag
-from builders import changed, findings, listed_rows, table
+from builders import Series, changed, findings, listed_rows, table
 from prefect_survdiag.flows.cli.main import main
 
 SALES = "statistic = 'total'\nof = 'goods'\nby = 'region'\n"
@@ -100,6 +100,38 @@ def test_many_small_repairs_block_together(series):
     assert run.verdict == "fail"
     assert set(broken(run)["row"] - 1) == set(np.flatnonzero(small))
     assert set(broken(run)["driver"]) == {"goods"}
+
+
+def test_a_whole_column_in_the_wrong_unit_is_one_cause(series):
+    gate = series()
+    gate.release("1", returns())
+    run = gate.gate("2", returns(1).assign(goods=lambda frame: frame.goods * 1000))
+    assert [found["severity"] for found in findings(run)] == ["fail"]
+    assert len(listed_rows(run)) == 5
+    assert broken(run).sort_values("row")["suggested"].tolist() == returns(1).goods.tolist()
+
+
+def test_a_repair_is_measured_in_a_model_too(tmp_path):
+    gate = Series(tmp_path, "services ~ goods", "weight = 'w'", more=ADDS_UP)
+    run = gate.gate("1", changed(returns(), [3], goods=lambda v: v * 10))
+    assert broken(run)[["unit_id", "driver", "severity", "rule"]].to_numpy().tolist() == [
+        ["f3", "goods", "fail", "edit.repair"]
+    ]
+
+
+def test_decisions_come_back_from_the_workbook(series):
+    gate = series(ADDS_UP + "[[edits]]\nrule = 'total * w > 0'")
+    filed = changed(returns(), [100], total=lambda v: v * 10).assign(w=lambda frame: 1.0 * (frame.index != 9))
+    run = gate.gate("1", filed)
+    assert broken(run)[["unit_id", "driver"]].fillna("").to_numpy().tolist() == [["f100", "total"], ["f9", ""]]
+    book = openpyxl.load_workbook(run.folder / "flagged_units.xlsx")
+    sheet = book["Review list"]
+    for heading, text in (("decision", "accept"), ("decision_reason", "checked")):
+        for line in (2, 3):
+            sheet.cell(line, 1 + [cell.value for cell in sheet[1]].index(heading), text)
+    book.save(run.folder / "filled.xlsx")
+    assert main(["review", "import", str(run.folder / "filled.xlsx")]) == 0
+    assert gate.gate("1", filed).verdict == "pass"
 
 
 def test_a_small_repair_does_not_hide_a_large_error(series):
