@@ -1,6 +1,6 @@
 """A wave's edit rules, checked and localised, as findings whose harm the tables and models can measure."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -24,7 +24,7 @@ from .expected import Evidence
 from .localisation import localise
 from .rules import EditRule
 
-REPAIR, NOT_LOCALISED = "edit.repair", "edit.not_localised"
+REPAIR, RIVAL, NOT_LOCALISED = "edit.repair", "edit.rival", "edit.not_localised"
 # A repair of less than this share of every cell is measured only together with others.
 _LEAST_SHARE = 1e-4
 _RULES_NAMED = 3
@@ -37,6 +37,7 @@ class EditCheck:
     Attributes:
         lines: Those of `localise`, with the `unit_id`, the fault in words as `reasons`, and the names of the broken
             rules as `edit`.
+        rivals: The same for the fields that only a rival repair would change.
     """
 
     wave: Wave
@@ -44,32 +45,44 @@ class EditCheck:
     outcomes: Outcomes
     linear: Sequence[bool]
     lines: pd.DataFrame
+    rivals: pd.DataFrame
 
     @classmethod
     def of(cls, rules: Sequence[EditRule], wave: Wave) -> "EditCheck":
         (frame, outcomes), ids = _checked(rules, wave.sample), wave.sample.unit_ids
-        lines = localise(rules, frame, outcomes, ids, partial(_evidence, wave))
-        names = [[rules[place].name for place in numbers] for numbers in lines["rules"]]
-        words = [_in_words(line, _named(own)) for line, own in zip(lines.itertuples(), names, strict=True)]
-        lines = lines.assign(unit_id=ids[lines["row"]], reasons=words, edit=["; ".join(own) for own in names])
-        lines = lines.astype(dict.fromkeys(("unit_id", "reasons", "edit"), "str"))
-        return cls(wave, rules, outcomes, [is_linear(rule, frame) for rule in rules], lines)
+        found = localise(rules, frame, outcomes, ids, partial(_evidence, wave))
+        lines, rivals = (
+            _described(table, rules, ids, words) for table, words in zip(found, (_fault, _doubt), strict=True)
+        )
+        return cls(wave, rules, outcomes, [is_linear(rule, frame) for rule in rules], lines, rivals)
 
     def count(self, place: int, outcome: Outcome) -> int:
         return int((self.outcomes[:, place] == outcome).sum())
 
     @cached_property
     def suspects(self) -> pd.DataFrame:
-        """The `lines`, under their own index, once for each field that they put in doubt, with its `share`.
+        return self._suspects(self.lines)
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """The changes to published columns, unless each rule behind one has a severity of its own.
+
+        A rival repair is measured too. A figure must not pass because a coin toss blamed another field.
+        """
+        rivals = self._findings(self._suspects(self.rivals), of_rivals=True)
+        return [*self._findings(self.suspects, of_rivals=False), *rivals]
+
+    def _suspects(self, lines: pd.DataFrame) -> pd.DataFrame:
+        """Repeat each line, under its own index, for each field that it puts in doubt, and add that field's `share`.
 
         Where a break was not localised, every field of the rule is in doubt. An amount that the rules only compare is
         then `likeliest` to be what its own past leads one to expect. Any other is in doubt altogether.
         """
         fields = [
             [column] if isinstance(column, str) else list({n: 0 for p in numbers for n in self.rules[p].test.uses})
-            for column, numbers in zip(self.lines["column"], self.lines["rules"], strict=True)
+            for column, numbers in zip(lines["column"], lines["rules"], strict=True)
         ]
-        table = self.lines.loc[self.lines.index.repeat([len(own) for own in fields])]
+        table = lines.loc[lines.index.repeat([len(own) for own in fields])]
         table = table.assign(column=pd.array([name for own in fields for name in own], dtype="str"))
         share, likeliest = np.zeros(len(table)), table["likeliest"].to_numpy(copy=True)
         compared = np.array([all(self.rules[place].compares for place in own) for own in table["rules"]], dtype=bool)
@@ -81,30 +94,45 @@ class EditCheck:
             share[places] = _shares(self.wave, str(name), rows, likeliest[places])
         return table.assign(likeliest=likeliest, share=share, published=table["column"].isin(list(self.wave.columns)))
 
-    @cached_property
-    def findings(self) -> list[Finding]:
-        """The changes to published columns, unless each rule behind one has a severity of its own."""
-        by_harm = [any(self.rules[place].severity is None for place in own) for own in self.suspects["rules"]]
-        table = self.suspects[self.suspects["published"] & np.array(by_harm, dtype=bool)]
+    def _findings(self, suspects: pd.DataFrame, *, of_rivals: bool) -> Iterator[Finding]:
+        by_harm = [any(self.rules[place].severity is None for place in own) for own in suspects["rules"]]
+        table = suspects[suspects["published"] & np.array(by_harm, dtype=bool)]
         table = table.sort_values(["share", "unit_id"], ascending=[False, True], kind="stable")
-        kinds = table.groupby([table["column"], table["not_localised"] == "", table["likeliest"].isna()])
-        return [self._finding(part) for _, own in kinds for part in _measured_together(own.drop_duplicates("row"))]
+        for _, alike in table.groupby([table["column"], table["not_localised"] == "", table["likeliest"].isna()]):
+            yield from (self._finding(part, of_rivals) for part in _measured_together(alike.drop_duplicates("row")))
 
-    def _finding(self, lines: pd.DataFrame) -> Finding:
-        first, units, likeliest = lines.iloc[0], lines["row"].to_numpy(), lines["likeliest"].to_numpy()
-        column, places = first["column"], sorted({place for own in lines["rules"] for place in own})
-        rules, details = _named([self.rules[place].name for place in places]), tuple(lines["reasons"])
-        about = partial(Finding, column=column, units=units, details=details)
-        if first["not_localised"]:
-            values = likeliest if is_number(self.wave.sample.frame[column]) else np.full(len(units), None)
-            clause, undo = (
-                f"with {column} in doubt under {rules}",
-                Undo.DROP if np.isnan(likeliest[0]) else Undo.EXPECTED,
-            )
-            return about(rule=NOT_LOCALISED, clause=clause, undo=undo, edit=Edit(column, units, values))
-        clause = f"with {column} too {'high' if _too_high(lines)[0] else 'low'} for {rules}"
-        edit = Edit(column, units, likeliest)
-        return about(rule=REPAIR, clause=clause, undo=Undo.REPAIR, edit=edit, slips=tuple(lines["likely_slip"]))
+    def _finding(self, lines: pd.DataFrame, of_rivals: bool) -> Finding:
+        column, units, values = lines["column"].iloc[0], lines["row"].to_numpy(), lines["likeliest"].to_numpy()
+        places = sorted({place for own in lines["rules"] for place in own})
+        rules = _named([self.rules[place].name for place in places])
+        side = "high" if _too_high(lines)[0] else "low"
+        if lines["not_localised"].iloc[0]:
+            rule, clause = NOT_LOCALISED, f"in doubt under {rules}"
+            undo = Undo.DROP if np.isnan(values[0]) else Undo.EXPECTED
+            values = values if is_number(self.wave.sample.frame[column]) else np.full(len(units), None)
+        elif of_rivals:
+            rule, clause, undo = RIVAL, f"perhaps too {side} for {rules}", Undo.REVERSE
+        else:
+            rule, clause, undo = REPAIR, f"too {side} for {rules}", Undo.REPAIR
+        return Finding(
+            rule=rule,
+            clause=f"with {column} {clause}",
+            column=column,
+            undo=undo,
+            edit=Edit(column, units, values),
+            units=units,
+            details=tuple(lines["reasons"]),
+            slips=tuple(lines["likely_slip"]),
+        )
+
+
+def _described(
+    lines: pd.DataFrame, rules: Sequence[EditRule], ids: pd.Index, words: Callable[[Any, str], str]
+) -> pd.DataFrame:
+    names = [[rules[place].name for place in numbers] for numbers in lines["rules"]]
+    reasons = [words(line, _named(own)) for line, own in zip(lines.itertuples(), names, strict=True)]
+    lines = lines.assign(unit_id=ids[lines["row"]], reasons=reasons, edit=["; ".join(own) for own in names])
+    return lines.astype(dict.fromkeys(("unit_id", "reasons", "edit"), "str"))
 
 
 def _checked(rules: Sequence[EditRule], sample: Sample) -> tuple[pd.DataFrame, Outcomes]:
@@ -162,10 +190,16 @@ def _named(names: Sequence[str]) -> str:
     return f"the edit rule{'s' * (len(names) > 1)} {listed([repr(name) for name in names], _RULES_NAMED)}"
 
 
-def _in_words(line: Any, rules: str) -> str:
+def _fault(line: Any, rules: str) -> str:
     if line.not_localised:
         return f"it breaks {rules}, and is not localised: {line.not_localised}"
     value = f"{line.column} is {'blank' if np.isnan(line.observed) else recorded(line.observed)}"
     repair = f"perhaps about {number(line.likeliest)}" if np.isnan(line.suggested) else recorded(line.suggested)
     rival = f"; changing {line.rival} instead is about as likely" * bool(line.rival)
     return f"{value}, and by {rules} it should be {repair}{rival}"
+
+
+def _doubt(line: Any, rules: str) -> str:
+    value = "blank" if np.isnan(line.observed) else recorded(line.observed)
+    repair = f"about {number(line.likeliest)}" if np.isnan(line.suggested) else recorded(line.suggested)
+    return f"{line.column} is {value}, and by {rules} it should be {repair} if the fault is not in {line.rival}"

@@ -14,6 +14,7 @@ from .checking import Outcome, Outcomes, check, is_linear
 from .costs import Costs, Precision
 from .expected import Evidence, expected_of, levels_of
 from .mistakes import slip_name
+from .moves import Repairs
 from .rules import EditRule
 from .search import Found, Search
 from .system import System, systems
@@ -40,19 +41,22 @@ EvidenceOf = Callable[[str], Evidence]
 
 def localise(
     rules: Sequence[EditRule], frame: pd.DataFrame, outcomes: Outcomes, ids: pd.Index, evidence_of: EvidenceOf
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return a line for each field to blame, and one with no column for each break that was not localised.
+
+    Return the like for the fields that only a rival repair would change.
 
     `row` is the record's position, and `rules` holds the numbers of the broken rules that the line answers for.
     `likeliest` is the value in the repair. It is also `suggested` if the rules or a known slip determine it.
     """
     linear = {number: rule.constraints for number, rule in enumerate(rules) if is_linear(rule, frame)}
     file = _File(rules, frame, outcomes, ids, systems(linear))
-    lines = _table([piece for system in file.systems for piece in _Records(system, file).localised(evidence_of)])
+    found = [pair for system in file.systems for pair in _Records(system, file).localised(evidence_of)]
+    lines, rivals = _table([own for own, _ in found]), _table([other for _, other in found])
     others = (outcomes == Outcome.FAILED) & ~np.isin(np.arange(len(rules)), list(linear))
     if others.any():
         lines = file.with_other_rules(lines, others)
-    return lines.sort_values(["row", "column"], kind="stable", ignore_index=True)
+    return lines.sort_values(["row", "column"], kind="stable", ignore_index=True), rivals
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +106,7 @@ class _Records:
     system: System
     file: _File
 
-    def localised(self, evidence_of: EvidenceOf) -> Iterator[pd.DataFrame]:
+    def localised(self, evidence_of: EvidenceOf) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         file, fields = self.file, self.system.fields
         fails = (file.outcomes[:, np.unique(self.system.rule)] == Outcome.FAILED).any(axis=1)
         if not len(failing := np.flatnonzero(fails)):
@@ -120,8 +124,10 @@ class _Records:
         for part in blocks(len(failing), _AT_ONCE):
             costs, admissible = Costs(observed[part], expected.of_records(part)), partial(self._admissible, rows[part])
             found = Search(self.system, costs, applies[part], inexact, admissible).run()
-            yield self._blamed(found, rows[part], values[part], costs)
-            yield self._given_up(found, rows[part])
+            lines = self._blamed(found.best, found.rivals, rows[part], values[part])
+            rivals = self._blamed(found.rivals, found.best, rows[part], values[part])
+            shared = found.best.changed[np.searchsorted(found.best.record, found.rivals.record)][found.rivals.changed]
+            yield _table([lines, self._given_up(found, rows[part])]), rivals.loc[~shared]
 
     def _applying(self, rows: Ints, values: Floats) -> Bools:
         """A constraint counts where its rule could be checked, and it has all its values."""
@@ -159,20 +165,20 @@ class _Records:
         own = np.isin(np.arange(len(self.file.rules)), self.system.rule)
         return np.asarray((self.file.outcomes[rows] == Outcome.FAILED) & own)
 
-    def _blamed(self, found: Found, rows: Ints, values: Floats, costs: Costs) -> pd.DataFrame:
-        best, fields = found.best, np.array(self.system.fields, dtype=object)
-        place = repair, field = np.nonzero(best.changed)
-        record, likeliest = best.record[repair], best.values[place]
+    def _blamed(self, repairs: Repairs, others: Repairs, rows: Ints, values: Floats) -> pd.DataFrame:
+        fields = np.array(self.system.fields, dtype=object)
+        place = repair, field = np.nonzero(repairs.changed)
+        record, likeliest = repairs.record[repair], repairs.values[place]
         failed = self._failed(rows[record])
         own = failed & np.array([[name in rule.test.uses for rule in self.file.rules] for name in fields])[field]
-        others = zip(found.rivals.record.tolist(), found.rivals.changed, strict=True)
-        rivals = {number: listed(list(fields[changed]), len(fields)) for number, changed in others}
-        slips = zip(best.slip[place].tolist(), costs.observed[record, field].tolist(), likeliest.tolist(), strict=True)
+        names = [listed(list(fields[changed]), len(fields)) for changed in others.changed]
+        rivals = dict(zip(others.record.tolist(), names, strict=True))
+        slips = zip(repairs.slip[place].tolist(), values[record, field].tolist(), likeliest.tolist(), strict=True)
         columns = {
             "row": rows[record],
             "column": pd.array(fields[field], dtype="str"),
             "observed": values[record, field],
-            "suggested": np.where(best.precision[place] == Precision.LOOSE, np.nan, likeliest),
+            "suggested": np.where(repairs.precision[place] == Precision.LOOSE, np.nan, likeliest),
             "likeliest": likeliest,
             # A field that is in no broken rule had to change along with one that is.
             "rules": _numbers(np.where(own.any(axis=1, keepdims=True), own, failed)),

@@ -70,7 +70,7 @@ def locate_errors(
         require_columns([name], previous.columns)
         return Evidence([np.append(as_numbers(previous[name]), np.nan)[places]])
 
-    found = localise(edits, frame, check(edits, frame), ids, evidence_of)
+    found, _ = localise(edits, frame, check(edits, frame), ids, evidence_of)
     names = pd.array(["; ".join(edits[number].name for number in numbers) for numbers in found["rules"]], dtype="str")
     found = found.assign(row=ids[found["row"]], rules=names)
     return found.rename(columns={"row": "unit_id", "rules": "edit"})

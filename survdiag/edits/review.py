@@ -75,7 +75,9 @@ def review(check: EditCheck, listed: pd.DataFrame, acceptances: Acceptances) -> 
             # Like any cause that is decided as a whole, a rule that only warns has a few examples above the cut.
             most = {Verdict.FAIL: len(lines), Verdict.WARN: FEWEST_UNITS, Verdict.PASS: 0}[_SEVERITIES[rule.severity]]
             still_open, above_cut = still_open | left, above_cut | (left & (left.cumsum() <= most))
-    added = suspects[[*_KEY, *ADDED]].drop_duplicates(_KEY)
+    # A second choice suggests nothing, so that a record's suggestions can be applied together.
+    rivals = check.rivals.rename(columns={"column": "driver"}).assign(suggested=np.nan)
+    added = pd.concat([table[[*_KEY, *ADDED]] for table in (suspects, rivals)]).drop_duplicates(_KEY)
     return EditReview(_as_list(check, lines, still_open, above_cut), added, findings)
 
 

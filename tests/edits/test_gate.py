@@ -111,6 +111,16 @@ def test_a_whole_column_in_the_wrong_unit_is_one_cause(series):
     assert broken(run).sort_values("row")["suggested"].tolist() == returns(1).goods.tolist()
 
 
+def test_a_rival_repair_that_would_do_harm_blocks(series):
+    right = returns()
+    gap = (right.goods[0] + right.services[0]) // 3 + 1234
+    run = series().gate("1", changed(right, [0], total=lambda v: v + gap))
+    lines = broken(run)
+    assert lines[["driver", "severity", "rule"]].to_numpy().tolist()[0] == ["goods", "fail", "edit.rival"]
+    assert lines["rival"].tolist() == [lines["driver"].iloc[1], "goods"]
+    assert lines["suggested"].isna().tolist() == [True, False]
+
+
 def test_a_repair_is_measured_in_a_model_too(tmp_path):
     gate = Series(tmp_path, "services ~ goods", "weight = 'w'", more=ADDS_UP)
     run = gate.gate("1", changed(returns(), [3], goods=lambda v: v * 10))
