@@ -13,7 +13,7 @@ from ..arrays import Floats, Ints
 from ..columns import ID_SEPARATOR, as_numbers, as_text
 from ..design.declaration import as_names
 from ..gate.columns import By
-from ..gate.constants import FEW_UNITS
+from ..gate.constants import FEW_UNITS, FEWEST_UNITS
 from ..gate.finding import WEIGHT, Edit
 from ..gate.waves import Wave
 
@@ -80,6 +80,8 @@ def of_records(wave: Wave, seed: int) -> Iterator[Accident]:
     for by in _cells_of(wave, WEIGHT)[:_MOST_CROSSINGS]:
         cell, labels = wave.file.cells(by)
         shares = np.bincount(cell + 1, wave.sample.weight, len(labels) + 1)[1:] / wave.sample.weight.sum()
+        # To lose a cell of a few units is to lose those units.
+        shares *= np.bincount(cell + 1, minlength=len(labels) + 1)[1:] >= FEWEST_UNITS
         ranked = np.flatnonzero(shares)[np.argsort(shares[shares > 0], kind="stable")]
         if len(ranked) > 1:
             lost = ranked[np.unique(np.linspace(0, len(ranked) - 1, len(SHARES)).round().astype(np.intp))]

@@ -9,7 +9,7 @@ from ..gate.rules import Verdict
 from ..gate.wording import number
 from ..rehearsal.accidents import Kind
 from ..rehearsal.results import Limit, Move, Rate, Rehearsal
-from .wording import TIMES, how_far
+from .wording import TIMES
 
 KINDS = {
     Kind.UNIT: "Typical unit",
@@ -32,7 +32,7 @@ def size_in_words(limit: Limit, size: float) -> str:
     if not limit.by_a_factor:
         return f"{100 * size:.2g}%"
     factor = f"{size / 1e6:g} million" if size >= 1e6 else f"{size:,g}"
-    return f"{'÷' if limit.kind == Kind.COLUMN_DIVIDED else TIMES} {factor}"
+    return f"{'÷' if limit.kind == Kind.COLUMN_DIVIDED else TIMES}{factor}"
 
 
 def stopped_from(limit: Limit | None) -> str:
@@ -42,7 +42,7 @@ def stopped_from(limit: Limit | None) -> str:
 def move_in_words(move: Move | None, *, with_errors: bool = True) -> str:
     if move is None:
         return "nothing"
-    share = "" if move.share is None else how_far(1 + move.share, 1) or "across zero"
+    share = "" if move.share is None else f"{move.share:+,.{int(abs(move.share) < 0.1)}%}"
     errors = "" if move.standard_errors is None else f"{number(move.standard_errors, 2)} SE"
     if share and errors:
         return f"{share} ({errors})" if with_errors else share if _is_precise(move) else errors
@@ -115,7 +115,7 @@ def _how_large(rehearsal: Rehearsal) -> tuple[str, str]:
     sentence = f"The worst that passes is {error_in_words(worst, worst.passes)}, which moves {worst.worst.figure}."
     whole = sorted(limit.stopped for limit in rehearsal.limits if limit.kind == Kind.COLUMN and limit.stopped)
     if whole:
-        span = " to ".join(f"{TIMES} {factor:,g}" for factor in dict.fromkeys([whole[0], whole[-1]]))
+        span = " to ".join(f"{TIMES}{factor:,g}" for factor in dict.fromkeys([whole[0], whole[-1]]))
         sentence += f" The limits for a whole column are {span}."
     return f"A figure out by {move_in_words(worst.worst, with_errors=False).lstrip('+-')}", sentence
 

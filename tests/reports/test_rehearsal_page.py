@@ -28,7 +28,7 @@ REHEARSAL = Rehearsal(
 def test_the_answers_and_the_picture_are_on_the_first_screen(visit, tmp_path):
     (path := tmp_path / "page.html").write_bytes(render_rehearsal(REHEARSAL))
     page = visit(path)
-    assert page.locator(".big").all_inner_texts() == ["0 of 24 waves", "A figure out by 40.0%", "1 column"]
+    assert page.locator(".big").all_inner_texts() == ["0 of 24 waves", "A figure out by 40%", "1 column"]
     bars = page.locator(".limits .bar")
     assert bars.first.bounding_box()["y"] < 600
     passing = [bar.locator("rect").last.bounding_box()["width"] / bar.bounding_box()["width"] for bar in bars.all()]
