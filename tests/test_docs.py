@@ -33,7 +33,8 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "module", ["diagnosis", "design.declaration", "regression.fitting", "forward.signals", "tables.estimation"]
+    "module",
+    ["diagnosis", "design.declaration", "regression.fitting", "forward.signals", "tables.estimation", "edits.locating"],
 )
 def test_docstring_examples_run(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"survdiag.{module}"))
