@@ -147,7 +147,7 @@ def real_cases(series: Path | None, field: Path | None) -> Iterator[Case]:
 
 
 def accounts(n: int) -> Case:
-    """Simulate two years of firms' accounts: 30 fields, tied into one system by 10 sums and 10 inequalities."""
+    """Simulate two years of firms' accounts: 28 fields, tied into one system by 10 sums and 10 inequalities."""
     sums = {
         "sales": "goods services exports",
         "revenue": "sales subsidies other_income",

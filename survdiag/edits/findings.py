@@ -1,6 +1,6 @@
 """A wave's edit rules, checked and localised, as findings whose harm the tables and models can measure."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -14,12 +14,14 @@ from ..dates import as_amounts
 from ..design.sample import Sample
 from ..design.variance import Cells
 from ..errors import listed
+from ..formulas.expressions import Expression
 from ..gate.columns import By
 from ..gate.constants import MOST_SINGLED_OUT
 from ..gate.finding import Edit, Finding, Undo
 from ..gate.waves import Wave
 from ..gate.wording import number, recorded
 from .checking import Outcome, Outcomes, check, is_linear
+from .derived import knock_on
 from .expected import Evidence
 from .localisation import localise
 from .rules import EditRule
@@ -38,6 +40,7 @@ class EditCheck:
         lines: Those of `localise`, with the `unit_id`, the fault in words as `reasons`, and the names of the broken
             rules as `edit`.
         rivals: The same for the fields that only a rival repair would change.
+        derived: The same for the derived columns that change with the repairs.
     """
 
     wave: Wave
@@ -46,15 +49,19 @@ class EditCheck:
     linear: Sequence[bool]
     lines: pd.DataFrame
     rivals: pd.DataFrame
+    derived: pd.DataFrame
 
     @classmethod
-    def of(cls, rules: Sequence[EditRule], wave: Wave) -> "EditCheck":
+    def of(cls, rules: Sequence[EditRule], wave: Wave, derived: Mapping[str, Expression] | None = None) -> "EditCheck":
+        """`derived` holds the expression behind each derived column, in their order."""
         (frame, outcomes), ids = _checked(rules, wave.sample), wave.sample.unit_ids
-        found = localise(rules, frame, outcomes, ids, partial(_evidence, wave))
-        lines, rivals = (
-            _described(table, rules, ids, words) for table, words in zip(found, (_fault, _doubt), strict=True)
+        lines, rivals = localise(rules, frame, outcomes, ids, partial(_evidence, wave))
+        followed = knock_on(
+            lines, wave.sample.frame, derived or {}, [name for rule in rules for name in rule.test.uses]
         )
-        return cls(wave, rules, outcomes, [is_linear(rule, frame) for rule in rules], lines, rivals)
+        worded = ((lines, _fault), (rivals, _doubt), (followed, _consequence))
+        tables = [_described(table, rules, ids, words) for table, words in worded]
+        return cls(wave, rules, outcomes, [is_linear(rule, frame) for rule in rules], *tables)
 
     def count(self, place: int, outcome: Outcome) -> int:
         return int((self.outcomes[:, place] == outcome).sum())
@@ -70,7 +77,8 @@ class EditCheck:
         A rival repair is measured too. A figure must not pass because a coin toss blamed another field.
         """
         rivals = self._findings(self._suspects(self.rivals), of_rivals=True)
-        return [*self._findings(self.suspects, of_rivals=False), *rivals]
+        repairs = pd.concat([self.suspects, self._suspects(self.derived)])
+        return [*self._findings(repairs, of_rivals=False), *rivals]
 
     def _suspects(self, lines: pd.DataFrame) -> pd.DataFrame:
         """Repeat each line, under its own index, for each field that it puts in doubt, and add that field's `share`.
@@ -203,3 +211,8 @@ def _doubt(line: Any, rules: str) -> str:
     value = "blank" if np.isnan(line.observed) else recorded(line.observed)
     repair = f"about {number(line.likeliest)}" if np.isnan(line.suggested) else recorded(line.suggested)
     return f"{line.column} is {value}, and by {rules} it should be {repair} if the fault is not in {line.rival}"
+
+
+def _consequence(line: Any, rules: str) -> str:
+    value = "blank" if np.isnan(line.observed) else recorded(line.observed)
+    return f"{line.column} is {value}, and would be {recorded(line.likeliest)} with {line.source} put right by {rules}"

@@ -20,7 +20,7 @@ from ..gate.reviews import Acceptances
 from ..gate.rules import Verdict, worst
 from ..gate.rulings import ACCEPTED, OPEN
 from .checking import Outcome
-from .findings import NOT_LOCALISED, REPAIR, EditCheck
+from .findings import NOT_LOCALISED, REPAIR, RIVAL, EditCheck
 from .rules import EditRule
 
 PART, BROKEN, UNCHECKED = "edit rules", "fact.edit", "fact.edit_unchecked"
@@ -65,19 +65,21 @@ def review(check: EditCheck, listed: pd.DataFrame, acceptances: Acceptances) -> 
     suspects = check.suspects.rename(columns={"column": "driver"}).rename_axis("line").reset_index()
     lines, findings = _untold(check, suspects, listed), list[Finding]()
     done, (still_open, above_cut) = _accepted(lines, acceptances), np.zeros((2, len(lines)), dtype=bool)
+    against = listed[listed["rule"].isin([REPAIR, RIVAL]) & (listed["severity"] != NOTE)]
+    harmful = lines["unit_id"].isin(against["unit_id"]).to_numpy()
     for place, rule in enumerate(check.rules):
         findings += _unchecked(check, place)
         left = np.array([place in own for own in lines["rules"]], dtype=bool) & ~done
         if not left.any():
             continue
-        findings.append(_broken(rule, np.unique(lines["row"][left])))
+        findings.append(_broken(rule, np.unique(lines["row"][left]), harmless=not harmful[left].any()))
         if acceptances.decision_on(Cause((findings[-1],))) is None:
             # Like any cause that is decided as a whole, a rule that only warns has a few examples above the cut.
             most = {Verdict.FAIL: len(lines), Verdict.WARN: FEWEST_UNITS, Verdict.PASS: 0}[_SEVERITIES[rule.severity]]
             still_open, above_cut = still_open | left, above_cut | (left & (left.cumsum() <= most))
-    # A second choice suggests nothing, so that a record's suggestions can be applied together.
-    rivals = check.rivals.rename(columns={"column": "driver"}).assign(suggested=np.nan)
-    added = pd.concat([table[[*_KEY, *ADDED]] for table in (suspects, rivals)]).drop_duplicates(_KEY)
+    # A second choice and a derived value suggest nothing, so that a record's suggestions can be applied together.
+    others = pd.concat([check.rivals, check.derived]).rename(columns={"column": "driver"}).assign(suggested=np.nan)
+    added = pd.concat([table[[*_KEY, *ADDED]] for table in (suspects, others)]).drop_duplicates(_KEY)
     return EditReview(_as_list(check, lines, still_open, above_cut), added, findings)
 
 
@@ -103,9 +105,9 @@ def _accepted(lines: pd.DataFrame, acceptances: Acceptances) -> Bools:
     return np.array([(unit, None) in units or (unit, column) in units for unit, column in subjects], dtype=bool)
 
 
-def _broken(rule: EditRule, rows: Ints) -> Finding:
+def _broken(rule: EditRule, rows: Ints, *, harmless: bool) -> Finding:
     sentence = f"The edit rule {rule.name!r} is broken in {counted(len(rows), 'record')}"
-    sentence += "." if rule.severity else ", with little harm to any published figure."
+    sentence += ", with little harm to any published figure." if harmless and not rule.severity else "."
     return Finding(rule=BROKEN, sentence=sentence, level=rule.name, units=rows, declared=_SEVERITIES[rule.severity])
 
 
