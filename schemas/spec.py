@@ -226,7 +226,7 @@ class Spec(Section):
         domains = [name for part in self.parts if part.domain for name in parse_condition(part.domain).uses]
         groups = [name for part in self.parts for name in as_names(part.by)]
         groups += [name for table in self.estimates for name in as_names(table.predictors)]
-        groups += [name for edit in self.edits for name in edit.test.uses]
+        groups += [name for edit in self.edits for name in edit.columns]
         return list(dict.fromkeys([*design, *domains, *groups, *as_names(self.data.batches), *self.gate.sizes]))
 
     def roles(self) -> dict[str, Role]:

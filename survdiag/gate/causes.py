@@ -70,7 +70,7 @@ def _is_of_units(finding: Finding) -> bool:
 def _explained(edits: Sequence[Finding], wave: Wave) -> dict[str, set[int]]:
     """Return the rows, by column, that an edit rule's repair brings to what was expected. A small one hides nothing."""
     found: dict[str, set[int]] = defaultdict(set)
-    for finding in (finding for finding in edits if finding.column in wave.expectations):
+    for finding in (f for f in edits if f.column in wave.expectations and f.rule != "edit.rival"):
         expectation, rows = wave.expectations[finding.column], finding.units
         residual = expectation.scale.forward(finding.expected) - expectation.centre[rows]
         near = np.abs(residual) <= AS_EXPECTED * expectation.width[rows]
