@@ -231,3 +231,15 @@ def test_a_loose_limit_on_levels_lets_a_label_be_renamed(tmp_path):
     series.release("first", households(0))
     series.spec.write_text(series.spec.read_text() + "\n[waves]\nlevel_changes = { fail = 5 }")
     assert series.gate("second", households(1).replace({"r3": "north"})).verdict == "pass"
+
+
+def test_a_change_in_one_predictor_is_not_blamed_for_another_s_drift(tmp_path):
+    def wave(seed, gap):
+        frame = households(seed).assign(z=np.random.default_rng(seed).lognormal(3, 1, 3000).round(1))
+        return frame.assign(y=frame.y + gap * frame.b)
+
+    series = Series(tmp_path, "y ~ x + z + C(b)", "weight = 'w'")
+    series.release("first", wave(0, 0))
+    run = series.gate("second", changed(wave(1, 150), every(3), z=np.nan))
+    told = [(found["rule"], found["column"]) for found in run.summary["findings"]]
+    assert (run.verdict, told) == ("pass", [("change.blank_share", "z")])

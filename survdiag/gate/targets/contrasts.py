@@ -11,6 +11,7 @@ from ...arrays import Bools, Floats, Ints
 from ...errors import nearest, refuse
 from ...formulas.formula import Formula
 from ...regression.fitting import Fit
+from ..constants import ROUNDING
 
 MOST_LEVELS_PAIRED = 30
 _LEVEL = re.compile(r"\[.*?\](?=:|$)")
@@ -31,6 +32,19 @@ class Contrasts:
             return cls([coefficient_name(fit, j) for j in np.flatnonzero(terms).tolist()], np.eye(fit.p)[terms], terms)
         found = dict(_contrasts(fit))
         return cls(list(found), np.array(list(found.values())).reshape(-1, fit.p), terms)
+
+
+def involving(fit: Fit, matrix: Floats, column: str) -> Bools:
+    """Mark the contrasts in which a column takes part, or all of them if it is in none."""
+    uses = _columns_by_term(fit.model.formula)
+    own = np.array([column in uses.get(_LEVEL.sub("", term), ()) for term in fit.terms])
+    marks = (np.abs(matrix[:, own]) > ROUNDING).any(axis=1)
+    return np.asarray(marks if marks.any() else ~marks)
+
+
+def _columns_by_term(formula: Formula) -> dict[str, set[str]]:
+    terms = zip(formula.term_names, formula.terms, strict=True)
+    return {name: {column for factor in term for column in factor.value.uses} for name, term in terms}
 
 
 def coefficient_name(fit: Fit, term: int) -> str:
@@ -72,11 +86,7 @@ def _at_the_means(fit: Fit, owners: np.ndarray) -> Floats:
 
     Beside x:z or I(x^2), the coefficient of x is its slope where the others are zero. This moves it to the data.
     """
-    formula = fit.model.formula
-    uses = {
-        name: {column for factor in term for column in factor.value.uses}
-        for name, term in zip(formula.term_names, formula.terms, strict=True)
-    }
+    uses = _columns_by_term(fit.model.formula)
     triangle, centring = np.linalg.inv(fit.whitener), np.eye(fit.p)
     for owner in dict.fromkeys(owners):
         own = np.flatnonzero(owners == owner)

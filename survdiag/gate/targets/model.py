@@ -24,7 +24,7 @@ from ..harm import Harm
 from ..policy import share_of_a_figure
 from ..rules import GateRules
 from ..versions import Version
-from .contrasts import Contrasts
+from .contrasts import Contrasts, involving
 from .target import Figures, largest_first
 
 
@@ -67,7 +67,7 @@ class ModelTarget:
             self._known[sound] = self._sound(sound)
         (of_outcome, good), model = self._known[sound], self._model(faulty)
         outcome, changes = self._outcome(model), []
-        # Between two waves the outcome moves for reasons of its own, which are no harm of a predictor's.
+        # Between two waves the outcome and the other terms move for reasons of their own: no harm of a predictor's.
         predictor = column in model.formula.columns and column not in model.formula.outcome.value.uses
         for name, figures in () if predictor and since is not None else of_outcome.items():
             before = outcome[name].estimates if name in outcome else np.zeros(1)
@@ -85,7 +85,7 @@ class ModelTarget:
             published = self._figures(bad, watched.names, watched.matrix)
             contrasts = replace(contrasts, length=np.minimum(contrasts.length, published.length))
         found = [
-            figures.changes(matrix @ beta, self.rules, None if since is None else np.ones(len(matrix), dtype=bool))
+            figures.changes(matrix @ beta, self.rules, None if since is None else involving(good, matrix, column))
             for figures, matrix in ((contrasts, watched.matrix), (self._figures(good, terms, coding), coding))
         ]
         return Harm(largest_first([*changes, *found[0]]), next(iter(found[1]), None))
