@@ -76,8 +76,8 @@ def gaps(rehearsal: Rehearsal) -> list[Limit]:
 
 
 def _is_precise(move: Move) -> bool:
-    """A coefficient near zero changes by a large share at no cost. So its CV must be under a quarter."""
-    return move.share is not None and (move.standard_errors is None or abs(move.share) < move.standard_errors / 4)
+    """A coefficient near zero changes by a large share at no cost. So its CV must be under a tenth."""
+    return move.share is not None and (move.standard_errors is None or abs(move.share) < move.standard_errors / 10)
 
 
 def _out_by(move: Move | None) -> float:
