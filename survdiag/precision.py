@@ -8,6 +8,8 @@ import pandas as pd
 
 from .arrays import Bools, Floats, Ints
 
+# A column of short SAS numbers has, under this key of its `attrs`, their length and whether they are hexadecimal.
+CUT = "cut"
 _EXACT_POWERS = 22
 # Any decimal of six digits survives a 32-bit float, and nine tell all of them apart.
 _SINGLE_DIGITS = range(6, 10)
@@ -22,6 +24,10 @@ def narrow_type(column: pd.Series) -> np.dtype | None:
 
 def widened(column: pd.Series) -> pd.Series:
     """Give each narrow float as the shortest decimal that is stored as it. Any other column is returned as it is."""
+    if CUT in column.attrs:
+        length, hexadecimal = column.attrs[CUT]
+        typed = uncut(column.to_numpy(dtype=np.float64), length, hexadecimal=hexadecimal)
+        return pd.Series(typed, index=column.index, name=column.name)
     if (kind := narrow_type(column)) is None:
         return column
     stored = column.to_numpy(dtype=np.float64, na_value=np.nan)

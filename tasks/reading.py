@@ -1,5 +1,6 @@
 """Reading a job's data: which columns its spec needs, the patterns resolved, and the derived columns added."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ from survdiag.formulas.expressions import parse_condition
 from survdiag.io.deriving import Derivations
 from survdiag.io.markers import NONE
 from survdiag.io.reading import Request, SurveyTable, read_survey
-from survdiag.io.tidying import Role
+from survdiag.io.tidying import Compared, Role
 
 from ..schemas.expectations import Expectation
 from ..schemas.imputed_columns import PlausibleColumns
@@ -27,7 +28,7 @@ class Wanted:
 
     def __init__(self, spec: Spec, expectations: Sequence[Expectation]) -> None:
         self.spec, self.design, self.replicates, self.problems = spec, spec.declared_design(), list[str](), Problems()
-        self._expected = [expectation.columns for expectation in expectations]
+        self._expectations, self._expected = expectations, [expectation.columns for expectation in expectations]
         self._derivations = Derivations.of(spec.data.derive)
         self._plausible = PlausibleColumns(self.design, spec.data.missing_codes)
 
@@ -39,7 +40,7 @@ class Wanted:
     def read(self, job: Job) -> SurveyTable:
         data, roles = self.spec.data, self._derivations.to_read(self.roles)
         codes, worded = self._plausible.missing_codes, self._compared_with_none()
-        request = Request(roles, self._more, codes, data.missing_text, data.fold_case, worded)
+        request = Request(roles, self._more, codes, data.missing_text, data.fold_case, worded, self._compared())
         joins = [(file, as_names(file.on)) for file in data.join]
         source, fetched = (data, job.fetch()) if job.frame is None else (job.frame, None)
         table = read_survey(source, request, joins, fetched, fetch=job.read)
@@ -61,6 +62,33 @@ class Wanted:
         extra = others if None in self._expected else [name for names in self._expected for name in names or ()]
         roles = dict.fromkeys(filter(None, extra), Role.OTHER) | dict.fromkeys(self.replicates, Role.NUMBER)
         return self._derivations.to_read(plausible.to_read(roles | self.spec.roles()))
+
+    def _compared(self) -> Compared:
+        """Gather the numbers that the spec compares each column with, and the columns that it matches otherwise."""
+        spec, gate, numbers = self.spec, self.spec.gate, defaultdict[str, list[float]](list)
+        factors = [factor for formula in spec.formulas for factor in (formula.outcome, *formula.factors)]
+        tests = [parse_condition(part.domain) for part in spec.parts if part.domain]
+        tests += [*(factor.value for factor in factors), *filter(None, (own.condition for own in self._expectations))]
+        groups = [spec.data.batches, self.design.strata, *(own.by for own in (*spec.parts, *spec.controls))]
+        whole = [name for names in groups for name in as_names(names)]
+        whole += [name for factor in factors if factor.encoder == "C" for name in factor.value.uses]
+        whole += [name for edit in spec.edits for name in edit.columns]
+        whole += [name for value in self._derivations.expressions.values() for name in value.uses]
+        for test in tests:
+            whole += test.indirectly_compared
+            for name, _, value in test.comparisons():
+                if isinstance(value, int | float):
+                    numbers[name].append(value)
+                else:
+                    whole.append(name)
+        for own in self._expectations:
+            if "column" not in own.arguments:
+                whole += own.columns or ()
+            given = [item for value in own.arguments.values() for item in (value if type(value) is list else [value])]
+            numbers[str(own.arguments.get("column"))] += [item for item in given if isinstance(item, float)]
+        for name in {*gate.top_codes, *gate.legitimate}:
+            numbers[name] += gate.declared_values(name)
+        return {**numbers, **dict.fromkeys(whole)}
 
     def _compared_with_none(self) -> set[str]:
         domains = [parse_condition(part.domain) for part in self.spec.parts if part.domain]

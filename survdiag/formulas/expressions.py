@@ -136,6 +136,16 @@ class Expression:
                             yield from ((column, op, v) for v in (values if isinstance(values, list) else [values]))
 
     @property
+    def indirectly_compared(self) -> set[str]:
+        """The columns that are compared with other columns, or within a larger value."""
+        found = set[str]()
+        for node in (node for node in ast.walk(self.node) if isinstance(node, ast.Compare)):
+            sides = [side for side in (node.left, *node.comparators) if any(map(self.names.column, ast.walk(side)))]
+            if len(sides) != 1 or self.names.column(sides[0]) is None:
+                found.update(filter(None, map(self.names.column, ast.walk(node))))
+        return found
+
+    @property
     def dated(self) -> set[str]:
         """The columns that are compared with a date. Equality with 10.13.14 may be with a code."""
         return {

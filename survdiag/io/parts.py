@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from ..columns import as_text, is_number
 from ..errors import counted, listed, refuse
-from ..precision import widened
+from ..precision import CUT, widened
 from .database import Secrets, database_name, from_environment, is_database, run_query
 from .listing import expanded
 from .opening import Opened, fetch, file_name, is_url, open_stored
@@ -172,7 +172,7 @@ def _columns(opened: Opened, raw: RawTable, names: Sequence[str]) -> list[pd.Ser
 
 def _joined(pieces: Sequence[pd.Series]) -> pd.Series:
     """Parts that type a column differently give it as text, which is typed again as a whole."""
-    if len({str(piece.dtype) for piece in pieces}) > 1:
+    if len({(str(piece.dtype), piece.attrs.get(CUT)) for piece in pieces}) > 1:
         pieces = [widened(piece) if all(map(is_number, pieces)) else as_text(widened(piece)) for piece in pieces]
     return pd.concat(pieces, ignore_index=True)
 

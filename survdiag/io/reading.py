@@ -22,7 +22,7 @@ from .opening import Opened
 from .parts import Fetched, fetch_options, stacked
 from .source import FileOptions, Labels, RawTable, header_key
 from .statistical import Formats, open_statistical, read_catalog
-from .tidying import Role, Tidier, trimmed
+from .tidying import Compared, Role, Tidier, trimmed
 from .typed_files import open_frame, open_parquet, open_rows
 from .workbook import open_workbook
 
@@ -35,7 +35,10 @@ Fetch = Callable[[FileOptions], Fetched]
 
 @dataclass(frozen=True)
 class Request:
-    """The columns wanted, by role. `more` picks further ones from a header, such as replicate weights."""
+    """The columns wanted, by role. `more` picks further ones from a header, such as replicate weights.
+
+    `compared` has the numbers that each column is compared with, or None if all its values must be as they were typed.
+    """
 
     roles: Mapping[str, Role]
     more: Callable[[list[str]], Mapping[str, Role]] = lambda header: {}
@@ -43,6 +46,7 @@ class Request:
     missing_text: Sequence[str] = MISSING_TEXT
     fold_case: bool = True
     none_is_an_answer: Collection[str] = ()
+    compared: Compared = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -216,9 +220,8 @@ def _load(
     numeric = [name for name in amounts if roles[name] != Role.OTHER and not looks_like_dates(columns[name])]
     written = {name: trimmed(columns[name]) for name in numeric}
     decimal = file.options.decimal or infer_decimal(written, raw.preview, raw.point_by_default, raw.notes)
-    tidier = Tidier(
-        decimal, request.missing_text, request.fold_case, file.options.dates, raw, request.none_is_an_answer
-    )
+    told = request.none_is_an_answer, request.compared
+    tidier = Tidier(decimal, request.missing_text, request.fold_case, file.options.dates, raw, *told)
     problems, tidied = Problems(), {}
     for name, column in columns.items():
         original = raw.header[places[name]]

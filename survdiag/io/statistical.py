@@ -10,10 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..columns import as_numbers, as_text
+from ..columns import as_text
 from ..dates import DAY_ZERO, SECONDS_A_DAY
 from ..errors import counted, refuse
-from ..precision import uncut
+from ..precision import CUT
 from .decoding import ASSUMED_CODE_PAGE, unmangled
 from .opening import Opened, damaged
 from .source import Epoch, FileOptions, Labels, RawTable
@@ -106,7 +106,7 @@ def _as_stored(column: pd.Series, opened: Opened, meta: Any, options: FileOption
         and opened.format in ("sas", "xpt")
         and (length := meta.variable_storage_width[column.name]) < 8
     ):
-        return pd.Series(uncut(as_numbers(column), length, hexadecimal=opened.format == "xpt"), name=column.name)
+        column.attrs[CUT] = length, opened.format == "xpt"
     if kind != "string" or options.encoding:
         return column
     levels = [level for level in column.dropna().unique() if not level.isascii()]

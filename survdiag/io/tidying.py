@@ -1,8 +1,8 @@
 """Typing a column by the role that it plays, so that every format gives the same frame."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from unicodedata import normalize
 
@@ -16,7 +16,7 @@ from ..dates import Spelling, as_dates, as_days, from_counts, looks_like_dates, 
 from ..errors import InputError, counted, listed
 from ..formulas.cautions import bare_date
 from ..formulas.expressions import may_be_dates
-from ..precision import narrow_type, nearly, widened
+from ..precision import CUT, narrow_type, nearly, widened
 from . import damage, notation
 from .markers import MISSING_NUMBER, MISSING_TEXT, NONE, NUMBER_LIKE, UNANSWERED, none_may_be_zero
 from .source import Epoch, RawTable, header_key
@@ -24,6 +24,8 @@ from .source import Epoch, RawTable, header_key
 __all__ = ["MISSING_TEXT", "Role", "Tidier", "narrowest", "trimmed"]
 
 _CANONICAL_WHOLE = r"0|-?[1-9][0-9]{0,14}"
+
+Compared = Mapping[str, Sequence[float] | None]
 
 
 class Role(Enum):
@@ -47,7 +49,7 @@ class Role(Enum):
 class Tidier:
     """How one file's columns are typed. The `file` gathers what was inferred, in counts and never in values.
 
-    In the columns of `none_is_an_answer`, the spec itself names "None" as a level.
+    In the columns of `none_is_an_answer`, the spec itself names "None" as a level. See `Request` for `compared`.
     """
 
     decimal: str
@@ -56,6 +58,7 @@ class Tidier:
     dates: Spelling | None
     file: RawTable
     none_is_an_answer: Collection[str] = ()
+    compared: Compared = field(default_factory=dict)
 
     @property
     def notes(self) -> list[str]:
@@ -73,12 +76,20 @@ class Tidier:
         levels = as_text(pd.Series(column.cat.categories)) if isinstance(column.dtype, pd.CategoricalDtype) else None
         if not is_number(column):
             column = self._from_text(name, trimmed(column), role, codes)
-        column = widened(self._without_codes(name, column, codes))
+        column = self._with_digits(name, column, role, codes)
         if role not in (Role.ID, Role.CODE):
             column = self._with_dates(name, column.rename(name), role, epoch)
         if levels is not None and column.dtype == "str" and role != Role.ID and column.dropna().isin(levels).all():
             return column.astype(pd.CategoricalDtype(pd.Index(levels).unique()))
         return narrowest(column)
+
+    def _with_digits(self, name: str, column: pd.Series, role: Role, codes: Sequence[float | str]) -> pd.Series:
+        """A narrow float is computed with as it is stored, as in R. It is compared, and names a cell, as typed."""
+        typed = widened(self._without_codes(name, widened(column) if CUT in column.attrs else column, codes))
+        narrow, numbers = CUT in column.attrs or narrow_type(column) is not None, self.compared.get(name, ())
+        if not narrow or numbers is None or role not in (Role.NUMBER, Role.EITHER):
+            return typed
+        return typed.where(typed.isna() | typed.isin(numbers), as_numbers(column))
 
     def _with_dates(self, name: str, column: pd.Series, role: Role, epoch: Epoch | None) -> pd.Series:
         """Give dates one form in every format: ISO text, or days where a number is needed."""

@@ -21,6 +21,7 @@ from survdiag.gate.detectors import controls
 from survdiag.precision import is_stored_form, uncut, widened
 
 SHARES = cycle(0.3, 0.7, 0.8, 9.9)
+AT_MOST = {"type": "expect_column_values_to_be_between", "column": "x", "max_value": 0.8}
 
 
 def arrow(column, **options):
@@ -62,6 +63,22 @@ def test_a_stored_decimal_equals_that_of_a_domain_and_a_missing_code(form, tmp_p
     found = read(tmp_path, data, TOTAL | {"by": "x", "domain": "x in [0.7, 0.8]"})
     np.testing.assert_array_equal(found.sample.frame.x[:4], [0.3, 0.7, 0.8, np.nan])
     assert (found.rows.parts[0].in_cell, found.wave.file.cells(("x",))[1]) == (N / 2, ["0.3", "0.7", "0.8"])
+
+
+@pytest.mark.parametrize("form", ["dta", "short SAS"])
+def test_a_narrow_float_is_computed_with_as_stored_and_compared_as_typed(form, tmp_path):
+    data, of_x = STORED[form](tmp_path), TOTAL | {"of": "x"}
+    stored = (pyreadstat.read_dta if form == "dta" else pyreadstat.read_xport)(next(tmp_path.iterdir()))[0].x
+    for table, sections, as_typed in (
+        (of_x, {}, []),
+        (of_x | {"domain": "x >= 0.7"}, {"gate": {"top_codes": {"x": 9.9}}}, [1, 3]),
+        (of_x, {"expectations": {"checks": [AT_MOST]}}, [2]),
+        (of_x | {"domain": "2 * x >= 1.4"}, {}, range(4)),
+        (of_x | {"by": "x"}, {}, range(4)),
+        (of_x, {"edits": [{"rule": "x + w > 0.7"}]}, range(4)),
+    ):
+        expected = [SHARES[row] if row in as_typed else stored[row] for row in range(4)]
+        assert list(read(tmp_path, data, table, **sections).sample.frame.x[:4]) == expected
 
 
 @pytest.mark.parametrize("export", ["{:.8g}".format, float])
