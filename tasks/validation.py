@@ -28,6 +28,7 @@ from survdiag.gate.targets.table import published_by
 from survdiag.gate.versions import Version
 from survdiag.gate.waves import Wave
 from survdiag.io.account import RowAccount
+from survdiag.io.deriving import Derivations
 from survdiag.io.reading import SurveyTable
 from survdiag.store.history import old_acceptances, with_history
 from survdiag.store.summary import ModelIdentity
@@ -134,7 +135,11 @@ class ValidatedFile:
 
     @cached_property
     def edits(self) -> EditCheck | None:
-        return EditCheck.of(self.spec.edits, self.wave) if self.spec.edits else None
+        return self._edits_in(self.wave)
+
+    def _edits_in(self, wave: Wave) -> EditCheck | None:
+        derived = Derivations.of(self.spec.data.derive).expressions
+        return EditCheck.of(self.spec.edits, wave, derived) if self.spec.edits else None
 
     @cached_property
     def detection(self) -> Detection:
@@ -148,7 +153,7 @@ class ValidatedFile:
             *losses.detect(wave, totals, self._unmatched),
             *coding.label_memos(wave, self.table.labels.values),
         ]
-        edits = self.edits and (self.edits if wave is self.wave else EditCheck.of(self.spec.edits, wave))
+        edits = self.edits if wave is self.wave else self._edits_in(wave)
         return [*read, *(edits.findings if edits else ())]
 
     @cached_property
