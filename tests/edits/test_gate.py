@@ -251,3 +251,17 @@ def test_a_unit_fails_if_any_of_its_imputations_does(tmp_path):
     assert lines[["unit_id", "driver", "suggested"]].to_numpy().tolist() == [
         ["f200", "services", returns().services[200]]
     ]
+
+
+def test_a_repair_is_followed_into_derived_columns(tmp_path):
+    derive = "[data.derive]\nhalf = 'services / 2'\nshown = 'half + 1'"
+    gate = table(tmp_path, f"statistic = 'total'\nof = 'shown'\n{ADDS_UP}{derive}")
+    run, right = gate.gate("1", changed(returns(), [0], services=lambda v: v * 10)), returns().services[0]
+    lines = broken(run)
+    assert lines[["driver", "severity", "expected"]].to_numpy().tolist() == [
+        ["shown", "fail", right / 2 + 1],
+        ["services", "warn", right],
+    ]
+    assert lines["suggested"].isna().tolist() == [True, False]
+    assert "with services put right by the edit rule 'revenue adds up'" in lines["reasons"].iloc[0]
+    assert not any("little harm" in reason["message"] for reason in run.summary["reasons"])
