@@ -79,6 +79,12 @@ LARGEST_PILE = 0.25  # A larger share of a column may be a real value, such as 9
 COPIES_LEVEL, COPIES_BEYOND_CHANCE = 1e-4, 3  # Copies: their p-value, and their count over what chance would give.
 RARE_RECORD = 0.2  # Only a record counts that fewer others would match, were its values independent.
 MANY_BLANKS = 0.5  # With no wave to compare with, this share of blanks warns.
+LARGE_LOSS = 0.2  # A mean, a share or a model warns once this share of its weight fails to join, or has no cell.
+# A code for no answer is at most this, or has so many more digits than the others. -3 can be an answer, and 99 a class.
+NEGATIVE_CODE, DIGITS_MORE = -7, 3
+# Weights over the population that the design implies: nonresponse and calibration seldom move them by the first.
+# The second is enough where a standard error then changes by the third.
+FAR_APART, APART, NOTICEABLE_ERROR = 3, 1.5, 1.05
 
 # Harm.
 SHARE_OF_A_FIGURE = 0.02  # What counts as one standard error where there is none.
