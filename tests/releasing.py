@@ -75,7 +75,7 @@ class Survey:
         return sha256((self.folder / name).read_bytes()) in self.offered().values()
 
     def manifest(self, folder):
-        return json.loads((self.root / "release" / folder / "manifest.json").read_bytes())
+        return json.loads((self.root / "release" / folder / "survdiag-manifest.json").read_bytes())
 
 
 def sha256(content):

@@ -21,7 +21,7 @@ from .runs import STAGING, safe_name
 from .standing import Standing
 
 FORMAT_VERSION = 1
-DIGESTS, MANIFEST, COPIES = "SHA256SUMS", "manifest.json", "_released"
+DIGESTS, MANIFEST, COPIES = "SHA256SUMS", "survdiag-manifest.json", "_released"
 
 
 @dataclass(frozen=True)

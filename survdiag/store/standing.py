@@ -132,7 +132,9 @@ class Standing:
         return History(files[-most:], [wave] * len(files))
 
     def _blocked(self, wave: str) -> list[Gated]:
-        return [run for run in self.wave(wave).runs if run.assessed and not run.passed and not self.is_withdrawn(run)]
+        """Return a wave's last assessed run, if that did not pass. Those before it may have been pruned."""
+        last = [run for run in self.wave(wave).runs if run.assessed][-1:]
+        return [run for run in last if not run.passed and not self.is_withdrawn(run)]
 
     def _earlier_files(self, wave: str, sha256: str) -> list[Gated]:
         """A file that is gated again keeps the history that it had when it first passed."""

@@ -33,6 +33,8 @@ def test_a_run_writes_everything_and_agrees_with_the_library(tmp_path, cli):
         "units/score.parquet",
         "values.parquet",
         "context.parquet",
+        "others.parquet",
+        "release_summary.html",
         "summaries.parquet",
         "blamed.parquet",
         "spec_name.json",

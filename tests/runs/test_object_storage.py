@@ -54,7 +54,7 @@ def test_workers_that_share_only_a_bucket_share_the_history_and_the_decisions(s3
     assert cli("status", spec, f"{bucket}/out/q2/wave1.csv")[0] == 0
     assert cli("withdraw", spec, "--wave", "q2", "--reason", "A slip after all")[0] == 0
     assert [path.partition("/out/")[2] for path in s3.find(f"{bucket}/out")] == [
-        f"q1/{name}" for name in ("SHA256SUMS", "manifest.json", "wave1.csv")
+        f"q1/{name}" for name in ("SHA256SUMS", "survdiag-manifest.json", "wave1.csv")
     ]
     listed = json.loads(cli("history", "--out", f"{bucket}/runs", "--json")[1])
     assert [(run["verdict"], run["withdrawn"]) for run in listed] == [("pass", False), ("fail", True), ("pass", True)]

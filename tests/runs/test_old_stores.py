@@ -53,7 +53,7 @@ def test_an_old_release_folder_gains_manifests_and_can_then_be_made_again(opened
     shutil.rmtree(folder / "release")
     assert cli("reconcile", "spec.toml")[0] == 0
     assert (folder / "release" / "q1" / "q1.csv").read_bytes() == (folder / "b" / "q1.csv").read_bytes()
-    assert [path.parent.name for path in sorted(folder.glob("release/*/manifest.json"))] == ["q1", "q2", "q3"]
+    assert [path.parent.name for path in sorted(folder.glob("release/*/survdiag-manifest.json"))] == ["q1", "q2", "q3"]
 
 
 def test_runs_that_an_earlier_release_stores_later_are_never_pruned_and_reconcile_takes_them_in(opened, cli):

@@ -113,6 +113,15 @@ def test_a_refusal_keeps_its_waves_place_and_its_history_but_a_file_that_never_c
     assert compared_with(survey.gate("q5.csv", incomes(5))) == "q4"
 
 
+def test_a_pruned_run_is_not_wanted_again_when_the_wave_is_withdrawn(survey, cli):
+    survey.gate("q1.csv", incomes(1).drop(columns="hours"))
+    blocked = survey.gate("q1.csv", incomes(1, miskeyed=True))
+    survey.gate("q1.csv", incomes(1))
+    cli("prune", survey.spec, "--older-than", "0")
+    cli("withdraw", survey.spec, "--wave", "q1", "--reason", "Unsound")
+    assert (blocked.folder.exists(), survey.gate("q2.csv", incomes(2)).summary["waves"]["baseline"]) == (False, None)
+
+
 def test_bytes_that_were_blocked_as_a_later_wave_stand_only_as_the_earlier_one(survey):
     assert [survey.gate("delivery.csv", incomes(1), wave).verdict for wave in ("q1", "q2")] == ["pass", "fail"]
     assert [survey.stands("delivery.csv", wave) for wave in (None, "q1", "q2")] == [False, True, False]

@@ -29,7 +29,9 @@ def compared_with(run):
 
 
 def released(folder):
-    files = (path for path in (folder / "released").rglob("*") if path.is_file() and path.name != "manifest.json")
+    files = (
+        path for path in (folder / "released").rglob("*") if path.is_file() and path.name != "survdiag-manifest.json"
+    )
     return {path.relative_to(folder / "released").as_posix(): path.read_bytes() for path in files}
 
 
