@@ -43,6 +43,15 @@ def _matching(pattern: str, names: Sequence[str]) -> list[str]:
     return found or [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]
 
 
+def _left_out(names: Sequence[str]) -> list[str]:
+    """Return the numbers that a run of names skips, as PV1, PV2 and PV4 do 3. Names that mostly skip are no run."""
+    places = zip(*(map(int, re.findall(r"\d+", name)) for name in names), strict=False)
+    numbers = next((own for own in map(set, places) if len(own) == len(names)), {0})
+    if max(numbers) - min(numbers) >= 1.5 * len(names):
+        return []
+    return [str(number) for number in range(min(numbers), max(numbers)) if number not in numbers]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Replicates:
     """Replicate weights, taken from the file or, without `columns`, built from the strata and PSUs.
@@ -236,6 +245,9 @@ class Design:
             if len(set(found)) < max(len(found), 2):
                 cause = f"The plausible values {name!r} are {counted(len(set(found)), 'distinct column')}"
                 raise refuse(cause, r"Name two or more, once each. A pattern must match whole names, as 'PV\d+MATH'.")
+            if isinstance(columns, str) and (lacking := _left_out(found)):
+                cause = f"The plausible values {name!r} lack number {listed(lacking)}"
+                raise refuse(cause, "Give the file all of them, or list the columns in place of the pattern.")
             require_columns(found, names)
             sets[name] = found
         if len({len(found) for found in sets.values()}) > 1:

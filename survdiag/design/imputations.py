@@ -5,10 +5,10 @@ and edits it like any file. Estimates never use it: they are made in each imputa
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,14 @@ from ..arrays import Floats, Ints
 from ..columns import as_numbers, blanks, is_number
 from ..errors import InputError, Problem, counted, examples
 from .declaration import Design
-from .layouts import differs
+from .layouts import differs, located
 from .strays import Strays
 
 if TYPE_CHECKING:
     from .sample import Sample
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _WEIGHT = "survey weight"
 _STORED = re.compile(r"(.+) \(imputation (\d+)\)", re.DOTALL)
 
@@ -33,13 +35,15 @@ class Imputations:
 
     Attributes:
         varying: The columns that differ between them.
-        rows: Each unit's row in the file, in the first imputation.
+        rows: (m, n) each unit's row in the file, in each imputation.
+        is_stored: Whether they come from a run, which checked them and kept only some columns.
     """
 
     labels: Sequence[str]
     samples: tuple["Sample", ...]
     varying: Sequence[str]
     rows: Ints
+    is_stored: bool = False
 
     @cached_property
     def columns(self) -> dict[str, Strays]:
@@ -61,12 +65,20 @@ class Imputations:
     def weight(self) -> Floats:
         if self.weights is None:
             return self.samples[0].weight
-        return self.weights.values[self.weights.shown, np.arange(len(self.rows))]
+        return self.weights.values[self.weights.shown, np.arange(self.rows.shape[1])]
 
     def as_units(self, design: Design, *, strays: bool = True) -> "Sample":
         """Return the sample of units. One that no gate will read can do without the `strays`."""
         sample = replace(self.samples[0], design=design, imputations=self)
         return replace(sample, frame=self.frame, weight=self.weight) if strays else sample
+
+    def each(self, compute: Callable[[Item], Result], items: Iterable[Item]) -> tuple[Result, ...]:
+        """Do one thing with each imputation's item. A refusal names the imputation, and its rows in the file."""
+        results = []
+        for label, rows, item in zip(self.labels, self.rows, items, strict=True):
+            with located(label, rows, self.varying):
+                results.append(compute(item))
+        return tuple(results)
 
     def following(self, shown: "Sample") -> tuple["Sample", ...]:
         """Return the imputations, with whatever has been edited in the sample of units done to each."""
@@ -109,18 +121,20 @@ class Imputations:
         return edited
 
     def require_filled(self, names: Iterable[str]) -> None:
-        """Refuse a column whose blanks differ in one imputation alone. A question that is asked only of some units
-        has blanks that differ in several, if it was imputed who they are.
-        """
-        for name in (name for name in dict.fromkeys(names) if name in self.varying):
+        """Refuse a value that a unit has in only some imputations, unless it was imputed that it is not asked."""
+        for name in (name for name in dict.fromkeys(names) if name in self.varying and not self.is_stored):
             blank = np.array([blanks(sample.frame[name]) for sample in self.samples])
             gaps = blank & ~blank.all(axis=0)
-            lacking = gaps.any(axis=1) if gaps.any(axis=1).sum() == 1 else gaps.any(axis=1) & blank.all(axis=1)
-            if lacking.any():
-                place = int(lacking.argmax())
+            for other in (other for other in self.varying if other != name and gaps.any()):
+                gaps[gaps] = ~self.columns[other].unlike(gaps, ~blank)
+            if gaps.any():
+                place = int(gaps.any(axis=1).argmax())
                 ids = self.samples[0].unit_ids[gaps[place]]
                 cause = f"imputation {self.labels[place]} lacks the values of {counted(len(ids), 'unit')}"
-                remedy = "Fill them in as the others do, or remove that imputation if it is the data before imputing."
+                remedy = (
+                    "Fill them in as the others do, or remove that imputation if it is the data before imputing. "
+                    "If it was imputed who is asked, name the answer that decides it in a domain."
+                )
                 raise InputError(Problem(cause, remedy, name, values=examples(ids)))
 
     def stored(self, names: Iterable[str]) -> dict[str, pd.Series | Floats]:
@@ -144,8 +158,8 @@ def restored(sample: "Sample") -> "Sample":
     for columns in kept.values():
         weight = as_numbers(columns.pop(_WEIGHT)) if _WEIGHT in columns else sample.weight
         samples.append(replace(sample, frame=frame.assign(**columns), weight=weight))
-    varying = list(next(iter(kept.values())))
-    return Imputations(list(map(str, kept)), tuple(samples), varying, np.arange(len(frame))).as_units(sample.design)
+    varying, rows = list(next(iter(kept.values()))), np.broadcast_to(np.arange(len(frame)), (len(kept), len(frame)))
+    return Imputations(list(map(str, kept)), tuple(samples), varying, rows, is_stored=True).as_units(sample.design)
 
 
 def _picked(columns: Sequence[pd.Series], chosen: Ints) -> pd.Series:

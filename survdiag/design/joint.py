@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, compact, group_sums, members, row_dots
+from ..arrays import Floats, Ints, compact, group_sums, members, row_dots, sums
 from ..errors import refuse
-from .linearization import Linearization
+from .linearization import Linearization, StageTerm
 from .variance import Cells, VarianceEstimator
 
 MOST_MATRIX_UNITS = 5_000
 _EQUAL = 1e-9
+_ROUNDING = 1e-12
 _MOST_SERIES_TERMS = 2_000
 
 
@@ -89,20 +90,35 @@ class JointProbabilities:
 
 @dataclass(frozen=True)
 class HorvitzThompson(VarianceEstimator):
-    """The double sum of `K_ik u_i u_k'` over weighted values u. It can come out negative."""
+    """The double sum of `K_ik u_i u_k'` over weighted values u. It can come out negative.
+
+    It measures a stratum's only PSU from zero. Those that are `adjusted` are measured as the linearization does.
+    """
 
     joint: JointProbabilities
     source: Linearization
+    adjusted: StageTerm | None = None
 
     def restrict(self, positions: Ints) -> "HorvitzThompson":
-        return HorvitzThompson(self.joint.restrict(positions), self.source.restrict(positions))
+        adjusted = self.adjusted.restrict(positions) if self.adjusted else None
+        return HorvitzThompson(self.joint.restrict(positions), self.source.restrict(positions), adjusted)
 
     def of_totals(self, weighted: Floats) -> Floats:
         matrix = weighted.T @ self.joint.times(weighted)
+        if term := self.adjusted:
+            totals = weighted if term.cluster is None else group_sums(term.cluster, weighted, len(term.stratum))
+            matrix += term.covariance(weighted, "adjust") - (totals.T * term.factor[term.stratum]) @ totals
         return (matrix + matrix.T) / 2
 
     def of_cells(self, cells: Cells, weighted: Floats) -> Floats:
-        return cells.sums(weighted * self.joint.times_within(cells, weighted))
+        variances = cells.sums(weighted * self.joint.times_within(cells, weighted))
+        if term := self.adjusted:
+            cluster, cell, totals = term.cell_totals(cells, weighted)
+            from_zero = sums(cell, term.factor[term.stratum[cluster]] * totals**2, cells.count)
+            rest = variances - from_zero
+            variances = np.where(np.abs(rest) <= _ROUNDING * from_zero, 0, rest)
+            variances += term.cell_variances(cells, weighted, "adjust")
+        return variances
 
     def cell_degrees(self, cells: Cells) -> Ints:
         return self.source.cell_degrees(cells)

@@ -1,6 +1,8 @@
 """Splitting an imputed file into one complete frame for each imputation. It is stacked, or side by side."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,7 @@ from .declaration import Design, as_names, in_natural_order
 class Split:
     """Frames with the same units in the same order. They differ only in the `varying` columns.
 
-    `rows` are those of the first frame's units in the file.
+    `rows` (m, n) are those of each frame's units in the file.
     """
 
     labels: list[str]
@@ -27,6 +29,23 @@ class Split:
 def split(design: Design, frame: pd.DataFrame) -> Split:
     """Refuse a file unless every unit is in every imputation, once."""
     return _stacked(design, frame) if design.imputation else _side_by_side(design, frame)
+
+
+@contextmanager
+def located(label: str, rows: Ints, varying: Collection[str]) -> Iterator[None]:
+    """Tell a fault in one imputation by its `rows` in the file, and by its label if the column is imputed."""
+    try:
+        yield
+    except InputError as error:
+        problems = (
+            replace(
+                problem,
+                cause=problem.cause + f" in imputation {label}" * bool(problem.rows and problem.column in varying),
+                rows=tuple(int(rows[row - 1]) + 1 for row in problem.rows),
+            )
+            for problem in error.problems
+        )
+        raise InputError(*problems) from None
 
 
 def differs(one: pd.Series, other: pd.Series) -> Bools:
@@ -52,7 +71,7 @@ def _stacked(design: Design, frame: pd.DataFrame) -> Split:
         cause, remedy = "it differs between one unit's imputations", "Check that unit_id names the unit."
         problems.add(Problem.at(rows[0][moved], cause, remedy, name))
     problems.raise_any()
-    return Split(labels, frames, varying, rows[0])
+    return Split(labels, frames, varying, rows)
 
 
 def _alike(column: pd.Series, rows: list[Ints | slice]) -> bool:
@@ -122,4 +141,5 @@ def _side_by_side(design: Design, frame: pd.DataFrame) -> Split:
         frame.assign(**{name: frame[column] for name, column in zip(sets, chosen, strict=True)})
         for chosen in zip(*sets.values(), strict=True)
     ]
-    return Split([str(number + 1) for number in range(len(frames))], frames, list(sets), np.arange(len(frame)))
+    rows = np.broadcast_to(np.arange(len(frame)), (len(frames), len(frame)))
+    return Split([str(number + 1) for number in range(len(frames))], frames, list(sets), rows)

@@ -7,19 +7,20 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, any_of
 from ..columns import ID_SEPARATOR, as_numbers, as_text, unit_ids
 from ..errors import counted, listed, refuse, require_columns
+from ..formulas.expressions import holds, parse_condition
 from .calibration import Calibrated, Margins
 from .declaration import Design, as_names
 from .imputations import Imputations
 from .joint import HorvitzThompson, JointProbabilities
-from .layouts import split
+from .layouts import located, split
 from .linearization import Linearization, contributing
 from .replication import Replication, WeightTable, from_columns, method_scale
 from .resampling import build_replicates
 from .rules import design_rules, enforce, weightless, with_id_column
-from .schemes import joint_probabilities
+from .schemes import horvitz_thompson, joint_probabilities
 from .stages import Stage, build_stages, refuse_lonely
 from .variance import VarianceEstimator
 
@@ -48,11 +49,17 @@ class Sample:
     @property
     def file_rows(self) -> Ints:
         """Each unit's row in the file. Where imputations are stacked, it is its row in the first."""
-        return self.imputations.rows if self.imputations else np.arange(len(self.frame))
+        return self.imputations.rows[0] if self.imputations else np.arange(len(self.frame))
 
     def imputed_columns(self, names: Iterable[str]) -> dict[str, pd.Series | Floats]:
         """Return what a store must keep beside some columns for `restored` to give them their imputations again."""
         return self.imputations.stored(names) if self.imputations else {}
+
+    def selected(self, domain: str) -> Bools:
+        """Mark the units that are in a domain, in any of their imputations."""
+        condition = parse_condition(domain)
+        samples = self.completed if self.varies(*condition.uses) else (self,)
+        return any_of([holds(condition, sample.frame) for sample in samples], len(self.frame))
 
     def varies(self, *names: str) -> bool:
         """Say whether any of some columns differs between imputations."""
@@ -85,10 +92,15 @@ class Sample:
         return [*ids, *design.number_columns, *design.code_columns, *replicates, *(n for names in sets for n in names)]
 
     @cached_property
-    def certain(self) -> Bools:
-        """Mark the rows that carry no sampling error: those of take-all strata, and those that weigh exactly 1."""
+    def enumerated(self) -> Bools:
+        """Mark the rows that add nothing to a variance. A weight of 1 says so only to the Horvitz-Thompson one."""
         taken = np.all([stage.census[stage.row_stratum] for stage in self.stages], axis=0)
-        return np.asarray(taken | ((self.weight == 1) & (self.weight[self.weight > 0].min() == 1)))
+        return np.asarray(taken | (self.weight == 1) if isinstance(self.estimator, HorvitzThompson) else taken)
+
+    @cached_property
+    def certain(self) -> Bools:
+        """Mark the rows that the gate takes to have no sampling error: those too that weigh exactly 1."""
+        return np.asarray(self.enumerated | ((self.weight == 1) & (self.weight[self.weight > 0].min() == 1)))
 
     @cached_property
     def joint(self) -> JointProbabilities:
@@ -180,12 +192,14 @@ def bind(design: Design, frame: pd.DataFrame, domains: Sequence[str | None] = ()
         return _bound(design, frame, replicate_columns)
     parts, plain = split(design, frame), replace(design, imputation=None, plausible=None)
     shared, samples = not {*design.columns, *replicate_columns} & {*parts.varying}, list[Sample]()
-    for part in parts.frames:
-        if design.plausible and not (shared and samples):
-            _check(plain, part, replicate_columns, domains)
-        samples.append(
-            replace(samples[0], frame=part) if shared and samples else _bound(plain, part, replicate_columns)
-        )
+    for label, rows, part in zip(parts.labels, parts.rows, parts.frames, strict=True):
+        if shared and samples:
+            samples.append(replace(samples[0], frame=part))
+            continue
+        with located(label, rows, parts.varying):
+            if design.plausible:
+                _check(plain, part, replicate_columns, domains)
+            samples.append(_bound(plain, part, replicate_columns))
     varying = [name for name in parts.varying if name not in replicate_columns]
     return Imputations(parts.labels, tuple(samples), varying, parts.rows).as_units(design, strays=gated)
 
@@ -202,7 +216,7 @@ def _bound(design: Design, frame: pd.DataFrame, replicate_columns: list[str]) ->
         raise refuse("every weight is zero", "Check that this is the right weight.", design.weight)
     estimator: VarianceEstimator = Linearization.of(stages, design.lonely_psu)
     if design.variance == "horvitz_thompson":
-        estimator = HorvitzThompson(joint_probabilities(design, stages, weight), Linearization.of(stages, "remove"))
+        estimator = horvitz_thompson(design, stages, weight)
     elif design.variance == "design" and settings and replicate_columns:
         estimator = from_columns(settings, frame, replicate_columns, weight)
     elif design.variance == "design":

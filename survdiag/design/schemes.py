@@ -1,6 +1,7 @@
 """Which sampling scheme a design implies, and so which joint inclusion probabilities."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from ..arrays import Floats, members
 from ..errors import refuse
 from . import joint
 from .declaration import Design
-from .joint import Block, JointProbabilities
+from .joint import Block, HorvitzThompson, JointProbabilities
+from .linearization import Linearization
 from .stages import Stage
 
 
@@ -30,6 +32,17 @@ def joint_probabilities(design: Design, stages: Sequence[Stage], weight: Floats)
     blocks, scheme, words = _blocks(design, stages, probability)
     stated = design.sampling is not None or design.joint_probabilities is not None
     return JointProbabilities(probability, blocks, scheme, f"{words} ({'stated' if stated else 'inferred'})")
+
+
+def horvitz_thompson(design: Design, stages: Sequence[Stage], weight: Floats) -> HorvitzThompson:
+    """Build the estimator. A PSU can be lonely only if the scheme draws a fixed number of them from its stratum."""
+    pairs, source, stage = joint_probabilities(design, stages, weight), Linearization.of(stages, "remove"), stages[0]
+    fixed = pairs.scheme == "cluster" or (pairs.scheme in ("srs", "hajek") and stage.cluster is None)
+    if design.lonely_psu != "adjust" or not fixed or not stage.lonely.any():
+        return HorvitzThompson(pairs, source)
+    drawn, first = np.ones(len(stage.sampled)), pairs.probability
+    np.minimum.at(drawn, stage.row_stratum, first if stage.cluster is None else _first_stage(stages, first)[0])
+    return HorvitzThompson(pairs, source, replace(source.terms[0], factor=(1 - drawn) * stage.lonely))
 
 
 def _blocks(design: Design, stages: Sequence[Stage], probability: Floats) -> tuple[tuple[Block, ...], str, str]:

@@ -79,6 +79,13 @@ class Strays:
         chosen[strays] = self.marks[:, strays].argmax(axis=0)
         return chosen
 
+    def unlike(self, cells: Bools, others: Bools) -> Bools:
+        """Mark which of some `cells` hold a code that none of the `others` has, or an amount beyond their range."""
+        own, known = self.values[cells], self.values[others & ~np.isnan(self.values)]
+        if self.bend is None:
+            return np.asarray(~np.isin(own, known) & ~np.isnan(own))
+        return np.asarray((own < known.min(initial=np.inf)) | (own > known.max(initial=-np.inf)))
+
     def edited(self, rows: Ints, old: Floats, new: Floats) -> Floats:
         """Return the amounts (m, rows) once those shown go from `old` to `new`.
 

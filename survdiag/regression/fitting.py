@@ -11,6 +11,7 @@ from scipy import special
 from ..arrays import Bools, Floats, Ints, divide, renumber, take
 from ..design import rubin
 from ..design.declaration import Design
+from ..design.layouts import located
 from ..design.sample import Sample, bind
 from ..errors import counted, listed
 from ..formulas.formula import Factor, with_offset
@@ -174,11 +175,12 @@ class ImputedFit(Fit):
 
     @classmethod
     def of(cls, model: Model) -> "ImputedFit":
-        assert model.sample.imputations is not None
-        fits = []
-        for label, each in zip(model.sample.imputations.labels, model.imputed, strict=True):
+        imputations, fits = model.sample.imputations, []
+        assert imputations is not None
+        for label, rows, each in zip(imputations.labels, imputations.rows, model.imputed, strict=True):
             try:
-                fits.append(estimate(each))
+                with located(label, rows, imputations.varying):
+                    fits.append(estimate(each))
             except NotAssessedError as error:
                 raise NotAssessedError(error.outcome.kind, f"In imputation {label}: {error}") from None
         if uneven := [term for each in fits for term in each.terms if any(term not in other.terms for other in fits)]:

@@ -69,7 +69,10 @@ class Model:
     def cautions(self, groups: Sequence[str] = ()) -> tuple[Outcome, ...]:
         """Say what is probably not meant. A run of a spec asks that once, of the whole file."""
         sample = self.sample
-        found = cautions(sample.frame, [self.formula], [self.domain], [*sample.design.code_columns, *groups])
+        asked = [self.formula], [self.domain], [*sample.design.code_columns, *groups]
+        if (found := cautions(sample.frame, *asked)) and sample.imputations:
+            # A level may occur only in a later imputation. This frame shows it, but takes time to make.
+            found = cautions(sample.imputations.frame, *asked)
         return tuple(Outcome(Degeneracy.DOUBTFUL_INPUT, sentence) for sentence in found)
 
     def without(self, units: Bools, reason: str) -> "Model":
@@ -146,13 +149,14 @@ def specify(
     needed = list(dict.fromkeys([*parsed.columns, *([variance] if variance else [])]))
     require_columns(needed, sample.frame.columns)
     if sample.imputations:
-        regrouped = by is not None and sample.varies(by[0])
         selectors = [*(parse_condition(domain).uses if domain else ()), *(by or ())[:1]]
         sample.imputations.require_filled([*needed, *selectors])
-        imputed = tuple(
-            specify(formula, each, domain, variance, _group(each, *by) if by and regrouped else group, family)
-            for each in sample.completed
-        )
+
+        def in_one(own: Sample) -> Model:
+            rows = _group(own, *by) if by and sample.varies(by[0]) else group
+            return specify(formula, own, domain, variance, rows, family)
+
+        imputed = sample.imputations.each(in_one, sample.completed)
         return replace(imputed[0], sample=sample, imputed=imputed)
     listed = np.arange(len(sample.frame)) if group is None else group
     frame = sample.frame if group is None else _shared(sample.frame, needed).take(group)

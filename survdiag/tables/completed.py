@@ -55,8 +55,16 @@ class Completed:
 
     @property
     def sampled(self) -> Bools:
-        """Mark the cells that are no census."""
-        return np.asarray(np.any([p.cells.sums(1.0 * ~p.sample.certain[p.rows]) > 0 for p in self.parts], axis=0))
+        """Mark the cells that the gate takes to be no census."""
+        return self._holding(lambda sample: ~sample.certain)
+
+    @property
+    def uncertain(self) -> Bools:
+        """Mark the cells that the design gives a sampling error, as it does all those of an unweighted sample."""
+        return self._holding(lambda sample: ~sample.enumerated)
+
+    def _holding(self, marked: Callable[[Sample], Bools]) -> Bools:
+        return np.asarray(np.any([p.cells.sums(1.0 * marked(p.sample)[p.rows]) > 0 for p in self.parts], axis=0))
 
     @property
     def estimates(self) -> Floats:

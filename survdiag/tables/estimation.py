@@ -69,7 +69,7 @@ class Estimate:
         problems, variables = Problems(), [Variable.of(definition, name, sample) for name in names]
         for variable in variables:
             with problems.collect():
-                _ = variable.series, variable.in_each
+                _ = variable.in_each, variable.series
         problems.raise_any()
         result = cls(definition, sample, variables, crossings(sample, by, margins=definition.margins))
         if definition.robust:

@@ -57,7 +57,7 @@ def lines(completed: Completed, interval: Interval | None, design_degrees: Calla
     if completed.statistic == "proportion":
         if interval != "normal":
             ends = _of_shares(completed, interval, combined.degrees(design_degrees()))
-        ends = intervals.bounded(estimate, error, ends, n, completed.sampled)
+        ends = intervals.bounded(estimate, error, ends, n, completed.uncertain)
     # One end of Woodruff's interval can be known where the standard error is not.
     blank = np.isnan(estimate) | (np.isnan(error) & (completed.psus == 1))
     return {

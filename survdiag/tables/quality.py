@@ -8,6 +8,7 @@ from .completed import Completed, Part
 from .quality_rules import Quality
 
 OK, CAUTION, SUPPRESS = "ok", "caution", "suppress"
+_ROUNDING = 1e-12
 
 
 def marks(rules: Quality, completed: Completed, estimate: Floats, std_error: Floats) -> dict[str, np.ndarray]:
@@ -26,7 +27,7 @@ def _broken(
     known = ~np.isnan(estimate)
     suppress, caution = {"no estimate": ~known}, {}
     if rules.cv is not None:
-        sampled, cv = completed.sampled & known, divide(std_error, np.abs(estimate))
+        sampled, cv = completed.uncertain & known, divide(std_error, np.abs(estimate))
         suppress["its coefficient of variation cannot be measured"] = sampled & np.isnan(std_error)
         suppress[f"coefficient of variation above {100 * rules.cv[1]:g}%"] = cv > rules.cv[1]
         caution[f"coefficient of variation above {100 * rules.cv[0]:g}%"] = cv > rules.cv[0]
@@ -36,7 +37,7 @@ def _broken(
     if rules.dominance is not None:
         count, most = int(rules.dominance[0]), rules.dominance[1]
         share = np.mean([_share_of_largest(part, count) for part in completed.parts], axis=0)
-        suppress[f"dominance: over {100 * most:g}% from {counted(count, 'unit')}"] = known & (share > most)
+        suppress[f"dominance: over {100 * most:g}% from {counted(count, 'unit')}"] = known & (share > most + _ROUNDING)
     return suppress, caution
 
 

@@ -52,7 +52,8 @@ class Variable:
     @cached_property
     def in_each(self) -> list[dict[str | float | None, Series]]:
         """The series of each imputation."""
-        return [self._series(model) for model in self.model.imputed] or [self.series]
+        imputations = self.model.sample.imputations
+        return list(imputations.each(self._series, self.model.imputed)) if imputations else [self.series]
 
     @cached_property
     def _levels(self) -> list[str]:

@@ -109,6 +109,20 @@ def test_a_lonely_psus_total_is_measured_from_the_mean_of_the_psus_in_its_domain
     assert round(whole**0.5) == 10_706
 
 
+@pytest.mark.parametrize("psu", ["psu", None])
+def test_the_horvitz_thompson_variance_adjusts_a_lonely_psu_as_the_linearization_does(psu):
+    cluster = np.repeat(range(9), 4 if psu else 1)
+    frame = pd.DataFrame({"stratum": cluster // 2, "psu": cluster, "size": 10, "east": cluster >= 4})
+    frame["y"] = np.random.default_rng(3).normal(100, 15, len(frame))
+    keys = {"strata": "stratum", "psu": psu, "fpc": "size", "lonely_psu": "adjust"}
+
+    def errors(design):
+        table = survdiag.estimate("total", frame, design, of="y", by="east", margins=True).table
+        return [*table["std_error"], *survdiag.fit("y ~ east", frame, design).coefficients["std_error"]]
+
+    close(errors(Design(**keys, variance="horvitz_thompson")), errors(Design(**keys)))
+
+
 def test_the_bootstrap_is_seeded_and_estimates_the_linearization_variance(made):
     weighted = (made.y * made.w).to_numpy()[:, None]
 

@@ -99,6 +99,8 @@ def test_a_unit_is_one_unit_in_the_diagnostics(stacked):
         (lambda f: f.assign(draw=f.draw.mask(f.index == 4)), "the imputation is blank"),
         (lambda f: f.assign(psu=f.psu.mask(f.index == 100, 9)), "'psu': it differs between one unit's imputations"),
         (lambda f: f.assign(y=f.y.mask((f.draw == 1) & (f.unit < 9))), "imputation 1 lacks the values of 8 units"),
+        (lambda f: f.assign(y=f.y.mask((f.draw > 1) & (f.unit == 9))), "imputation 2 lacks the values of 1 unit"),
+        (lambda f: f.assign(y=f.y.mask(f.index == 200, np.inf)), r"infinite in imputation 3 \(row 201"),
         (lambda f: f.assign(w=f.w.mask(f.index == 200, -1)), r"the weight is negative \(row 201"),
     ],
 )
@@ -107,9 +109,17 @@ def test_uneven_or_missing_imputations_are_refused(stacked, spoil, cause):
         survdiag.estimate("mean", spoil(stacked), STACKED, of="y")
 
 
-def test_it_may_be_imputed_who_is_asked_a_question(stacked):
-    asked = stacked.assign(y=stacked.y.where(stacked.group != "a"))
-    expected = survdiag.estimate("mean", stacked, STACKED, of="y", domain="group != 'a'").figures
+def test_a_fault_of_a_model_is_told_by_its_row_in_the_file(stacked):
+    with pytest.raises(InputError, match=r"log\(y\) is undefined or infinite in imputation 3 \(row 201"):
+        survdiag.fit("log(y) ~ x", stacked.assign(y=stacked.y.abs().mask(stacked.index == 200, -1)), STACKED)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("domain", ["group != 'a'", "x > 42", "group != 'd'"])
+def test_it_may_be_imputed_who_is_asked_a_question(stacked, domain):
+    frame = stacked.assign(group=stacked.group.mask(stacked.index == 200, "d"))
+    asked = frame.assign(y=frame.y.where(frame.eval(domain)))
+    expected = survdiag.estimate("mean", frame, STACKED, of="y", domain=domain).figures
     pd.testing.assert_frame_equal(survdiag.estimate("mean", asked, STACKED, of="y").figures, expected)
 
 
@@ -122,6 +132,7 @@ def test_it_may_be_imputed_who_is_asked_a_question(stacked):
             "'PV3MATH': a plausible value is missing",
         ),
         ({"plausible": MATHS | {"reading": r"PV[1-4]READ"}}, None, "uneven: maths has 5 and reading has 4"),
+        ({"plausible": MATHS}, lambda f: f.drop(columns="PV3MATH"), "'maths' lack number 3"),
         ({"plausible": {"maths": "PV1MATH"}}, None, "are 1 distinct column"),
         ({"plausible": {"maths": "PV(1"}}, None, "is not valid"),
         ({"plausible": {"x": r"PV\d+MATH"}}, None, "the file has it already"),

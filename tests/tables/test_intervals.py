@@ -24,7 +24,7 @@ def test_both_intervals_match_r(name):
     close(ends("beta"), case["beta"])
     close(ends("logit"), case["logit"])
     close(ends(None), case["logit"])
-    close(ends("logit"), case["svyciprop_logit"], 1e-5)
+    close(ends("logit"), case["svyciprop_logit"])
 
 
 def rare():
@@ -35,8 +35,9 @@ def rare():
 
 @pytest.mark.parametrize("interval", ["logit", "beta", "normal"])
 @pytest.mark.parametrize("replicates", [None, {"method": "jackknife"}, {"method": "bootstrap", "center": "mean"}])
-def test_a_rare_share_stays_within_bounds_and_no_case_leaves_a_width(interval, replicates):
-    design = Design(weight="w", replicates=replicates)
+@pytest.mark.parametrize("weight", ["w", None])
+def test_a_rare_share_stays_within_bounds_and_no_case_leaves_a_width(interval, replicates, weight):
+    design = Design(weight=weight, replicates=replicates)
     table = survdiag.estimate("proportion", rare(), design, of="ill", by="region", interval=interval).table
     assert (table.ci_lower.between(0, table.estimate) & table.ci_upper.between(table.estimate, 1)).all()
     assert (table.ci_upper - table.ci_lower).between(0.04, 0.13).all()

@@ -43,8 +43,17 @@ def test_a_census_is_marked_by_size_and_dominance_alone_and_a_rule_left_out_is_n
     assert found.query("quality != 'ok'")["cell"].tolist() == ["small"]
 
 
-def test_a_cell_whose_error_cannot_be_measured_is_suppressed():
-    design = Design(weight="w", psu="cell")
+def test_a_cell_exactly_at_the_limit_of_dominance_is_published():
+    weights = np.linspace(1.1, 9, 50)
+    frame = pd.DataFrame({"y": np.tile([50, 35, 5, 5, 5], 50), "w": weights.repeat(5)})
+    for limit, mark in ((0.85, "ok"), (0.8499, "suppress")):
+        found = survdiag.estimate("total", frame, Design(weight="w"), of="y", by="w", quality={"dominance": [2, limit]})
+        assert set(found.table["quality"]) == {mark}
+
+
+@pytest.mark.parametrize("weight", ["w", None])
+def test_a_cell_whose_error_cannot_be_measured_is_suppressed(weight):
+    design = Design(weight=weight, psu="cell")
     found = survdiag.estimate("mean", cells(), design, of="y", by="cell", quality={"cv": [0.1, 0.2]}).table
     assert set(found["quality"]) == {"suppress"}
 
