@@ -18,7 +18,6 @@ from ..design.imputations import restored
 from ..design.sample import Sample, bind
 from ..design.variance import Cells
 from ..errors import require_columns
-from ..formulas.expressions import holds, parse_condition
 from . import summaries
 from .codes import missing_codes
 from .columns import By, Column, ColumnKind, Published, watch
@@ -155,7 +154,7 @@ class Wave:
     @cached_property
     def _domains(self) -> dict[str, Bools]:
         conditions = {text for column in self.columns.values() for text in column.domains}
-        return {text: holds(parse_condition(text), self.sample.frame) for text in conditions}
+        return {text: self.sample.selected(text) for text in conditions}
 
     def asked(self, name: str) -> Bools:
         """Mark the rows in which a column counts towards some published figure."""
