@@ -149,8 +149,12 @@ class ValidatedFile:
         """Return what the detectors cannot know of a wave of these rows: its losses, labels and broken edit rules."""
         tables = [table for table in self.spec.estimates if table.statistic == "total"]
         totals = [published_by(table, name) for table in tables for name in table.named_columns]
+        others = [Published(model.formulas[0], as_names(model.by), model.domain) for model in self.spec.models]
+        others += [published_by(t, name) for t in self.spec.estimates if t not in tables for name in t.named_columns]
         read: list[Finding | Memo] = [
-            *losses.detect(wave, totals, self._unmatched),
+            *losses.of_totals(wave, totals, self._unmatched),
+            *losses.of_averages(wave, others, self._unmatched),
+            *losses.of_weights(wave, self._unmatched, {join.name: join.unused for join in self.table.rows.joins}),
             *coding.label_memos(wave, self.table.labels.values),
         ]
         edits = self.edits if wave is self.wave else self._edits_in(wave)

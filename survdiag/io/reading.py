@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
@@ -123,14 +123,14 @@ def read_survey(
 
     labels, notes, frame, links = Labels(), [], pd.DataFrame(), pd.DataFrame()
     joined, unmatched = list[JoinedRows](), dict[str, tuple[str, Bools]]()
-    for file, on in zip(files, [(), *(on for _, on in joins)], strict=True):
+    for file, on in zip(_told_apart(files), [(), *(on for _, on in joins)], strict=True):
         places = file.places(roles)
         if shadowed := [name for name in places if name in frame and name not in keys]:
             file.raw.notes.append(f"Taken from an earlier file, not this one: {listed(shadowed)}.")
         part = _load(file, {name: place for name, place in places.items() if name not in frame}, roles, request, labels)
         # Keys are read exactly as written, whatever else their columns are used for.
         own = _load(file, file.places(keys), dict.fromkeys(keys, Role.ID), Request({}), Labels())
-        if file is files[0]:
+        if file.raw is files[0].raw:
             frame, links = part, own
         else:
             matched = joining.match(links, own, on, file.name, file.raw, fold_case=request.fold_case)
@@ -151,6 +151,16 @@ def read_survey(
     digests = [(file.name, file.sha256 or _digest(frame)) for file in files]
     names = list(dict.fromkeys(name for file in files if file.raw.named for name in file.raw.header))
     return SurveyTable(frame, header, digests, labels, notes, list(dict.fromkeys(warnings)), names, account, unmatched)
+
+
+def _told_apart(files: Sequence[_File]) -> list[_File]:
+    """Name the files for messages. Two queries of one database, or two sheets of one workbook, need a number."""
+    files = [replace(file, name=file.name.removesuffix(".csv")) if file.options.query else file for file in files]
+    names = Counter(file.name for file in files)
+    return [
+        replace(file, name=f"{file.name} (join {place})") if place and names[file.name] > 1 else file
+        for place, file in enumerate(files)
+    ]
 
 
 def open_table(source: FileOptions, wanted: Collection[str], fetch: Fetch, fetched: Fetched) -> RawTable:

@@ -30,15 +30,18 @@ def blanked(frame, name, share):
 @pytest.mark.parametrize(
     ("table", "share", "verdict", "found"),
     [
-        (BY_REGION, 0.45, "fail", {"rows.no_cell": "fail"}),
-        (BY_REGION, 0.97, "fail", {"rows.no_cell": "fail"}),
+        (BY_REGION, 0.45, "warn", {"rows.no_cell": "warn"}),
+        (BY_REGION, 0.97, "warn", {"rows.no_cell": "warn"}),
+        (BY_REGION | {"statistic": "mean"}, 0.7, "warn", {}),
         (BY_REGION, 0.01, "pass", {"rows.no_cell": "pass"}),
-        (BY_REGION | {"statistic": "mean"}, 0.45, "pass", {}),
+        (BY_REGION | {"statistic": "mean"}, 0.45, "warn", {"rows.no_cell": "warn"}),
+        (BY_REGION | {"statistic": "mean"}, 0.1, "pass", {}),
+        (TOTAL | {"statistic": "mean", "domain": "region != 'West'"}, 0.45, "pass", {}),
         (BY_REGION | {"domain": "not missing(region)"}, 0.45, "pass", {}),
         (TOTAL | {"domain": "region != 'West'"}, 0.45, "warn", {"rows.domain_unknown": "warn"}),
     ],
 )
-def test_blank_cells_and_domains_are_judged_by_what_they_do_to_the_totals(table, share, verdict, found, tmp_path):
+def test_blank_cells_and_domains_are_at_most_a_warning_in_a_first_wave(table, share, verdict, found, tmp_path):
     data = write(blanked(survey(), "region", share), tmp_path, "csv")
     run = gate(tmp_path, data, table)
     assert (run.verdict, losses(run)) == (verdict, found)
@@ -66,6 +69,12 @@ def test_a_loss_that_was_released_is_not_raised_again_until_it_grows(tmp_path):
         assert any(finding.rule == "rows.no_cell" for finding in later.detection.findings) == raised
 
 
+def test_a_loss_that_the_released_wave_did_not_have_blocks(tmp_path):
+    gate(tmp_path, write(survey(1), tmp_path, "csv", "w1"), BY_REGION)
+    run = gate(tmp_path, write(blanked(survey(2), "region", 0.6), tmp_path, "csv", "w2"), BY_REGION)
+    assert (run.verdict, "in no cell" in run.summary["headline"]) == ("fail", True)
+
+
 def joined(folder, main, other, form="csv"):
     return write(main, folder, "csv") | {"join": [write(other, folder, form, "other") | {"on": "key"}]}
 
@@ -81,6 +90,41 @@ def test_keys_that_fail_to_join_block_a_total_until_the_spec_says_that_they_have
         read(tmp_path, data, TOTAL | {"statistic": "mean"}),
     ):
         assert found.found_in(found.wave) == []
+
+
+@pytest.mark.parametrize(
+    ("moved", "parts", "rule"),
+    [
+        ("y", {"estimates": [TOTAL | {"statistic": "mean"}]}, "rows.unmatched"),
+        ("region", {"estimates": [TOTAL | {"statistic": "proportion", "of": "region"}]}, "rows.unmatched"),
+        ("region", {"estimates": [], "models": [{"formula": "y ~ region"}]}, "rows.unmatched"),
+        ("region", {"estimates": [], "models": [{"formula": "y ~ 1", "by": "region"}]}, "rows.no_cell"),
+        ("y", {"estimates": [], "models": [{"formula": "w ~ 1", "domain": "y > 400"}]}, "rows.domain_unknown"),
+    ],
+)
+def test_a_join_that_loses_a_large_part_of_a_mean_a_share_or_a_model_is_a_doubt(moved, parts, rule, tmp_path):
+    frame = survey(key=lambda frame: "k" + frame.id.astype(str))
+    for lost, rules in ((36, [rule]), (12, [])):
+        found = read(tmp_path, joined(tmp_path, frame.drop(columns=moved), frame[["key", moved]][lost:]), **parts)
+        findings = found.found_in(found.wave)
+        assert [f.rule for f in findings if f.undo is None and "The join of 'other.csv'" in f.sentence] == rules
+
+
+def test_weights_whose_keys_fail_warn_and_those_of_a_subsample_do_not(tmp_path):
+    frame, design = survey(key=lambda frame: "k" + frame.id.astype(str)), {"weight": "w", "blank_weight": "zero"}
+    weights = frame[["key", "w"]].assign(key=frame.key.mask(frame.id <= 18, frame.key + "?"))
+    run = gate(tmp_path, joined(tmp_path, frame.drop(columns="w"), weights), design=design)
+    assert losses(run) == {"rows.no_weight": "warn"}
+    assert run.summary["rows"]["parts"][0]["left_out"] == {"no partner in other.csv": 18}
+    found = read(tmp_path, joined(tmp_path, frame.drop(columns="w"), weights[18:]), design=design, name="subsample")
+    assert found.found_in(found.wave) == []
+
+
+def test_two_joins_of_one_database_are_told_apart(tmp_path):
+    source = write(survey(), tmp_path, "db")
+    joins = [source | {"query": f"select id, {name} from wave", "on": "id"} for name in "wy"]
+    rows = read(tmp_path, source | {"query": "select id from wave", "join": joins}).rows
+    assert [join.name for join in rows.joins] == ["wave (join 1)", "wave (join 2)"]
 
 
 @pytest.mark.parametrize(
