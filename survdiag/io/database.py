@@ -25,7 +25,8 @@ _READ_ONLY = {
     "mariadb": "SET SESSION TRANSACTION READ ONLY",
     "oracle": "SET TRANSACTION READ ONLY",
 }
-_SCHEME = re.compile(rf"({'|'.join(_READ_ONLY)}|postgres|mssql)(\+\w+)?://")
+# A mistyped URL must not pass for a file's path, which messages quote, password and all.
+_SCHEME = re.compile(rf"\s*(jdbc:)?({'|'.join(_READ_ONLY)}|postgres|mssql)(\+\w+)?:")
 _SQLITE = re.compile(r"(sqlite(?:\+\w+)?:///)(.+)")
 _PLACEHOLDER = re.compile(r"\$\{([^{}]+)\}")
 _PASSWORD = re.compile(r"(://(?:\$\{[^{}]+\}|[^:/@$])*:(?=.*@)|[?&]password=)((?<==)[^&]*|.*(?=@))")

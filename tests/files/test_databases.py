@@ -245,6 +245,8 @@ def test_a_secret_can_come_from_a_prefect_block(sqlite, monkeypatch):
         ({"path": "wave.db", "query": ALL}, "path is no database"),
         ({"path": "mssql+pyodbc:///survey", "query": ALL}, "cannot be made read-only"),
         ({"path": "sqlite+nosuch:///wave.db", "query": ALL}, "no driver"),
+        ({"path": "sqlite:/reader:secret@wave.db", "query": ALL}, "URL of the database 'database' is not valid"),
+        ({"path": "jdbc:sqlite:wave.db?password=secret"}, "database 'database' is given no query"),
     ],
 )
 def test_a_bad_source_names_its_cause(data, message, tmp_path):
