@@ -43,7 +43,7 @@ _NUMBERED = (
 )
 _FIELDWORK = (
     r"interviewer|enumerator|supervisor|field ?(editor|worker|team)|\bteam (no|nr|number|code)|data entry|\bkeyer|"
-    r"enqueteur|encuestador|entrevistador|\bint(er|v|vwr)? ?(id|no|nr|num\w*)\b|"
+    r"enqueteur|encuestador|\biwer\b|entrevistador|\bint(er|v|vwr)? ?(id|no|nr|num\w*)\b|"
     r"\b(day|month|year|date|hour|minutes?|time|start|end|length|duration|result|language)"
     r" of (the )?(\w+ (s )?)?interview|"
     r"interview (day|month|year|date|time|start|end|length|duration|result|status)"
@@ -241,7 +241,19 @@ class Guesser:
         counters = [name for name in counters if not self.is_fieldwork(name)]
         pairs = ([other, name] for name in candidates[:5] for other in counters[:_MOST_TRIED] if other != name)
         found = next(filter(tells_apart, pairs), None) or self._nested_id(candidates, counters)
-        return Guess(found, "their names, and no two rows share them all") if found else Guess()
+        return Guess(found, "their names, and no two rows share them all") if found else self._leading_id(candidates)
+
+    def _leading_id(self, candidates: Sequence[str]) -> Guess:
+        """Whatever their names, the first columns are the id if they order the rows, or end in a unit's number."""
+        codes = self.frame.select_dtypes(exclude="float").drop(columns=list(self.weight.columns), errors="ignore")
+        leading = [name for name in codes.columns[:_MOST_TRIED] if not self.is_fieldwork(name)]
+        leading = [name for name in leading if codes[name].notna().all() and codes[name].nunique() > 1]
+        for names in (leading[:size] for size in range(2, _MOST_IN_AN_ID + 1) if size <= len(leading)):
+            if (keys := pd.MultiIndex.from_frame(codes[names])).is_unique:
+                restarts = 2 * codes[names[-1]].nunique() <= len(codes)
+                is_id = restarts and (keys.is_monotonic_increasing or names[-1] in candidates)
+                return Guess(names, "their place in the file, and no two rows share them all") if is_id else Guess()
+        return Guess()
 
     def _nested_id(self, candidates: Sequence[str], counters: Sequence[str]) -> list[str] | None:
         """Find numbers that restart within each other, as a line does in a household, and that in a cluster."""

@@ -127,6 +127,7 @@ def test_fays_coefficient_is_guessed_from_the_weights():
         ("cluster hh_no line_no interviewer interview_day household_size", None),
         ("cluster household line enumerator supervisor rooms", None),
         ("HH1 HH2 LN WMINT WM6D WB4", None),
+        ("ea hhseq pline iwer intnr rooms", None),
     ],
 )
 def test_a_nested_id_is_found_and_no_fieldwork_number_is_an_outcome(names, labels, tmp_path):
