@@ -12,8 +12,11 @@ from ..errors import InputError, Problem
 from .notation import ascii_numerals
 
 MISSING_TEXT = ("", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "#null!", "<na>")
-# What Survey Solutions, CommCare, CSPro, databases and Stata write for an unanswered item. None can be an answer.
-UNANSWERED = ("##n/a##", "---", "notappl", "\\n", "(null)", *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"))
+# What survey software, databases and Stata write for an unanswered item. None can be an answer.
+UNANSWERED = (
+    *("##n/a##", "---", "notappl", "$null$", "\\n", "(null)", "<null>"),
+    *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),
+)
 MISSING_NUMBER = r"\.[a-z_]|\.\.\.?|-|–|—|none|\\n|##n/a##"  # noqa: RUF001
 NONE = "none"
 # A number, perhaps dressed as money, a percentage or an accountant's negative.

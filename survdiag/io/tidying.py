@@ -32,7 +32,7 @@ class Role(Enum):
     ID = auto()
     """An id or a join key: exactly as written."""
     CODE = auto()
-    """A PSU: exactly as written, but it can be missing."""
+    """A PSU: as written but for the script of its digits, and it can be missing."""
     CATEGORY = auto()
     """A stratum, group or factor: spellings that differ in case are one."""
     OTHER = auto()
@@ -144,7 +144,7 @@ class Tidier:
     def _from_text(self, name: str, text: pd.Series, role: Role, codes: Sequence[float | str]) -> pd.Series:
         text = text.mask(text == "") if role == Role.ID else self._without_missing_text(name, text, role, codes)
         self._check_codes(name, text, role)
-        text = text if role in (Role.ID, Role.CODE) else notation.ascii_numerals(text)
+        text = text if role == Role.ID else notation.ascii_numerals(text)
         present = text.dropna()
         if role not in (Role.ID, Role.CODE) and looks_like_dates(present):
             return text

@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from files.surveys import TOTAL, N, read, rows_of, survey, write
+from files.surveys import TOTAL, N, cycle, read, rows_of, survey, write
 
 from support import close
 from survdiag import InputError
@@ -56,6 +56,11 @@ def test_a_first_unit_that_refused_is_no_row_of_units(tmp_path):
     frame = survey(y=lambda frame: frame.y.astype(object).mask(frame.id == 1, "refused"))
     with pytest.raises(InputError, match="text stands among numbers"):
         read(tmp_path, write(frame, tmp_path, "csv"))
+
+
+def test_a_psu_is_one_in_whatever_digits(tmp_path):
+    data = write(survey(psu=cycle("1", "2", "\uff11", "\uff12")), tmp_path, "csv")
+    assert list(read(tmp_path, data, design={"weight": "w", "psu": "psu"}).sample.frame.psu[:4]) == [1, 2, 1, 2]
 
 
 @pytest.mark.parametrize("form", ["csv", "dat", "xlsx", "parquet", "sav"])

@@ -160,6 +160,8 @@ MEAN = TOTAL | {"statistic": "mean"}
             MEAN,
             "In 4 strata of 4, the weights imply a population of 6,022, and the fpc one of 140",
         ),
+        ({"size": 40, "w": 3.0}, STRATIFIED, MEAN, "standard errors are too small"),
+        ({"size": 30, "w": 1.6}, STRATIFIED, TOTAL, None),
         ({"size": 0.86}, STRATIFIED, MEAN, "standard errors are too small"),
         ({"size": np.repeat([1500, 1500, 1500, 35], 30)}, STRATIFIED, MEAN, "In 1 stratum of 4"),
         ({"size": 1500, "w": 1.0}, STRATIFIED, TOTAL, "totals are too small"),

@@ -10,7 +10,7 @@ from ...columns import ID_SEPARATOR, looks_like_missing_code, without_zeros
 from ...design.declaration import as_names
 from ...errors import counted, listed
 from ..columns import ColumnKind
-from ..constants import FEWEST_UNITS, MOST_LEVELS
+from ..constants import DIGITS_MORE, FEWEST_UNITS, MOST_LEVELS, NEGATIVE_CODE
 from ..finding import WEIGHT, Memo
 from ..waves import Wave
 
@@ -18,10 +18,8 @@ ValueLabels = Mapping[str, Mapping[str, str]]
 
 _LABEL = "label"
 _WHOLE = re.compile(r"-?[0-9]{1,12}")
-# -1 to -3 can be answers on a scale, and 99 or 999 is often a class of its own, such as "other".
-_MOST_BELOW, _FEWEST_DIGITS_MORE = -7, 3
 # What some software writes for a missing whole number.
-_SMALLEST_INTEGERS = (-(2**15), -(2**31))
+_SMALLEST_INTEGERS = ("-32768", "-2147483648")
 
 
 def label_memos(wave: Wave, labels: ValueLabels) -> Iterator[Memo]:
@@ -74,7 +72,7 @@ def _unanswered(wave: Wave) -> Iterator[str]:
 
 def _far_codes(levels: Sequence[str]) -> list[str]:
     whole = {level: int(level) for level in levels if _WHOLE.fullmatch(level)}
-    coded = {k: v for k, v in whole.items() if looks_like_missing_code(v) or v in _SMALLEST_INTEGERS}
+    coded = {k: v for k, v in whole.items() if looks_like_missing_code(v) or k in _SMALLEST_INTEGERS}
     others = [level for level in levels if level not in coded]
     if not others:
         return []
@@ -82,7 +80,7 @@ def _far_codes(levels: Sequence[str]) -> list[str]:
     return [
         level
         for level, value in coded.items()
-        if value <= min(_MOST_BELOW, 2 * lowest - 1) or (value > 0 and len(level) >= longest + _FEWEST_DIGITS_MORE)
+        if value <= min(NEGATIVE_CODE, 2 * lowest - 1) or (value > 0 and len(level) >= longest + DIGITS_MORE)
     ]
 
 

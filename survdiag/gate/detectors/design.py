@@ -8,13 +8,8 @@ from ...arrays import Floats, sums
 from ...design.declaration import as_names
 from ...design.sample import Sample
 from ...errors import counted
-from ..constants import FEWEST_UNITS
+from ..constants import APART, FAR_APART, FEWEST_UNITS, NOTICEABLE_ERROR
 from ..wording import number
-
-# Nonresponse and calibration honestly move a stratum's weights, but seldom by so much.
-_FAR_APART = 3
-# A correction that changes a standard error by less is not worth a warning.
-_NOTICEABLE = 1.05
 
 
 def doubts(sample: Sample, *, has_totals: bool) -> list[str]:
@@ -39,14 +34,14 @@ def _against_the_fpc(sample: Sample, has_totals: bool) -> Iterator[str]:
     by_fpc = sums(stratum[counts], 1 / fraction[counts], strata)
     ratio = np.divide(by_weights, by_fpc, out=np.ones(strata), where=rows >= FEWEST_UNITS)
     complete = len(known) == len(sample.stages) and (first.cluster is None or _ends_with_units(sample))
-    understated = _error_factor(first.fraction / ratio) > _NOTICEABLE * _error_factor(first.fraction)
+    understated = _error_factor(first.fraction / ratio) > NOTICEABLE_ERROR * _error_factor(first.fraction)
+    too_large = (ratio > FAR_APART) & (understated | has_totals)
+    # In a take-all stratum, such weights make up for nonresponse.
+    too_large |= (ratio > APART) & understated & (first.fraction < 1)
     source = " and ".join(filter(None, ["the fpc" * bool(design.fpc), "certainty" * bool(design.certainty)]))
     for odd, effect in (
-        (
-            (ratio > _FAR_APART) & complete & (understated | has_totals),
-            "standard errors are too small or totals too large",
-        ),
-        ((ratio < 1 / _FAR_APART) & has_totals, "totals are too small or standard errors too large"),
+        (too_large & complete, "standard errors are too small or totals too large"),
+        ((ratio < 1 / FAR_APART) & has_totals, "totals are too small or standard errors too large"),
     ):
         if odd.any():
             where = f"In {counted(int(odd.sum()), 'stratum', 'strata')} of {strata:,}, the" if strata > 1 else "The"
@@ -67,7 +62,7 @@ def _error_factor(fraction: Floats) -> Floats:
 
 def _against_the_size(sample: Sample) -> Iterator[str]:
     size, total = sample.design.population_size, sample.weight.sum()
-    if size and sample.psu is None and not 1 / _FAR_APART < total / size < _FAR_APART:
+    if size and sample.psu is None and not 1 / FAR_APART < total / size < FAR_APART:
         yield f"The weights imply a population of {number(total, 3)}, and population_size is {size:,}. Check both."
 
 
