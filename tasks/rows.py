@@ -47,7 +47,8 @@ def _rows(
 ) -> PartRows:
     """Count each row that is left out once, under the first reason that applies. `further` rows repeat a unit."""
     reasons = [("outside the domain", truth == 0), ("domain unknown", np.isnan(truth))]
-    weights = [unmatched[name] for name in (sample.design.weight, sample.design.probability) if name in unmatched]
+    weight = sample.design.weight or sample.design.probability or ""
+    weights = [unmatched[weight]] if weight in unmatched else []
     reasons += [*((f"no partner in {file}", rows) for file, rows in weights), ("zero weight", sample.weight == 0)]
     needed = [(name, "missing") for name in values] + [(name, "blank") for name in as_names(part.by)]
     reasons += [(f"no partner in {unmatched[name][0]}", unmatched[name][1]) for name, _ in needed if name in unmatched]
