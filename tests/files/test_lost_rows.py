@@ -33,6 +33,7 @@ def blanked(frame, name, share):
         (BY_REGION, 0.45, "warn", {"rows.no_cell": "warn"}),
         (BY_REGION, 0.97, "warn", {"rows.no_cell": "warn"}),
         (BY_REGION | {"statistic": "mean"}, 0.7, "warn", {}),
+        (BY_REGION, 1, "fail", {}),
         (BY_REGION, 0.01, "pass", {"rows.no_cell": "pass"}),
         (BY_REGION | {"statistic": "mean"}, 0.45, "warn", {"rows.no_cell": "warn"}),
         (BY_REGION | {"statistic": "mean"}, 0.1, "pass", {}),
