@@ -65,7 +65,7 @@ def trial(series: RealSeries, folder: Path) -> pd.DataFrame:
     spec.write_text(series.spec_path.read_text(encoding="utf-8"), encoding="utf-8")
     quick.write_text(spec.read_text(encoding="utf-8") + SKIP_DIAGNOSTICS, encoding="utf-8")
     *past, (name, _, last) = series.waves()
-    pd.concat([rows.assign(wave=wave) for wave, _, rows in past]).to_parquet(folder / "past.parquet")
+    pd.concat([rows.assign(wave=wave) for wave, _, rows in past], ignore_index=True).to_parquet(folder / "past.parquet")
     with contextlib.redirect_stdout(io.StringIO()):
         status = main(["adopt", str(quick), str(folder / "past.parquet"), "--wave-column", "wave", "--out", str(store)])
     assert status == 0

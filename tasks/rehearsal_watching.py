@@ -12,6 +12,9 @@ from survdiag.io.tidying import Role
 from ..schemas.expectations import load_expectations
 from ..schemas.spec import Spec
 
+# pandas writes this into a Parquet file, and it is no column of the survey.
+_INDEX_OF_A_FRAME = "__index_level_"
+
 
 def unwatched(spec: Spec, header: Sequence[str]) -> list[str]:
     """A column that is only given missing-value codes or a top code is read, and still not watched."""
@@ -29,4 +32,4 @@ def unwatched(spec: Spec, header: Sequence[str]) -> list[str]:
     for name, expression in reversed(list(Derivations.of(spec.data.derive).expressions.items())):
         used += expression.uses if name in used else ()
     keys = set(map(header_key, used))
-    return [name for name in header if header_key(name) not in keys]
+    return [name for name in header if header_key(name) not in keys and not name.startswith(_INDEX_OF_A_FRAME)]

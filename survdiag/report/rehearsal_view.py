@@ -42,7 +42,7 @@ def stopped_from(limit: Limit | None) -> str:
 def move_in_words(move: Move | None, *, with_errors: bool = True) -> str:
     if move is None:
         return "nothing"
-    share = "" if move.share is None else f"{move.share:+,.{int(abs(move.share) < 0.1)}%}"
+    share = "" if move.share is None else f"{move.share:+,.{int(abs(move.share) < 0.0995)}%}"
     errors = "" if move.standard_errors is None else f"{number(move.standard_errors, 2)} SE"
     if share and errors:
         return f"{share} ({errors})" if with_errors else share if _is_precise(move) else errors
