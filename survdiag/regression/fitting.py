@@ -180,7 +180,7 @@ class ImputedFit(Fit):
         for label, rows, each in zip(imputations.labels, imputations.rows, model.imputed, strict=True):
             try:
                 with located(label, rows, imputations.varying):
-                    fits.append(estimate(each))
+                    fits.append(_lightened(estimate(each)))
             except NotAssessedError as error:
                 raise NotAssessedError(error.outcome.kind, f"In imputation {label}: {error}") from None
         if uneven := [term for each in fits for term in each.terms if any(term not in other.terms for other in fits)]:
@@ -229,6 +229,17 @@ class ImputedFit(Fit):
         for each in sorted(self.fits, key=lambda each: each.has_events):
             kinds |= {outcome.kind: outcome for outcome in each.outcomes if outcome.kind not in kinds}
         return (*kinds.values(), *self.structural_outcomes)
+
+
+def _lightened(fit: Fit) -> Fit:
+    """Keep the covariances, and let go of the arrays behind them. A diagnostic that needs those makes them again.
+
+    They are over half of a fit's memory, and the next imputation can then reuse it.
+    """
+    _ = fit.covariance, fit.model_covariance
+    for name in ("basis", "residual", "weighted_residual", "root_weight", "psu"):
+        vars(fit).pop(name, None)
+    return fit
 
 
 def _shifting_bases(model: Model) -> tuple[Outcome, ...]:
