@@ -47,6 +47,21 @@ def test_an_error_in_any_of_a_units_imputations_lists_it_once(wrong, column):
     assert (result.verdict, to_check(result)) == ("fail", ["h1-40"])
 
 
+def test_an_error_is_seen_in_a_unit_that_only_later_imputations_put_in_the_domain():
+    frame = imputed(1)
+    rows = frame.id == "h1-40"
+    spoilt = changed(frame, rows, y=lambda y: y * 1000, b=np.array([2, 1, 1, 1, 1]))
+    result = diagnose(spoilt, STACKED, "y ~ x", domain="b == 1")
+    assert (result.verdict, to_check(result)) == ("fail", ["h1-40"])
+
+
+def test_a_table_that_is_refused_fails_its_run_and_gets_a_report(tmp_path):
+    frame = imputed(1, 100)
+    run = table(tmp_path, BILLS, "weight = 'w'\nimputation = 'k'").gate("w", changed(frame, [107, 207], y=np.nan))
+    assert run.verdict == "fail"
+    assert "imputation 2 lacks the values of 1 unit" in (run.folder / "report.html").read_text()
+
+
 def test_the_harm_of_one_wrong_imputation_is_what_correcting_it_does():
     frame = imputed(1)
     unit = frame.groupby("id").y.std().idxmin()
