@@ -123,8 +123,8 @@ class Wave:
     def series_not_examined(self) -> int:
         if self.focus is None:
             return 0
-        keys = self.focus.sound.statistics.index.droplevel(["level", "cell"]).unique()
-        return int((keys.get_level_values("column") != self.focus.column).sum())
+        series = self.focus.sound.statistics.reset_index()[["statistic", "column", "by"]].drop_duplicates()
+        return int((series["column"] != self.focus.column).sum())
 
     def remembered(self, key: tuple[str, ...]) -> list[Memo]:
         """Return what the recent waves left under a key, oldest first."""

@@ -14,7 +14,7 @@ from .notation import ascii_numerals
 MISSING_TEXT = ("", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "#null!", "<na>")
 # What survey software, databases and Stata write for an unanswered item. None can be an answer.
 UNANSWERED = (
-    *("##n/a##", "---", "notappl", "$null$", "\\n", "(null)", "<null>"),
+    *("##n/a##", "---", "notappl", "$null$", "\\n", "(null)", "<null>", "seen but not answered"),
     *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),
 )
 MISSING_NUMBER = r"\.[a-z_]|\.\.\.?|-|–|—|none|\\n|##n/a##"  # noqa: RUF001

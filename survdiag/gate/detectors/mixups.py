@@ -23,7 +23,7 @@ _LINKING = ("level", "code_share", "weight_total")
 
 
 def detect(wave: Wave, changes: pd.DataFrame, least: float) -> Iterator[Finding]:
-    table = changes.reset_index().eval(f"allowed = noise ** 2 + (movement / {SLIP_EVIDENCE}) ** 2")
+    table = changes.assign(allowed=changes["noise"] ** 2 + (changes["movement"] / SLIP_EVIDENCE) ** 2).reset_index()
     yield from _swaps(wave, table)
     yield from _lost_links(wave, table, least)
 
