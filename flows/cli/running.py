@@ -149,7 +149,7 @@ def show(finished: "Run", *, as_json: bool, show_units: bool) -> None:
         if not as_json:
             return
     if as_json:
-        print(json.dumps(finished.summary | {"run_dir": str(finished.folder), "released": finished.released}))
+        print(json.dumps(finished.summary | {"run_dir": str(finished.folder)}))
         return
     from rich.console import Console
 
