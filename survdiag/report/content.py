@@ -101,7 +101,7 @@ class CauseView:
 
 @dataclass(frozen=True)
 class Headline:
-    """A figure for a whole domain, beside the last released wave's. One that is `withheld` rests on a few units."""
+    """A figure for a whole domain, beside the last released wave's. One that is `withheld` could give a unit away."""
 
     part: str
     name: str
@@ -234,7 +234,7 @@ class RunContent:
             for row in rows[np.isin(rows - 1, model.rows)]:
                 found.setdefault(int(row), {})
             flags = model.flags[model.flags.index.isin(rows)]
-            checks, flagged_rows = flags.columns.tolist(), flags.index.tolist()
+            checks, flagged_rows = flags.columns.to_numpy(), flags.index.tolist()
             for place, check in np.argwhere(flags.to_numpy()).tolist():
                 family, statistic = checks[check]
                 known = found.setdefault(flagged_rows[place], {}).setdefault(family, [])

@@ -8,6 +8,7 @@ import numpy as np
 from ..store.summary import HANDFUL, ModelSummary, Summary
 from ..tables.estimation import Estimate
 from ..tables.series import Series
+from ..tables.variable import Variable
 from .content import Headline, RunContent
 from .table_changes import Earlier
 
@@ -30,11 +31,20 @@ def table_headlines(part: str, estimate: Estimate, earlier: Sequence[Earlier]) -
         previous = np.nan if old is None or _discloses(old.series) else float(old.variable.whole(key).estimates[0])
         error = np.nan if estimate.sample.certain[variable.model.rows].all() else float(figures.std_error[0])
         value, name = float(figures.estimate[0]), variable.words(key)
-        if _discloses(series):
+        if _discloses(series) or _suppressed(estimate, variable, key):
             found.append(Headline(part, name, np.nan, np.nan, np.nan, withheld=True))
         else:
             found.append(Headline(part, name, value, error, previous, is_share))
     return found
+
+
+def _suppressed(estimate: Estimate, variable: Variable, key: str | float | None) -> bool:
+    """A whole that the table does not publish would give a suppressed cell away, by subtraction."""
+    if estimate.definition.quality is None:
+        return False
+    blocks = [block for block in estimate.blocks if block.variable is variable and block.key == key]
+    deciding = [block for block in blocks if not block.crossing.by] or blocks
+    return any((estimate.figures["quality"].iloc[block.lines] == "suppress").any() for block in deciding)
 
 
 def _discloses(series: Series) -> bool:

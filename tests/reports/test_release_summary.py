@@ -68,6 +68,14 @@ def test_a_figure_that_a_few_units_decide_is_withheld(tmp_path):
     assert "With no released wave to compare with: a whole column" in text
 
 
+def test_a_figure_that_is_suppressed_or_would_give_a_suppressed_cell_away_is_withheld(tmp_path):
+    keys = {"open": "by = 'g'\nmargins = true", "unpublished": "by = 'g'", "suppressed": "domain = 'g == 0'"}
+    more = "".join(f"[[estimates]]\nname = '{n}'\n{TOTAL}{k}\nquality = {{ min_n = 30 }}\n" for n, k in keys.items())
+    run = table(tmp_path, TOTAL + more).gate("first", households(0, 200).assign(g=lambda d: 1 * (d.index >= 20)))
+    rows = summary_of(run).read_text(encoding="utf-8").split("<tr>")
+    assert [name for name in keys for row in rows if f">{name}<" in row and "withheld" in row] == list(keys)[1:]
+
+
 def test_a_crowded_one_prints_on_one_sheet(visit, cli, tmp_path):
     names = [f"a_long_name_for_question_{k}" for k in range(16)]
     more = "".join(f"[[estimates]]\nname = 'on {name}'\nstatistic = 'mean'\nof = '{name}'\n" for name in names)
