@@ -1,7 +1,7 @@
 """Each record against each rule."""
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import IntEnum
 
 import numpy as np
@@ -12,10 +12,13 @@ from ..arrays import Bools, Floats, any_of
 from ..columns import as_numbers, blanks, is_number, parse_numbers
 from ..errors import InputError, Problems, refuse, require_columns
 from ..formulas.expressions import Expression
-from .linear import FLOAT_NOISE, Comparison, clauses, met
+from .expected import last_digit
+from .linear import FLOAT_NOISE, ROUNDING, Comparison, clauses, met
 from .rules import EditRule, naming_rules
 
 Outcomes = NDArray[np.int8]
+# Two roundings of one number never differ by a whole digit.
+_NEARLY_HALF = 0.499
 
 
 class Outcome(IntEnum):
@@ -40,11 +43,22 @@ def check(rules: Sequence[EditRule], frame: pd.DataFrame) -> Outcomes:
     for place, rule in enumerate(rules):
         with problems.collect():
             try:
-                outcomes[:, place] = _outcomes(rule, frame)
+                outcomes[:, place] = _outcomes(rule, frame, {})
             except InputError as error:
                 raise rule.blamed(error) from None
     problems.raise_any()
     return outcomes
+
+
+def only_rounding(rules: Sequence[EditRule], frame: pd.DataFrame, outcomes: Outcomes) -> Bools:
+    """Mark the records that break rules, but each by no more than rounding its fields to their last digit could."""
+    failed = outcomes == Outcome.FAILED
+    marks = failed.any(axis=1)
+    for place, rule in enumerate(rules):
+        if len(rows := np.flatnonzero(failed[:, place] & marks)):
+            steps = {name: last_digit(as_numbers(frame[name])) for name in rule.test.uses if is_number(frame[name])}
+            marks[rows] = _outcomes(rule, frame[rule.columns].iloc[rows], steps) == Outcome.PASSED
+    return np.asarray(marks)
 
 
 def is_linear(rule: EditRule, frame: pd.DataFrame) -> bool:
@@ -56,13 +70,14 @@ def _holds_numbers(column: pd.Series) -> bool:
     return is_number(column) or (column.dtype.kind not in "mM" and not len(parse_numbers(column)[1]))
 
 
-def _outcomes(rule: EditRule, frame: pd.DataFrame) -> Outcomes:
+def _outcomes(rule: EditRule, frame: pd.DataFrame, steps: Mapping[str, float]) -> Outcomes:
+    """The fields in `steps` are allowed their rounding to that last digit."""
     own = frame[list(rule.test.uses)]
     if is_linear(rule, own):
         own = own.assign(**{str(name): as_numbers(column) for name, column in own.items()})
     if rule.blanks == "zero":
         own = own.assign(**{str(n): c.astype(float).fillna(0) for n, c in own.items() if is_number(c)})
-    truths = np.array([_truth(rule, clause, own) for clause in clauses(rule.test.node)])
+    truths = np.array([_truth(rule, clause, own, steps) for clause in clauses(rule.test.node)])
     outcomes = np.where((truths == 0).any(axis=0), Outcome.FAILED, Outcome.PASSED).astype(np.int8)
     if (unknown := np.isnan(truths).any(axis=0) & (outcomes == Outcome.PASSED)).any():
         outcomes[unknown] = np.where(_any_blank(own)[unknown], Outcome.BLANK, Outcome.UNDEFINED)
@@ -81,12 +96,12 @@ def _any_blank(frame: pd.DataFrame) -> Bools:
     return any_of((blanks(column) for _, column in frame.items()), len(frame))
 
 
-def _truth(rule: EditRule, clause: Comparison | ast.expr, frame: pd.DataFrame) -> Floats:
+def _truth(rule: EditRule, clause: Comparison | ast.expr, frame: pd.DataFrame, steps: Mapping[str, float]) -> Floats:
     """Return 1 where a clause holds, 0 where it does not, and NaN where that is unknown."""
     names = rule.test.names
 
-    def value(node: ast.expr) -> Floats:
-        return Expression(rule.rule, node, names, {}).numbers(frame)
+    def value(node: ast.expr, records: pd.DataFrame = frame) -> Floats:
+        return Expression(rule.rule, node, names, {}).numbers(records)
 
     if not isinstance(clause, Comparison):
         return value(clause)
@@ -95,8 +110,13 @@ def _truth(rule: EditRule, clause: Comparison | ast.expr, frame: pd.DataFrame) -
         return value(ast.Compare(clause.left, [ast.Eq()], [clause.right]))
     with np.errstate(all="ignore"):
         gap = value(clause.left) - value(clause.right)
-        size = sum(np.abs(value(term)) for side in (clause.left, clause.right) for term in _terms(side))
-        holds = met(gap, FLOAT_NOISE * np.asarray(size), clause.equality, clause.strict, rule.tolerance)
+        sizes = [np.abs(value(term)) for side in (clause.left, clause.right) for term in _terms(side)]
+        allowed: Floats | float = rule.tolerance
+        if steps:
+            moved = (frame.assign(**{name: frame[name] + _NEARLY_HALF * step}) for name, step in steps.items())
+            rounding = sum(np.abs(value(clause.left, own) - value(clause.right, own) - gap) for own in moved)
+            allowed = np.fmax(allowed, np.minimum(rounding, ROUNDING * np.max(sizes, axis=0)))
+        holds = met(gap, FLOAT_NOISE * np.asarray(sum(sizes)), clause.equality, clause.strict, allowed)
     return np.where(np.isnan(gap), np.nan, holds)
 
 

@@ -52,9 +52,12 @@ class Costs:
     observed: Floats
     expected: Expected
 
-    def of_result(self, cell: Ints, true: Floats, precision: Kinds, bound: Bools) -> Changes:
-        """Weigh the values that rules call for. A `bound` of an inequality stands for the likely values beyond it."""
-        width = np.where(bound, self._likely_width(cell, true), self.expected.step.take(cell))
+    def of_result(self, cell: Ints, true: Floats, precision: Kinds, bound: Bools, step: Floats) -> Changes:
+        """Weigh the values that rules call for, each to a last digit of `step`.
+
+        A `bound` of an inequality stands for the likely values beyond it.
+        """
+        width = np.where(bound, self._likely_width(cell, true), step)
         precision = np.where(bound, Precision.LOOSE, precision).astype(np.int8)
         cost, slip, _ = self._weighed(cell, true, width, precision)
         return Changes(true, np.maximum(cost, self.least.take(cell)), slip, precision)

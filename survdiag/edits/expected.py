@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Bools, Floats, Ints
 from ..design.variance import Cells
 from ..gate.constants import FEW_SPREADS, FEWEST_TO_FIT
-from ..gate.expectation import TENFOLD, expect
+from ..gate.expectation import MAD_TO_SD, TENFOLD, Expectation, expect
 
 _MOST_DIGITS, _ON_THE_GRID = 12, 0.9
 # Before any record is seen: the chances of a negative value, a zero and a positive value.
@@ -111,15 +111,24 @@ def _share(marks: Bools, among: Bools) -> float:
 def _size(values: Floats, evidence: Evidence, level: Floats, sound: Bools) -> tuple[Floats, Floats]:
     sizes, past = _sizes(values), [_sizes(earlier) for earlier in evidence.past]
     if found := expect(sizes, sound, evidence.groups, evidence.sizes, [level], past):
-        # A fresh sample may reuse ids. Its past then says less than its other fields do.
-        along, across, both = found.along.width, found.across.width, found.linked & sound & ~np.isnan(sizes)
-        if both.sum() >= FEWEST_TO_FIT and np.median(along[both]) > np.median(across[both]):
-            return found.across.centre, across
+        both = found.linked & sound & ~np.isnan(sizes)
+        if both.sum() >= FEWEST_TO_FIT and _says_little(found, both):
+            return found.across.centre, found.across.width
         return found.centre, found.width
     # With no sound peers, a value is expected to be about its last. Failing that, its size says little.
     last, known = np.log(past[0]) if past else np.nan * sizes, np.log(sizes[~np.isnan(sizes)])
     usual = np.median(known) if len(known) else 0
     return np.where(np.isnan(last), usual, last), np.where(np.isnan(last), TENFOLD, FEW_SPREADS[1])
+
+
+def _says_little(found: Expectation, among: Bools) -> bool:
+    """A fresh sample may reuse ids. Its past then explains less than its other fields do, and under half the variance.
+
+    The first alone will not do: assets predict liabilities exactly, and yet only the past tells which one is wrong.
+    """
+    along, logs = np.median(found.along.width[among]), found.scaled[among]
+    spread = MAD_TO_SD * np.median(np.abs(logs - np.median(logs)))
+    return bool(along > np.median(found.across.width[among]) and 2 * along**2 > spread**2)
 
 
 def _signs(values: Floats, last: Floats, sound: Bools) -> Floats:

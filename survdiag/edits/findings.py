@@ -1,6 +1,6 @@
 """A wave's edit rules, checked and localised, as findings whose harm the tables and models can measure."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -11,17 +11,19 @@ import pandas as pd
 from ..arrays import Bools, Floats, Ints
 from ..columns import as_numbers, is_number
 from ..dates import as_amounts
+from ..design.declaration import Design
 from ..design.sample import Sample
 from ..design.variance import Cells
 from ..errors import listed
-from ..formulas.expressions import Expression
+from ..formulas.expressions import parse_value
+from ..formulas.formula import quoted
 from ..gate.columns import By
 from ..gate.constants import MOST_SINGLED_OUT
-from ..gate.finding import Edit, Finding, Undo
+from ..gate.finding import WEIGHT, Edit, Finding, Undo
 from ..gate.waves import Wave
 from ..gate.wording import number, recorded
-from .checking import Outcome, Outcomes, check, is_linear
-from .derived import knock_on
+from .checking import Outcome, Outcomes, check, is_linear, only_rounding
+from .derived import Derived, each_knock_on, knock_on, traced
 from .expected import Evidence
 from .localisation import localise
 from .rules import EditRule
@@ -37,31 +39,29 @@ class EditCheck:
     """Every record of a wave against every rule.
 
     Attributes:
+        rounding: The records whose breaks are all mere rounding differences.
         lines: Those of `localise`, with the `unit_id`, the fault in words as `reasons`, and the names of the broken
             rules as `edit`.
-        rivals: The same for the fields that only a rival repair would change.
-        derived: The same for the derived columns that change with the repairs.
+        doubts: Those for the other fields that it cannot rule out.
+        derivations: The expression behind each derived column, in their order. The survey weight is the last.
     """
 
     wave: Wave
     rules: Sequence[EditRule]
     outcomes: Outcomes
     linear: Sequence[bool]
+    rounding: Bools
     lines: pd.DataFrame
-    rivals: pd.DataFrame
-    derived: pd.DataFrame
+    doubts: pd.DataFrame
+    derivations: Derived
 
     @classmethod
-    def of(cls, rules: Sequence[EditRule], wave: Wave, derived: Mapping[str, Expression] | None = None) -> "EditCheck":
-        """`derived` holds the expression behind each derived column, in their order."""
+    def of(cls, rules: Sequence[EditRule], wave: Wave, derived: Derived | None = None) -> "EditCheck":
         (frame, outcomes), ids = _checked(rules, wave.sample), wave.sample.unit_ids
-        lines, rivals = localise(rules, frame, outcomes, ids, partial(_evidence, wave))
-        followed = knock_on(
-            lines, wave.sample.frame, derived or {}, [name for rule in rules for name in rule.test.uses]
-        )
-        worded = ((lines, _fault), (rivals, _doubt), (followed, _consequence))
-        tables = [_described(table, rules, ids, words) for table, words in worded]
-        return cls(wave, rules, outcomes, [is_linear(rule, frame) for rule in rules], *tables)
+        lines, doubts = localise(rules, frame, outcomes, ids, partial(_evidence, wave), doubts=True)
+        linear, rounding = [is_linear(rule, frame) for rule in rules], only_rounding(rules, frame, outcomes)
+        derivations = {**(derived or {}), **_weight_of(wave.sample.design)}
+        return cls(wave, rules, outcomes, linear, rounding, _described(lines, rules, ids, _fault), doubts, derivations)
 
     def count(self, place: int, outcome: Outcome) -> int:
         return int((self.outcomes[:, place] == outcome).sum())
@@ -71,14 +71,38 @@ class EditCheck:
         return self._suspects(self.lines)
 
     @cached_property
+    def derived(self) -> pd.DataFrame:
+        """Lines for the derived columns that change with the suspects."""
+        suspects, sources = self.suspects, (self._frame, self.derivations)
+        localised = suspects["not_localised"] == ""
+        # To blank a weight would put all of a unit's answers in doubt.
+        unknown = each_knock_on(suspects[~localised], self.wave.sample.frame, self.derivations)
+        lines = pd.concat([knock_on(suspects[localised], *sources), unknown], ignore_index=True)
+        return _described(lines, self.rules, self.wave.sample.unit_ids, _consequence)
+
+    @cached_property
+    def rivals(self) -> pd.DataFrame:
+        """Lines for what else may be wrong: the doubts, the sources of derived fields, and what follows from those."""
+        sources = self._frame, self.derivations
+        blamed = pd.concat([self.suspects.assign(rival=""), self.doubts], ignore_index=True)
+        lines = pd.concat([self.doubts, traced(blamed, *sources)], ignore_index=True)
+        lines = pd.concat([lines, each_knock_on(lines, *sources)], ignore_index=True)
+        return _described(lines, self.rules, self.wave.sample.unit_ids, _doubt)
+
+    @cached_property
     def findings(self) -> list[Finding]:
         """The changes to published columns, unless each rule behind one has a severity of its own.
 
-        A rival repair is measured too. A figure must not pass because a coin toss blamed another field.
+        The rivals are measured too. A figure must not pass because another field was blamed.
         """
-        rivals = self._findings(self._suspects(self.rivals), of_rivals=True)
-        repairs = pd.concat([self.suspects, self._suspects(self.derived)])
-        return [*self._findings(repairs, of_rivals=False), *rivals]
+        repairs, rivals = pd.concat([self.suspects, self._suspects(self.derived)]), self._suspects(self.rivals)
+        shares = repairs.groupby(["row", "column"])["share"].max().rename("of_repair")
+        covered = rivals["share"].round(12) <= rivals.join(shares.round(12), on=["row", "column"])["of_repair"]
+        return [*self._findings(repairs, of_rivals=False), *self._findings(rivals[~covered], of_rivals=True)]
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        return self.wave.sample.frame.assign(**{WEIGHT: self.wave.sample.weight})
 
     def _suspects(self, lines: pd.DataFrame) -> pd.DataFrame:
         """Repeat each line, under its own index, for each field that it puts in doubt, and add that field's `share`.
@@ -99,12 +123,12 @@ class EditCheck:
             if expectation := self.wave.expectations.get(str(name)):
                 guessed = np.isnan(likeliest[places]) & compared[places] & expectation.linked[rows]
                 likeliest[places[guessed]] = expectation.expected[rows[guessed]]
-            share[places] = _shares(self.wave, str(name), rows, likeliest[places])
+            share[places] = _shares(self.wave, self._frame[name], rows, likeliest[places]) * ~self.rounding[rows]
         return table.assign(likeliest=likeliest, share=share, published=table["column"].isin(list(self.wave.columns)))
 
     def _findings(self, suspects: pd.DataFrame, *, of_rivals: bool) -> Iterator[Finding]:
         by_harm = [any(self.rules[place].severity is None for place in own) for own in suspects["rules"]]
-        table = suspects[suspects["published"] & np.array(by_harm, dtype=bool)]
+        table = suspects[suspects["published"] & np.array(by_harm, dtype=bool) & ~self.rounding[suspects["row"]]]
         table = table.sort_values(["share", "unit_id"], ascending=[False, True], kind="stable")
         for _, alike in table.groupby([table["column"], table["not_localised"] == "", table["likeliest"].isna()]):
             yield from (self._finding(part, of_rivals) for part in _measured_together(alike.drop_duplicates("row")))
@@ -117,11 +141,16 @@ class EditCheck:
         if lines["not_localised"].iloc[0]:
             rule, clause = NOT_LOCALISED, f"in doubt under {rules}"
             undo = Undo.DROP if np.isnan(values[0]) else Undo.EXPECTED
-            values = values if is_number(self.wave.sample.frame[column]) else np.full(len(units), None)
+            if not is_number(self._frame[column]):
+                labels = lines.reindex(columns=["label"])["label"]
+                values = np.array([label if isinstance(label, str) else None for label in labels], dtype=object)
+                undo = Undo.DROP if values[0] is None else Undo.REVERSE
         elif of_rivals:
             rule, clause, undo = RIVAL, f"perhaps too {side} for {rules}", Undo.REVERSE
         else:
             rule, clause, undo = REPAIR, f"too {side} for {rules}", Undo.REPAIR
+        if column == WEIGHT:
+            values = np.fmax(values, 0)
         return Finding(
             rule=rule,
             clause=f"with {column} {clause}",
@@ -154,6 +183,12 @@ def _checked(rules: Sequence[EditRule], sample: Sample) -> tuple[pd.DataFrame, O
     return pd.concat(frames).iloc[chosen * len(rows) + rows].reset_index(drop=True), outcomes[chosen, rows]
 
 
+def _weight_of(design: Design) -> Derived:
+    if design.weight:
+        return {WEIGHT: parse_value(quoted(design.weight))}
+    return {WEIGHT: parse_value(f"1 / {quoted(design.probability)}")} if design.probability else {}
+
+
 def _evidence(wave: Wave, name: str) -> Evidence:
     frame, column = wave.sample.frame, wave.columns.get(name)
     past = wave.panel.past(name)
@@ -165,9 +200,10 @@ def _evidence(wave: Wave, name: str) -> Evidence:
     return Evidence(past, groups, [as_numbers(frame[other]) for other in sizes if is_number(frame[other])])
 
 
-def _shares(wave: Wave, name: str, rows: Ints, repaired: Floats) -> Floats:
+def _shares(wave: Wave, column: pd.Series, rows: Ints, repaired: Floats) -> Floats:
     """Return the most that each repair adds to a cell or takes from it, as a share. Without one, the value goes."""
-    column, weight, crossings = wave.sample.frame[name], wave.sample.weight, list[By]([()])
+    name, crossings = str(column.name), list[By]([()])
+    weight = np.ones(len(column)) if name == WEIGHT else wave.sample.weight
     values = np.nan_to_num(as_numbers(column), posinf=0, neginf=0) if is_number(column) else np.ones(len(column))
     if name in wave.columns:
         weight, crossings = weight * wave.asked(name), [(), *filter(wave.is_published, wave.columns[name].crossings)]
@@ -208,11 +244,16 @@ def _fault(line: Any, rules: str) -> str:
 
 
 def _doubt(line: Any, rules: str) -> str:
+    if np.isnan(line.likeliest):
+        return f"{line.column} is in doubt under {rules}"
     value = "blank" if np.isnan(line.observed) else recorded(line.observed)
     repair = f"about {number(line.likeliest)}" if np.isnan(line.suggested) else recorded(line.suggested)
-    return f"{line.column} is {value}, and by {rules} it should be {repair} if the fault is not in {line.rival}"
+    unless = f"if the fault is not in {line.rival}" if line.rival else "if the fault is in it"
+    return f"{line.column} is {value}, and by {rules} it should be {repair} {unless}"
 
 
 def _consequence(line: Any, rules: str) -> str:
+    if line.not_localised:
+        return f"{line.column} comes from {line.source}, which is in doubt under {rules}"
     value = "blank" if np.isnan(line.observed) else recorded(line.observed)
     return f"{line.column} is {value}, and would be {recorded(line.likeliest)} with {line.source} put right by {rules}"

@@ -12,6 +12,8 @@ from ..formulas.names import Placeholders
 
 # Sums of decimal fractions are off by far less than this share of their terms.
 FLOAT_NOISE = 1e-13
+# A gap of more than this share of the largest term is no rounding difference, as when a count of three is off by one.
+ROUNDING = 0.01
 
 
 @dataclass(frozen=True)

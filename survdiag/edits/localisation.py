@@ -1,7 +1,7 @@
 """From rules and a file to the fields to blame."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -40,18 +40,24 @@ EvidenceOf = Callable[[str], Evidence]
 
 
 def localise(
-    rules: Sequence[EditRule], frame: pd.DataFrame, outcomes: Outcomes, ids: pd.Index, evidence_of: EvidenceOf
+    rules: Sequence[EditRule],
+    frame: pd.DataFrame,
+    outcomes: Outcomes,
+    ids: pd.Index,
+    evidence_of: EvidenceOf,
+    *,
+    doubts: bool = False,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return a line for each field to blame, and one with no column for each break that was not localised.
 
-    Return the like for the fields that only a rival repair would change.
+    With `doubts`, return the like for the other fields that cannot be ruled out. That takes a second, wider search.
 
     `row` is the record's position, and `rules` holds the numbers of the broken rules that the line answers for.
     `likeliest` is the value in the repair. It is also `suggested` if the rules or a known slip determine it.
     """
     linear = {number: rule.constraints for number, rule in enumerate(rules) if is_linear(rule, frame)}
     file = _File(rules, frame, outcomes, ids, systems(linear))
-    found = [pair for system in file.systems for pair in _Records(system, file).localised(evidence_of)]
+    found = [pair for system in file.systems for pair in _Records(system, file).localised(evidence_of, doubts)]
     lines, rivals = _table([own for own, _ in found]), _table([other for _, other in found])
     others = (outcomes == Outcome.FAILED) & ~np.isin(np.arange(len(rules)), list(linear))
     if others.any():
@@ -106,7 +112,7 @@ class _Records:
     system: System
     file: _File
 
-    def localised(self, evidence_of: EvidenceOf) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+    def localised(self, evidence_of: EvidenceOf, doubts: bool) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         file, fields = self.file, self.system.fields
         fails = (file.outcomes[:, np.unique(self.system.rule)] == Outcome.FAILED).any(axis=1)
         if not len(failing := np.flatnonzero(fails)):
@@ -123,11 +129,11 @@ class _Records:
         inexact = self._cost_of_a_gap(observed[sound], applies[sound], expected.step[0])
         for part in blocks(len(failing), _AT_ONCE):
             costs, admissible = Costs(observed[part], expected.of_records(part)), partial(self._admissible, rows[part])
-            found = Search(self.system, costs, applies[part], inexact, admissible).run()
+            search = Search(self.system, costs, applies[part], inexact, admissible)
+            found = search.run()
             lines = self._blamed(found.best, found.rivals, rows[part], values[part])
-            rivals = self._blamed(found.rivals, found.best, rows[part], values[part])
-            shared = found.best.changed[np.searchsorted(found.best.record, found.rivals.record)][found.rivals.changed]
-            yield _table([lines, self._given_up(found, rows[part])]), rivals.loc[~shared]
+            others = self._doubted(search.doubts(found), found.best, rows[part], values[part]) if doubts else lines[:0]
+            yield _table([lines, self._given_up(found, rows[part])]), others
 
     def _applying(self, rows: Ints, values: Floats) -> Bools:
         """A constraint counts where its rule could be checked, and it has all its values."""
@@ -186,6 +192,11 @@ class _Records:
             "rival": pd.array([rivals.get(number, "") for number in record.tolist()], dtype="str"),
         }
         return pd.DataFrame(columns)
+
+    def _doubted(self, doubts: Repairs, best: Repairs, rows: Ints, values: Floats) -> pd.DataFrame:
+        """Each field that the best repair spares gets its value in the likeliest repair that changes it."""
+        spared = doubts.changed & ~best.changed[np.searchsorted(best.record, doubts.record)]
+        return self._blamed(replace(doubts, changed=spared), best, rows, values).drop_duplicates(["row", "column"])
 
     def _given_up(self, found: Found, rows: Ints) -> pd.DataFrame:
         left = np.setdiff1d(np.arange(len(rows)), found.best.record[found.best.changed.any(axis=1)])

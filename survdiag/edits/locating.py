@@ -9,6 +9,7 @@ import pandas as pd
 from ..columns import as_numbers, is_number, unit_ids
 from ..design.declaration import Names, as_names
 from ..errors import InputError, Problem, nearest, refuse, require_columns
+from ..precision import widened
 from .checking import check, require_their_columns
 from .expected import Evidence
 from .localisation import localise
@@ -59,6 +60,7 @@ def locate_errors(
     require_consistent(edits)
     ids = _ids(frame, key, "The data")
     require_their_columns(edits, list(frame.columns))
+    frame = pd.DataFrame({name: widened(frame[name]) for rule in edits for name in rule.columns}, frame.index)
     _require_finite(edits, frame)
     if previous is not None and not key:
         raise refuse("previous is given without unit_id", "Name the column that links the two waves.")
@@ -68,7 +70,7 @@ def locate_errors(
         if previous is None or name not in previous:
             return Evidence()
         require_columns([name], previous.columns)
-        return Evidence([np.append(as_numbers(previous[name]), np.nan)[places]])
+        return Evidence([np.append(as_numbers(widened(previous[name])), np.nan)[places]])
 
     found, _ = localise(edits, frame, check(edits, frame), ids, evidence_of)
     names = pd.array(["; ".join(edits[number].name for number in numbers) for numbers in found["rules"]], dtype="str")

@@ -77,6 +77,7 @@ def called_for(system: System, costs: Costs, branches: Repairs, broken: Bools) -
     form, constant = system.form[constraint, :-1], system.form[constraint, -1]
     terms, place = branches.values[branch] * form, np.nonzero((form != 0) & ~branches.changed[branch])
     precision = (branches.precision[branch] * system.holds[constraint]).max(axis=1, initial=0)
+    finest = np.where(form != 0, costs.expected.step[branches.record[branch]], np.inf).min(axis=1, initial=np.inf)
     (pair, field), slope = place, form[place]
     exact = -(_of_the_others(terms)[place] + constant[pair]) / slope
     noise = FLOAT_NOISE * (_of_the_others(np.abs(terms))[place] + np.abs(constant[pair])) / np.abs(slope)
@@ -88,7 +89,9 @@ def called_for(system: System, costs: Costs, branches: Repairs, broken: Bools) -
     short = np.where(at_digit, system.strict[constraint], onwards * (exact - nearest) > 0)
     tidy = on_grid(exact, 10 ** np.floor(np.log10(np.clip(noise / 2, _FINEST, 1))))
     value = np.where(equality & ~at_digit, tidy, on_grid(nearest + short * onwards * step, step))
-    return Moves(branch, field, costs.of_result(cell, value, precision[pair], ~equality))
+    # A whole number that takes on another field's cents is one of a hundred times as many values.
+    digit = np.where(at_digit, step, finest[pair])
+    return Moves(branch, field, costs.of_result(cell, value, precision[pair], ~equality, digit))
 
 
 def _of_the_others(terms: Floats) -> Floats:
@@ -100,11 +103,20 @@ def _of_the_others(terms: Floats) -> Floats:
 
 
 def tried(system: System, costs: Costs, branches: Repairs, broken: Bools) -> Moves:
-    """Put each field of a broken constraint at each of its trial values."""
+    """Put each field of a broken constraint at each of its trial values.
+
+    A guess stands for many values, so it may not meet an equation by luck. `called_for` weighs the one that does.
+    """
     branch, field = np.nonzero(system.fields_in(broken) & ~branches.changed)
     pair, trial = np.nonzero(np.isfinite(costs.trials.cost[branches.record[branch], field]))
     place = branches.record[branch[pair]], field[pair], trial
-    return Moves(branch[pair], field[pair], costs.trials.at(place))
+    moves = Moves(branch[pair], field[pair], costs.trials.at(place))
+    lucky = moves.changes.precision == Precision.LOOSE
+    guesses = moves.only(lucky)
+    values = branches.values[guesses.branch]
+    values[np.arange(len(values)), guesses.field] = guesses.changes.value
+    lucky[lucky] = (broken[guesses.branch] & system.equality & ~system.broken(values)).any(axis=1)
+    return moves.only(~lucky)
 
 
 def exchanged(system: System, costs: Costs, broken: Bools) -> Repairs:

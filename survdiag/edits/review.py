@@ -65,7 +65,7 @@ def review(check: EditCheck, listed: pd.DataFrame, acceptances: Acceptances) -> 
     suspects = check.suspects.rename(columns={"column": "driver"}).rename_axis("line").reset_index()
     lines, findings = _untold(check, suspects, listed), list[Finding]()
     done, (still_open, above_cut) = _accepted(lines, acceptances), np.zeros((2, len(lines)), dtype=bool)
-    against = listed[listed["rule"].isin([REPAIR, RIVAL]) & (listed["severity"] != NOTE)]
+    against = listed[listed["rule"].isin([REPAIR, RIVAL, NOT_LOCALISED]) & (listed["severity"] != NOTE)]
     harmful = lines["unit_id"].isin(against["unit_id"]).to_numpy()
     for place, rule in enumerate(check.rules):
         findings += _unchecked(check, place)

@@ -13,6 +13,7 @@ from ..errors import InputError, Problem, Problems, listed, refuse, require_choi
 from ..formulas.expressions import Expression, called, parse_condition
 from .consistency import contradictions
 from .linear import Comparison, Constraint, clauses
+from .scopes import Scope
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,9 +108,10 @@ def require_consistent(rules: Sequence[EditRule]) -> None:
     for name in (name for name, count in Counter(rule.name for rule in rules).items() if count > 1):
         problems.add(Problem(f"Two edit rules have the name {name!r}", "Give each a name of its own."))
     problems.raise_any()
-    scope = {rule.name: rule.condition and _spelling(rule.condition) for rule in rules}
-    for own in dict.fromkeys([None, *scope.values()]):
-        together = {rule.name: rule.constraints for rule in rules if scope[rule.name] in (None, own)}
+    scopes = {rule.name: Scope.of(rule.condition) for rule in rules}
+    meetings = (tuple(rule for rule in rules if own.within(scopes[rule.name])) for own in (Scope(), *scopes.values()))
+    for meeting in dict.fromkeys(meetings):
+        together = {rule.name: rule.constraints for rule in meeting}
         for problem in contradictions(together):
             problems.add(problem)
     problems.raise_any()
@@ -124,8 +126,3 @@ def naming_rules(problems: Sequence[Problem], rules: Sequence[EditRule], present
         return replace(problem, cause=f"{problem.cause}, and {rules_name} it") if names else problem
 
     return list(map(named, problems))
-
-
-def _spelling(condition: Expression) -> str:
-    """Write a condition in one way, whatever its spaces and quotes."""
-    return condition.names.restore(ast.unparse(condition.node))

@@ -17,6 +17,8 @@ from .system import System
 
 # Another repair is about as likely if the best is at most this many times likelier.
 RIVAL_ODDS = 3
+# One cannot be ruled out if the best is at most this many times likelier.
+DOUBT_ODDS = 100
 # Of a record's branches with as many changes and as many broken rules, the likeliest are followed: so many over the
 # number of fields, and at least so many.
 BREADTH, LEAST_BREADTH = 400, 10
@@ -53,6 +55,25 @@ class Search:
     admissible: Admissible
 
     def run(self) -> Found:
+        every, out_of_time = self._within(RIVAL_ODDS)
+        every = every[~out_of_time[every.record]]
+        best = every.best()
+        others = (every.changed != best.changed[np.searchsorted(best.record, every.record)]).any(axis=1)
+        return Found(best, every[others].best(), out_of_time)
+
+    def doubts(self, found: Found) -> Repairs:
+        """Return the rivals, and the other repairs that cannot be ruled out, the likeliest first.
+
+        One that only adds changes to the best is left to the gate's other detectors, since no rule calls for those.
+        """
+        every, best = self._within(DOUBT_ODDS)[0], found.best
+        every = every[np.isin(every.record, best.record)]
+        spares = (best.changed[np.searchsorted(best.record, every.record)] & ~every.changed).any(axis=1)
+        every = Repairs.joined([found.rivals, every[spares]])
+        return every[np.argsort(every.cost.round(9), kind="stable")]
+
+    def _within(self, odds: float) -> tuple[Repairs, Bools]:
+        """Return the repairs within some odds of their record's best, and mark the records that ran out of time."""
         system, costs, branches = self.system, self.costs, Repairs.none_of(self.costs.observed)
         broken, limit, spent = self._broken(branches), np.full(len(branches), np.inf), np.zeros(len(branches), np.intp)
         done, grown = list[Repairs](), [self._exchanges(broken)]
@@ -68,15 +89,12 @@ class Search:
             nearly = Repairs.joined(grown)
             whole = ~self._broken(nearly).any(axis=1)
             done.append(self._finished(nearly[whole]))
-            np.minimum.at(limit, done[-1].record, done[-1].cost + np.log(RIVAL_ODDS))
+            np.minimum.at(limit, done[-1].record, done[-1].cost + np.log(odds))
             others = branches.after(moves.only((due > 0) & (bound < limit[record])))
             branches, grown = Repairs.joined([nearly[~whole], others]), []
             branches, broken = self._followed(branches[spent[branches.record] <= MOST_MOVES], limit, spent)
-        every, out_of_time = Repairs.joined(done), spent > MOST_MOVES
-        every = every[(every.cost <= limit[every.record]) & ~out_of_time[every.record]]
-        best = every.best()
-        others = (every.changed != best.changed[np.searchsorted(best.record, every.record)]).any(axis=1)
-        return Found(best, every[others].best(), out_of_time)
+        every = Repairs.joined(done)
+        return every[every.cost <= limit[every.record]], spent > MOST_MOVES
 
     def _broken(self, branches: Repairs) -> Bools:
         return self.system.broken(branches.values) & self.applies[branches.record]

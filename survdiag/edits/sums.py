@@ -15,7 +15,7 @@ from ..arrays import Bools, Floats
 from ..columns import as_numbers, has_few_values, is_number
 from ..gate.constants import FEW_UNITS
 from .expected import last_digit
-from .linear import FLOAT_NOISE
+from .linear import FLOAT_NOISE, ROUNDING
 
 NEARLY_ALL = 0.9
 # Percentages add up to this. It stands as one more column.
@@ -24,8 +24,6 @@ WHOLE = 100
 _MOST_ROWS, _FITTED_ROWS, _MOST_COLUMNS, _MOST_PARTS = 20_000, 3_000, 300, 60
 _ROUNDS, _FIRST_LOOK, _NEAR, _SLIGHT = 30, 6, 0.02, 0.05
 _SIGNS = (0, 1, -1)
-# A tolerance is offered only where it is this small beside the usual total.
-_ROUNDING = 0.01
 
 
 @dataclass(frozen=True)
@@ -131,7 +129,7 @@ class _Table:
         """Return how far rounding each term could move the sum, if that is small beside the terms."""
         sizes = np.abs(self.values[:, signs != 0]).max(axis=1)
         most = float(self.steps[signs != 0].max() * np.ceil(np.count_nonzero(signs) / 2))
-        return most if sizes.any() and most <= _ROUNDING * np.median(sizes[sizes > 0]) else 0.0
+        return most if sizes.any() and most <= ROUNDING * np.median(sizes[sizes > 0]) else 0.0
 
     def _counts(self, signs: Floats, tolerance: float) -> tuple[Bools, Bools, Bools]:
         """Mark the records that meet an identity, those that say anything of it, and those with a blank."""

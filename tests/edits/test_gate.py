@@ -121,6 +121,21 @@ def test_a_rival_repair_that_would_do_harm_blocks(series):
     assert lines["suggested"].isna().tolist() == [True, False]
 
 
+def test_a_field_that_is_ruled_out_does_not_block(series):
+    gate = series()
+    gate.release("1", returns())
+    run = gate.gate("2", changed(returns(1), [0], total=lambda v: (v * 1.77).round()))
+    assert broken(run)[["driver", "severity"]].to_numpy().tolist() == [["total", "warn"]]
+
+
+def test_rounding_blocks_nothing_even_in_a_small_part_but_a_count_is_never_rounded(series):
+    small = returns().assign(goods=np.arange(240) % 4 + 1.0).eval("total = goods + services + (index % 3 > 0)")
+    run = series().gate("1", small)
+    assert (run.verdict, len(broken(run))) == ("warn", 160)
+    counts = small.eval("services = goods + 1").eval("total = goods + services + (index % 3 > 0)")
+    assert series().gate("1", counts).verdict == "fail"
+
+
 def test_a_repair_is_measured_in_a_model_too(tmp_path):
     gate = Series(tmp_path, "services ~ goods", "weight = 'w'", more=ADDS_UP)
     run = gate.gate("1", changed(returns(), [3], goods=lambda v: v * 10))
@@ -265,3 +280,24 @@ def test_a_repair_is_followed_into_derived_columns(tmp_path):
     assert lines["suggested"].isna().tolist() == [True, False]
     assert "with services put right by the edit rule 'revenue adds up'" in lines["reasons"].iloc[0]
     assert not any("little harm" in reason["message"] for reason in run.summary["reasons"])
+
+
+@pytest.mark.parametrize(
+    ("published", "derive", "rule", "wrong"),
+    [
+        ("of = 'shown'", "shown = 'goods / 2'", "goods * w <= total", "shown"),
+        ("of = 'goods'", "parts = 'goods + services'", "total == parts", "goods"),
+        ("of = 'goods'", "cover = 'total / goods'", "cover >= 1", "goods"),
+        ("of = 'services'\nby = 'band'", "band = 'cut(goods, [3e5])'", "total == goods + services", "band"),
+    ],
+)
+def test_no_harm_is_lost_between_a_derived_column_and_its_source(tmp_path, published, derive, rule, wrong):
+    gate = table(tmp_path, f"statistic = 'total'\n{published}\n[[edits]]\nrule = '{rule}'\n[data.derive]\n{derive}")
+    run = gate.gate("1", changed(returns(), [0], goods=lambda v: v * 10))
+    assert broken(run).query("severity == 'fail'")[["unit_id", "driver"]].to_numpy().tolist() == [["f0", wrong]]
+
+
+def test_a_repair_of_the_weight_is_measured(series):
+    filed = returns().assign(w=np.arange(240) % 9 + 1.0, base=np.arange(240) % 9 + 1.0)
+    run = series("[[edits]]\nrule = 'w == base'").gate("1", changed(filed, np.arange(240) % 9 == 0, w=10))
+    assert set(broken(run).query("severity == 'fail'")["driver"]) == {"survey weight"}

@@ -128,6 +128,20 @@ def test_decimals_are_no_breaks_and_are_suggested_as_written():
     frame = pd.DataFrame({"a": [0.1, 1.1, 2.25], "b": [0.2, 2.2, 33.5], "t": [0.3, 3.3, 5.6]})
     assert blamed(locate_errors("t == a + b", frame), "suggested") == [["3", "b", 3.35]]
     assert locate_errors("t == a + b", frame, tolerance=30.15).empty
+    assert blamed(locate_errors("t == a + b", frame.astype("float32")), "suggested") == [["3", "b", 3.35]]
+
+
+def test_a_field_is_not_spared_for_having_more_decimals():
+    converted = accounts(1).assign(goods=lambda frame: (frame.goods * 3.13).round(2))
+    assert (located(converted, RULES[:1])["column"] == "goods").mean() > 0.8
+
+
+def test_of_two_fields_that_predict_each_other_one_gets_a_suggestion_and_the_past_tells_which():
+    right, last = (accounts(year).eval("copy = total") for year in (1, 0))
+    filed = changed(changed(right, range(10), copy=lambda v: v * 1.6 // 1), range(10, 20), total=lambda v: v * 1.6 // 1)
+    assert located(filed, "total == copy", previous=None)["suggested"].notna().tolist() == [True] * 20
+    found = located(filed, "total == copy", previous=last)
+    assert blamed(found, "rival") == [[f"f{k}", "copy" if k < 10 else "total", ""] for k in range(20)]
 
 
 def test_routing_and_blanks():
@@ -188,6 +202,13 @@ def test_a_rounding_difference_in_each_of_many_sums_is_still_repaired():
             [{"name": "x", "rule": "a == 1", "where": "t=='u'"}, {"name": "y", "rule": "a == 2", "where": 't == "u"'}],
             "'x' and 'y' contradict",
         ),
+        (
+            [
+                {"name": "x", "rule": "a == 1", "where": "t == 'u' and b > 65"},
+                {"name": "y", "rule": "a == 2", "where": "b >= 18 and t in ['u', 'v']"},
+            ],
+            "'x' and 'y' contradict",
+        ),
         (["t == a + bb"], "Column 'bb': .* the edit rule 't == a . bb' names it. Did you mean 'b'"),
         ({"sum": "a + b"}, "In the edit rule 'sum': 'a . b' is not a condition"),
         ({"sum": "t = a + b"}, "In the edit rule 'sum': .* Compare with =="),
@@ -207,6 +228,8 @@ def test_bad_rules_are_refused_by_name(rules, message):
     [
         [{"rule": "a == 1", "tolerance": 1}, "a == 2"],
         [{"rule": "a == 1", "where": "t == 1"}, {"rule": "a == 2", "where": "t == 2"}],
+        [{"rule": "a == 1", "where": "t in [1, 3]"}, {"rule": "a == 2", "where": "t in [2, 3]"}],
+        [{"rule": "a == 1", "where": "t > 2"}, {"rule": "a == 2", "where": "t <= 2"}],
         ["a / b >= 1", "b <= -1"],
     ],
 )

@@ -5,6 +5,7 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from survdiag.edits import search
 from survdiag.edits.checking import Outcome, check
@@ -87,9 +88,22 @@ def least_cost(costs, record, matrix, limits, equations):
             valid &= ~(meet(np.where(undone, observed, repairs)) & changed[:, undone].any(axis=1))
         for field in solved:
             cells, bound = np.full(len(choice), record * count + field), np.full(len(choice), ~equations[binding].all())
-            total[:, field] = costs.of_result(cells, repairs[:, field], rough.max(axis=1), bound).cost
+            total[:, field] = costs.of_result(cells, repairs[:, field], rough.max(axis=1), bound, 1.0).cost
         least = min(least, total.sum(axis=1)[valid].min(initial=np.inf))
     return least
+
+
+def test_the_cost_of_a_change_is_the_manuals_formula():
+    """Brute force takes its costs from the search, so they are held to SciPy's distributions here."""
+    true, observed, centre, spread = 5213.0, 8947.0, np.log(5000), 0.3
+
+    def chance(value):
+        return np.diff(stats.t(4, centre, spread).cdf(np.log([value - 0.5, value + 0.5])))[0]
+
+    mistake = np.diff(stats.cauchy(np.log(true), np.log(10) / 2).cdf(np.log([observed - 0.5, observed + 0.5])))[0]
+    expected = Expected(*(np.full((1, 1), value) for value in (centre, spread, 0.01, 0.09, 0.9, 0, 1.0, 0.9)))
+    found = Costs(np.array([[observed]]), expected).of_result(np.array([0]), np.array([true]), np.zeros(1), False, 1.0)
+    assert np.exp(-found.cost[0]) == pytest.approx(0.01 * chance(true) * mistake / 2 / chance(observed), 1e-6, 0)
 
 
 @pytest.mark.parametrize("seed", range(30))
