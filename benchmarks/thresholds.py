@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from harness import Row, generator, run_trials
 from real_series import ORDINARY, real_series
+from scipy import special
 
 from prefect_survdiag.schemas.loading import build_spec
 from prefect_survdiag.tasks.job import Job
@@ -38,6 +39,8 @@ from survdiag.tables.estimation import Estimate
 SHARES = {"change": 0.25, "value": 0.45, "group": 0.2, "batch": 0.1}
 # Nothing less surprising is measured, so no threshold is fitted below this.
 LEAST = 0.5
+# One real wave is a hundredth of all. Blurring each surprise by about this much keeps it from placing a threshold.
+BLUR = 0.2
 SAMPLE_SIZES, DRAWS = (200, 1000), 4
 
 populations, panels = cache(development.populations), cache(development.panels)
@@ -84,7 +87,8 @@ def fitted(rows: pd.DataFrame, rate: float) -> dict[str, float]:
     """Return the lowest thresholds, in steps of a tenth, under which no more than this share of the waves blocks."""
     weight = 1 / rows.groupby("family")["family"].transform("size") / rows["family"].nunique()
     steps = np.arange(10 * LEAST, 1000) / 10
-    alarms = {name: np.array([weight[rows[name] >= step].sum() for step in steps]) for name in SHARES}
+    peak = rows[list(SHARES)].fillna(-np.inf)
+    alarms = {name: special.expit((peak[name].to_numpy() - steps[:, None]) / BLUR) @ weight for name in SHARES}
     for budget in np.linspace(2 * rate, 0, 201):
         found = {name: float(steps[np.argmax(alarms[name] <= share * budget)]) for name, share in SHARES.items()}
         # A detector that seldom speaks cannot be fitted. None goes below the one with most evidence.
