@@ -136,8 +136,13 @@ def _measure_all(
             and detection.thresholds.allows(finding) == Verdict.FAIL
         ):
             alike[finding.rule, finding.column, finding.by].append(key)
-    for keys in (keys for keys in alike.values() if len(keys) > 1):
-        harm = _harm(detection, target, joined([findings[key] for key in keys]))
+            if finding.rule in ("edit.repair", "edit.rival"):
+                # One fault may be the first choice in some records and the second in others.
+                alike["edit", finding.column, ""].append(key)
+    for keys in dict.fromkeys(tuple(keys) for keys in alike.values() if len(keys) > 1):
+        # The first says how all are undone, and an edit rule's second choice is not among the file's repairs.
+        each = sorted((findings[key] for key in keys), key=lambda finding: finding.undo == Undo.REPAIR)
+        harm = _harm(detection, target, joined(each))
         if harm is not None and policy.failing_change(harm, target.rules):
             # A value that adds next to nothing to the harm shares no blame for it.
             worst = policy.failing_change(harm, target.rules)
