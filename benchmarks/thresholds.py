@@ -35,8 +35,8 @@ from survdiag.gate.waves import ReleasedWave
 from survdiag.regression.model import specify
 from survdiag.tables.estimation import Estimate
 
-# Most errors are in single values, so that detector gets the most alarms.
-SHARES = {"change": 0.25, "value": 0.45, "group": 0.2, "batch": 0.1}
+# Most errors are in single values, so that detector gets the most alarms. A lower threshold gains Change the least.
+SHARES = {"change": 0.15, "value": 0.45, "group": 0.2, "batch": 0.2}
 # Nothing less surprising is measured, so no threshold is fitted below this.
 LEAST = 0.5
 # One real wave is a hundredth of all. Blurring each surprise by about this much keeps it from placing a threshold.

@@ -19,10 +19,10 @@ FAIL, WARN, NOTE = Verdict.FAIL, Verdict.WARN, Verdict.PASS
 # benchmarks/thresholds.py fits them.
 RATES = (0.15, 0.05, 0.02)
 THRESHOLDS = {
-    "change": (0.5, 2.1, 3.2),
-    "value": (0.5, 1.1, 1.6),
-    "group": (0.5, 1.6, 1.7),
-    "batch": (0.5, 1.1, 1.6),
+    "change": (1.3, 2.3, 2.5),
+    "value": (0.5, 1.2, 1.7),
+    "group": (0.5, 1.6, 1.9),
+    "batch": (0.5, 1.2, 1.9),
 }
 # So many honest waves may warn or block for each that may block.
 WARNINGS_A_BLOCK = 3

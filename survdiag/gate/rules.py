@@ -44,7 +44,7 @@ class GateRules:
         notes: The most notes on a review list.
     """
 
-    false_alarm_rate: float = 0.04
+    false_alarm_rate: float = 0.05
     warn_shift: float = 1.0
     fail_shift: float = 2.0
     terms: tuple[str, ...] = ()

@@ -134,7 +134,7 @@ def test_a_move_warns_before_it_blocks_and_a_stricter_rate_blocks_sooner(after_o
         series = after_one(more=f"[gate]\nfalse_alarm_rate = {rate}\n[waves]\nbaseline = 'first'")
         return [series.gate("second", households(1, growth=growth)).verdict for growth in (0.1, 0.32, 0.45, 1.2)]
 
-    assert verdicts(0.04) == ["pass", "warn", "fail", "fail"]
+    assert verdicts(0.05) == ["pass", "warn", "fail", "fail"]
     assert verdicts(0.15) == ["pass", "fail", "fail", "fail"]
     assert verdicts(0.0001) == ["pass", "pass", "pass", "fail"]
 
