@@ -22,7 +22,7 @@ from prefect import flow, get_client, resume_flow_run
 from prefect.exceptions import Pause
 from prefect.flow_engine import run_flow
 from prefect.settings import PREFECT_API_URL, temporary_settings
-from prefect.states import Running
+from prefect.states import Pending, Running
 from prefect_server import Server, background, wait_for
 
 from builders import firms, table
@@ -384,9 +384,13 @@ def test_a_schedule_does_not_undo_a_correction_with_a_file_that_has_not_changed(
     survey.gate("q1.csv", incomes(1))
     survey.gate("mended/q1.csv", incomes(1, corrected=True))
     given = {"spec": str(survey.spec), "data": str(tmp_path / "q1.csv")}
+    deployment = release_gate.to_deployment("daily", cron="0 6 * * *", parameters=given).apply()
+    scheduled = wait_for(lambda: server.find("flow_runs", deployments={"id": {"any_": [str(deployment)]}}))[0]
     with get_client(sync_client=True) as client:
-        run = client.create_flow_run(release_gate, given).model_copy(update={"auto_scheduled": True})
+        client.set_flow_run_state(scheduled["id"], Pending(), force=True)
+        run = client.read_flow_run(scheduled["id"])
     assert run_flow(release_gate, flow_run=run, parameters=given, return_type="state").name == "Skipped"
+    server.ask("DELETE", f"deployments/{deployment}")
     assert survey.offers("mended/q1.csv")
 
 
