@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -27,22 +27,37 @@ from .edit_drafting import proposed_edits
 from .guessing import Guess, Guesser
 from .imputed_layout import imputed_layout
 from .sources import fetch_source
+from .stacked_waves import Stack, stacked_waves
 
 MOST_IN_THE_TABLE = 10
 _MOST_LEVELS, _MOST_CODES = 20, 30
 _MOST_LABEL_ROWS = 3
 _ABOUT_ONE = 0.25
-_WAVE = r"year|wave|round|month|quarter|period"
 _OUTCOME, _BACKGROUND = r"^y$|outcome", r"\bage|age(yr|p)?\b|^x\b"
 
 
+@dataclass(frozen=True)
+class Draft:
+    """A spec's text, and the columns that tell the waves apart, if its file holds several."""
+
+    text: str
+    wave_columns: Sequence[str]
+
+
 def draft_spec(path: str, written_as: str, query: str | None = None) -> str:
+    """Return the text of a `draft`."""
+    return draft(path, written_as, query).text
+
+
+def draft(path: str, written_as: str, query: str | None = None) -> Draft:
     """Draft a commented spec for a file. `written_as` is the path as the spec should give it."""
     options, table = _read(FileOptions(path=path, query=query, catalog=_catalog_beside(path)))
-    layout = imputed_layout(table)
+    stack = stacked_waves(table)
+    layout = stack.layout if stack else imputed_layout(table)
     table = layout.table
     guesser = Guesser(table.frame, table.labels)
-    codes = {name: _labelled_codes(table, name) for name in guesser.variables}
+    unit_id = layout.unit_id or guesser.unit_id
+    codes = {name: _labelled_codes(table, name) for name in guesser.variables if name not in unit_id.columns}
     answers = pd.DataFrame(
         {name: table.frame[name].mask(table.frame[name].isin(found)) for name, found in codes.items()}
     )
@@ -59,13 +74,8 @@ def draft_spec(path: str, written_as: str, query: str | None = None) -> str:
             [f"skip_rows = {options.skip_rows}  # GUESS: wordings or units stand under the header"]
             * bool(options.skip_rows)
         ),
-        *_lines(
-            "unit_id",
-            layout.unit_id or guesser.unit_id,
-            '"id"',
-            "no column tells all rows apart, so ids are row numbers",
-        ),
-        *_stacked_waves(layout.unit_id or guesser.unit_id, guesser, written_as),
+        *_lines("unit_id", unit_id, '"id"', "no column tells all rows apart, so ids are row numbers"),
+        *(_how_to_adopt(stack) if stack else ()),
         *_missing_codes({name: found for name, found in codes.items() if found}, used),
         "",
         "[design]",
@@ -79,7 +89,7 @@ def draft_spec(path: str, written_as: str, query: str | None = None) -> str:
         "warn_shift = 1.0  # in standard errors",
         "fail_shift = 2.0",
     ]
-    return "\n".join(lines) + "\n"
+    return Draft("\n".join(lines) + "\n", stack.columns if stack else ())
 
 
 def _catalog_beside(path: str) -> str | None:
@@ -122,14 +132,11 @@ def _lines(key: str, guess: Guess, example: str, otherwise: str = "none found") 
         yield f"# Other candidates for {key}: {listed([_toml(name) for name in guess.rivals])}"
 
 
-def _stacked_waves(unit_id: Guess, guesser: Guesser, written_as: str) -> Iterator[str]:
-    """With the wave in its id, no unit would ever be linked to its past."""
-    waves = [name for name in unit_id.columns if guesser.says(name, _WAVE)]
-    if len(waves) == 1 and (rest := [name for name in unit_id.columns if name not in waves]):
-        own = _toml(rest[0] if len(rest) == 1 else rest)
-        yield f"# If this file holds several waves, write unit_id = {own}, so that units are linked across them. Then:"
-        file = "URL" if is_database(written_as) else _toml(written_as)
-        yield f"#   survdiag adopt SPEC {file} --wave-column {_toml(waves[0])}"
+def _how_to_adopt(stack: Stack) -> Iterator[str]:
+    names = " and ".join(map(_toml, stack.columns))
+    yield f"# GUESS: the file holds {stack.count:,} waves, told apart by {names}. This spec describes one wave."
+    yield "# Make them the history with `survdiag adopt --wave-column`, and give each new wave to `run --data`."
+    yield f"# If the file is one wave after all, and a unit has several rows in it, add {names} to unit_id."
 
 
 def _design(guesser: Guesser) -> Iterator[str]:

@@ -1,6 +1,8 @@
 """`survdiag demo`, `init` and `examples`: the commands for a first day."""
 
 import os
+import shlex
+from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
 
@@ -53,19 +55,31 @@ def init(file: str, /, *, out: Path | None = None, query: str | None = None) -> 
     from survdiag.io.database import anchored_url, is_database
     from survdiag.io.opening import is_url
 
-    from ...schemas.drafting import draft_spec
+    from ...schemas.drafting import draft
 
     if query is not None and not is_database(file):
         raise refuse("A query is given, and the file is no database", "Give a URL such as sqlite:///wave.db.")
     file = anchored_url(file, Path()) if out and is_database(file) else file
     relative = out is not None and not is_url(file) and Path(file).absolute().anchor == out.absolute().anchor
-    text = draft_spec(file, Path(os.path.relpath(file, out.parent)).as_posix() if out and relative else file, query)
+    drafted = draft(file, Path(os.path.relpath(file, out.parent)).as_posix() if out and relative else file, query)
     if out is None:
-        for line in text.splitlines():
+        for line in drafted.text.splitlines():
             say(line)
         return
-    write_new(out, text.encode())
-    say(f"Wrote {out}. Check each GUESS in it, then: survdiag run {out}")
+    write_new(out, drafted.text.encode())
+    if drafted.wave_columns:
+        _point_to_adopt(out, "URL" if is_url(file) or is_database(file) else file, drafted.wave_columns)
+    else:
+        say(f"Wrote {out}. Check each GUESS in it, then: {shlex.join(['survdiag', 'run', str(out)])}")
+
+
+def _point_to_adopt(spec: Path, file: str, wave_columns: Sequence[str]) -> None:
+    names = " and ".join(map(repr, wave_columns))
+    say(f"The file seems to hold several waves, told apart by {names}. The spec describes one wave.")
+    if several := len(wave_columns) > 1:
+        say("`adopt` takes one column, so join them in a new one, such as 'wave' with values like 2024-1.")
+    command = ["survdiag", "adopt", str(spec), file, "--wave-column", "wave" if several else wave_columns[0]]
+    say(f"Wrote {spec}. Check each GUESS in it, then: {shlex.join(command)}")
 
 
 def examples(folder: Path, /) -> None:

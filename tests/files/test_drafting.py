@@ -1,5 +1,6 @@
 """`survdiag init` finds the design by names, labels and contents, and its draft runs unedited."""
 
+import shlex
 import tomllib
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from prefect_survdiag.schemas.drafting import draft_spec
+from prefect_survdiag.schemas.drafting import draft, draft_spec
 from support import ROOT, field, schools
 
 CASES = ROOT / "tests" / "files" / "cases"
@@ -151,7 +152,42 @@ def test_a_draft_says_what_a_weights_scale_does_to_totals(weight, size, scaled, 
     assert (f'"{weight} / 1000000"' in text, "on the sample's scale" in text) == (scaled, normalised)
 
 
-def test_a_file_of_several_waves_is_pointed_to_adopt(tmp_path):
-    pd.concat([schools().assign(year=year) for year in (2000, 2001)]).to_csv(tmp_path / "past.csv", index=False)
-    text = draft_spec(str(tmp_path / "past.csv"), "past.csv")
-    assert all(words in text for words in ('write unit_id = "snum"', '--wave-column "year"'))
+def firms(wave, panel=True, unit="firm_id"):
+    rng, rows = np.random.default_rng(wave), np.arange(40)
+    ids = 7 * rows + (0 if panel else 1_000 * wave)
+    return pd.DataFrame({unit: ids, "weight": 5 + rows % 4 / 2, "sales": rng.normal(50, 9, 40)})
+
+
+@pytest.mark.parametrize(
+    ("waves", "panel", "unit"),
+    [
+        ({"year": [2021, 2020]}, True, "firm_id"),
+        ({"wave": [9, 10]}, True, "firm"),
+        ({"ref": ["2020Q4", "2021Q1"]}, True, "firm_id"),
+        ({"t": ["2020-12-31", "2021-01-31"]}, True, "firm_id"),
+        ({"year": [2020, 2020, 2021, 2021], "quarter": [1, 2, 1, 2]}, True, "firm_id"),
+        ({"survey_year": [2020, 2021]}, False, "firm_id"),
+        ({"round": [1, 2]}, False, "firm_id"),
+    ],
+)
+def test_a_stacked_file_gets_the_spec_of_one_wave(waves, panel, unit, tmp_path):
+    names = pd.DataFrame(waves).to_dict("records")
+    past = pd.concat([firms(wave, panel, unit).assign(**name) for wave, name in enumerate(names)], ignore_index=True)
+    past.to_csv(tmp_path / "past.csv", index=panel, index_label="record_id")
+    found = draft(str(tmp_path / "past.csv"), "past.csv")
+    spec = tomllib.loads(found.text)
+    assert (found.wave_columns, spec["data"]["unit_id"]) == (list(waves), unit)
+    assert variables(spec) - {"~", "1"} == {"sales"}
+
+
+@pytest.mark.parametrize(("name", "values"), [("year", [7, 8]), ("year_founded", [1990, 2005]), ("month", [1, 2])])
+def test_a_time_that_describes_a_unit_is_no_wave(name, values, tmp_path):
+    firms(0).assign(**{name: np.repeat(values, 20)}).to_csv(tmp_path / "wave.csv", index=False)
+    assert not draft(str(tmp_path / "wave.csv"), "wave.csv").wave_columns
+
+
+def test_the_command_that_init_gives_for_a_stacked_file_adopts_it(tmp_path, cli):
+    pd.concat([firms(year).assign(year=year) for year in (2000, 2001)]).to_csv(tmp_path / "the past.csv", index=False)
+    said = cli("init", tmp_path / "the past.csv", "--out", tmp_path / "spec.toml")[1]
+    status, said, *_ = cli(*shlex.split(said.split("then: survdiag ")[1]))
+    assert (status, "Adopted 2 waves" in said) == (0, True)
