@@ -16,6 +16,10 @@ from ..schemas.spec import Spec
 _INDEX_OF_A_FRAME = "__index_level_"
 
 
+def survey_columns(header: Sequence[str]) -> list[str]:
+    return [name for name in header if not name.startswith(_INDEX_OF_A_FRAME)]
+
+
 def unwatched(spec: Spec, header: Sequence[str]) -> list[str]:
     """A column that is only given missing-value codes or a top code is read, and still not watched."""
     design = spec.declared_design()
@@ -32,4 +36,4 @@ def unwatched(spec: Spec, header: Sequence[str]) -> list[str]:
     for name, expression in reversed(list(Derivations.of(spec.data.derive).expressions.items())):
         used += expression.uses if name in used else ()
     keys = set(map(header_key, used))
-    return [name for name in header if header_key(name) not in keys and not name.startswith(_INDEX_OF_A_FRAME)]
+    return [name for name in survey_columns(header) if header_key(name) not in keys]

@@ -4,16 +4,19 @@ import logging
 import tempfile
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from survdiag.design.declaration import as_names
 from survdiag.errors import InputError, counted, listed, printable
 from survdiag.gate.coverage import not_checked
 from survdiag.gate.finding import WEIGHT
 from survdiag.gate.policy import WARNINGS_A_BLOCK
+from survdiag.io.reading import Request, read_survey
 from survdiag.rehearsal.accidents import in_column, of_records, published_columns
 from survdiag.rehearsal.results import Limit, Rate, Rehearsal, Replay
 from survdiag.rehearsal.search import Search
@@ -25,7 +28,6 @@ from .rehearsal_gate import Replayed
 from .rehearsal_planting import Planted
 from .rehearsal_watching import unwatched
 from .rehearsal_waves import rebuilt
-from .validation import validate
 
 PROGRESS = logging.getLogger("survdiag.progress.rehearsal")
 _HIGHEST_RATE = 0.5
@@ -113,16 +115,21 @@ def _header(spec: Spec, runs: Sequence[StoredRun], scratch: Path) -> list[str] |
     if runs and (basis := runs[-1].summary.basis) and basis.columns:
         return basis.columns
     for path in filter(None, [*(run.summary.spec["data"]["path"] for run in runs[-1:]), spec.data.path]):
-        try:
-            return validate(Job(spec.model_copy(update={"output": OutputSection()}), path, scratch)).table.header
-        except InputError:
-            continue
+        with suppress(InputError):
+            if names := _header_of(Job(spec.model_copy(update={"output": OutputSection()}), path, scratch)):
+                return names
     return None
+
+
+def _header_of(job: Job) -> list[str]:
+    """The rows are not validated, since those of several waves, yet to be adopted, would be refused."""
+    joins = [(file, as_names(file.on)) for file in job.spec.data.join]
+    return read_survey(job.spec.data, Request(job.spec.roles()), joins, job.fetch(), fetch=job.read).names
 
 
 def _for_want_of(header: Sequence[str] | None) -> Iterator[str]:
     if header is None:
-        yield "Which columns nothing watches: no run recorded its file's columns, and no file of one wave can be read."
+        yield "Which columns nothing watches: no run recorded its file's columns, and the spec's file cannot be read."
 
 
 def _for_want_of_waves(

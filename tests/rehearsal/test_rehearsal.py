@@ -70,7 +70,7 @@ def test_each_wave_gets_the_verdict_that_it_had_before_anything_was_accepted(reh
     assert [wave.decisions for wave in result.waves] == [0, 2, 0, 0]
     assert result.unwatched == ["x", "w"]
     looser, own, stricter = result.rates
-    assert [rate.false_alarm_rate for rate in result.rates] == [0.013, 0.04, 0.12]
+    assert [rate.false_alarm_rate for rate in result.rates] == [0.017, 0.05, 0.15]
     assert own.blocked == ["y1"]
     assert looser.errors_stopped <= own.errors_stopped < stricter.errors_stopped < own.errors_planted
 
@@ -144,6 +144,13 @@ def test_the_spec_s_own_demands_count_and_a_column_that_was_not_kept_is_named(tm
     assert "y0 and y1 had to be replayed without the table new, for want of x" in " ".join(result.cannot_tell)
 
 
+def test_a_stacked_file_that_is_not_adopted_yet_still_tells_what_nothing_watches(tmp_path):
+    series = table(tmp_path, "statistic = 'total'\nof = 'y'\n", design="")
+    pd.concat([firms(n=20, year=year)[["id", "y", "x"]] for year in range(2)]).to_parquet(tmp_path / "past.parquet")
+    series.spec.write_text(series.spec.read_text().replace("[data]", "[data]\npath = 'past.parquet'"))
+    assert rehearse(series.spec).unwatched == ["x"]
+
+
 def test_a_column_that_blocks_by_itself_is_tried_in_an_earlier_wave(cli, tmp_path):
     series = table(tmp_path, "statistic = 'mean'\nof = 'y'\n", design="")
     for year in range(2):
@@ -174,7 +181,7 @@ def test_an_error_in_the_weights_reaches_every_imputation(tmp_path):
     series, frame = table(tmp_path, BY_REGION, design="weight = 'w'\nimputation = 'k'"), households(0, 80)
     run = series.release("w", pd.concat([frame.assign(k=k, y=frame.y + k, w=frame.w + k) for k in (1, 2)]))
     job = Job(series.spec, frame)
-    base = Replayed(rebuilt(job, StoredRun(run.folder), [], tmp_path / "scratch")[0], [0.04])
+    base = Replayed(rebuilt(job, StoredRun(run.folder), [], tmp_path / "scratch")[0], [0.05])
     (accident,) = (each for each in in_column(base.wave, WEIGHT) if each.kind == "column")
     spoilt = Planted(base, WEIGHT, accident.planted(accident.sizes.index(2)))
     assert [each.weight.sum() for each in spoilt.file.sample.completed] == pytest.approx([2e6 + 160, 2e6 + 320])
