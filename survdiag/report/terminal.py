@@ -71,13 +71,15 @@ def print_run(console: Console, summary: Summary, folder: Path, units: pd.DataFr
     for table in tables[:MOST_ROWS]:
         say(f"{counted(table.cells, 'cell')}, {table.cells_marked:,} marked: {folder / table.table_files[0]}")
     say_cut(len(tables), MOST_ROWS, "table", "in the same folder")
+    findings = [*summary.findings, *(finding for model in models for finding in model.findings)]
     if to_check := summary.units_to_check:
         if units is not None:
             values = units[units["above_cut"] & (units["status"] == "open")][["unit_id", "severity", "reasons"]]
             print_table(console, ["unit", "severity", "why"], values.head(MOST_ROWS).to_numpy())
             say_cut(len(values), MOST_ROWS, "row", "in flagged_units.xlsx")
         say(f"{counted(to_check, 'unit')} to check: see the report, or flagged_units.xlsx beside it.")
-    findings = [*summary.findings, *(finding for model in models for finding in model.findings)]
+        if (widest := max((finding.units for finding in findings if finding.is_open), default=0)) > to_check:
+            say(f"That is not all of them: one finding covers {widest:,} units, and only examples are counted.", "dim")
     if summary.verdict == "fail" and any(finding.is_open for finding in findings):
         command = f"survdiag review accept {shlex.quote(str(folder))} --all --reason TEXT"
         say(f"If every finding is right as it stands: {command}")

@@ -1,5 +1,9 @@
 """The pictures of the gate: a finding's evidence, and the error that a table's list leaves."""
 
+import re
+from collections.abc import Sequence
+from os.path import commonprefix
+
 import numpy as np
 
 from ...arrays import Floats, Ints
@@ -23,6 +27,15 @@ def exhibit_picture(exhibit: Exhibit) -> Picture:
     return as_picture(Chart([panel], height=_HEIGHT), caption)
 
 
+def tick_names(names: Sequence[str]) -> list[str]:
+    """Names that are too long first lose the words that they all begin with, since the rest tells them apart."""
+    room = 70 // len(names) + 3
+    if len(names) > 1 and max(map(len, names)) > room:
+        shared = re.sub(r"[^\W_]*$", "", commonprefix([name[:-1] for name in names]))  # noqa: RUF071
+        names = ["…" * bool(shared) + name.removeprefix(shared) for name in names]
+    return [short(name, room) for name in names]
+
+
 def _distributions(exhibit: Distributions) -> tuple[Panel, str]:
     panel, every = Panel.of(exhibit.column, "% of units at or below"), np.concatenate(list(exhibit.quantiles.values()))
     panel.x.logarithmic = bool(every.min() > 0 and every.max() > 100 * np.quantile(every, 0.05))
@@ -39,7 +52,7 @@ def _peers(exhibit: Peers) -> tuple[Panel, str]:
     places = np.arange(len(values), dtype=np.float64)
     panel.y.logarithmic = bool(exhibit.ratios and values.max() > 20 * values.min())
     few = len(places) <= _MOST_TICKS
-    panel.x.names = [short(label, 70 // len(places) + 3) for label in exhibit.labels] if few else []
+    panel.x.names = tick_names(exhibit.labels) if few else []
     if limited := bool(np.isfinite(exhibit.low).all()):
         edges = np.repeat(np.append(places, len(places)) - 0.5, 2)[1:-1]
         panel.band(edges, np.repeat(exhibit.low, 2), np.repeat(exhibit.high, 2))
@@ -54,7 +67,7 @@ def _across_waves(exhibit: AcrossWaves) -> tuple[Panel, str]:
     panel, values = Panel.of("", "", exhibit.measure), exhibit.values
     places = np.arange(len(values), dtype=np.float64)
     panel.y.logarithmic = bool(min(values.min(), exhibit.low) > 0 and values.max() > 20 * values.min())
-    panel.x.names = [short(name, 70 // len(places) + 3) for name in exhibit.waves]
+    panel.x.names = tick_names(exhibit.waves)
     panel.band(places[-1] + np.array([-0.2, 0.2]), np.full(2, exhibit.low), np.full(2, exhibit.high))
     panel.line(places, values, GUIDE, width=0.8)
     panel.dots(places, values, 28)
