@@ -121,6 +121,17 @@ def test_a_rival_repair_that_would_do_harm_blocks(series):
     assert lines["suggested"].isna().tolist() == [True, False]
 
 
+def test_a_fault_that_is_mostly_blamed_on_another_field_still_blocks(series):
+    right = returns().eval("services = services // 3").eval("total = goods + services")
+    run = series().gate("1", changed(right, np.arange(240) % 4 == 0, goods=lambda v: (v * 1.11).round()))
+    assert run.summary["edits"][0]["blamed"]["goods"] < 30
+    assert run.verdict == "fail"
+    failing = run.flagged.query("severity == 'fail'")
+    assert set(failing["driver"]) == {"goods"}
+    assert set((failing["row"] - 1) % 4) == {0}
+    assert set(failing["rule"]) == {"edit.repair", "edit.rival"}
+
+
 def test_a_field_that_is_ruled_out_does_not_block(series):
     gate = series()
     gate.release("1", returns())
