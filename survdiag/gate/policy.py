@@ -25,7 +25,7 @@ THRESHOLDS = {
     "batch": (0.5, 1.2, 1.9),
 }
 # So many honest waves may warn or block for each that may block.
-WARNINGS_A_BLOCK = 3
+WARNINGS_A_BLOCK = 2.5
 # A threshold rises to the surprise that this share of the survey's own released waves reached, but only so far.
 OWN_SHARE, MOST_RAISED = 1 / 3, 1.5
 

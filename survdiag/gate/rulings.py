@@ -160,7 +160,7 @@ def _measure_all(
 def _harmless_together(detection: Detection, target: Target, findings: Sequence[Finding]) -> dict[Finding, Harm | None]:
     """Spare a refit for each of many values that err the same way, where all of them together move nothing."""
     alike, found = defaultdict(list), dict[Finding, Harm | None]()
-    for finding in (finding for finding in findings if finding.rule in ("value.jump", "value.outlier", "edit.repair")):
+    for finding in (finding for finding in findings if finding.rule in ("value.jump", "value.outlier")):
         alike[finding.clause].append(finding)
     for many in (many for many in alike.values() if len(many) > FEWEST_UNITS):
         if policy.by_harm(_harm(detection, target, joined(many)), target.rules) == Verdict.PASS:

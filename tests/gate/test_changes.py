@@ -131,8 +131,10 @@ def test_when_most_units_are_wrong_the_others_are_not_listed(after_one):
 
 def test_a_move_warns_before_it_blocks_and_a_stricter_rate_blocks_sooner(after_one):
     def verdicts(rate):
+        """The waves differ a little between the rates, or they would be old files sent again."""
         series = after_one(more=f"[gate]\nfalse_alarm_rate = {rate}\n[waves]\nbaseline = 'first'")
-        return [series.gate("second", households(1, growth=growth)).verdict for growth in (0.1, 0.32, 0.45, 1.2)]
+        waves = (households(1, growth=growth + rate / 100) for growth in (0.1, 0.32, 0.45, 1.2))
+        return [series.gate("second", wave).verdict for wave in waves]
 
     assert verdicts(0.05) == ["pass", "warn", "fail", "fail"]
     assert verdicts(0.15) == ["pass", "fail", "fail", "fail"]
