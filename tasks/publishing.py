@@ -56,6 +56,7 @@ from survdiag.store.summary import (
 
 from .edit_rules import review_edits
 from .job import Job
+from .rehearsal_watching import survey_columns, unwatched
 from .repeats import sent_again
 from .validation import ValidatedFile
 
@@ -269,12 +270,13 @@ def _basis(survey: ValidatedFile, models: Sequence[ModelResult]) -> Basis:
     wave, assessed = survey.wave, np.zeros(len(survey.sample.frame), dtype=bool)
     for model in models:
         assessed[model.rows] = True
-    header = [name for name in survey.table.header if header_key(name) != survey.job.wave_column]
+    header = [name for name in survey_columns(survey.table.header) if header_key(name) != survey.job.wave_column]
+    unused = unwatched(survey.spec, header)
     return Basis(
         rows_read=len(assessed),
         rows_assessed=int(assessed.sum()),
         columns_in_file=len(header),
-        columns_watched=len(survey.sample.frame.columns),
+        columns_watched=len(header) - len(unused),
         compared_with=wave.last.name if wave.last else None,
         released_waves=len(survey.job.past(survey.digests[0]).released),
         ids_in_common=wave.panel.common,
@@ -283,7 +285,7 @@ def _basis(survey: ValidatedFile, models: Sequence[ModelResult]) -> Basis:
         not_checked=not_checked(wave),
         thresholds=dict(survey.detection.thresholds.block),
         columns=header,
-        unwatched=[name for name in header if name not in survey.sample.frame],
+        unwatched=unused,
     )
 
 

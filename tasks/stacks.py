@@ -19,6 +19,7 @@ from survdiag.io.tidying import Role
 from .job import Job
 
 MOST_WAVES = 1_000
+_MONTHS = "january february march april may june july august september october november december"
 
 
 def waves_in(job: Job, column: str) -> dict[str, Fetched]:
@@ -54,10 +55,18 @@ def waves_in(job: Job, column: str) -> dict[str, Fetched]:
     return {wave: piece(wave) for wave in _oldest_first(list(as_text(names).unique()))}
 
 
+def _as_month(word: re.Match[str]) -> str:
+    months = (f" {number} " for number, name in enumerate(_MONTHS.split(), 1) if name.startswith(word[0].lower()))
+    return next(months, word[0])
+
+
 def _oldest_first(waves: list[str]) -> list[str]:
-    """Sort names such as 7, 2024-03 or Q1 2024 by their numbers, the year first. Others keep the file's order."""
-    numbers = {wave: re.findall(r"[0-9]+", wave) for wave in waves}
-    alike = len({re.sub(r"[0-9]+", "0", wave) for wave in waves}) == 1
+    """Sort names such as 7, 2024-03, Q1 2024 or Mar 2024 by their numbers, the year first. Others stay in order."""
+    spelt = {wave: re.sub(r"[A-Za-z]{3,}", _as_month, wave) for wave in waves}
+    numbers = {wave: re.findall(r"[0-9]+", spelt[wave]) for wave in waves}
+    # Months without a four-digit year may run over a year's end.
+    dated = all(spelt[wave] == wave or 4 in map(len, numbers[wave]) for wave in waves)
+    alike = dated and len({re.sub(r"[0-9]+", "0", text) for text in spelt.values()}) == 1
     # In 03/04/2024, either number may be the month.
     if not alike or any(len(found) > 2 and len(found[0]) != 4 for found in numbers.values()):
         return waves

@@ -93,6 +93,8 @@ def test_an_adoption_that_is_killed_leaves_no_history(survey, cli, monkeypatch):
         ("Q1 2021,Q4 2020,Q1 2020", "Q1 2020,Q4 2020,Q1 2021"),
         ("2021-01-31,2020-12-31", "2020-12-31,2021-01-31"),
         ("Jan,Feb,Mar", "Jan,Feb,Mar"),
+        ("Dec,Jan", "Dec,Jan"),
+        ("Feb 2020,Dec 2019,January 2020", "Dec 2019,January 2020,Feb 2020"),
         ("31/12/2020,01/02/2021,02/01/2021", "31/12/2020,01/02/2021,02/01/2021"),
     ],
 )
