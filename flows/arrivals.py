@@ -5,6 +5,7 @@ The register is the only record of what has been done. The watcher's notes spare
 
 import hashlib
 import json
+import math
 import os
 import re
 import time
@@ -52,6 +53,10 @@ class Stamp(NamedTuple):
         """A time in the future says nothing about when the file was written."""
         now = time.time()
         return all(now - moment >= seconds for moment in (self.modified, self.changed) if moment <= now)
+
+
+# A bucket can list an object and refuse to describe it. It then waits, as one on a disk does that cannot be opened.
+_FORBIDDEN = Stamp(0, math.inf, math.inf, "")
 
 
 @dataclass(frozen=True)
@@ -103,7 +108,10 @@ class Inbox:
             paths = [self.folder / name for name, is_folder in listing(self.folder).items() if not is_folder]
         for path in filter(self._is_wave, paths):
             with reaching(path), suppress(FileNotFoundError):
-                found[path.name] = Stamp.of(path)
+                try:
+                    found[path.name] = Stamp.of(path)
+                except PermissionError:
+                    found[path.name] = _FORBIDDEN
         names = sorted(found, key=lambda name: natural_key(wave_of(name)))
         if self.spec.waves.order == "arrival":
             names.sort(key=lambda name: min(found[name].modified, found[name].changed))
@@ -128,13 +136,15 @@ class Inbox:
         """Return the waves that have no verdict under the present spec and decisions, in their order."""
         pending, first_with = list[Arrival](), dict[str, str]()
         for name in self.stamps:
-            try:
-                waits = self.why_unfinished(name)
-                digest = "" if waits else self._sha256(name)
-            except FileNotFoundError:
-                continue
-            except OSError as error:
-                waits = f"it cannot be read ({cause_of(error)})"
+            # A failure that may pass stops the look, or the next wave would be gated ahead of this one.
+            with reaching(self.folder / name):
+                try:
+                    waits = self.why_unfinished(name)
+                    digest = "" if waits else self._sha256(name)
+                except FileNotFoundError:
+                    continue
+                except PermissionError as error:
+                    waits = f"it cannot be read ({cause_of(error)})"
             run = None if waits else self.last_run(name, digest)
             if run and self.is_done(run):
                 continue

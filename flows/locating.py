@@ -22,9 +22,10 @@ from survdiag.store.standing import Standing
 
 from ..schemas.loading import resolve
 from ..schemas.spec import Spec
-from ..tasks.job import BLOCK_PREFIX, get_spec
+from ..tasks.job import BLOCK_PREFIX, Job, get_spec
 
 NOT_HANDED_OVER = "The wave {} stands released, but the store has no copy of its file. Gate that again to hand it over."
+OUTDATED = "The spec or one of its other files has changed since {} passed. Gate that again before it is published."
 
 
 class _Found(NamedTuple):
@@ -62,6 +63,11 @@ class Place:
     @property
     def name(self) -> str | None:
         return self.spec.name if self.spec else self.run.summary.name if self.run else None
+
+    @cached_property
+    def job(self) -> Job | None:
+        """The spec's orders, to compare runs with. Its main file is never read."""
+        return Job(self.spec, "any", str(self.store.root)) if self.spec else None
 
     def register(self, name: str) -> Register:
         return Register(self.store, name)
@@ -154,9 +160,12 @@ class Place:
                 return None
 
         effect = enter_decisions(register, decisions, release_of)
+        resumed = filter(None, map(register.read().standing.released, effect.resumed)) if effect.resumed else ()
+        outdated = [run.wave for run in resumed if self.job and not self.job.is_as_in(run)]
         return [
             *(f"The wave {wave} is no longer released." for wave in effect.ended),
             *(f"The wave {wave} stands released again." for wave in effect.resumed if wave not in effect.lost),
+            *map(OUTDATED.format, outdated),
             *map(NOT_HANDED_OVER.format, effect.lost),
             *unknown[:1],
         ]
@@ -164,7 +173,7 @@ class Place:
     def release_folder(self, register: Register, run: Gated | None = None) -> ReleaseFolder | None:
         """Return the folder that the spec names now. Without a spec, return the one that a run was handed to."""
         root = self.spec.output.release if self.spec else run and self._recorded_release(register.run(run))
-        return ReleaseFolder(place(root), register) if root else None
+        return ReleaseFolder(place(root), register, self.job.is_as_in if self.job else None) if root else None
 
     def _recorded_release(self, run: StoredRun) -> str | None:
         """A copy of a store must never act on the original's release folder, but may have been copied with its own."""

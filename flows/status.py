@@ -1,6 +1,6 @@
 """Whether some bytes may be published: they stand released, and under the spec as it is now."""
 
-from survdiag.errors import printable
+from survdiag.errors import listed, printable
 
 from ..tasks.job import Job
 
@@ -29,7 +29,11 @@ def file_status(job: Job, *, only_this_wave: bool) -> tuple[bool, str]:
     ending = f"the run {run.run} of the wave {wave} {_ENDINGS.get(run.event) or _ENDINGS[run.outcome]}"
     if objection := standing.objection(wave, fetched.sha256):
         return False, f"{ending}, but {objection}" if run.passed or standing.is_withdrawn(run) else ending
-    if run.settings_sha256 != job.settings_with(job.decisions[: run.decisions]):
-        changed = "the spec, one of its other files or the ledger has changed since"
-        return False, f"{ending}, but {changed}. Run the gate again"
-    return True, ending
+    if job.is_as_in(run):
+        return True, ending
+    if job.unreadable_files:
+        return False, f"{ending}, but {listed(job.unreadable_files)}, which the spec names, cannot be read"
+    changed = "the spec, one of its other files or the ledger has changed since"
+    offered = job.release and job.release.offers(run)
+    otherwise = ", or take it out of the release folder with `survdiag reconcile`" if offered else ""
+    return False, f"{ending}, but {changed}. Run the gate again{otherwise}"

@@ -15,7 +15,7 @@ from survdiag.gate.reviews import Decision
 from survdiag.io.opening import SUFFIXES, without_credentials
 from survdiag.io.parts import Fetched, Paths, name_of
 from survdiag.io.source import FileOptions
-from survdiag.store.events import Received
+from survdiag.store.events import Gated, Received
 from survdiag.store.history import waves_needed
 from survdiag.store.places import place
 from survdiag.store.register import Reading, Register
@@ -136,6 +136,14 @@ class Job:
         decided = [(decision.time, decision.unit_id, decision.decision) for decision in decisions]
         settings = [self._settings, [sha256 for _, sha256 in self.other_files], decided]
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+
+    def is_as_in(self, run: Gated) -> bool:
+        """Say whether the spec and its other files are as they were in a run. Later decisions do not count."""
+        return run.settings_sha256 == self.settings_with(self.decisions[: run.decisions])
+
+    @property
+    def unreadable_files(self) -> list[str]:
+        return [name for name, sha256 in self.other_files if sha256 is None]
 
     @property
     def other_files(self) -> list[tuple[str, str | None]]:

@@ -1,12 +1,13 @@
 """`survdiag history`, `status`, `withdraw`, `reconcile` and `prune`: the commands that look after the store."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from survdiag.errors import counted, refuse
+from survdiag.errors import counted, listed, refuse
 
 from .console import BLOCKED, say, say_table
 from .running import Flag, queried
@@ -125,23 +126,28 @@ def withdraw(
     say("Later waves keep their verdicts until they are gated again.")
 
 
-def reconcile(spec: str, /, *, dry_run: Flag = False, out: str | None = None) -> int:
-    """Make the release folder agree with the register, as after a kill or a failed hand-over.
+def reconcile(spec: str, /, *, dry_run: Flag = False, keep_outdated: Flag = False, out: str | None = None) -> int:
+    """Make the release folder agree with `status`, as after a kill, a failed hand-over or an edit of the spec.
 
     Args:
         spec: A spec's path, or block:NAME.
         dry_run: Say what disagrees, and change nothing.
+        keep_outdated: Also offer the waves that passed before the spec, or one of its other files, changed.
         out: The folder of runs, if it is not the spec's.
     """
     from survdiag.store import changing
 
-    from ..locating import NOT_HANDED_OVER, Place
+    from ..locating import NOT_HANDED_OVER, OUTDATED, Place
 
     where = Place.of(spec, out)
     if where.spec is None:
         raise refuse(f"{spec!r} is not a spec", "Give the spec, which names the release folder.")
     register = where.register(where.spec.name)
     release = where.release_folder(register)
+    if release and keep_outdated:
+        release = replace(release, is_current=None)
+    elif release and where.job and (unreadable := where.job.unreadable_files):
+        raise refuse(f"Cannot read {listed(unreadable)}, which the spec names", "Restore that, or add --keep-outdated.")
     done = changing.reconcile(register, release, dry_run=dry_run)
     if done.taken_in:
         say(f"The register {'lacks' if dry_run else 'has taken in'} {counted(done.taken_in, 'stored run')}.")
@@ -149,6 +155,8 @@ def reconcile(spec: str, /, *, dry_run: Flag = False, out: str | None = None) ->
         action = "handed over" if mending.wanted else "taken out"
         done_so = f"The wave {mending.wave} {'would be' if dry_run else 'has been'} {action}."
         say(NOT_HANDED_OVER.format(mending.wave) if mending.wave in done.lost else done_so)
+        if mending.outdated:
+            say(f"{OUTDATED.format(mending.wave)} Or offer it as it is, with --keep-outdated.")
     if release is None:
         say("The spec has no release folder.")
     elif not done.lost and not (dry_run and done.mendings):

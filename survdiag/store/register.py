@@ -177,8 +177,12 @@ class Register:
         """Return the stored fold if it is of this register, and otherwise make it again."""
         with places.reaching(self.folder):
             content = places.read(self.folder / _CHECKPOINT)
-        if (kept := Checkpoint.parsed(content or b"")) and (last := self._entry(kept.entries)) and last.id == kept.id:
-            return kept.entries, kept.standing
+        if kept := Checkpoint.parsed(content or b""):
+            # Without its last entries a register looks whole, and would revive what they ended.
+            if (last := self._entry(kept.entries)) is None:
+                raise self._damaged(kept.entries)
+            if last.id == kept.id:
+                return kept.entries, kept.standing
         entries = list(self._entries())
         return len(entries), fold(event for entry in entries for event in entry.events)
 

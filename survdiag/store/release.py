@@ -32,18 +32,23 @@ class Mending:
         folder: The spec's own, if it has one.
         wanted: The release that it should offer.
         intact: Whether it offers those very bytes already.
+        outdated: The release that it must not offer, since the spec has changed.
     """
 
     wave: str
     folder: Path | None
     wanted: Gated | None
     intact: bool
+    outdated: Gated | None = None
 
 
 @dataclass(frozen=True)
 class ReleaseFolder:
+    """`is_current` says whether a run was made under the spec as it is now."""
+
     root: Path
     register: Register
+    is_current: Callable[[Gated], bool] | None = None
 
     def mending(self, standing: Standing, wave: str) -> Mending | None:
         """Compare a wave's folder with what stands. An adopted wave was published before, and is not handed over."""
@@ -52,6 +57,8 @@ class ReleaseFolder:
             intact = bool(folder and wanted and _offered(folder, wanted))
             if wanted and wanted.event == "adopted":
                 return None if intact or not folder else Mending(wave, folder, None, False)
+            if wanted and self.is_current and not self.is_current(wanted):
+                return Mending(wave, folder, None, False, outdated=wanted) if folder else None
             if folder and wanted and intact and _manifest(folder).get("run") == wanted.run:
                 return Mending(wave, folder, wanted, True) if self.is_unfinished(wave) else None
             return Mending(wave, folder, wanted, intact) if folder or wanted else None
@@ -68,6 +75,8 @@ class ReleaseFolder:
                 for mending in mendings:
                     if mending.wanted and (found := self._bytes_of(mending.wanted, mending.folder)):
                         staged[mending.wave] = self._stage(mending, found)
+                    elif mending.outdated:  # The folder may hold the only copy.
+                        self._bytes_of(mending.outdated, mending.folder)
                 still_held()
                 for mending in mendings:
                     if mending.folder and not mending.intact:
@@ -88,6 +97,11 @@ class ReleaseFolder:
         except StoreError as error:
             error.args = (f"{error} The register has changed, so finish the hand-over with `survdiag reconcile`.",)
             raise
+
+    def offers(self, run: Gated) -> bool:
+        with reaching(self.root):
+            folder = self._own_folder(run.wave, [run.sha256])
+            return folder is not None and exists(folder / DIGESTS)
 
     def is_unfinished(self, wave: str) -> bool:
         """Say whether a hand-over was begun, and then failed or was killed."""

@@ -262,17 +262,64 @@ def test_a_file_that_lies_in_the_inbox_undoes_neither_a_correction_nor_a_withdra
     assert inbox.look(load_spec(survey.spec))[0] == ["q3.csv"]
 
 
-@pytest.mark.parametrize("method", ["ls", "info"])
-def test_an_inbox_that_cannot_be_listed_or_read_is_an_error(tmp_path, monkeypatch, method):
+@pytest.mark.parametrize("error", [PermissionError(13, "Forbidden"), OSError(16, "Slow down")])
+@pytest.mark.parametrize("method", ["ls", "info", "open"])
+def test_a_failure_in_the_inbox_is_an_error_unless_one_file_is_forbidden(tmp_path, monkeypatch, method, error):
     folder = places.place(f"memory://{tmp_path.name}/inbox")
     survey, real = Survey(tmp_path, INBOX.replace("'inbox'", f"'{folder}'")), getattr(folder.fs, method)
-    places.write(folder / "q1.csv", b"id\n1\n")
+    for name in ("q1.csv", "q2.csv"):
+        places.write(folder / name, name.encode())
 
-    def denied(path, **options):
+    def failing(path, *arguments, **options):
         if method == "ls" or path.endswith("q1.csv"):
-            raise PermissionError(13, "Forbidden")
-        return real(path, **options)
+            raise error
+        return real(path, *arguments, **options)
 
-    monkeypatch.setattr(folder.fs, method, denied)
-    with pytest.raises(StoreError, match="inbox: Permission" if method == "ls" else "q1.csv: Permission"):
-        inbox.look(load_spec(survey.spec))
+    monkeypatch.setattr(folder.fs, method, failing)
+    if method != "ls" and isinstance(error, PermissionError):
+        announced, (waiting,), _ = inbox.look(load_spec(survey.spec))
+        assert (announced, waiting.name) == (["q2.csv"], "q1.csv")
+        assert waiting.waits.startswith("it cannot be read")
+    else:
+        with pytest.raises(StoreError, match="inbox: " if method == "ls" else "q1.csv: "):
+            inbox.look(load_spec(survey.spec))
+
+
+def test_a_register_that_has_lost_its_last_entry_revives_nothing(survey):
+    survey.gate("old/q1.csv", incomes(1))
+    survey.gate("new/q1.csv", incomes(1, corrected=True))
+    max(Job(survey.spec, "any").register.folder.glob("*.json")).unlink()
+    with pytest.raises(StoreError, match=r"Entry 4 .* missing"):
+        survey.stands("old/q1.csv")
+
+
+def test_the_release_folder_follows_status_through_an_edit_of_the_spec(survey, cli):
+    survey.gate("q1.csv", incomes(1))
+    text = survey.spec.read_text()
+    survey.spec.write_text(f"{text}[gate]\nfalse_alarm_rate = 0.02")
+    assert "survdiag reconcile" in cli("status", survey.spec, survey.folder / "q1.csv")[1]
+    assert "would be taken out" in cli("reconcile", survey.spec, "--dry-run")[1]
+    assert survey.offers("q1.csv")
+    # As in an old store, the folder holds the only copy.
+    shutil.rmtree(survey.folder / "runs" / "_released")
+    (survey.folder / "q1.csv").rename(survey.folder / "away.csv")
+    assert cli("reconcile", survey.spec)[0] == 0
+    assert (survey.stands("away.csv"), survey.offered()) == (False, {})
+    cli("reconcile", survey.spec, "--keep-outdated")
+    assert survey.offers("away.csv")
+    cli("withdraw", survey.spec, "--wave", "q1", "--reason", "A doubt")
+    assert "has changed since" in cli("withdraw", survey.spec, "--wave", "q1", "--reason", "Settled", "--undo")[1]
+    assert survey.offered() == {}
+    survey.spec.write_text(text)
+    cli("reconcile", survey.spec)
+    assert (survey.stands("away.csv"), survey.offers("away.csv")) == (True, True)
+
+
+def test_a_joined_file_that_cannot_be_read_is_not_taken_for_a_changed_one(tmp_path, cli):
+    survey = Survey(tmp_path, JOIN)
+    joined = survey.write("hours.csv", incomes(1)[["id", "hours"]])
+    survey.gate("q1.csv", incomes(1).drop(columns="hours"))
+    joined.unlink()
+    assert "which the spec names, cannot be read" in cli("status", survey.spec, tmp_path / "q1.csv")[1]
+    assert cli("reconcile", survey.spec)[0] == 2
+    assert survey.offers("q1.csv")
