@@ -138,10 +138,11 @@ class ReleaseFolder:
     def _own_folder(self, wave: str, passed: Collection[str]) -> Path | None:
         """Specs can share a name, and an old folder has no manifest, so its digest must have passed here."""
         for folder in self._folders(wave):
-            if manifest := _manifest(folder):
-                if (manifest["spec"], manifest["wave"]) == (self.register.spec, wave) and manifest["sha256"] in passed:
-                    return folder
-            elif any(sha256 in passed for sha256 in _identities(read(folder / DIGESTS) or b"")):
+            manifest = _manifest(folder)
+            if manifest and (manifest["spec"], manifest["wave"]) != (self.register.spec, wave):
+                continue
+            digests = [manifest.get("sha256"), *_identities(read(folder / DIGESTS) or b"")]
+            if any(sha256 in passed for sha256 in digests):
                 return folder
         return None
 
@@ -233,10 +234,12 @@ def _offered(folder: Path, run: Gated) -> Fetched | None:
 
 
 def _manifest(folder: Path) -> dict[str, Any]:
-    with suppress(ValueError):
+    """A damaged manifest counts as none."""
+    with suppress(ValueError, KeyError, TypeError):
         content = json.loads(read(folder / MANIFEST) or b"")
-        if isinstance(content, dict) and {"spec", "wave", "run", "sha256", "files"} <= content.keys():
-            return content
+        texts = [content[key] for key in ("spec", "wave", "run", "sha256")]
+        if all(isinstance(text, str) for text in (*texts, *(file["name"] for file in content["files"]))):
+            return dict(content)
     return {}
 
 
@@ -249,7 +252,7 @@ def _recall(folder: Path, *, keep_claim: bool) -> None:
     manifest = _manifest(folder)
     names = [name for name, _ in _lines(read(folder / DIGESTS) or b"")]
     names += [file["name"] for file in manifest.get("files", ())]
-    for name in dict.fromkeys([DIGESTS, *names, *[MANIFEST] * bool(manifest and not keep_claim)]):
+    for name in dict.fromkeys([DIGESTS, *names, *[MANIFEST] * (not (manifest and keep_claim))]):
         if name and not name.startswith("/") and ".." not in PurePosixPath(name).parts:
             delete(folder / name)
     if not is_remote(folder):

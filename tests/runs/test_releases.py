@@ -323,3 +323,14 @@ def test_a_joined_file_that_cannot_be_read_is_not_taken_for_a_changed_one(tmp_pa
     assert "which the spec names, cannot be read" in cli("status", survey.spec, tmp_path / "q1.csv")[1]
     assert cli("reconcile", survey.spec)[0] == 2
     assert survey.offers("q1.csv")
+
+
+@pytest.mark.parametrize("damage", [None, {"files": None}, {"sha256": "0"}])
+def test_a_damaged_manifest_neither_keeps_a_file_on_offer_nor_costs_the_wave_its_folder(survey, cli, damage):
+    survey.gate("q1.csv", incomes(1))
+    content = json.dumps(survey.manifest("q1") | damage) if damage else "{"
+    (survey.folder / "release" / "q1" / "survdiag-manifest.json").write_text(content)
+    assert cli("withdraw", survey.spec, "--wave", "q1", "--reason", "A doubt")[0] == 0
+    assert survey.offered() == {}
+    cli("withdraw", survey.spec, "--wave", "q1", "--reason", "Settled", "--undo")
+    assert list(survey.offered()) == ["q1"]
