@@ -31,7 +31,7 @@ class Version:
 
     def crossing(self, by: By) -> Crossing:
         if by not in self._crossings:
-            self._crossings[by] = Crossing.of(self.sample.frame, by)
+            self._crossings[by] = Crossing.within(self.sample, by)
         return self._crossings[by]
 
     def groups(self, by: str) -> dict[str, Ints]:

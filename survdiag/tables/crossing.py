@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..arrays import Ints
 from ..columns import as_codes, crossed_codes
+from ..design.declaration import as_names
 from ..design.sample import Sample
 from ..design.variance import Cells
 from ..errors import refuse
@@ -24,13 +25,14 @@ _SPARSEST, _ALWAYS_LISTED = 10, 1_000
 class Crossing:
     """The cells of some columns. A row with a blank in one of them is in a last cell, which has no labels.
 
-    `imputed` has the rows' cells in each imputation, if those differ.
+    `imputed` has the rows' cells in each imputation, if those differ. If the labels are units' ids, it is `nameless`.
     """
 
     by: tuple[str, ...]
     cell: Ints
     labels: pd.DataFrame
     imputed: tuple[Ints, ...] = ()
+    nameless: bool = False
 
     @classmethod
     def of(cls, frame: pd.DataFrame, by: Sequence[str]) -> "Crossing":
@@ -55,14 +57,18 @@ class Crossing:
         return cls(tuple(by), np.where(blank, count, cell), pd.DataFrame(labels))
 
     @classmethod
+    def within(cls, sample: Sample, by: Sequence[str]) -> "Crossing":
+        return replace(cls.of(sample.frame, by), nameless=_names_units(sample, by))
+
+    @classmethod
     def across(cls, sample: Sample, by: Sequence[str]) -> "Crossing":
         """List the cells of all imputations."""
         if not sample.varies(*by):
-            return cls.of(sample.frame, by)
+            return cls.within(sample, by)
         frames = [each.frame[list(by)] for each in (sample, *sample.completed)]
         stacked = cls.of(pd.concat(frames, ignore_index=True), by)
         shown, *imputed = stacked.cell.reshape(len(frames), -1)
-        return cls(stacked.by, shown, stacked.labels, tuple(imputed))
+        return cls(stacked.by, shown, stacked.labels, tuple(imputed), _names_units(sample, by))
 
     def cells(self, rows: Ints, imputation: int | None = None) -> Cells:
         cell = self.imputed[imputation] if self.imputed and imputation is not None else self.cell
@@ -81,10 +87,13 @@ class Crossing:
         if other is self:
             return self
         places = self.places_in(other)
-        return Crossing(self.by, places[self.cell], other.labels, tuple(places[cell] for cell in self.imputed))
+        imputed = tuple(places[cell] for cell in self.imputed)
+        return replace(self, cell=places[self.cell], labels=other.labels, imputed=imputed)
 
     def where(self, cell: int) -> str:
         """Write " where region is North and sex is F", or nothing for the whole table."""
+        if self.nameless:
+            return f" in cell {cell + 1} by {' and '.join(self.by)}"
         return "".join(
             f" {'and' if place else 'where'} {name} is {label}"
             for place, (name, label) in enumerate(zip(self.by, self._texts[cell], strict=True))
@@ -93,6 +102,10 @@ class Crossing:
     @cached_property
     def _texts(self) -> np.ndarray:
         return self.labels.to_numpy()
+
+
+def _names_units(sample: Sample, by: Sequence[str]) -> bool:
+    return bool(unit_id := as_names(sample.design.unit_id)) and set(unit_id) <= set(by)
 
 
 def crossings(sample: Sample, by: Sequence[str], *, margins: bool) -> list[Crossing]:
