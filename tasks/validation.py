@@ -116,6 +116,8 @@ class ValidatedFile:
         file = Version(self.sample)
         self.groups: dict[str, dict[str, Ints]] = {m.by: file.groups(m.by) for m in self.spec.models if m.by}
         for by, groups in self.groups.items():
+            if (by,) == as_names(spec.data.unit_id):  # The models' names would carry the ids into every log.
+                raise refuse("it is the unit id, and one unit cannot support a model", "Group more coarsely.", by)
             if len(groups) > MOST_GROUPS:
                 raise refuse(
                     f"it makes {len(groups):,} groups, and the limit is {MOST_GROUPS:,}", "Group more coarsely.", by
