@@ -49,6 +49,11 @@ ROUTES = {
         TABLE + "of = 'income'\nby = 'region'",
         {"q1.csv": marked().assign(income=lambda d: d.income.mask(d.index == 0, 770077))},
     ),
+    "a table by unit": (
+        TABLE + "of = 'income'\nby = 'id'",
+        {"q1.csv": marked().assign(income=lambda d: d.income.mask(d.index == 0, 9e6))},
+    ),
+    "a model by unit": ("[[models]]\nname = 'm'\nformula = 'income ~ hours'\nby = 'id'", {"q1.csv": marked()[:30]}),
     "a broken edit rule": ("[[edits]]\nname = 'light'\nrule = 'w < 60'\nseverity = 'fail'", {}),
 }
 
