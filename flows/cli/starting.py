@@ -11,7 +11,7 @@ from survdiag.errors import refuse
 from .console import INTERNAL_ERROR, complain, say, write_new
 
 _SHIPPED = "prefect_survdiag.deployments"
-_PLANTED_UNIT, _PLANTED_COLUMN = "1622", "enroll"
+_PLANTED_UNIT, _PLANTED_COLUMN = "2236", "enroll"
 
 
 def demo(*, out: Path = Path("survdiag-runs")) -> int:

@@ -70,7 +70,7 @@ def test_each_wave_gets_the_verdict_that_it_had_before_anything_was_accepted(reh
     assert [wave.decisions for wave in result.waves] == [0, 2, 0, 0]
     assert result.unwatched == ["x", "w"]
     looser, own, stricter = result.rates
-    assert [rate.false_alarm_rate for rate in result.rates] == [0.017, 0.05, 0.15]
+    assert [rate.false_alarm_rate for rate in result.rates] == [0.02, 0.05, 0.12]
     assert own.blocked == ["y1"]
     assert looser.errors_stopped <= own.errors_stopped < stricter.errors_stopped < own.errors_planted
 
