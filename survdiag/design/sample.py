@@ -108,14 +108,6 @@ class Sample:
             return self.estimator.joint
         return joint_probabilities(self.design, self.stages, self.weight)
 
-    def without_fpc(self, least_correction: float) -> VarianceEstimator | None:
-        """Return the estimator for PSUs drawn with replacement, if some stratum's fpc is below the given factor."""
-        first = self.stages[0]
-        if self.design.variance == "model" or np.sqrt(1 - first.fraction.max()) >= least_correction:
-            return None
-        plain = Linearization.of([replace(first, fraction=np.zeros(len(first.sampled)))], "adjust")
-        return Calibrated.of(plain, self.estimator.margins) if isinstance(self.estimator, Calibrated) else plain
-
     def psu_labels(self, rows: Ints) -> list[str]:
         """Name the PSUs of the given rows, with their strata if there are any."""
         columns = (*as_names(self.design.strata), as_names(self.design.psu)[0])

@@ -238,13 +238,6 @@ class Solution:
             return self.generalized(x, self.response.take(positions), weight, estimator, self.model_based, self.beta)
         return Solution(x, self.y[positions], weight, self.relative_variance[positions], estimator, self.model_based)
 
-    def with_values(self, x: Floats, y: Floats, offset: Floats) -> "Solution":
-        """Refit on the same units with other values."""
-        if self.response is None:
-            return Solution(x, y, self.weight, self.relative_variance, self.estimator, self.model_based)
-        response = Response(self.response.family, y, offset)
-        return self.generalized(x, response, self.weight, self.estimator, self.model_based, self.beta)
-
     def without(self, positions: Ints) -> "Solution":
         kept = np.ones(self.n, dtype=bool)
         kept[positions] = False
