@@ -20,7 +20,7 @@ from survdiag.gate.columns import ColumnKind
 from survdiag.gate.comparison import Aggregates, Comparison, Snapshot, aggregates, compare
 from survdiag.gate.coverage import not_checked
 from survdiag.gate.detectors import controls, declared
-from survdiag.gate.finding import WEIGHT, Finding
+from survdiag.gate.finding import Finding
 from survdiag.gate.findings_table import findings_table
 from survdiag.gate.review_list import NOTE
 from survdiag.gate.rules import ExpectationResult, Verdict, worst
@@ -93,7 +93,8 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
             "publish needs the result of every model in survey.plans, of every table, and of every expectation."
         )
     spec, wave = survey.spec, survey.wave
-    comparison, warnings = comparison_of(survey, models), _undeclared(survey)
+    profile = profile_of(survey)
+    comparison, warnings = comparison_of(survey, profile, models), _undeclared(survey)
     detection, acceptances = survey.detection, survey.acceptances(None)
     edits = review_edits(survey, models)
     demands = [*demands_of(survey, expectations, comparison), *(edits.findings if edits else ())]
@@ -118,7 +119,7 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
         calm=models[0].summary.headline if len(models) == 1 else _CALM,
         status=next((status for status in ("error", "refused") if status in statuses), "assessed"),
         design=survey.sample.describe(),
-        profile=_described(survey),
+        profile=profile,
         validation=Validation.model_validate(validation),
         waves=_waves(survey, comparison),
         models=[about for about in summaries if isinstance(about, ModelSummary)],
@@ -235,19 +236,19 @@ def _unit_files(models: Sequence[ModelResult]) -> tuple[list[PartSummary], dict[
     return summaries, files
 
 
-def comparison_of(survey: ValidatedFile, results: Sequence[ModelResult]) -> Comparison | None:
+def comparison_of(survey: ValidatedFile, profile: Aggregates, results: Sequence[ModelResult]) -> Comparison | None:
     """Measure the changes on which a spec can set limits of its own."""
     if survey.baseline is None:
         return None
-    spec, sample, described = survey.spec, survey.sample, _described(survey)
+    spec, sample = survey.spec, survey.sample
     models = [(result.summary, result) for result in results if isinstance(result.summary, ModelSummary)]
     fitted = [model_snapshot(about, m.flagged[["unit_id", "severity"]]) for about, m in models if about.coefficients]
     values = sample.frame[spec.reviewed_columns(*spec.parts)].set_axis(sample.unit_ids)
     before = snapshot(survey.baseline, as_names(spec.data.unit_id))
-    return compare(Snapshot(described, fitted, values), before, spec.waves, released=survey.baseline.summary.released)
+    return compare(Snapshot(profile, fitted, values), before, spec.waves, released=survey.baseline.summary.released)
 
 
-def _described(survey: ValidatedFile) -> Aggregates:
+def profile_of(survey: ValidatedFile) -> Aggregates:
     return aggregates(survey.sample.frame[_columns(survey)], survey.sample.weight, _factors(survey))
 
 
@@ -280,7 +281,7 @@ def _basis(survey: ValidatedFile, models: Sequence[ModelResult]) -> Basis:
         compared_with=wave.last.name if wave.last else None,
         released_waves=len(survey.job.past(survey.digests[0]).released),
         ids_in_common=wave.panel.common,
-        units_linked=bool(set(wave.linked) - {WEIGHT}),
+        units_linked=wave.is_panel,
         automatic=wave.settings.automatic,
         not_checked=not_checked(wave),
         thresholds=dict(survey.detection.thresholds.block),

@@ -1,7 +1,7 @@
 """The gate on a wave in memory, without the diagnostics, the lists and the reports, which play no part in a verdict."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,7 @@ from survdiag.gate.review_list import empty_list
 from survdiag.gate.reviews import Acceptances
 from survdiag.gate.rules import Limits, Verdict, worst
 from survdiag.gate.rulings import rule, unit_ids
-from survdiag.gate.targets.contrasts import in_formula
-from survdiag.gate.targets.model import ByGroup, ModelTarget
+from survdiag.gate.targets.model import ModelTarget
 from survdiag.gate.targets.table import TableTarget
 from survdiag.gate.targets.table_assessment import assess_table
 from survdiag.gate.targets.target import Target
@@ -28,7 +27,7 @@ from survdiag.tables.estimation import Estimate
 
 from ..schemas.spec import Part
 from . import steps
-from .publishing import comparison_of, demands_of
+from .publishing import comparison_of, demands_of, profile_of
 from .rehearsal_waves import columns_of
 from .validation import Plan, TablePlan, ValidatedFile
 
@@ -51,11 +50,10 @@ class Gated:
         return TableTarget(Estimate.of(plan.section, self.survey.sample), self.survey.spec.gate)
 
     def _model(self, plan: Plan) -> tuple[ModelTarget, Progress]:
-        progress, rules, by = steps.fit(self.survey, plan).progress, self.survey.spec.gate, plan.model.by
-        rules = replace(rules, terms=tuple(term for term in rules.terms if in_formula(term, progress.model.formula)))
-        group = ByGroup(by, plan.group) if by and plan.group is not None else None
+        work = steps.fit(self.survey, plan)
+        progress = work.progress
         fit = progress.fit if progress.outcome is None else None
-        return ModelTarget(progress.model, fit, rules, group, not self.survey.tables), progress
+        return ModelTarget(progress.model, fit, work.rules, steps.group_of(plan), not self.survey.tables), progress
 
     def assessment(self, plan: Plan | TablePlan) -> Assessment:
         detection, acceptances = self.survey.detection, self.survey.acceptances(section_of(plan))
@@ -81,7 +79,8 @@ class Gated:
         survey, refitted = self.survey, self.wave.settings.coefficient_shift.given
         models = [steps.gate(steps.fit(survey, plan)) for plan in survey.plans] if refitted else []
         expectations = steps.expect(survey) if survey.expectations else []
-        found = demands_of(survey, expectations, comparison_of(survey, models) if self.has_limits else None)
+        comparison = comparison_of(survey, profile_of(survey), models) if self.has_limits else None
+        found = demands_of(survey, expectations, comparison)
         if survey.edits is not None:
             found += review(survey.edits, pd.concat([empty_list(), *lists]), Acceptances()).findings
         return found

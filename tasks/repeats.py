@@ -6,14 +6,13 @@ from dataclasses import replace
 import pandas as pd
 
 from survdiag.columns import as_text
+from survdiag.gate.constants import NEARLY_ALL
 from survdiag.gate.detectors.facts import repeated_wave
 from survdiag.gate.finding import Finding
 from survdiag.gate.waves import ReleasedWave
 from survdiag.store.runs import StoredRun
 
 from .validation import ValidatedFile
-
-_NEARLY_ALL = 0.9
 
 
 def sent_again(survey: ValidatedFile) -> Iterator[Finding]:
@@ -38,4 +37,4 @@ def _corrects(run: StoredRun, survey: ValidatedFile) -> bool:
     if not (columns := [name for name in files[1].columns if name in files[0]]):
         return False
     ours, theirs = (pd.util.hash_pandas_object(file[columns].apply(as_text), index=False) for file in files)
-    return bool(ours.isin(theirs).mean() >= _NEARLY_ALL)
+    return bool(ours.isin(theirs).mean() >= NEARLY_ALL)

@@ -8,7 +8,7 @@ from survdiag.diagnosis import Progress
 from survdiag.diagnostics.family import FamilyResult
 from survdiag.errors import InputError, SurvdiagError
 from survdiag.forward.search import ForwardSearch
-from survdiag.gate.rules import ExpectationResult
+from survdiag.gate.rules import ExpectationResult, GateRules
 from survdiag.gate.targets.contrasts import in_formula
 from survdiag.gate.targets.model import ByGroup
 from survdiag.gate.targets.table import TableTarget
@@ -43,6 +43,12 @@ class ModelInProgress:
     def families(self) -> Mapping[str, FamilyResult]:
         return self.progress.families
 
+    @property
+    def rules(self) -> GateRules:
+        """The spec's rules, with only the terms that this model has."""
+        rules, formula = self.survey.spec.gate, self.progress.model.formula
+        return replace(rules, terms=tuple(term for term in rules.terms if in_formula(term, formula)))
+
 
 def expect(survey: ValidatedFile) -> list[ExpectationResult]:
     """Run the release expectations. They see every row of a file whose imputations are stacked."""
@@ -50,11 +56,14 @@ def expect(survey: ValidatedFile) -> list[ExpectationResult]:
     return run_expectations(survey.expectations, survey.table.frame if stacked else survey.sample.frame)
 
 
+def group_of(plan: Plan) -> ByGroup | None:
+    return ByGroup(plan.model.by, plan.group) if plan.model.by and plan.group is not None else None
+
+
 def fit(survey: ValidatedFile, model: str | Plan | None = None) -> ModelInProgress:
     """Fit one model, given by name. The name can be left out if the spec has only one."""
     plan = model if isinstance(model, Plan) else survey.plan(model)
-    section = plan.model
-    group = ByGroup(section.by, plan.group) if section.by and plan.group is not None else None
+    section, group = plan.model, group_of(plan)
     rows, formula = survey.groups[group.by][group.label] if group else None, section.formulas[0].text
     specified = specify(formula, survey.sample, section.domain, section.variance, rows, section.family, group)
     return ModelInProgress(survey, plan, Progress.fitted(specified))
@@ -69,11 +78,9 @@ def diagnose(work: ModelInProgress, step: str) -> ModelInProgress:
 
 def gate(work: ModelInProgress) -> ModelResult:
     """Decide on a model, and boil it down to what is published."""
-    survey, plan, rules = work.survey, work.plan, work.survey.spec.gate
-    by, acceptances = plan.model.by, survey.acceptances(plan.model)
-    group = ByGroup(by, plan.group) if by and plan.group is not None else None
-    rules = replace(rules, terms=tuple(term for term in rules.terms if in_formula(term, work.progress.model.formula)))
-    result = work.progress.gated(survey.detection, rules, group, acceptances, stands_alone=not survey.tables)
+    survey, plan, acceptances = work.survey, work.plan, work.survey.acceptances(work.plan.model)
+    stands_alone = not survey.tables
+    result = work.progress.gated(survey.detection, work.rules, group_of(plan), acceptances, stands_alone=stands_alone)
     about = plan.identity, survey.table.labels, acceptances
     return model_result(result, *about, brief=survey.has_many_models, only_listed=survey.spec.output.units == "listed")
 

@@ -10,7 +10,6 @@ import pandas as pd
 from ..arrays import Floats, Ints, divide
 from ..design.variance import Cells
 from ..errors import SurvdiagError
-from ..gate.finding import WEIGHT
 from ..gate.targets.table import crossing_of
 from ..gate.waves import Wave
 from ..tables.estimation import Block, Estimate
@@ -65,7 +64,7 @@ def earlier_blocks(estimate: Estimate, wave: Wave) -> Iterator[Earlier]:
     for variable in (variable for variable in estimate.variables if len(variable.model.rows)):
         with suppress(SurvdiagError):
             old = Variable.of(estimate.definition, variable.name, last.sample)
-            ids, linked = (variable.model.unit_ids, old.model.unit_ids), bool(set(wave.linked) - {WEIGHT})
+            ids, linked = (variable.model.unit_ids, old.model.unit_ids), wave.is_panel
             for block in estimate.blocks:
                 if block.variable is variable and block.key in old.series and len(old.model.rows):
                     crossing = crossing_of(last, block.crossing.by).relabelled(block.crossing)
