@@ -127,6 +127,7 @@ class ExecutionSection(Section):
     runner: Literal["threads", "dask"] = "threads"
     workers: int = Field(default=2, ge=1)
     address: str | None = None
+    partition_rows: int | None = Field(default=None, ge=1)
 
 
 class InboxSection(Section):

@@ -22,6 +22,7 @@ LAYERS = [
     "survdiag.gate",
     "survdiag.edits",
     "survdiag.diagnosis",
+    "survdiag.partitioned",
     "survdiag.io",
     "survdiag.store",
     "survdiag.rehearsal",

@@ -1,14 +1,15 @@
 """A design bound to all rows of a frame. Models and domains share one."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Bools, Floats, Ints, any_of
-from ..columns import ID_SEPARATOR, as_numbers, as_text, unit_ids
+from ..columns import ID_SEPARATOR, as_numbers, as_text, crossed_codes, unit_ids
 from ..errors import counted, listed, refuse, require_columns
 from ..formulas.expressions import holds, parse_condition
 from .calibration import Calibrated, Margins
@@ -24,6 +25,8 @@ from .schemes import horvitz_thompson, joint_probabilities
 from .stages import Stage, build_stages, refuse_lonely
 from .variance import VarianceEstimator
 
+Result = TypeVar("Result")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sample:
@@ -36,6 +39,31 @@ class Sample:
     stratum_labels: list[str]
     estimator: VarianceEstimator
     imputations: Imputations | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of units in the whole file."""
+        return len(self.weight)
+
+    @property
+    def positions(self) -> Ints:
+        """Each row's place among those. Findings and lists name units by it."""
+        return np.arange(len(self.weight))
+
+    def gather(self, work: Callable[["Sample"], Result], doing: str) -> Result:
+        """Summarise every partition of the file, and `merge` the summaries. A file in memory is one partition.
+
+        `work` may go to another machine, so it refers to nothing but plain values. `doing` names it in the progress.
+        """
+        return work(self)
+
+    def holding(self, rows: Ints) -> tuple["Sample", Ints]:
+        """Return a sample that holds some rows of the file, and their places in it."""
+        return self, rows
+
+    def cells(self, by: tuple[str, ...]) -> tuple[Ints, list[str]]:
+        """Return each row's cell, or -1, and the labels of the cells that occur in the file."""
+        return crossed_codes(self.frame, by)
 
     @property
     def completed(self) -> tuple["Sample", ...]:

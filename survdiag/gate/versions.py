@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import Floats, Ints, divide, sums
-from ..columns import as_numbers, crossed_codes
+from ..columns import as_numbers
 from ..design.sample import Sample
 from ..regression.model import groups_of
 from ..tables.crossing import Crossing
@@ -26,7 +26,7 @@ class Version:
     def cells(self, by: By) -> tuple[Ints, list[str]]:
         """Return each row's cell, or -1, and the labels of the cells that occur."""
         if by not in self._cells:
-            self._cells[by] = crossed_codes(self.sample.frame, by)
+            self._cells[by] = self.sample.cells(by)
         return self._cells[by]
 
     def crossing(self, by: By) -> Crossing:

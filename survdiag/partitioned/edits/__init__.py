@@ -1,0 +1,1 @@
+"""Edit rules, in partitions."""

@@ -1,0 +1,1 @@
+"""The wave that is gated, in partitions."""
