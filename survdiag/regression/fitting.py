@@ -1,254 +1,29 @@
-"""The one immutable fit that every diagnostic reads."""
+"""Fitting a model, and saying why one cannot be fitted."""
 
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from ..arrays import Bools, Floats, Ints, divide, renumber, take
-from ..design import rubin
+from ..arrays import Bools, Floats
 from ..design.declaration import Design
-from ..design.layouts import located
-from ..design.sample import Sample, bind
+from ..design.sample import bind
 from ..errors import counted, listed
-from ..formulas.formula import Factor, with_offset
+from ..formulas.formula import with_offset
 from .families import GAUSSIAN, FamilyName, Response
-from .least_squares import Factorization, least_squares
+from .fit import Fit
+from .imputed_fit import ImputedFit
+from .least_squares import least_squares
 from .matrix import ModelMatrix
 from .model import Model, specify
 from .newton import working_problem
 from .outcomes import Degeneracy, NotAssessedError, Outcome
-from .pooling import Pooled
 from .solution import NO_VARIANCE, Solution
 
+__all__ = ["Fit", "estimate", "fit", "is_perfect"]
+
 _PERFECT_FIT = 1e-12
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit(Solution):
-    """A survey-weighted fit of any family.
-
-    The public attributes are `coefficients`, `covariance`, `terms`, `n`, `design_df`, `residual_df`,
-    `family`, `r_squared`, `sigma2` and `outcomes`. Arrays run over the assessed units, in the frame's order.
-    """
-
-    model: Model
-    terms: tuple[str, ...]
-    predictors: dict[str, tuple[Factor, Floats]]
-    structural_outcomes: tuple[Outcome, ...]
-
-    @property
-    def sample(self) -> Sample:
-        return self.model.sample
-
-    @property
-    def family(self) -> FamilyName:
-        return self.model.family
-
-    @property
-    def unit_ids(self) -> pd.Index:
-        return self.model.unit_ids
-
-    @property
-    def completed(self) -> tuple["Fit", ...]:
-        """The fit in each imputation, or else this one."""
-        return (self,)
-
-    @property
-    def pooled(self) -> Pooled:
-        return Pooled(self.completed, tuple(each.model.rows for each in self.completed))
-
-    @cached_property
-    def psu(self) -> Ints | None:
-        """Each unit's PSU, numbered within this fit, or None if no PSU holds two of its units."""
-        if self.sample.psu is None:
-            return None
-        codes, present = renumber(take(self.sample.psu, self.model.rows))
-        return codes if len(present) < self.n else None
-
-    @cached_property
-    def has_constant(self) -> bool:
-        """Whether the columns span a constant, through an intercept or a full set of dummies."""
-        projection = self.basis.T @ self.root_weight
-        return bool(projection @ projection > (1 - 1e-10) * (self.root_weight @ self.root_weight))
-
-    @property
-    def r_squared(self) -> float:
-        """The weighted share of variation explained: about the mean, or about zero without a constant.
-
-        Beyond the linear model it is the share of the deviance.
-        """
-        if self.response is not None:
-            ones, response = np.ones((self.n, 1), order="F"), self.response
-            null = self.generalized(ones, response, self.weight, self.estimator, self.model_based)
-            etas = self.linear_predictor, null.linear_predictor if self.has_constant else response.offset
-            return float(1 - divide(*(self.weight @ response.family.deviance(response.y, eta) for eta in etas)))
-        weight = self.root_weight**2
-        centred = self.y - np.average(self.y, weights=weight) * self.has_constant
-        return float(1 - divide(weight @ self.residual**2, weight @ centred**2))
-
-    @property
-    def coefficients(self) -> pd.DataFrame:
-        """One row a term, with a 95% interval on `residual_df` degrees of freedom, or under imputation on `df`."""
-        pooled = self.pooled
-        t, margin = divide(pooled.beta, pooled.std_error), pooled.critical_t * pooled.std_error
-        table = {
-            "estimate": pooled.beta,
-            "std_error": pooled.std_error,
-            "t": t,
-            "p_value": 2 * special.stdtr(pooled.degrees, -np.abs(t)),
-            "ci_lower": pooled.beta - margin,
-            "ci_upper": pooled.beta + margin,
-            "model_std_error": pooled.combined("model_std_error").std_error,
-        }
-        if len(self.completed) > 1:
-            table |= {"df": pooled.degrees, "missing_information": pooled.missing_information}
-        if self.response is not None:
-            ratio, ends = self.response.family.ratio, {"": "estimate", "_lower": "ci_lower", "_upper": "ci_upper"}
-            with np.errstate(over="ignore"):
-                table |= {ratio + suffix: np.exp(table[name]) for suffix, name in ends.items()}
-        return pd.DataFrame(table, index=pd.Index(self.terms, name="term"))
-
-    @property
-    def fewest_units(self) -> int:
-        """The fewest units behind any term: those off a column's commonest value, or in a factor's reference level."""
-        counts = [int((column != end).sum()) for column in self.x.T for end in (0, column.min(), column.max())]
-        factors = np.array([term.rpartition("[T.")[0] for term in self.terms])
-        counts += [int((~self.x[:, factors == name].any(axis=1)).sum()) for name in set(factors) - {""}]
-        return min(count for count in counts if count)
-
-    @property
-    def has_events(self) -> bool:
-        """Whether the outcome varies. A domain in which it does not has an estimate, but no diagnostics."""
-        return all(outcome.kind != Degeneracy.NO_EVENTS for outcome in self.structural_outcomes)
-
-    def require_events(self) -> None:
-        if not self.has_events:
-            raise NotAssessedError(Degeneracy.NO_EVENTS, self.structural_outcomes[0].message)
-
-    @property
-    def outcomes(self) -> tuple[Outcome, ...]:
-        """What is degenerate about a model that could still be fitted."""
-        if not self.has_events:
-            return self.structural_outcomes
-        found = list(self.structural_outcomes)
-        if self.design_df < self.p:
-            message = (
-                f"The design's {self.design_df} degrees of freedom leave none after {self.p} coefficients, so their "
-                "covariance is singular. Tests and intervals use the design's degrees of freedom."
-            )
-            found.append(Outcome(Degeneracy.NO_RESIDUAL_DF, message))
-        if (flat := self.without_variance).any():
-            message = f"The design gives {self.named(flat)} no variance, so the model-based standard error stands in."
-            found.append(Outcome(Degeneracy.ZERO_VARIANCE, message))
-        if lost := self.basis_covariance.lost:
-            sizes = np.abs(self.whitener @ np.array([direction for _, direction in lost]).T)
-            sizes *= np.linalg.norm(self.x, axis=0)[:, np.newaxis]
-            message = (
-                f"{counted(len(lost), 'replicate')} ({listed([name for name, _ in lost])}) cannot estimate "
-                f"{self.named((sizes > 1e-3 * sizes.max(axis=0)).any(axis=1))}. They are left out, so the standard "
-                "errors are too small. Merge rare levels."
-            )
-            found.append(Outcome(Degeneracy.LOST_REPLICATES, message))
-        return tuple(found)
-
-    def named(self, mask: Bools) -> str:
-        return listed([term for term, chosen in zip(self.terms, mask, strict=True) if chosen])
-
-    def __repr__(self) -> str:
-        table = self.coefficients.to_string(float_format="{:.6g}".format, index_names=False)
-        notes = [outcome.message for outcome in self.outcomes]
-        return "\n".join([f"{self.model.formula.text}: n = {self.n:,}, design df = {self.design_df:,}", table, *notes])
-
-    def _repr_html_(self) -> str:
-        return self.coefficients.to_html()
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ImputedFit(Fit):
-    """The fits of all imputations. The public attributes combine them, and the arrays are the first one's."""
-
-    fits: tuple[Fit, ...]
-
-    @classmethod
-    def of(cls, model: Model) -> "ImputedFit":
-        imputations, fits = model.sample.imputations, []
-        assert imputations is not None
-        for label, rows, each in zip(imputations.labels, imputations.rows, model.imputed, strict=True):
-            try:
-                with located(label, rows, imputations.varying):
-                    fits.append(_lightened(estimate(each)))
-            except NotAssessedError as error:
-                raise NotAssessedError(error.outcome.kind, f"In imputation {label}: {error}") from None
-        if uneven := [term for each in fits for term in each.terms if any(term not in other.terms for other in fits)]:
-            message = f"Only some imputations can estimate {listed(list(dict.fromkeys(uneven)))}. Merge rare levels."
-            raise NotAssessedError(Degeneracy.TOO_FEW_UNITS, message)
-        own = {field.name: getattr(fits[0], field.name) for field in fields(Fit)}
-        own["structural_outcomes"] = _shifting_bases(model)
-        return cls(**own, fits=tuple(fits))
-
-    @property
-    def completed(self) -> tuple[Fit, ...]:
-        return self.fits
-
-    @property
-    def factorization(self) -> Factorization:
-        return self.fits[0].factorization
-
-    @property
-    def design_df(self) -> int:
-        return self.pooled.design_df
-
-    @cached_property
-    def covariance(self) -> Floats:
-        return rubin.covariance([each.beta for each in self.fits], [each.covariance for each in self.fits])
-
-    @cached_property
-    def sigma2(self) -> float:
-        return float(np.mean([each.sigma2 for each in self.fits]))
-
-    @property
-    def r_squared(self) -> float:
-        return float(np.mean([each.r_squared for each in self.fits]))
-
-    @property
-    def has_events(self) -> bool:
-        return all(each.has_events for each in self.fits)
-
-    def require_events(self) -> None:
-        for each in self.fits:
-            each.require_events()
-
-    @property
-    def outcomes(self) -> tuple[Outcome, ...]:
-        """Each kind is told once, in the words of the first imputation that has it."""
-        kinds: dict[Degeneracy, Outcome] = {}
-        for each in sorted(self.fits, key=lambda each: each.has_events):
-            kinds |= {outcome.kind: outcome for outcome in each.outcomes if outcome.kind not in kinds}
-        return (*kinds.values(), *self.structural_outcomes)
-
-
-def _lightened(fit: Fit) -> Fit:
-    """Keep the covariances, and let go of the arrays behind them. A diagnostic that needs those makes them again.
-
-    They are over half of a fit's memory, and the next imputation can then reuse it.
-    """
-    _ = fit.covariance, fit.model_covariance
-    for name in ("basis", "residual", "weighted_residual", "root_weight", "psu"):
-        vars(fit).pop(name, None)
-    return fit
-
-
-def _shifting_bases(model: Model) -> tuple[Outcome, ...]:
-    """An orthogonal polynomial or a spline is built from the data, so its terms differ between imputations."""
-    built = [f for f in model.formula.factors if f.encoder in ("poly", "bs") and not f.options.get("raw")]
-    if names := [factor.name for factor in built if model.sample.varies(*factor.value.uses)]:
-        message = f"{listed(names)} has another basis in each imputation, so its combined coefficients are only rough."
-        return (Outcome(Degeneracy.DOUBTFUL_INPUT, f"{message} Write the powers out, as in I(x^2)."),)
-    return ()
 
 
 def fit(
@@ -293,7 +68,7 @@ def fit(
 def estimate(model: Model) -> Fit:
     """Fit a specified model, dropping any aliased terms."""
     if model.imputed:
-        return ImputedFit.of(model)
+        return ImputedFit.of(model, estimate)
     sample, rows = model.sample, model.rows
     if not len(rows):
         raise NotAssessedError(Degeneracy.NO_UNITS, "No unit is in the domain, complete and of positive weight.")
