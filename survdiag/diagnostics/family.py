@@ -92,6 +92,11 @@ class FamilyResult:
         return {**self.columns, **{f"flag:{check.name}": check.flagged for check in self.checks}}
 
     @property
+    def flags(self) -> dict[str, Bools]:
+        """The units beyond each check's cutoff, by its name."""
+        return {check.name: check.flagged for check in self.checks}
+
+    @property
     def flagged(self) -> Bools:
         return any_of((check.flagged for check in self.checks), self.fit.n)
 
