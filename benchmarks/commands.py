@@ -85,7 +85,7 @@ def large() -> Iterator[Row]:
     one = solve(survdiag.fit(FORMULA, frame, STRATIFIED))
     del frame
     whole, listed = gated(model(FORMULA)), gated(model(FORMULA, "[output]\nunits = 'listed'"))
-    yield "A million units", "70 solves; 1.4 GB", f"{whole}; {whole.seconds / one:.0f} solves"
+    yield "A million units", "90 solves; 1.4 GB", f"{whole}; {whole.seconds / one:.0f} solves"
     yield "The same, storing the listed units", "", f"{listed}; {listed.seconds / one:.0f} solves"
     survey(5_000_000).to_parquet("wave.parquet")
     five = gated(model(FORMULA))

@@ -163,7 +163,7 @@ def logistic(_: Path | None) -> Iterator[Row]:
     design = survdiag.Design(weight="w", strata="stratum", psu="psu")
     taken = seconds(lambda: survdiag.influence(survdiag.fit(FORMULA, frame, design, family="binomial")).units)
     (in_r,) = timed_in_r(LOGISTIC, frame, 1)
-    yield "Logistic fit and `influence`, n = 100,000", "10 times R's fit", f"{taken:.3f} s, {in_r / taken:.1f} times"
+    yield "Logistic fit and `influence`, n = 100,000", "5 times R's fit", f"{taken:.3f} s, {in_r / taken:.1f} times"
 
 
 def tables(_: Path | None) -> Iterator[Row]:
