@@ -53,7 +53,7 @@ def cutoff_rates(design: str, draws: int, n: int = 1000) -> pd.Series:
     for draw in range(draws):
         fit = survdiag.fit(FORMULA, *DESIGNS[design](np.random.default_rng([n, draw]), n))
         results = [family.run(fit, survdiag.DiagnosticOptions(), 0) for family in FAMILIES]
-        rates.append({check.name: check.flagged.mean() for result in results for check in result.checks})
+        rates.append({name: marks.mean() for result in results for name, marks in result.flags.items()})
     return pd.DataFrame(rates).mean()
 
 
