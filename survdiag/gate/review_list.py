@@ -89,7 +89,9 @@ def _of_ruling(
     wave, cause, coefficient = detection.wave, detection.causes[ruling.cause], ruling.harm.coefficient
     settled, examples = acceptances.decision_on(cause) is not None, FEWEST_UNITS
     for finding in (f for f in cause.findings if len(f.units) and f.column in (*target.columns, WEIGHT, "")):
-        finding = finding if finding.absent else finding.only(np.isin(finding.units, target.rows))
+        if not finding.absent and target.rows_in:
+            sample, places = wave.sample.holding(finding.units)
+            finding = finding.only(np.isin(places, target.rows_in(sample)))
         rows, done = _described(wave, finding), accepted_units(finding, wave, acceptances) | settled
         rows = rows.assign(
             severity=NOTE if ruling.severity == Verdict.PASS else ruling.severity.value,

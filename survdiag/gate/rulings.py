@@ -115,8 +115,9 @@ def accepted_units(finding: Finding, wave: Wave, acceptances: Acceptances) -> Bo
 def _bears_on(finding: Finding, wave: Wave, target: Target) -> bool:
     if finding.column not in (*target.columns, WEIGHT, ""):
         return False
-    everywhere = finding.undo == Undo.BRING_BACK or len(target.rows) == len(wave.sample.weight)
-    return everywhere or bool(np.isin(rows_of(finding, wave), target.rows, assume_unique=True).any())
+    if finding.undo == Undo.BRING_BACK or target.rows_in is None:
+        return True
+    return bool(np.isin(rows_of(finding, wave), target.rows_in(wave.sample), assume_unique=True).any())
 
 
 def _measure_all(
@@ -171,7 +172,7 @@ def _harmless_together(detection: Detection, target: Target, findings: Sequence[
 def _harm(detection: Detection, target: Target, finding: Finding) -> Harm | None:
     if finding.undo is None:
         return Harm()
-    since = rows_of(finding, detection.wave) if finding.undo == Undo.LAST_WAVE else None
+    since = (lambda _: rows_of(finding, detection.wave)) if finding.undo == Undo.LAST_WAVE else None
     try:
         versions = detection.versions(finding)
         return versions and target.harm(*versions, finding.column, since)

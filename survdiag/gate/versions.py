@@ -1,6 +1,6 @@
 """A file as it came, or as it would be with something undone. The user's data are never altered."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,6 +12,9 @@ from ..regression.model import groups_of
 from ..tables.crossing import Crossing
 from .columns import By
 from .finding import WEIGHT, Edit
+
+Where = Callable[[Sample], Ints]
+"""Finds the places of some rows in any part of a file. It may go to another machine."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -149,6 +149,7 @@ class ModelResult:
         rows: The rows of the file that it assessed.
         rulings: Its word on each of the wave's causes that bears on it.
         flags: For each row that some diagnostic flags, counted from 1, which do: by family and statistic.
+        reductions: For a file in partitions, a sentence for each step that saw only some rows, or did not run.
     """
 
     summary: PartSummary
@@ -164,6 +165,7 @@ class ModelResult:
     cells: CellsView | None = None
     headlines: Sequence[Headline] = ()
     flags: pd.DataFrame | None = None
+    reductions: Sequence[str] = ()
 
     @property
     def name(self) -> str:

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...arrays import Floats, Ints, row_dots
+from ...arrays import Floats, row_dots
 from ...columns import as_numbers, is_number
 from ...design.rubin import Combined
 from ...design.variance import Cells
@@ -23,7 +23,7 @@ from ..finding import NO_UNITS
 from ..harm import Harm
 from ..policy import share_of_a_figure
 from ..rules import GateRules
-from ..versions import Version
+from ..versions import Version, Where
 from .contrasts import Contrasts, involving
 from .target import Figures, largest_first
 
@@ -59,10 +59,11 @@ class ModelTarget:
         return [*item.formula.columns, *item.selectors]
 
     @property
-    def rows(self) -> Ints:
-        return self.model.listed
+    def rows_in(self) -> Where | None:
+        listed = self.model.listed
+        return None if len(listed) == self.model.sample.size else lambda _: listed
 
-    def harm(self, faulty: Version, sound: Version, column: str, since: Ints | None) -> Harm:
+    def harm(self, faulty: Version, sound: Version, column: str, since: Where | None) -> Harm:
         if sound not in self._known:
             self._known[sound] = self._sound(sound)
         (of_outcome, good), model = self._known[sound], self._model(faulty)

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...arrays import Bools, Floats, Ints
+from ...arrays import Bools, Floats
 from ...design.declaration import as_names
 from ...formulas.formula import parse_formula
 from ...tables.completed import Completed
@@ -22,7 +22,7 @@ from ..columns import By, Published
 from ..finding import WEIGHT
 from ..harm import Change, Harm
 from ..rules import GateRules
-from ..versions import Version
+from ..versions import Version, Where
 from .target import Figures, largest_first
 
 
@@ -61,14 +61,14 @@ class TableTarget:
         return list(dict.fromkeys(name for uses in self._uses.values() for name in uses))
 
     @property
-    def rows(self) -> Ints:
-        return np.arange(len(self.estimate.sample.weight))
+    def rows_in(self) -> None:
+        return None
 
-    def harm(self, faulty: Version, sound: Version, column: str, since: Ints | None) -> Harm:
+    def harm(self, faulty: Version, sound: Version, column: str, since: Where | None) -> Harm:
         names = [name for name, uses in self._uses.items() if column in (*uses, WEIGHT, "")]
         return Harm(largest_first(change for name in names for change in self._changes(name, faulty, sound, since)))
 
-    def _changes(self, name: str, faulty: Version, sound: Version, since: Ints | None) -> Iterator[Change]:
+    def _changes(self, name: str, faulty: Version, sound: Version, since: Where | None) -> Iterator[Change]:
         variable, known = Variable.of(self.estimate.definition, name, faulty.sample), self._known.setdefault(sound, {})
         if name not in known:
             known[name] = list(self._blocks(name, sound))
@@ -78,7 +78,7 @@ class TableTarget:
             before: Floats = np.zeros(len(figures.estimate))
             if key in variable.series and len(variable.model.rows):
                 before = variable.completed(key, placed[crossing.by]).estimates
-            compared = None if since is None else placed[crossing.by].cells(since).sizes > 0
+            compared = None if since is None else placed[crossing.by].cells(since(faulty.sample)).sizes > 0
             yield from figures.changes(before, self.rules, compared)
 
     def _blocks(self, name: str, version: Version) -> Iterator[_Block]:

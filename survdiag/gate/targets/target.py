@@ -15,7 +15,7 @@ from ..constants import BY_CHANCE, FEW_UNITS, ROUNDING
 from ..harm import Change, Harm
 from ..policy import share_of_a_figure
 from ..rules import GateRules
-from ..versions import Version
+from ..versions import Version, Where
 
 _MOST_CHANGES = 250
 
@@ -29,10 +29,10 @@ class Target(Protocol):
         """The columns that its figures are made from."""
 
     @property
-    def rows(self) -> Ints:
-        """The rows of the file that could count in it, in order."""
+    def rows_in(self) -> Where | None:
+        """The rows that could count in it, in order, unless all could."""
 
-    def harm(self, faulty: Version, sound: Version, column: str, since: Ints | None) -> Harm:
+    def harm(self, faulty: Version, sound: Version, column: str, since: Where | None) -> Harm:
         """Compare the figures that use a column. With `since`, `sound` is the last wave, and only these rows count.
 
         Raises:
