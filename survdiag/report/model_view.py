@@ -116,7 +116,7 @@ def model_result(
 
 def _flags(result: Diagnosis) -> pd.DataFrame | None:
     marks = {
-        (family.title, check.label): check.flagged
+        (family.title, check.label): result.families[family.name].flags[check.name]
         for family in FAMILIES
         if family.name in result.families
         for check in result.families[family.name].checks
