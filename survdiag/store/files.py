@@ -1,15 +1,59 @@
 """Tables as the files that a run stores."""
 
 import io
-from typing import IO
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
 
 import pandas as pd
+import pyarrow as pa
 
-File = bytes | pd.DataFrame
-"""A file's content, or a table too large to be held twice, which is written as Parquet straight into the store."""
+from ..io.streaming import written_whole
+from ..partitioned.frames import Partition, PartitionedFrame
 
+# Readers of Parquet folders pass over a name that starts with an underscore.
+PART_COUNT = "_parts"
 _MOST_CELLS_HELD = 2_000_000
 _ROWS_AT_ONCE = 2**17
+
+
+@dataclass(frozen=True)
+class ParquetParts:
+    """A table with a part for each of `count` partitions. The parts wait in a scratch `folder` for their run."""
+
+    folder: Path
+    count: int
+
+    @classmethod
+    def of(cls, table: PartitionedFrame) -> "ParquetParts":
+        return cls(table.scratch.within().folder, len(table.partitions))
+
+    def write(self, number: int | None, frame: pd.DataFrame) -> None:
+        """Write a partition's part, in its task. Every partition has one, with the same columns and types."""
+        assert number is not None
+        with written_whole(self.folder / part_name(number)) as file:
+            write_parquet(frame, pa.PythonFile(file, "w"))
+
+
+File = bytes | pd.DataFrame | ParquetParts
+"""A file's content, or a table too large to be held twice, which is written as Parquet straight into the store."""
+
+
+def part_name(number: int) -> str:
+    return f"part-{number:05}.parquet"
+
+
+def parquet_parts(table: Any, work: Callable[[Any], pd.DataFrame], doing: str) -> File:
+    """Have the workers write what `work` makes of each partition of a frame, or of each excerpt of a sample."""
+    parts = ParquetParts.of(table if isinstance(table, PartitionedFrame) else table.file)
+    table.gather(partial(_write_part, parts, work), doing)
+    return parts
+
+
+def _write_part(parts: ParquetParts, work: Callable[[Any], pd.DataFrame], rows: Any) -> None:
+    parts.write((rows if isinstance(rows, Partition) else rows.partition).number, work(rows))
 
 
 def write_parquet(frame: pd.DataFrame, file: IO[bytes]) -> None:

@@ -18,7 +18,7 @@ from filelock import FileLock
 
 from ..errors import StoreError, SurvdiagError, refuse
 from ..io.opening import FRESH, cause_of, is_url
-from .files import File, write_parquet
+from .files import PART_COUNT, File, ParquetParts, part_name, write_parquet
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _CONTENDED = (409, 412)
@@ -96,6 +96,10 @@ def listing(folder: Path) -> dict[str, bool]:
 
 def write(path: Path, content: File) -> None:
     """Write a file and flush it. In object storage, bytes appear whole or not at all."""
+    if isinstance(content, ParquetParts):
+        for name in map(part_name, range(content.count)):
+            _link(content.folder / name, path / name)
+        path, content = path / PART_COUNT, b"%d\n" % content.count
     if is_remote(path) and isinstance(content, bytes):
         system, name = driver(path)
         system.pipe_file(name, content)
@@ -111,6 +115,21 @@ def write(path: Path, content: File) -> None:
         if not is_remote(path):
             file.flush()
             os.fsync(file.fileno())
+
+
+def _link(source: Path, target: Path) -> None:
+    """Give a file a second name in the same storage. It keeps its first, in case the step is tried again."""
+    if is_remote(source):
+        system, name = driver(source)
+        system.cp_file(name, driver(target)[1])
+        return
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        os.link(source, target)
+    except OSError:  # Some network shares have no hard links.
+        shutil.copyfile(source, target)
+    with target.open("r+b") as file:
+        os.fsync(file.fileno())
 
 
 def replace(path: Path, content: bytes) -> None:

@@ -2,12 +2,11 @@
 
 import errno
 import hashlib
-import io
 import json
 import re
 import secrets
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -16,11 +15,16 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..arrays import Bools
 from ..errors import StoreError, SurvdiagError
 from ..gate.reviews import Content
 from ..gate.rules import Verdict
 from ..io.opening import cause_of
+from ..partitioned.frames import PartitionedFrame
+from ..partitioned.running import Runner
+from ..partitioned.scratch import Scratch
 from .files import File
+from .partitioned_tables import REMEDY, StoredTable, in_step
 from .places import delete, exists, is_remote, listing, reaching, read, remove, write
 from .summary import FORMAT_VERSION, Summary
 
@@ -29,7 +33,6 @@ VANISHED, BLAMED, OWNER = "vanished.parquet", "blamed.parquet", "spec_name.json"
 STAGING = ".staging"
 ABANDONED_SECONDS = 24 * 3600
 _LASTING = (errno.ENOSPC, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOTDIR, errno.EEXIST)
-_REMEDY = "Restore the run. Or move it out of the store and, if its wave is released, gate that again or withdraw it."
 _WAVE_FOLDER = re.compile(r"[^\W_][\w.=-]*|=[\w.=-]*")
 _RESERVED = re.compile(rf"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|{re.escape(LEDGER)}.*", re.IGNORECASE)
 
@@ -61,7 +64,7 @@ class StoredRun:
 
     @cached_property
     def summary(self) -> Summary:
-        damaged = DamagedRunError(f"Cannot read the run {self.folder}. {_REMEDY}")
+        damaged = DamagedRunError(f"Cannot read the run {self.folder}. {REMEDY}")
         try:
             content = json.loads(self._read(SUMMARY))
             if content["format_version"] > FORMAT_VERSION:
@@ -95,11 +98,25 @@ class StoredRun:
             return exists(self.folder / name)
 
     def table(self, name: str, columns: list[str] | None = None) -> pd.DataFrame:
-        source = io.BytesIO(self._read(name)) if is_remote(self.folder) else self.folder / name
-        try:
-            return pd.read_parquet(source, columns=columns)
-        except (OSError, ValueError):
-            raise StoreError(f"Cannot read {self.folder / name}. {_REMEDY}") from None
+        return StoredTable.at(self.folder / name).whole(columns)
+
+    def blocks(self, name: str, columns: Sequence[str] | None = None) -> Iterator[pd.DataFrame]:
+        """Yield a table of any length some rows at a time, under their numbers in it, from 0."""
+        return StoredTable.at(self.folder / name).blocks(columns)
+
+    def rows(
+        self, name: str, chosen: Callable[[pd.DataFrame], Bools | pd.Series], columns: Sequence[str] | None = None
+    ) -> pd.DataFrame:
+        """Return the rows that are `chosen` in each of a table's `blocks`."""
+        return pd.concat([block[chosen(block)] for block in self.blocks(name, columns)])
+
+    def partitions(self, names: Sequence[str], rows: int, runner: Runner, scratch: Scratch) -> PartitionedFrame:
+        """Return the first table in partitions, and the others beside it under their names. Nothing is copied."""
+        cut = in_step([StoredTable.at(self.folder / name) for name in names], rows)
+        first, *others = (PartitionedFrame.of(parts, runner, scratch) for parts in cut)
+        for name, other in zip(names[1:], others, strict=True):
+            first = first.with_beside(name, other)
+        return first
 
     def values(self) -> pd.DataFrame:
         """Return the model variables and weights that the run saw, by unit id."""
