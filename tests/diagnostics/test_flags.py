@@ -31,7 +31,7 @@ def test_no_cutoff_flags_much_of_pure_noise(design):
     rates = []
     for seed in range(6):
         fit = survdiag.fit("y ~ a + b", noise(seed), DESIGNS[design])
-        rates.append({check.name: check.flagged.mean() for f in FAMILIES for check in family(f.name, fit).checks})
+        rates.append({name: marks.mean() for f in FAMILIES for name, marks in family(f.name, fit).flags.items()})
     mean = pd.DataFrame(rates).mean()
     assert (len(mean), list(mean.index[mean > 0.07])) == (26, [])
     assert mean["conditional_bias"] < 0.04
