@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from ..design.sample import Sample, bind
 from ..design.variance import Cells
 from ..errors import InputError, Problems, require_columns
 from ..regression.model import ASSESSED, NOT_ASSESSED
-from .completed import Completed, Part
+from .completed import Completed, Estimated, Part
 from .crossing import ALL, Crossing, crossings
 from .definition import Definition, Interval, Statistic
 from .lines import lines
@@ -41,7 +41,7 @@ class Block(NamedTuple):
     crossing: Crossing
     cells: Cells
     start: int
-    completed: Completed
+    completed: Estimated
 
     @property
     def lines(self) -> slice:
@@ -60,6 +60,7 @@ class Estimate:
     sample: Sample
     variables: list[Variable]
     crossings: list[Crossing]
+    _robust: dict[Variable, Robust] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, definition: Definition, sample: Sample) -> "Estimate":
@@ -72,8 +73,8 @@ class Estimate:
                 _ = variable.in_each, variable.series
         problems.raise_any()
         result = cls(definition, sample, variables, crossings(sample, by, margins=definition.margins))
-        if definition.robust:
-            _ = result._robust  # A design that gives no robust total is refused here, not when the table is read.
+        for variable in variables if definition.robust else ():
+            result.robust(variable)  # A design that gives no robust total is refused here, not when the table is read.
         return result
 
     @cached_property
@@ -81,11 +82,30 @@ class Estimate:
         blocks, start = [], 0
         for variable in self.variables:
             cells = [crossing.cells(variable.model.rows) for crossing in self.crossings]
-            for key, series in variable.series.items():
+            for key in variable.series:
                 for crossing, own in zip(self.crossings, cells, strict=True):
-                    blocks.append(Block(variable, key, series, crossing, own, start, variable.completed(key, crossing)))
+                    blocks.append(self._block(variable, key, crossing, own, start))
                     start += len(crossing.labels)
         return blocks
+
+    def _block(
+        self, variable: Variable, key: str | float | None, crossing: Crossing, cells: Cells, start: int
+    ) -> Block:
+        return Block(variable, key, variable.series[key], crossing, cells, start, variable.completed(key, crossing))
+
+    def whole(self, variable: Variable, key: str | float | None) -> Block:
+        """Return a series with its whole domain as the first cell. It has no line in the table."""
+        crossing = Crossing.of(self.sample.frame, ())
+        return self._block(variable, key, crossing, crossing.cells(variable.model.rows), 0)
+
+    @property
+    def with_units(self) -> list[Variable]:
+        """The variables for which the file has any unit."""
+        return [variable for variable in self.variables if len(variable.model.rows)]
+
+    @property
+    def is_census(self) -> bool:
+        return bool(self.sample.certain[self.assessed].all())
 
     @cached_property
     def labels(self) -> pd.DataFrame:
@@ -110,16 +130,20 @@ class Estimate:
             counted = degrees.setdefault((block.variable, block.crossing.by), cache(block.completed.design_degrees))
             part = lines(block.completed, definition.interval, counted)
             if definition.robust:
-                part |= self._robust[block.variable].figures(block.completed)
+                part |= self.robust_figures(block)
             if definition.quality:
                 part |= marks(definition.quality, block.completed, part["estimate"], part["std_error"])
             parts.append(part)
         return pd.DataFrame({name: np.concatenate([part[name][:-1] for part in parts]) for name in parts[0]})
 
-    @cached_property
-    def _robust(self) -> dict[Variable, Robust]:
-        finest = [block for block in self.blocks if self.definition.robust and block.crossing is self.crossings[0]]
-        return {block.variable: Robust.of(block.completed, margins=self.definition.margins) for block in finest}
+    def robust(self, variable: Variable) -> Robust:
+        if variable not in self._robust:
+            finest = next(block for block in self.blocks if block.variable is variable)
+            self._robust[variable] = Robust.of(_completed(finest), margins=self.definition.margins)
+        return self._robust[variable]
+
+    def robust_figures(self, block: Block) -> dict[str, Floats]:
+        return self.robust(block.variable).figures(_completed(block))
 
     @property
     def published(self) -> pd.DataFrame:
@@ -153,7 +177,7 @@ class Estimate:
         status = pd.Categorical.from_codes((~assessed).astype(np.int8), pd.Index([ASSESSED, NOT_ASSESSED]))
         exclusion = self.variables[0].model.exclusion.copy()
         exclusion[assessed] = ""
-        table = {"unit_id": ids.array, "row": np.arange(1, len(ids) + 1), "status": status, "exclusion": exclusion}
+        table = {"unit_id": ids.array, "row": self.sample.positions + 1, "status": status, "exclusion": exclusion}
         return pd.DataFrame(table | columns, index=ids, copy=False)
 
     @cached_property
@@ -167,11 +191,15 @@ class Estimate:
     def unit_columns(self) -> Iterator[tuple[str, Floats]]:
         for block in self.blocks:
             suffix = self.suffix(block)
-            yield "effect" + suffix, block.completed.by_unit(lambda part: part.series.effects(part.cells))
-            yield "conditional_bias" + suffix, block.completed.by_unit(_conditional_bias)
-        for variable, robust in self._robust.items():
-            columns, suffix = robust.unit_columns(), f":{variable.name}" * (len(self.variables) > 1)
+            yield from zip(("effect" + suffix, "conditional_bias" + suffix), self._influence(block), strict=True)
+        for variable in self.variables if self.definition.robust else ():
+            columns, suffix = self.robust(variable).unit_columns(), f":{variable.name}" * (len(self.variables) > 1)
             yield from ((name + suffix, columns[name]) for name in ("winsorised_value", "robust_weight"))
+
+    def _influence(self, block: Block) -> tuple[Floats, Floats]:
+        """Return each row's effect on its cell, and its conditional bias."""
+        by_unit = _completed(block).by_unit
+        return by_unit(lambda part: part.series.effects(part.cells)), by_unit(_conditional_bias)
 
     def suffix(self, block: Block) -> str:
         """Tell a block's unit columns from the others', as in ":sales:region" for one variable in one margin."""
@@ -191,6 +219,11 @@ class Estimate:
 
     def _repr_html_(self) -> str:
         return self.table.to_html(index=False, max_rows=60)
+
+
+def _completed(block: Block) -> Completed:
+    assert isinstance(block.completed, Completed)
+    return block.completed
 
 
 def _conditional_bias(part: Part) -> Floats:

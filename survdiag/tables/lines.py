@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats, divide
 from . import intervals
-from .completed import Completed
+from .completed import Estimated
 from .definition import Interval
 
 _ROUNDING = 1e-10
@@ -25,7 +25,7 @@ class CellOutcome(StrEnum):
     NO_VARIANCE = "no_variance"
 
 
-def measured(completed: Completed) -> tuple[Floats, Floats]:
+def measured(completed: Estimated) -> tuple[Floats, Floats]:
     """Return each cell's estimate and standard error.
 
     Within one PSU there is no spread to measure. A total's error is still that of whether the PSU was drawn.
@@ -33,23 +33,23 @@ def measured(completed: Completed) -> tuple[Floats, Floats]:
     combined = completed.combined
     flat = ~(np.sqrt(combined.within) > _ROUNDING * np.abs(combined.estimate))
     unmeasured = (completed.psus == 1) & ((completed.statistic != "total") | flat)
-    if completed.parts[0].sample.has_later_stages:
+    if completed.has_later_stages:
         unmeasured &= (completed.sizes == 1) | flat
     return combined.estimate, np.where(unmeasured, np.nan, combined.std_error)
 
 
-def lines(completed: Completed, interval: Interval | None, design_degrees: Callable[[], Floats]) -> dict[str, Any]:
-    combined, n, parts, (estimate, error) = completed.combined, completed.sizes, completed.parts, measured(completed)
+def lines(completed: Estimated, interval: Interval | None, design_degrees: Callable[[], Floats]) -> dict[str, Any]:
+    combined, n, (estimate, error) = completed.combined, completed.sizes, measured(completed)
     kinds = {
         CellOutcome.EMPTY: n == 0,
-        CellOutcome.SOMETIMES_EMPTY: np.isnan(estimate) & np.any([part.cells.sizes == 0 for part in parts], axis=0),
+        CellOutcome.SOMETIMES_EMPTY: np.isnan(estimate) & completed.sometimes_empty,
         CellOutcome.ZERO_DENOMINATOR: np.isnan(estimate),
         CellOutcome.ONE_UNIT: n == 1,
         CellOutcome.SINGLE_PSU: completed.psus == 1,
         CellOutcome.NO_VARIANCE: np.isnan(error),
     }
     ends, imputed = completed.figures[0][2:], {}
-    if len(parts) > 1:
+    if combined.m > 1:
         degrees = combined.degrees(design_degrees())
         margin = np.where(error == 0, 0, intervals.critical_t(degrees) * error)
         ends = estimate - margin, estimate + margin
@@ -72,13 +72,8 @@ def lines(completed: Completed, interval: Interval | None, design_degrees: Calla
     }
 
 
-def _of_shares(completed: Completed, interval: Interval | None, degrees: Floats) -> tuple[Floats, Floats]:
-    """A combined share's logit is linearized, since an imputation that has no case has no logit."""
+def _of_shares(completed: Estimated, interval: Interval | None, degrees: Floats) -> tuple[Floats, Floats]:
     share, error = completed.combined.estimate, completed.combined.std_error
     if interval == "beta":
         return intervals.beta_interval(share, error, degrees, completed.sizes)
-    series, cells, rows, _ = completed.parts[0]
-    if len(completed.parts) > 1 or not len(rows):
-        return intervals.logit_interval(share, divide(error, share * (1 - share)), degrees)
-    variance = series.estimator.of_cell_logits(cells, series.weight * series.y, series.weight, error**2)
-    return intervals.logit_interval(share, np.sqrt(variance), degrees)
+    return intervals.logit_interval(share, completed.logit_errors(), degrees)

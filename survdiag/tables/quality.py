@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ..arrays import Bools, Floats, divide, sums
+from ..arrays import Bools, Floats, divide
 from ..errors import counted
-from .completed import Completed, Part
+from .completed import Estimated
 from .quality_rules import Quality
 
 OK, CAUTION, SUPPRESS = "ok", "caution", "suppress"
 _ROUNDING = 1e-12
 
 
-def marks(rules: Quality, completed: Completed, estimate: Floats, std_error: Floats) -> dict[str, np.ndarray]:
+def marks(rules: Quality, completed: Estimated, estimate: Floats, std_error: Floats) -> dict[str, np.ndarray]:
     """Mark each cell, with every reason for its mark."""
     suppress, caution = _broken(rules, completed, estimate, std_error)
     gone = np.any(list(suppress.values()), axis=0)
@@ -22,7 +22,7 @@ def marks(rules: Quality, completed: Completed, estimate: Floats, std_error: Flo
 
 
 def _broken(
-    rules: Quality, completed: Completed, estimate: Floats, std_error: Floats
+    rules: Quality, completed: Estimated, estimate: Floats, std_error: Floats
 ) -> tuple[dict[str, Bools], dict[str, Bools]]:
     known = ~np.isnan(estimate)
     suppress, caution = {"no estimate": ~known}, {}
@@ -36,16 +36,6 @@ def _broken(
         suppress[f"size: fewer than {counted(rules.min_n, 'unit')}"] = known & (completed.sizes < rules.min_n)
     if rules.dominance is not None:
         count, most = int(rules.dominance[0]), rules.dominance[1]
-        share = np.mean([_share_of_largest(part, count) for part in completed.parts], axis=0)
+        share = completed.share_of_largest(count)
         suppress[f"dominance: over {100 * most:g}% from {counted(count, 'unit')}"] = known & (share > most + _ROUNDING)
     return suppress, caution
-
-
-def _share_of_largest(part: Part, count: int) -> Floats:
-    """A unit counts by the size of its weighted value. In a proportion or a quantile it counts by its weight."""
-    series, cells = part.series, part.cells
-    size = series.weight if series.statistic in ("proportion", "quantile") else np.abs(series.weight * series.y)
-    order = np.lexsort((-size, cells.of))
-    cell = cells.of[order]
-    top = np.arange(len(cell)) - np.searchsorted(cell, cell) < count
-    return np.nan_to_num(divide(sums(cell[top], size[order][top], cells.count), cells.sums(size)))

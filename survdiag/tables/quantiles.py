@@ -32,8 +32,11 @@ class Distribution:
     def quantiles(self, q: Floats | float) -> Floats:
         """Return NaN for an empty cell, and for a share outside 0 to 1."""
         defined = (self.last >= self.first) & (q >= 0) & (q <= 1)
-        places = np.clip(self._place(self.start + np.nan_to_num(q)), self.first, self.last)
-        return np.where(defined, np.append(self.values, np.nan)[places], np.nan)
+        return np.where(defined, np.append(self.values, np.nan)[self.places(slice(None), np.nan_to_num(q))], np.nan)
+
+    def places(self, cells: Ints | slice, q: Floats | float) -> Ints:
+        """Return where in the order some cells reach a share."""
+        return np.clip(self._place(self.start[cells] + q), self.first[cells], self.last[cells])
 
     def without_each(self, cells: Cells, q: float) -> Floats:
         """Return the quantile of each unit's cell without that unit."""

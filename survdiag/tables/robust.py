@@ -89,8 +89,7 @@ def dominant(estimate: "Estimate", accepted: Callable[[str], Collection[str]]) -
             continue
         # A design without joint probabilities has no robust total. Only a table that asks for one is refused.
         with suppress(InputError):
-            robust = Robust.of(block.completed, margins=estimate.definition.margins)
-            units, cell = pd.DataFrame(robust.unit_columns()), block.crossing.cell
+            units, cell = pd.DataFrame(estimate.robust(block.variable).unit_columns()), block.crossing.cell
             cut = (units["robust_weight"] < units["weight"]) & (cell < len(block.crossing.labels))
             rows = np.flatnonzero(cut & ids.isin(list(chosen)))
             units, total = units.iloc[rows], block.completed.estimates[cell[rows]]
@@ -99,7 +98,7 @@ def dominant(estimate: "Estimate", accepted: Callable[[str], Collection[str]]) -
                 "figure": [block.words(own) for own in cell[rows].tolist()],
                 "share": divide(units["weight"] * units["value"], total),
                 "estimate": total,
-                "robust_estimate": robust.figures(block.completed)["robust_estimate"][cell[rows]],
+                "robust_estimate": estimate.robust_figures(block)["robust_estimate"][cell[rows]],
             }
             found += [units.assign(**columns)] * bool(len(rows))
     table = pd.concat(found) if found else pd.DataFrame()

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..columns import as_codes
 from ..design.declaration import as_names
 from ..design.sample import Sample
@@ -56,10 +56,15 @@ class Variable:
         return list(imputations.each(self._series, self.model.imputed)) if imputations else [self.series]
 
     @cached_property
+    def _coded(self) -> tuple[Ints, list[str]]:
+        return self.model.sample.cells((self.name,))
+
+    @cached_property
     def _levels(self) -> list[str]:
         sample = self.model.sample
         columns = [each.frame[self.name] for each in sample.completed] if sample.varies(self.name) else []
-        levels = as_codes(pd.concat([sample.frame[self.name], *columns]).drop_duplicates())[1]
+        every = pd.concat([sample.frame[self.name], *columns]).drop_duplicates() if columns else None
+        levels = (self._coded if every is None else as_codes(every))[1]
         if len(levels) > MOST_LEVELS:
             cause = f"it has {len(levels):,} levels, and a proportion may have {MOST_LEVELS}"
             raise refuse(cause, "Group its values, or estimate its mean.", self.name)
@@ -73,15 +78,15 @@ class Variable:
     def _series(self, model: Model) -> dict[str | float | None, Series]:
         definition, sample, rows = self.definition, model.sample, model.rows
         estimator = sample.estimator if len(rows) == len(sample.frame) else sample.estimator.restrict(rows)
-        ones = np.ones(len(rows))
+        ones, weight = np.ones(len(rows)), sample.weight[rows]
 
         def series(y: Floats, x: Floats = ones, q: float = np.nan) -> Series:
-            return Series(definition.statistic, y, x, sample.weight[rows], estimator, q)
+            return Series(definition.statistic, y, x, weight, estimator, q)
 
         if definition.statistic == "proportion":
-            codes, levels = as_codes(sample.frame[self.name])
-            own = {level: code for code, level in enumerate(levels)}
-            return {level: series(1.0 * (codes[rows] == own.get(level, len(own)))) for level in self._levels or [""]}
+            codes, levels = self._coded if model is self.model else sample.cells((self.name,))
+            held, own = codes[rows], {level: code for code, level in enumerate(levels)}
+            return {level: series(1.0 * (held == own.get(level, len(own)))) for level in self._levels or [""]}
         formula = model.formula
         y, *per = (factor_numbers(f, model.variables, rows) for f in (formula.outcome, *formula.factors))
         return {q: series(y, q=q) for q in definition.shares} or {None: series(y, per[0]) if per else series(y)}

@@ -15,7 +15,9 @@ from ..design.joint import JointProbabilities
 from ..design.sample import Sample
 from ..design.variance import Cells
 from ..errors import InputError, refuse
+from ..merging import Range
 from .completed import Part
+from .series import Series
 
 _AT_ONCE = 2**22
 _ROUNDING = 1e-12
@@ -28,35 +30,60 @@ class Winsorised(NamedTuple):
     threshold: Floats
 
 
+class Cut(NamedTuple):
+    """How each cell is winsorised. Its weighted values times its `sign` are cut above its `threshold`.
+
+    A total that is to rise has its lowest values raised, which mirrors the usual case.
+    """
+
+    sign: Floats
+    threshold: Floats
+
+    def applied(self, series: Series, cells: Cells) -> Winsorised:
+        sign = self.sign[cells.of]
+        excess = np.fmax(sign * (series.weight * series.y) - self.threshold[cells.of], 0)
+        return Winsorised(series.y - sign * cut_parts(series) * excess / series.weight, self.sign * self.threshold)
+
+
 def winsorised(part: Part, *, to_margin: bool) -> Winsorised:
     """Winsorise each cell to its robust total. With `to_margin`, they add up to the robust total of all cells."""
     series, cells, weighted = part.series, part.cells, part.series.weight * part.series.y
     if not len(weighted) or (part.sample.weight[part.sample.weight > 0] == 1).all():
         return Winsorised(series.y, np.full(cells.count, np.nan))
-    least, greatest = _extreme_biases(part, cells, weighted)
-    change: Floats = -(least + greatest) / 2
-    if to_margin:
-        whole = _extreme_biases(part, Cells(np.zeros(len(weighted), dtype=np.intp), 1), weighted)
-        change = _adding_up(change, float(-(whole[0] + whole[1])[0] / 2), np.maximum(greatest, -least))
-    change[np.abs(change) <= _ROUNDING * cells.sums(np.abs(weighted))] = 0
-    # A total that is to rise has its lowest values raised, which mirrors the usual case.
-    sign = np.where(change > 0, -1.0, 1.0)
-    # No weight can stand for another value than 0, and a unit stands for itself whatever its value.
-    part_cut = np.where(series.y != 0, np.maximum(1 - 1 / series.weight, 0), 0)
-    threshold = _thresholds(cells, sign[cells.of] * weighted, part_cut, np.abs(change))
-    excess = np.fmax(sign[cells.of] * weighted - threshold[cells.of], 0)
-    return Winsorised(series.y - sign[cells.of] * part_cut * excess / series.weight, sign * threshold)
+    whole = _extreme_biases(part, Cells(np.zeros(len(weighted), dtype=np.intp), 1), weighted) if to_margin else None
+    sign, amount = robust_changes(_extreme_biases(part, cells, weighted), whole, cells.sums(np.abs(weighted)))
+    threshold = thresholds(cells, sign[cells.of] * weighted, cut_parts(series), amount)
+    return Cut(sign, threshold).applied(series, cells)
+
+
+def robust_changes(biases: Range, whole: Range | None, size: Floats) -> tuple[Floats, Floats]:
+    """Return each cell's sign and the amount to cut, from its extreme biases and perhaps those of the `whole`."""
+    change: Floats = -(biases.least + biases.greatest) / 2
+    if whole is not None:
+        reach = np.maximum(biases.greatest, -biases.least)
+        change = _adding_up(change, float(-(whole.least + whole.greatest)[0] / 2), reach)
+    change[np.abs(change) <= _ROUNDING * size] = 0
+    return np.where(change > 0, -1.0, 1.0), np.abs(change)
+
+
+def cut_parts(series: Series) -> Floats:
+    """No weight can stand for another value than 0, and a unit stands for itself whatever its value."""
+    return np.where(series.y != 0, np.maximum(1 - 1 / series.weight, 0), 0)
+
+
+def no_robust_total(error: InputError) -> InputError:
+    cause, remedy = error.problems[0].cause, error.problems[0].remedy
+    return refuse(f"A robust total needs joint inclusion probabilities. {cause}", remedy)
 
 
 def _joint(sample: Sample) -> JointProbabilities:
     try:
         return sample.joint
     except InputError as error:
-        cause, remedy = error.problems[0].cause, error.problems[0].remedy
-        raise refuse(f"A robust total needs joint inclusion probabilities. {cause}", remedy) from None
+        raise no_robust_total(error) from None
 
 
-def _extreme_biases(part: Part, cells: Cells, weighted: Floats) -> tuple[Floats, Floats]:
+def _extreme_biases(part: Part, cells: Cells, weighted: Floats) -> Range:
     """Return each cell's least and greatest conditional bias, over the whole sample.
 
     A unit outside a cell has one too: by being drawn, it took a place from those inside.
@@ -77,11 +104,7 @@ def _extreme_biases(part: Part, cells: Cells, weighted: Floats) -> tuple[Floats,
             least[some] = np.minimum(least[some], bias.min(axis=0))
             greatest[some] = np.maximum(greatest[some], bias.max(axis=0))
     elsewhere = strata < len(joint.blocks)
-    least, greatest = (
-        np.where(elsewhere, np.minimum(least, 0), least),
-        np.where(elsewhere, np.fmax(greatest, 0), greatest),
-    )
-    return least, greatest
+    return Range(np.where(elsewhere, np.minimum(least, 0), least), np.where(elsewhere, np.fmax(greatest, 0), greatest))
 
 
 def _adding_up(change: Floats, wanted: float, reach: Floats) -> Floats:
@@ -97,7 +120,7 @@ def _adding_up(change: Floats, wanted: float, reach: Floats) -> Floats:
     return change + (wanted - change.sum()) * reach / reach.sum() if reach.any() else change
 
 
-def _thresholds(cells: Cells, values: Floats, part_cut: Floats, amount: Floats) -> Floats:
+def thresholds(cells: Cells, values: Floats, part_cut: Floats, amount: Floats) -> Floats:
     """Solve sum(part_cut * max(values - K, 0)) = amount in each cell, as Dalén and Tambay's winsorising does.
 
     Cutting only the j largest gives a K that is too low, but for the right j. So K is the greatest of them.

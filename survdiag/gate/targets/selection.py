@@ -52,7 +52,8 @@ class Exposure:
         outside = cells.of == cells.count - 1
         change[outside] = if_wrong[outside] = 0
         known = np.append(estimate, np.nan), std_error
-        figures = Figures.of_cells(block.words, series, cells, model.sample.certain[model.rows], rules, known)
+        extent = series.extent(cells, model.sample.certain[model.rows])
+        figures = Figures.of_cells(block.words, series.statistic, extent, rules, known)
         allowed = rules.warn_shift * figures.length * np.sqrt(np.maximum(figures.n / ORDINARY_SAMPLE, 1))
         score = np.nan_to_num(divide(np.abs(scores.outlying[model.rows] * if_wrong), figures.size[cells.of]), posinf=1)
         error = scores.probability[model.rows] * change

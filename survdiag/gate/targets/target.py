@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Bools, Floats, Ints, divide, largest
-from ...design.variance import Cells
-from ...tables.completed import Completed
-from ...tables.series import Series
+from ...tables.completed import Estimated
+from ...tables.definition import Statistic
+from ...tables.series import Extent
 from ..constants import BY_CHANCE, FEW_UNITS, ROUNDING
 from ..harm import Change, Harm
 from ..policy import share_of_a_figure
@@ -60,28 +60,23 @@ class Figures:
     def of_cells(
         cls,
         words: Callable[[int], str],
-        series: Series,
-        cells: Cells,
-        certain: Bools,
+        statistic: Statistic,
+        extent: Extent,
         rules: GateRules,
         known: tuple[Floats, Floats],
     ) -> "Figures":
         """A census has no sampling error, and a few units give no reliable one. There a share of the cell serves."""
-        estimate, error = known
-        size = np.ones(cells.count) if series.statistic == "proportion" else _magnitude(series, cells)
-        amounts = series.weight * (np.abs(series.y) if series.statistic in ("total", "ratio") else 1)
-        enumerated = np.nan_to_num(divide(cells.sums(amounts * certain), cells.sums(amounts)))
-        sampled = cells.sums(1.0 * ~certain) > 0
+        (estimate, error), size, sampled = known, extent.size(statistic), extent.sampled > 0
         error = np.where(sampled, np.nan_to_num(error), 0)
-        unreliable = (cells.sizes < FEW_UNITS) | (error <= ROUNDING * size)
-        floor = share_of_a_figure(rules) * size * np.where(unreliable, 1, enumerated)
-        return cls(words, estimate, np.maximum(error, floor), floor > error, size, cells.sizes, sampled)
+        unreliable = (extent.n < FEW_UNITS) | (error <= ROUNDING * size)
+        floor = share_of_a_figure(rules) * size * np.where(unreliable, 1, extent.certain_share(statistic))
+        return cls(words, estimate, np.maximum(error, floor), floor > error, size, extent.n, sampled)
 
     @classmethod
-    def of_completed(cls, words: Callable[[int], str], completed: Completed, rules: GateRules) -> "Figures":
+    def of_completed(cls, words: Callable[[int], str], completed: Estimated, rules: GateRules) -> "Figures":
         """Measure a change against the standard error that is published, which under imputation is the combined one."""
         known = completed.combined.estimate, completed.combined.std_error
-        each = [cls.of_cells(words, p.series, p.cells, p.sample.certain[p.rows], rules, known) for p in completed.parts]
+        each = [cls.of_cells(words, completed.statistic, extent, rules, known) for extent in completed.extents]
         # An imputation may leave a cell empty, and then says nothing of its size.
         length, size = (np.max([getattr(own, name) for own in each], axis=0) for name in ("length", "size"))
         return replace(each[0], length=length, size=size, n=completed.sizes, sampled=completed.sampled)
@@ -114,12 +109,6 @@ class Figures:
             )
             for k in chosen[shift[chosen] > 0].tolist()
         ]
-
-
-def _magnitude(series: Series, cells: Cells) -> Floats:
-    """Return the estimate as it would be if no values cancelled. For a quantile, return the mean's."""
-    statistic = "mean" if series.statistic == "quantile" else series.statistic
-    return np.nan_to_num(replace(series, statistic=statistic, y=np.abs(series.y), x=np.abs(series.x)).estimates(cells))
 
 
 def largest_first(changes: Iterable[Change]) -> tuple[Change, ...]:
