@@ -10,6 +10,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
+from . import whole
 from .arrays import Floats, Ints
 from .columns import as_numbers, as_text, blanks, is_number
 from .errors import InputError, Problem
@@ -93,8 +94,12 @@ def looks_like_dates(column: pd.Series) -> bool:
     """Say whether a column's first cells are dates. Bare digits count only where they are used as dates."""
     if is_number(column):
         return False
-    first = as_text(column.dropna().head(_SAMPLED))
-    return len(first) > 0 and all(not text.strip().isdigit() and readings(text) for text in first)
+    first = _first_cells(column)
+    return whole.agreed(len(first) > 0 and all(not text.strip().isdigit() and readings(text) for text in first))
+
+
+def _first_cells(column: pd.Series) -> pd.Series:
+    return whole.head(as_text(column.dropna().head(_SAMPLED)), _SAMPLED)
 
 
 def could_be_a_code(text: str) -> bool:
@@ -104,41 +109,41 @@ def could_be_a_code(text: str) -> bool:
 
 def surely_dates(column: pd.Series) -> bool:
     """Say whether a column is dates even where nothing uses it as such."""
-    return looks_like_dates(column) and not any(map(could_be_a_code, as_text(column.dropna().head(_SAMPLED))))
+    return looks_like_dates(column) and not whole.agreed(any(map(could_be_a_code, _first_cells(column))))
 
 
 def as_dates(column: pd.Series, spelling: Spelling | None = None) -> pd.Series:
     """Return a column as ISO text. It is refused if a cell is no date, or if day and month cannot be told apart."""
     codes, distinct = pd.factorize(as_text(column).mask(blanks(column)))
-    if distinct.str.fullmatch(_ISO_MONTH.pattern).all():
+    if whole.every(distinct.str.fullmatch(_ISO_MONTH.pattern)):
         return as_text(column)
-    if distinct.str.fullmatch(r"-?[0-9]{1,7}(\.[0-9]+)?").all():
+    if whole.every(distinct.str.fullmatch(r"-?[0-9]{1,7}(\.[0-9]+)?")):
         return _from_serials(column, spelling)
     meanings = [readings(text) for text in distinct]
     orders = [spelling] if spelling in ("day_first", "month_first") else ["day_first", "month_first"]
-    order = max(orders, key=lambda order: sum(order in meaning for meaning in meanings))
-    if stray := [code for code, meaning in enumerate(meanings) if order not in meaning]:
-        remedy = "Correct it, or declare it in missing_codes. All cells must put day and month in one order."
-        raise _refusal(column, codes, stray, "a cell is not a date like the others", remedy)
-    if all(other in meaning for meaning in meanings for other in orders):
+    telling = {order: distinct[[list(meaning) == [order] for meaning in meanings]].to_series() for order in orders}
+    order = whole.agreed(max(orders, key=lambda order: len(whole.distinct(telling[order]))))
+    remedy = "Correct it, or declare it in missing_codes. All cells must put day and month in one order."
+    stray = [code for code, meaning in enumerate(meanings) if order not in meaning]
+    _refuse_any(column, codes, stray, "a cell is not a date like the others", remedy)
+    if whole.every(all(other in meaning for meaning in meanings for other in orders)):
         unclear = [code for code, meaning in enumerate(meanings) if len({meaning[other] for other in orders}) > 1]
-        if unclear:
-            remedy = 'Set dates = "day_first" or dates = "month_first", or write them as in 2026-03-01.'
-            raise _refusal(column, codes, unclear, "day and month cannot be told apart", remedy)
+        remedy = 'Set dates = "day_first" or dates = "month_first", or write them as in 2026-03-01.'
+        _refuse_any(column, codes, unclear, "day and month cannot be told apart", remedy)
     texts = pd.array([written(meaning[order]) for meaning in meanings], dtype="str")
     return pd.Series(texts.take(codes, allow_fill=True), index=column.index, name=column.name)
 
 
-def _refusal(column: pd.Series, codes: np.ndarray, faulty: Iterable[int], cause: str, remedy: str) -> InputError:
+def _refuse_any(column: pd.Series, codes: np.ndarray, faulty: Iterable[int], cause: str, remedy: str) -> None:
     rows = np.flatnonzero(np.isin(codes, list(faulty)))
-    return InputError(Problem.at(rows, cause, remedy, str(column.name), as_text(column.iloc[rows])))
+    whole.refuse_any(rows, cause, remedy, str(column.name), as_text(column.iloc[rows]))
 
 
 def _from_serials(column: pd.Series, spelling: Spelling | None) -> pd.Series:
     days = as_numbers(column)
     known = days[~np.isnan(days)]
     usual = ((known >= _SURELY_EXCEL) & (known <= _LAST_SERIAL)) | (np.floor(known) == _EXCELS_LAST_DAY)
-    if spelling not in ("excel", "sas") and not usual.all():
+    if spelling not in ("excel", "sas") and not whole.every(usual):
         remedy = 'Set dates = "excel" for days since 1900, or dates = "sas" for days since 1960, as in Stata.'
         raise InputError(Problem("it is used as a date, and holds numbers", remedy, str(column.name)))
     return from_counts(column, DAY_ZERO if spelling == "sas" else EXCEL_ZERO, SECONDS_A_DAY)
@@ -150,11 +155,9 @@ def from_counts(column: pd.Series, origin: datetime, seconds_each: float) -> pd.
         seconds = np.round(as_numbers(column) * seconds_each)
     earliest, latest = ((end - origin).total_seconds() for end in (datetime.min, datetime.max.replace(microsecond=0)))
     # The calendar's last millisecond, a usual way to say "still open", rounds to the second after it.
-    if len(rows := np.flatnonzero((seconds < earliest) | (seconds > latest + 1))):
-        remedy = "Correct it, or declare it in missing_codes."
-        raise InputError(
-            Problem.at(rows, "a date is outside the calendar", remedy, str(column.name), column.iloc[rows])
-        )
+    rows = np.flatnonzero((seconds < earliest) | (seconds > latest + 1))
+    remedy = "Correct it, or declare it in missing_codes."
+    whole.refuse_any(rows, "a date is outside the calendar", remedy, str(column.name), column.iloc[rows])
     codes, distinct = pd.factorize(np.minimum(seconds, latest))
     texts = pd.array([written(origin + timedelta(seconds=value)) for value in distinct], dtype="str")
     return pd.Series(texts.take(codes, allow_fill=True), index=column.index, name=column.name)

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from .. import whole
 from ..columns import EXACT_WHOLE_NUMBERS, as_numbers
-from ..errors import InputError, Problem, counted
+from ..errors import counted
 from ..precision import narrow_type
 
 _AS_TEXT = "Export it again from its source as text, without opening it in a spreadsheet."
@@ -21,45 +22,46 @@ def require_exact(name: str, column: pd.Series) -> None:
     """Refuse codes that are too long for the floats that hold them."""
     kind = narrow_type(column)
     limit = EXACT_WHOLE_NUMBERS if kind is None else 2.0 ** (np.finfo(kind).nmant + 1)
-    numbers = np.abs(as_numbers(column))
-    if len(rounded := np.flatnonzero(numbers > limit)):
-        cause = "its stored type holds fewer digits than it has, so its last digits are lost"
-        raise InputError(Problem.at(rounded, cause, "Export it again as text, or in Stata as long or double.", name))
+    rounded = np.flatnonzero(np.abs(as_numbers(column)) > limit)
+    cause = "its stored type holds fewer digits than it has, so its last digits are lost"
+    whole.refuse_any(rounded, cause, "Export it again as text, or in Stata as long or double.", name)
 
 
 def require_all_digits(name: str, text: pd.Series, *, is_key: bool) -> None:
     """Refuse codes in scientific notation. R writes 100000 as 1e+05 and loses nothing, so that is let through."""
-    if not (marked := text.str.contains("+", regex=False)).any():
+    if not whole.some(marked := text.str.contains("+", regex=False)):
         return
     cells = text[marked][text[marked].str.fullmatch(_SCIENTIFIC)]
     exponent, digits = cells.str[-2:].astype(int), cells.str.count("[0-9]") - 2
-    in_full = text[text.str.fullmatch("[0-9]+")].str.len()
+    in_full = whole.agreed(whole.total(frozenset(text[text.str.fullmatch("[0-9]+")].str.len().unique())))
     by_r = cells.str.fullmatch(r"[1-9](\.[0-9]*[1-9])?e.*") & ((digits <= 2) | (exponent + 1).isin(in_full))
     lost = (digits <= exponent) & ~by_r & (is_key | (exponent >= _SPREADSHEET_EXPONENT))
-    if lost.any():
-        cause = "a code is in scientific notation, so its last digits are lost"
-        raise InputError(Problem.at(cells.index[lost], cause, _AS_TEXT, name, cells[lost]))
+    cause = "a code is in scientific notation, so its last digits are lost"
+    whole.refuse_any(cells.index[lost], cause, _AS_TEXT, name, cells[lost])
 
 
 def zeroed_digits(name: str, text: pd.Series) -> list[str]:
     long = text[text.str.len() > _SPREADSHEET_DIGITS]
-    zeroed = len(long) >= _FEWEST_ALIKE and long.str.fullmatch(f"[1-9][0-9]{{{_SPREADSHEET_DIGITS - 1}}}0+").all()
-    if not zeroed or long.str[_SPREADSHEET_DIGITS - 1].nunique() < 2:
+    zeroed = bool(long.str.fullmatch(f"[1-9][0-9]{{{_SPREADSHEET_DIGITS - 1}}}0+").all())
+    last = set(long.str[_SPREADSHEET_DIGITS - 1].unique()) if zeroed else set()
+    count, any_intact, last_digits = whole.total((len(long), not zeroed, last))
+    if count < _FEWEST_ALIKE or any_intact or len(last_digits) < 2:
         return []
     return [f"{name}: every long code has only zeros after its 15th digit, as a spreadsheet leaves it. {_AS_TEXT}"]
 
 
 def codes_made_dates(name: str, text: pd.Series) -> list[str]:
     """A spreadsheet turns the size class 10-19 into Oct-19, and leaves 20-49 as it is."""
-    if text.head(2 * _MOST_CLASSES).nunique() > _MOST_CLASSES:
+    if whole.agreed(whole.head(text, 2 * _MOST_CLASSES).nunique() > _MOST_CLASSES):
         return []
     levels = text.drop_duplicates().dropna()
-    dates = levels[levels.str.fullmatch(_MADE_A_DATE)]
-    if dates.empty or not levels.str.fullmatch(_NUMBERED_CODE).any():
+    dates = whole.total(set(levels[levels.str.fullmatch(_MADE_A_DATE)]))
+    if not whole.total(bool(levels.str.fullmatch(_NUMBERED_CODE).any())) or not dates:
         return []
     return [f"{name}: a spreadsheet seems to have turned {counted(len(dates), 'code')} into dates. {_AS_TEXT}"]
 
 
 def require_no_nul(name: str, column: pd.Series) -> None:
-    if column.dtype == "str" and len(rows := np.flatnonzero(column.str.contains("\0", regex=False))):
-        raise InputError(Problem.at(rows, "a cell holds a NUL byte", "Correct it, or export the file again.", name))
+    if column.dtype == "str":
+        rows = np.flatnonzero(column.str.contains("\0", regex=False))
+        whole.refuse_any(rows, "a cell holds a NUL byte", "Correct it, or export the file again.", name)

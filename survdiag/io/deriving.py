@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from .. import whole
 from ..arrays import Bools, any_of
 from ..columns import as_text, blanks
 from ..errors import InputError, Problem, counted, nearest, refuse
@@ -59,7 +60,8 @@ class Derivations:
                 cause = f"data.derive.{name} uses it, and it is not in the file"
                 raise refuse(cause, nearest(column, table.names, "Check its spelling."), column)
             try:
-                derived = narrowest(expression.values(frame))
+                with whole.about(name):
+                    derived = narrowest(expression.values(frame))
             except InputError as error:
                 raise InputError(*(_within(name, problem) for problem in error.problems)) from None
             notes.append(_note(name, expression, frame.get(name), derived, name in table.header))
@@ -79,7 +81,7 @@ def _note(name: str, expression: Expression, before: pd.Series | None, after: pd
     note = f"{name}: derived as {expression.text}"
     if before is None:
         return f"{note}, in place of the file's column." if in_file else f"{note}."
-    changed = int((as_text(before).fillna("") != as_text(after).fillna("")).sum())
+    changed = whole.total(int((as_text(before).fillna("") != as_text(after).fillna("")).sum()))
     return f"{note}, which changed {counted(changed, 'value')}."
 
 

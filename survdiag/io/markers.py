@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from .. import whole
 from ..arrays import Floats
 from ..columns import blanks
 from ..errors import InputError, Problem
@@ -27,18 +28,19 @@ _MOST_LABEL_ROWS, _ROWS_BELOW, _FEWEST_BELOW = 3, 50, 5
 def none_may_be_zero(numbers: Floats) -> bool:
     """Among counts that start at 1, "None" is likely the answer 0. Beside a 0, it is Python's word for a blank."""
     known = numbers[~np.isnan(numbers)]
-    return bool(len(known) and known.min() == 1 and (known == np.floor(known)).all())
+    return whole.some(known == 1) and whole.every((known >= 1) & (known == np.floor(known)))
 
 
 def require_no_label_rows(
     columns: dict[str, pd.Series], missing: Sequence[str], ids: Sequence[str], *, typed: bool
 ) -> None:
     """Refuse first rows that have no number in the columns of numbers, and have words there or no id."""
-    if any(re.fullmatch(NUMBER_LIKE, str(column.iloc[0])) for column in columns.values()):
+    columns = {name: whole.head(column, _MOST_LABEL_ROWS + _ROWS_BELOW) for name, column in columns.items()}
+    if whole.is_partition() or any(re.fullmatch(NUMBER_LIKE, str(column.iloc[0])) for column in columns.values()):
         return
     numbers, words = {}, {}
     for name, column in columns.items():
-        text = ascii_numerals(column.head(_MOST_LABEL_ROWS + _ROWS_BELOW).astype("str").str.strip().str.lower())
+        text = ascii_numerals(column.astype("str").str.strip().str.lower())
         number = text.str.fullmatch(NUMBER_LIKE).to_numpy(dtype=bool)
         word = ~number & ~(text.isna() | text.isin(missing) | text.str.fullmatch(MISSING_NUMBER)).to_numpy(dtype=bool)
         if number[_MOST_LABEL_ROWS:].sum() >= _FEWEST_BELOW and not word[_MOST_LABEL_ROWS:].any():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from .. import whole
 from ..arrays import Floats
 from ..columns import as_text
 from ..errors import InputError, Problem, listed
@@ -35,13 +36,13 @@ def _ascii_character(character: str) -> str:
 
 def without_sign(name: str, column: pd.Series, missing_text: Sequence[str], notes: list[str]) -> pd.Series:
     """Strip a currency or per cent sign that every cell has. If only some have it, their units are in doubt."""
-    first = (str(cell).strip() for cell in column.dropna().head(_EVIDENCE_CELLS // 100))
+    first = (str(cell).strip() for cell in whole.head(column.dropna(), _EVIDENCE_CELLS // 100))
     found = next(filter(None, map(_SIGNED.fullmatch, first)), None)
-    if found is None:
+    if (sign := whole.agreed(found[1] or found[2] if found else None)) is None:
         return column
-    text, sign = as_text(column).str.strip(), found[1] or found[2]
+    text = as_text(column).str.strip()
     filled = text.str.contains("[0-9]") & ~text.str.lower().isin([word.lower() for word in missing_text])
-    if not text[filled].str.contains(sign, regex=False).all() or text.str.contains(rf"[A-Z]{re.escape(sign)}").any():
+    if whole.some((filled & ~text.str.contains(sign, regex=False)) | text.str.contains(rf"[A-Z]{re.escape(sign)}")):
         return column
     notes.append(f"{name}: the sign {sign} was dropped from every cell, and the numbers left as they are.")
     bare = text.str.replace(sign, "", regex=False).str.strip().str.replace(r"^([-+(]) +", r"\1", regex=True)
@@ -50,9 +51,9 @@ def without_sign(name: str, column: pd.Series, missing_text: Sequence[str], note
 
 def _pattern(decimal: str) -> str:
     mark, other = (r"\.", ",") if decimal == "." else (",", ".")
-    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_SPACES}][0-9]{{3}})+"
+    digits = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_SPACES}][0-9]{{3}})+"
     return (
-        rf"[-+\u2212]?(?:(?:(?:{whole})(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))".replace(
+        rf"[-+\u2212]?(?:(?:(?:{digits})(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))".replace(
             r"\u2212", "\u2212"
         )
     )
@@ -65,7 +66,17 @@ def infer_decimal(
 
     The columns in use are asked first, and then the first rows of all the others.
     """
-    marked = {name: _with_marks(column) for name, column in columns.items()}
+    marked = {name: whole.head(_with_marks(column), _EVIDENCE_CELLS) for name, column in columns.items()}
+    if decimal := whole.agreed(_evident_decimal(marked, preview, point_by_default, notes)):
+        return decimal
+    name, doubtful = next((n, hits) for n, c in marked.items() if len(hits := c[c.str.fullmatch(_pattern("."))]))
+    cause = "its separators could mark thousands or decimals, and nothing in the file says which"
+    raise InputError(Problem.at(doubtful.index, cause, 'Set decimal = "." or decimal = ",".', name, doubtful))
+
+
+def _evident_decimal(
+    marked: Mapping[str, pd.Series], preview: Sequence[str], point_by_default: bool, notes: list[str]
+) -> str | None:
     cells = pd.concat([pd.Series([], dtype="str"), *marked.values()])
     either = (cells.str.fullmatch(_pattern(".")) & cells.str.fullmatch(_pattern(","))).to_numpy()
     for evidence in (cells, _with_marks(pd.Series(preview, dtype="str").str.strip())):
@@ -79,11 +90,7 @@ def infer_decimal(
             return "." if lead > 0 else ","
         if not either.any():
             return "."
-    if point_by_default and not cells[either].str.contains(",").any():
-        return "."
-    name, doubtful = next((n, hits) for n, c in marked.items() if len(hits := c[c.str.fullmatch(_pattern("."))]))
-    cause = "its separators could mark thousands or decimals, and nothing in the file says which"
-    raise InputError(Problem.at(doubtful.index, cause, 'Set decimal = "." or decimal = ",".', name, doubtful))
+    return "." if point_by_default and not cells[either].str.contains(",").any() else None
 
 
 def _grouped(cells: pd.Series, mark: str) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from .. import whole
 from ..arrays import Floats
 from ..columns import EXACT_WHOLE_NUMBERS, as_numbers, as_text, is_number, mostly_numbers
 from ..dates import Spelling, as_dates, as_days, from_counts, looks_like_dates, surely_dates
@@ -79,7 +80,12 @@ class Tidier:
         column = self._with_digits(name, column, role, codes)
         if role not in (Role.ID, Role.CODE):
             column = self._with_dates(name, column.rename(name), role, epoch)
-        if levels is not None and column.dtype == "str" and role != Role.ID and column.dropna().isin(levels).all():
+        if (
+            levels is not None
+            and column.dtype == "str"
+            and role != Role.ID
+            and whole.every(column.dropna().isin(levels))
+        ):
             return column.astype(pd.CategoricalDtype(pd.Index(levels).unique()))
         return narrowest(column)
 
@@ -108,7 +114,7 @@ class Tidier:
             # Labels that are only grouped by can stay as they are written.
             with suppress(InputError):
                 before, column = column, as_dates(column, self.dates)
-                if not self.file.typed and not column.equals(before):
+                if not self.file.typed and whole.total(not column.equals(before)):
                     self.notes.append(f"{name}: read as dates, and written as in 2026-03-01.")
         return pd.Series(as_days(column)) if role == Role.NUMBER else column
 
@@ -116,28 +122,32 @@ class Tidier:
         """Among words, "NA" can be North America or Namibia. A typed file keeps it, and a text file is in doubt."""
         lowered, declared = text.str.lower(), [header_key(word) for word in ("", *codes) if isinstance(word, str)]
         text = text.mask(lowered.isin(declared))
-        if tuple(self.missing_text) == MISSING_TEXT and (marked := text.notna() & lowered.isin(UNANSWERED)).any():
+        if tuple(self.missing_text) == MISSING_TEXT:
+            marked = text.notna() & lowered.isin(UNANSWERED)
             self._note_missing(name, text[marked])
-            text = text.mask(marked)
+            text = text.mask(marked) if marked.any() else text
         missing = text.notna() & lowered.isin([header_key(word) for word in self.missing_text])
-        if role == Role.NUMBER or not missing.any() or tuple(self.missing_text) != MISSING_TEXT:
+        if role == Role.NUMBER or tuple(self.missing_text) != MISSING_TEXT or not whole.some(missing):
             return text.mask(missing)
         others = text[~missing].dropna()
-        if others.empty or others.str.fullmatch(NUMBER_LIKE).mean() > 0.5 or looks_like_dates(others):
+        count, numbers = whole.total((len(others), int(others.str.fullmatch(NUMBER_LIKE).sum())))
+        if whole.agreed(not count or 2 * numbers > count) or looks_like_dates(others):
             return text.mask(missing)
-        if self.file.typed and not others.str.lower().isin(["true", "false"]).all():
+        if self.file.typed and not whole.every(others.str.lower().isin(["true", "false"])):
             kept = missing & (text != ".")
+            texts = counted(whole.total(int(kept.sum())), "text")
             self.notes.append(
-                f"{name}: {counted(int(kept.sum()), 'text')} such as NA kept, since this format has blanks of its own. "
+                f"{name}: {texts} such as NA kept, since this format has blanks of its own. "
                 "To make them missing, set missing_text."
             )
             return text.mask(missing & ~kept)
         doubtful = text[missing & text.str.fullmatch("[A-Za-z]{2,3}")]
-        if len(doubtful) and _are_codes_like(others.drop_duplicates(), doubtful.iloc[0]):
+        count, first, levels = whole.total(len(doubtful)), whole.head(doubtful, 1), whole.distinct(others).index
+        if count and _are_codes_like(levels.to_series(), first.iloc[0]):
             self.file.warnings.append(
-                f"{name}: {doubtful.iloc[0]} was read as missing in {counted(len(doubtful), 'row')}, "
+                f"{name}: {first.iloc[0]} was read as missing in {counted(count, 'row')}, "
                 "but stands among other codes like it. "
-                f'If it is one, set missing_text = []. If not, set missing_text = ["{doubtful.iloc[0]}"].'
+                f'If it is one, set missing_text = []. If not, set missing_text = ["{first.iloc[0]}"].'
             )
         return text.mask(missing)
 
@@ -149,28 +159,24 @@ class Tidier:
         if role not in (Role.ID, Role.CODE) and looks_like_dates(present):
             return text
         if role in (Role.ID, Role.CODE):
-            return text.astype("Int64") if present.str.fullmatch(_CANONICAL_WHOLE).all() else text
-        if (
-            len(present)
-            and present.iloc[0].lower() in ("true", "false")
-            and present.str.lower().isin(["true", "false"]).all()
-        ):
+            return text.astype("Int64") if whole.every(present.str.fullmatch(_CANONICAL_WHOLE)) else text
+        if _are_truth_values(present):
             return (text.str.lower() == "true").astype("boolean").mask(text.isna())
         numbers = notation.parse(text, self.decimal)
         words = text[np.isnan(numbers)].dropna()
         markers = words[words.str.lower().str.fullmatch(MISSING_NUMBER)]
         words = words.drop(markers.index)
-        nones = markers[markers.str.lower() == NONE]
-        if words.empty and len(nones) and self._keeps_none(name, role, len(nones), numbers):
+        nones, wordless = markers[markers.str.lower() == NONE], not whole.some(len(words))
+        if wordless and whole.some(len(nones)) and self._keeps_none(name, role, whole.total(len(nones)), numbers):
             return self._one_spelling(name, text.mask(text.index.isin(markers.index.difference(nones.index))))
         # Codes stay text if numbers would lose something: a leading zero, a digit, or what tells 1.1 from 1.10.
-        as_written = role in (Role.CATEGORY, Role.OTHER) and bool(
-            present.str.match(r"0[0-9]|[0-9]{16}|[0-9]+[Ee][0-9]+$").any()
+        as_written = role in (Role.CATEGORY, Role.OTHER) and whole.some(
+            present.str.match(r"0[0-9]|[0-9]{16}|[0-9]+[Ee][0-9]+$")
         )
-        if role == Role.CATEGORY and words.empty and text[~np.isnan(numbers)].nunique() > pd.Series(numbers).nunique():
+        if role == Role.CATEGORY and wordless and self._are_equal_as_numbers(text[~np.isnan(numbers)]):
             self.notes.append(f"{name}: some codes are equal as numbers but written differently, and were kept apart.")
             as_written = True
-        if words.empty and not as_written and (role == Role.NUMBER or not np.isnan(numbers).all()):
+        if wordless and not as_written and (role == Role.NUMBER or not whole.every(np.isnan(numbers))):
             self._note_missing(name, markers)
             return pd.Series(numbers)
         if role == Role.NUMBER or (
@@ -181,10 +187,14 @@ class Tidier:
             return mixed
         return self._one_spelling(name, text)
 
+    def _are_equal_as_numbers(self, codes: pd.Series) -> bool:
+        numbers = notation.parse(whole.distinct(codes).index.to_series(), self.decimal)
+        return whole.agreed(len(np.unique(numbers)) < len(numbers))
+
     def _note_missing(self, name: str, markers: pd.Series) -> None:
-        if len(markers):
-            written = listed(sorted(markers.unique()), 3)
-            self.notes.append(f"{name}: {written} was read as missing in {counted(len(markers), 'row')}.")
+        count, written = whole.total((len(markers), set(markers.unique())))
+        if count:
+            self.notes.append(f"{name}: {listed(sorted(written), 3)} was read as missing in {counted(count, 'row')}.")
 
     def _keeps_none(self, name: str, role: Role, count: int, numbers: Floats) -> bool:
         """Say whether "None" among numbers is a level. Warn where it could as well be the other thing."""
@@ -216,17 +226,18 @@ class Tidier:
         """Give categories that differ only in case or spacing their commonest spelling."""
         if not self.fold_case:
             return text
-        counts = text.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+        counts = whole.distinct(text).sort_index().sort_values(ascending=False, kind="stable")
         usual: dict[str, str] = {}
-        spelling = {level: usual.setdefault(header_key(level), normalize("NFC", level)) for level in counts.index}
-        if list(spelling) == list(spelling.values()):
+        spelling = ((level, usual.setdefault(header_key(level), normalize("NFC", level))) for level in counts.index)
+        respelt = dict(whole.agreed(frozenset(pair for pair in spelling if pair[0] != pair[1])))
+        if not respelt:
             return text
-        changed = int(sum(counts[level] for level, chosen in spelling.items() if level != chosen))
+        changed = int(counts[counts.index.isin(list(respelt))].sum())
         self.notes.append(
             f"{name}: {counted(changed, 'value')} respelt to match others but for case, spacing or encoding. "
             "If they are distinct codes, set fold_case = false."
         )
-        return text.map(spelling).astype("str")
+        return text.mask(text.isin(list(respelt)), text.map(respelt).astype("str"))
 
     def _without_codes(self, name: str, column: pd.Series, codes: Sequence[float | str]) -> pd.Series:
         if not codes:
@@ -240,9 +251,16 @@ class Tidier:
         coded = values.isin(numbers)
         for fraction in numbers[numbers % 1 > 0]:
             coded |= nearly(as_numbers(values), fraction)
-        if coded.any():
-            self.notes.append(f"{name}: missing_codes made {counted(int(coded.sum()), 'value')} missing.")
-        return column.mask(coded)
+        if count := whole.total(int(coded.sum())):
+            self.notes.append(f"{name}: missing_codes made {counted(count, 'value')} missing.")
+        return (column.astype("boolean") if column.dtype == bool and whole.some(coded) else column).mask(coded)
+
+
+def _are_truth_values(present: pd.Series) -> bool:
+    """The first cell nearly always says that they are not."""
+    others = any(not cells.str.lower().isin(["true", "false"]).all() for cells in (present.head(1), present))
+    count, any_other = whole.total((len(present), others))
+    return whole.agreed(count > 0 and not any_other)
 
 
 def _are_codes_like(levels: pd.Series, text: str) -> bool:
@@ -258,10 +276,16 @@ def narrowest(column: pd.Series) -> pd.Series:
     """Store whole numbers as integers, so that a code reads 2 in every format and never 2.0."""
     if types.is_bool_dtype(column.dtype) or not is_number(column):
         return column
-    numbers = as_numbers(column)
-    known = numbers[~np.isnan(numbers)]
-    if (np.abs(known) >= EXACT_WHOLE_NUMBERS).any() and types.is_integer_dtype(column.dtype):
-        return column
-    if not ((known == np.floor(known)) & (np.abs(known) < EXACT_WHOLE_NUMBERS)).all():
-        return pd.Series(numbers)
-    return pd.Series(numbers).astype("int64" if len(known) == len(numbers) else "Int64")
+    numbers, integers = as_numbers(column), types.is_integer_dtype(column.dtype)
+    blank = np.isnan(numbers)
+    large = np.fmax.reduce(np.abs(numbers), initial=0) >= EXACT_WHOLE_NUMBERS
+    fractional = not integers and not ((numbers == np.floor(numbers)) | blank).all()
+    large, fractional, any_blank = whole.total((bool(large), fractional, bool(blank.any())))
+    match whole.agreed("as it is" if large and integers else "floats" if large or fractional else any_blank):
+        case "as it is":
+            return column
+        case "floats":
+            return pd.Series(numbers)
+        case True:
+            return pd.Series(pd.arrays.IntegerArray(np.where(blank, 0, numbers).astype(np.int64), blank))
+    return pd.Series(numbers.astype(np.int64))
