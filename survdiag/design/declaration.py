@@ -278,6 +278,16 @@ class Design:
         return self.replicates if isinstance(self.replicates, Replicates) else None
 
     @property
+    def is_replicated(self) -> bool:
+        """Whether its variances come from its replicates."""
+        return self.variance == "design" and self.replication is not None
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether its variances are those of the residuals from the calibration."""
+        return self.variance == "design" and self.replication is None and self.calibration is not None
+
+    @property
     def code_columns(self) -> tuple[str, ...]:
         return (*as_names(self.strata), *as_names(self.psu))
 

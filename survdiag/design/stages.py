@@ -1,5 +1,6 @@
 """The strata and clusters of each stage of sampling, numbered on all rows of the file."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,9 @@ from .declaration import Design, as_names
 
 _CENSUS = 1 - 1e-7
 _FPC_ROUNDING = 1e-6
+
+Fault = Callable[[Ints, str, str, str], Problem]
+"""Describes a problem in some rows of a frame, given those, the cause, the remedy and the column."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +48,13 @@ class Stage:
         return np.asarray((self.sampled == 1) & ~self.census)
 
 
-def build_stages(design: Design, frame: pd.DataFrame) -> tuple[tuple[Stage, ...], list[str]]:
-    """Return the stages, and a label for each first-stage stratum."""
+def build_stages(
+    design: Design, frame: pd.DataFrame, counts: Ints | None = None, fault: Fault = Problem.at
+) -> tuple[tuple[Stage, ...], list[str]]:
+    """Return the stages, and a label for each first-stage stratum.
+
+    With `counts`, each row stands for so many units. They are the clusters of a stage whose column the frame lacks.
+    """
     stratum, labels = crossed_codes(frame, as_names(design.strata))
     psus, fpcs = as_names(design.psu), as_names(design.fpc)
     certain = np.zeros(len(frame), dtype=bool)
@@ -53,18 +62,19 @@ def build_stages(design: Design, frame: pd.DataFrame) -> tuple[tuple[Stage, ...]
         certain = as_numbers(frame[design.certainty]) == 1
         if psus:
             cause, remedy = "the certainty flag varies within a PSU", "Mark all of a PSU's rows alike."
-            _constant(certain.astype(np.float64), _nest(stratum, frame[psus[0]]), design.certainty, cause, remedy)
+            if len(odd := _common(certain.astype(np.float64), _nest(stratum, frame[psus[0]]))[1]):
+                raise InputError(fault(odd, cause, remedy, design.certainty))
         stratum, kept = pd.factorize(2 * stratum + certain, sort=True)
         labels = [labels[code // 2] + (" (certainty)" if code % 2 else "") for code in kept]
     stages = []
     for depth in range(max(len(psus), 1)):
-        cluster = _nest(stratum, frame[psus[depth]]) if psus else None
+        cluster = _nest(stratum, frame[psus[depth]]) if psus and psus[depth] in frame else None
         parent = stratum if cluster is None else _last_in_group(stratum, cluster)
-        sampled = np.bincount(parent)
+        sampled = np.bincount(parent, counts if cluster is None else None).astype(np.intp, copy=False)
         take_all = certain if depth == 0 else np.zeros_like(certain)
         fraction: Floats = np.zeros(len(sampled))
         if depth < len(fpcs):
-            fraction = _fractions(frame[fpcs[depth]], stratum, sampled, take_all)
+            fraction = _fractions(frame[fpcs[depth]], stratum, sampled, take_all, fault)
         fraction[stratum[take_all]] = 1
         stages.append(Stage(cluster, parent, sampled, fraction))
         stratum = stratum if cluster is None else cluster
@@ -83,15 +93,13 @@ def _last_in_group(values: Ints, groups: Ints) -> Ints:
     return result
 
 
-def _constant(values: Floats, groups: Ints, column: str, cause: str, remedy: str) -> Floats:
-    """Return each group's one value, or refuse."""
+def _common(values: Floats, groups: Ints) -> tuple[Floats, Ints]:
+    """Return each group's last value, and the rows that differ from it."""
     common = values[_last_in_group(np.arange(len(values)), groups)]
-    if len(odd := np.flatnonzero(~np.isclose(values, common[groups], rtol=_FPC_ROUNDING, atol=0))):
-        raise InputError(Problem.at(odd, cause, remedy, column))
-    return common
+    return common, np.flatnonzero(~np.isclose(values, common[groups], rtol=_FPC_ROUNDING, atol=0))
 
 
-def _fractions(column: pd.Series, stratum: Ints, sampled: Ints, take_all: Bools) -> Floats:
+def _fractions(column: pd.Series, stratum: Ints, sampled: Ints, take_all: Bools, fault: Fault) -> Floats:
     """Turn an fpc column, of counts or of fractions, into each stratum's sampling fraction."""
     name, given = str(column.name), as_numbers(column)
     counts = (given[~take_all] > 1).any()
@@ -100,9 +108,12 @@ def _fractions(column: pd.Series, stratum: Ints, sampled: Ints, take_all: Bools)
     by_row = np.where(take_all, 1.0, sampled[stratum] / given if counts else given)
     if len(over := np.flatnonzero(by_row > 1 + _FPC_ROUNDING)):
         cause, remedy = "the population count is below the number sampled", "Count the stratum's population of PSUs."
-        raise InputError(Problem.at(over, cause, remedy, name))
-    cause, remedy = "the fpc varies within a stratum", "Give a stratum one value, or declare the strata."
-    return np.minimum(_constant(by_row, stratum, name, cause, remedy), 1.0)
+        raise InputError(fault(over, cause, remedy, name))
+    common, odd = _common(by_row, stratum)
+    if len(odd):
+        cause, remedy = "the fpc varies within a stratum", "Give a stratum one value, or declare the strata."
+        raise InputError(fault(odd, cause, remedy, name))
+    return np.minimum(common, 1.0)
 
 
 def refuse_lonely(stage: Stage, depth: int, column: str | None, labels: list[str]) -> None:

@@ -73,14 +73,19 @@ class VarianceEstimator(ABC):
 
     def of_cell_logits(self, cells: Cells, above: Floats, below: Floats, variance: Floats) -> Floats:
         """Return the variance of the logit of each cell's share, given that of the share."""
-        share = divide(cells.sums(above), cells.sums(below))
-        return divide(variance, (share * (1 - share)) ** 2)
+        return logit_variances(cells.sums(above), cells.sums(below), variance)
 
     def cell_degrees(self, cells: Cells) -> Ints:
         degrees = np.zeros(cells.count, dtype=np.intp)
         for cell, units in cells.occupied():
             degrees[cell] = self.restrict(units).degrees_of_freedom()
         return degrees
+
+
+def logit_variances(above: Floats, below: Floats, variance: Floats) -> Floats:
+    """Linearize the logits of shares, given their totals and their variances."""
+    share = divide(above, below)
+    return divide(variance, (share * (1 - share)) ** 2)
 
 
 def ratio_scores(cells: Cells, above: Floats, below: Floats) -> Floats:
