@@ -1,18 +1,24 @@
 """Array aliases, and the few array operations that every layer needs."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Array = TypeVar("Array", bound=NDArray[Any])
+Selection = slice | Ints
 
+ALL = slice(None)
 CACHE_ROWS = 4096
+# What follows from a model matrix with more cells than this is worked out when it is needed, and not kept.
+MOST_CELLS_HELD = 2**18
 _LONG_BLOCK = 8192
 
 
@@ -21,17 +27,63 @@ def blocks(length: int, size: int = CACHE_ROWS) -> Iterator[slice]:
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
 
 
-def by_blocks(length: int, statistics: Callable[[slice], Mapping[str, Floats]]) -> dict[str, Floats]:
+def by_blocks(length: int, statistics: Callable[[slice], Mapping[str, Array]]) -> dict[str, Array]:
     """Work out named columns a block of rows at a time, so that no intermediate value is as long as they are."""
-    columns: dict[str, Floats] = {}
+    columns: dict[str, Any] = {}
     for rows in blocks(max(length, 1), _LONG_BLOCK):
         found = statistics(rows)
-        # One large array gets large pages, which the system hands out far faster than many small ones.
-        columns = columns or dict(zip(found, np.empty((len(found), length)), strict=True))
+        columns = columns or _empty_like(found, length)
         for name, values in found.items():
             columns[name][rows] = values
         del found  # The next block then works in the same memory, which is still in cache.
     return columns
+
+
+def _empty_like(columns: Mapping[str, NDArray[Any]], length: int) -> dict[str, NDArray[Any]]:
+    """One large array for each type gets large pages, which the system hands out far faster than many small ones."""
+    kinds = Counter(values.dtype for values in columns.values())
+    room = {kind: iter(np.empty((count, length), kind)) for kind, count in kinds.items()}
+    return {name: next(room[values.dtype]) for name, values in columns.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Deferred:
+    """A tall matrix whose rows are worked out each time that they are read. `np.asarray` gives all of them."""
+
+    shape: tuple[int, int]
+    rows: Callable[[Selection], Floats]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: Selection) -> Floats:
+        return self.rows(rows)
+
+    def __matmul__(self, small: Floats) -> Floats:
+        return np.concatenate([self[rows] @ small for rows in blocks(len(self))])
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Floats:
+        whole = np.empty(self.shape, dtype, order="F")
+        for rows in blocks(len(self)):
+            whole[rows] = self[rows]
+        return whole
+
+
+Tall = Floats | Deferred
+
+
+def is_large(shape: tuple[int, ...]) -> bool:
+    return shape[0] * shape[1] > MOST_CELLS_HELD
+
+
+def deferred(shape: tuple[int, int], rows: Callable[[Selection], Floats]) -> Tall:
+    """Return the matrix that has these rows. A small one is worked out at once."""
+    return Deferred(shape, rows) if is_large(shape) else rows(ALL)
+
+
+def some_rows(matrix: Tall, positions: Ints) -> Tall:
+    """Do as `take_rows`, but without a copy if that would be large."""
+    return deferred((len(positions), matrix.shape[1]), lambda rows: take_rows(matrix, positions[rows]))
 
 
 def take(values: Array, positions: Ints) -> Array:
@@ -39,9 +91,9 @@ def take(values: Array, positions: Ints) -> Array:
     return values if len(positions) == len(values) else cast(Array, values.take(positions))
 
 
-def take_rows(matrix: Floats, rows: Ints) -> Floats:
+def take_rows(matrix: Tall, rows: Ints) -> Floats:
     """Select rows of a column-major matrix, and keep it column-major."""
-    return matrix.T.take(rows, axis=1).T
+    return matrix[rows] if isinstance(matrix, Deferred) else matrix.T.take(rows, axis=1).T
 
 
 def product(tall: Floats, small: Floats) -> Floats:
@@ -55,9 +107,24 @@ def row_dots(left: Floats, right: Floats) -> Floats:
     return dots
 
 
-def weighted_gram(matrix: Floats, weight: Floats) -> Floats:
+def row_squares(matrix: Tall) -> Floats:
+    """Return each row's sum of squares."""
+    parts = (matrix[rows] for rows in blocks(len(matrix))) if isinstance(matrix, Deferred) else [matrix]
+    return np.concatenate([row_dots(part, part) for part in parts])
+
+
+def weighted_totals(matrix: Tall, weight: Floats) -> Floats:
+    """Return `weight @ matrix`."""
+    totals: Floats = np.sum([weight[rows] @ matrix[rows] for rows in blocks(len(weight))], axis=0)
+    return totals
+
+
+def weighted_gram(matrix: Tall, weight: Floats) -> Floats:
     """Return `matrix.T @ diag(weight) @ matrix`, with no temporary as large as the matrix."""
-    gram: Floats = np.sum([(matrix[rows].T * weight[rows]) @ matrix[rows] for rows in blocks(len(weight))], axis=0)
+    gram = np.zeros((matrix.shape[1],) * 2)
+    for rows in blocks(len(weight)):
+        part = matrix[rows]
+        gram += (part.T * weight[rows]) @ part
     return gram
 
 

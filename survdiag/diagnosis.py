@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from .diagnostics.family import DiagnosticOptions, FamilyResult
 from .diagnostics.imputed import across_imputations
 from .diagnostics.joint_influence import effect_table
 from .diagnostics.registry import FORWARD_SEARCH, enabled, family_named
+from .diagnostics.unit_table import UnitTable
 from .errors import InputError
 from .formulas.formula import parse_formula, with_offset
 from .forward.fan import Fan, fan
@@ -71,6 +72,7 @@ class Progress:
             return replace(self, search=search, fan=_fan(first, seed) if options.fan_plot else None)
         family = family_named(step)
         result = across_imputations(self.fit, lambda each: family.run(each, options, seed), averaged=family.averaged)
+        _ = result.flags  # A family's work is done in its own step.
         return replace(self, families={**self.families, step: result})
 
     def gated(
@@ -83,7 +85,7 @@ class Progress:
         stands_alone: bool,
     ) -> "Diagnosis":
         """Reach the verdict. The diagnostics add notes to the review list, and play no part in it."""
-        flags: dict[str, Bools] = {c.name: c.flagged for result in self.families.values() for c in result.checks}
+        flags: dict[str, Bools] = {name: own for result in self.families.values() for name, own in result.flags.items()}
         if self.search is not None:
             flags[FORWARD_SEARCH] = np.asarray(self.search.columns["flag:forward_search"])
         target = ModelTarget(self.model, self.fit if self.outcome is None else None, rules, group, stands_alone)
@@ -158,19 +160,17 @@ class Diagnosis:
     @cached_property
     def units(self) -> pd.DataFrame:
         """Every statistic of every unit, in the frame's order."""
+        table = self.unit_table.whole()
         if self.fit is None:
-            table = self.model.unit_table(self.unit_columns)
             reason = table["exclusion"].astype("str").replace("", f"model not assessed: {self.outcomes[0].kind}")
             return table.assign(status=NOT_ASSESSED, exclusion=reason)
-        return self.fit.model.unit_table(self.unit_columns)
+        return table
 
     @cached_property
-    def unit_columns(self) -> dict[str, Any]:
-        columns = {
-            name: values for result in self.families.values() for name, values in result.columns_and_flags.items()
-        }
-        columns |= self.search.columns if self.search else {}
-        return columns | places_on_list(self.gate.flagged, self.model.listed)
+    def unit_table(self) -> UnitTable:
+        """What `units` is made from, for those who cannot hold all of it."""
+        model, entries = self.fit.model if self.fit else self.model, self.search.columns if self.search else {}
+        return UnitTable(model, list(self.families.values()), entries, places_on_list(self.gate.flagged, model.listed))
 
     @cached_property
     def before_and_after(self) -> pd.DataFrame:

@@ -11,12 +11,23 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Bools, Floats, divide
+from ..arrays import Bools, Floats, Selection, divide
 from ..regression.fitting import Fit
 from ..regression.pooling import Pooled
 from ..regression.solution import Solution
 from . import li_valliant
-from .family import Check, DiagnosticOptions, Family, FamilyResult, Table, by_term, largest_size, robust_cutoff
+from .family import (
+    SIZE,
+    Check,
+    DiagnosticOptions,
+    Family,
+    FamilyResult,
+    Statistics,
+    Table,
+    by_term,
+    largest_size,
+    robust_cutoff,
+)
 from .joint_influence import OPTIMISTIC, refit_without
 
 MOST_REFITTED = 50_000
@@ -37,6 +48,7 @@ class Deletion:
 
     Attributes:
         slack: 1 - h, or NaN for a unit of leverage 1.
+        rss: The sum of all units' squared residuals.
         variance: s^2.
         deleted_variance: s^2(i), from the fit without the unit.
     """
@@ -44,21 +56,26 @@ class Deletion:
     residual: Floats
     hat: Floats
     slack: Floats
+    rss: float
     variance: float
     deleted_variance: Floats
 
     @classmethod
     def of(cls, solution: Solution) -> "Deletion":
         e, deleted = solution.weighted_residual, solution.deleted_residual * solution.root_weight
-        rss, df = float(e @ e), solution.n - solution.p
+        rss, df = solution.rss, solution.n - solution.p
         remaining = rss - e * deleted
         # One unit can hold nearly all of the sum of squares, and subtracting it then leaves only rounding.
         for unit in np.flatnonzero(remaining < _CANCELLATION * rss)[: 2 * solution.p + 2]:
             others = solution.without(np.array([unit]))
-            remaining[unit] = others.weighted_residual @ others.weighted_residual
+            remaining[unit] = others.rss
             remaining[unit] *= remaining[unit] > _EXACT * ((others.y * others.root_weight) ** 2).sum()
         slack = np.where(solution.indispensable, np.nan, np.maximum(1 - solution.leverage, np.finfo(np.float64).eps))
-        return cls(e, solution.leverage, slack, rss / df, divide(np.maximum(remaining, 0), df - 1))
+        return cls(e, solution.leverage, slack, rss, rss / df, divide(np.maximum(remaining, 0), df - 1))
+
+    def take(self, rows: Selection) -> "Deletion":
+        own = self.residual[rows], self.hat[rows], self.slack[rows]
+        return Deletion(*own, self.rss, self.variance, self.deleted_variance[rows])
 
     @property
     def internal(self) -> Floats:
@@ -67,58 +84,78 @@ class Deletion:
     @property
     def share(self) -> Floats:
         """Hadi's d^2 / (1 - d^2), where d^2 is the unit's share of the sum of squares."""
-        squares = self.residual**2
-        return divide(squares, squares.sum() - squares)
+        return divide(self.residual**2, self.rss - self.residual**2)
+
+    def hadi(self, p: int) -> Floats:
+        return p * self.share / self.slack + self.hat / self.slack
 
 
 def ordinary(fit: Fit) -> Solution:
     """Return the fit with all survey weights set to 1. Any v_i stays."""
-    return Solution(fit.x, fit.y, np.ones(fit.n), fit.relative_variance, fit.estimator, model_based=True)
+    return Solution(fit.x, fit.y, np.ones(len(fit.y)), fit.relative_variance, fit.estimator, model_based=True)
 
 
 def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult:
-    n, p, z = fit.n, fit.p, options.z(fit)
     ols = ordinary(fit)
-    if ols.p < p or n - p < 2:
+    if ols.p < fit.p or fit.n - fit.p < 2:
         reason = "There are too few units, or too little spread without the weights, to leave one out."
         return FamilyResult(fit, not_applicable=reason)
     d = Deletion.of(ols)
-    deleted_sigma = np.sqrt(d.deleted_variance)
-    studentized = divide(d.residual, deleted_sigma * np.sqrt(d.slack))
-    odds = d.hat / d.slack
-    dffits = studentized * np.sqrt(odds)
-    dfbetas = divide(ols.deletion_changes(), deleted_sigma[:, np.newaxis])
-    dfbetas /= np.linalg.norm(ols.whitener, axis=1)
-    columns = {
-        "hat_value": d.hat,
-        "internal_residual": d.internal,
-        "studentized_residual": studentized,
-        "bonferroni_p": _bonferroni(studentized, n, n - p - 1),
-        **by_term("ols_dfbetas", fit, dfbetas),
-        "ols_dffits": dffits,
-        "cooks_d": d.internal**2 * odds / p,
-        "atkinson": np.abs(dffits) * np.sqrt((n - p) / p),
-        "covratio": (d.deleted_variance / d.variance) ** p / d.slack,
-        "welsch_kuh": np.abs(dffits),
-        "welsch": np.abs(dffits) * np.sqrt((n - 1) / d.slack),
-        "hadi": p * d.share / d.slack + odds,
-    }
+    return given(fit, options, ols, d, robust_cutoff(d.hadi(fit.p), options.z(fit)))
+
+
+def given(fit: Fit, options: DiagnosticOptions, ols: Solution, d: Deletion, hadi_cutoff: float) -> FamilyResult:
+    """Do the rest, in which each unit needs only its own row and the fits' sums."""
+    n, p, z = fit.n, fit.p, options.z(fit)
     times, outlying = 2 if z < 2.5 else 3, -special.stdtrit(n - p - 1, options.alpha / (2 * n))
     checks = (
-        Check("hat_value", "hat value", f"{times}p/n", times * p / n, np.where(ols.indispensable, np.inf, d.hat)),
-        Check("internal_residual", "internally studentized residual", "z", z, np.abs(d.internal)),
-        Check("studentized_residual", "studentized residual", "z", z, np.abs(studentized)),
-        Check("bonferroni_p", "Bonferroni outlier test", "t quantile at alpha/2n", outlying, np.abs(studentized)),
-        Check("ols_dfbetas", "OLS DFBETAS", "z/√n", z / np.sqrt(n), largest_size(dfbetas)),
-        Check("ols_dffits", "OLS DFFITS (Welsch-Kuh)", "z√(p/n)", z * np.sqrt(p / n), columns["welsch_kuh"]),
-        Check("cooks_d", "Cook's D", "z²/(n - p)", z**2 / (n - p), columns["cooks_d"]),
-        Check("atkinson", "Atkinson's D", "z", z, columns["atkinson"]),
-        Check("covratio", "COVRATIO", "|c - 1| over (z² - 1)p/n", (z**2 - 1) * p / n, np.abs(columns["covratio"] - 1)),
-        Check("welsch", "Welsch's distance", "3√p", 3 * np.sqrt(p), columns["welsch"]),
-        Check("hadi", "Hadi's measure", "median + z² MAD", robust_cutoff(columns["hadi"], z), columns["hadi"]),
+        Check("hat_value", "hat value", f"{times}p/n", times * p / n),
+        Check("internal_residual", "internally studentized residual", "z", z),
+        Check("studentized_residual", "studentized residual", "z", z),
+        Check("bonferroni_p", "Bonferroni outlier test", "t quantile at alpha/2n", outlying),
+        Check("ols_dfbetas", "OLS DFBETAS", "z/√n", z / np.sqrt(n)),
+        Check("ols_dffits", "OLS DFFITS (Welsch-Kuh)", "z√(p/n)", z * np.sqrt(p / n)),
+        Check("cooks_d", "Cook's D", "z²/(n - p)", z**2 / (n - p)),
+        Check("atkinson", "Atkinson's D", "z", z),
+        Check("covratio", "COVRATIO", "|c - 1| over (z² - 1)p/n", (z**2 - 1) * p / n),
+        Check("welsch", "Welsch's distance", "3√p", 3 * np.sqrt(p)),
+        Check("hadi", "Hadi's measure", "median + z² MAD", hadi_cutoff),
     )
     table = {"ols_estimate": ols.beta, "ols_std_error": np.sqrt(d.variance) * np.linalg.norm(ols.whitener, axis=1)}
-    return FamilyResult(fit, columns, checks, (), lambda: _comparison(fit, options, table, checks))
+    return FamilyResult(fit, _statistics(fit, ols, d), checks, (), lambda result: _comparison(result, options, table))
+
+
+def _statistics(fit: Fit, ols: Solution, deletion: Deletion) -> Statistics:
+    n, p, lengths = fit.n, fit.p, np.linalg.norm(ols.whitener, axis=1)
+
+    def of(rows: Selection) -> dict[str, Floats]:
+        d = deletion.take(rows)
+        deleted_sigma, internal, odds = np.sqrt(d.deleted_variance), d.internal, d.hat / d.slack
+        studentized = divide(d.residual, deleted_sigma * np.sqrt(d.slack))
+        dffits = studentized * np.sqrt(odds)
+        dfbetas = divide(ols.deletion_changes(rows), deleted_sigma[:, np.newaxis])
+        dfbetas /= lengths
+        covratio = (d.deleted_variance / d.variance) ** p / d.slack
+        return {
+            "hat_value": d.hat,
+            "internal_residual": internal,
+            "studentized_residual": studentized,
+            "bonferroni_p": _bonferroni(studentized, n, n - p - 1),
+            **by_term("ols_dfbetas", fit, dfbetas),
+            "ols_dffits": dffits,
+            "cooks_d": internal**2 * odds / p,
+            "atkinson": np.abs(dffits) * np.sqrt((n - p) / p),
+            "covratio": covratio,
+            "welsch_kuh": np.abs(dffits),
+            "welsch": np.abs(dffits) * np.sqrt((n - 1) / d.slack),
+            "hadi": d.hadi(p),
+            f"{SIZE}hat_value": np.where(np.isnan(d.slack), np.inf, d.hat),
+            f"{SIZE}bonferroni_p": np.abs(studentized),
+            f"{SIZE}ols_dfbetas": largest_size(dfbetas),
+            f"{SIZE}covratio": np.abs(covratio - 1),
+        }
+
+    return of
 
 
 def _bonferroni(studentized: Floats, n: int, df: int) -> Floats:
@@ -129,25 +166,23 @@ def _bonferroni(studentized: Floats, n: int, df: int) -> Floats:
     return p_value
 
 
-def _comparison(
-    fit: Fit, options: DiagnosticOptions, ols_columns: dict[str, Floats], checks: tuple[Check, ...]
-) -> dict[str, Table]:
+def _comparison(result: FamilyResult, options: DiagnosticOptions, ols_columns: dict[str, Floats]) -> dict[str, Table]:
     """Set the two analysts' results side by side, as Li and Valliant do."""
-    survey = {check.name: check for check in li_valliant.compute(fit, options).checks}
-    ols = {check.name: check.flagged for check in checks}
+    fit, ols, survey = result.fit, result.flags, li_valliant.compute(result.fit, options)
+    labels = {check.name: check.label for check in survey.checks}
     counts, anywhere = {}, np.zeros((2, fit.n), dtype=bool)
     for name, counterpart in COUNTERPARTS.items():
-        a, b = ols[counterpart], survey[name].flagged
+        a, b = ols[counterpart], survey.flags[name]
         anywhere |= [a, b]
         row: dict[str, float] = {}
         for label, mask in (("ols_only", a & ~b), ("survey_only", b & ~a), ("both", a & b)):
             row[label] = int(mask.sum())
             row[f"{label}_median_weight"] = float(np.median(fit.weight[mask])) if mask.any() else np.nan
-        counts[survey[name].label] = row
+        counts[labels[name]] = row
     flagged = np.flatnonzero(anywhere.any(axis=0))
-    flagged = flagged[np.argsort(-survey["modified_cook"].size[flagged], kind="stable")]
+    flagged = flagged[np.argsort(-survey.statistics(flagged)["modified_cook"], kind="stable")]
     by = np.array(["", "OLS only", "survey only", "both"])[(anywhere[0] + 2 * anywhere[1])[flagged]]
-    pairs = {survey[a].label: (ols[b], survey[a].flagged) for a, b in COUNTERPARTS.items()}
+    pairs = {labels[a]: (ols[b], survey.flags[a]) for a, b in COUNTERPARTS.items()}
     both = ols_columns | {"survey_estimate": fit.beta, "survey_std_error": fit.std_error}
     return {
         "coefficients": Table(

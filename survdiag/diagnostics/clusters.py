@@ -17,7 +17,7 @@ _SAFELY_INVERTIBLE = 0.999
 
 def group_changes(solution: Solution, groups: Ints) -> Floats:
     """Return beta - beta(g) for each group g, numbered without gaps. NaN where a term needs the group."""
-    q, r, p = solution.basis, solution.weighted_residual, solution.p
+    q, r, p = solution.basis_rows, solution.weighted_residual, solution.p
     sizes, order = np.bincount(groups), np.argsort(groups, kind="stable")
     first = np.cumsum(sizes) - sizes
     changes = np.empty((len(sizes), solution.x.shape[1]))
@@ -26,7 +26,7 @@ def group_changes(solution: Solution, groups: Ints) -> Floats:
         for block in blocks(len(alike), max(_BLOCK_CELLS // (p * max(size, p)), 1)):
             chosen = alike[block]
             units = order[first[chosen, np.newaxis] + np.arange(size)]
-            rows = q[units]
+            rows = q[units.ravel()].reshape(*units.shape, p)
             gram, score = rows.mT @ rows, rows.mT @ r[units][:, :, np.newaxis]
             risky = np.trace(gram, axis1=1, axis2=2) > _SAFELY_INVERTIBLE
             risky[risky] = np.linalg.eigvalsh(gram[risky])[:, -1] > _SAFELY_INVERTIBLE
@@ -43,7 +43,7 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
     if fit.psu is None and len(present) < 2:
         return FamilyResult(fit, not_applicable="The design has neither PSUs of several units nor strata.")
 
-    def tabulate() -> dict[str, Table]:
+    def tabulate(_: FamilyResult) -> dict[str, Table]:
         tables = {}
         if fit.psu is not None:
             labels = fit.sample.psu_labels(fit.model.rows[np.unique(fit.psu, return_index=True)[1]])

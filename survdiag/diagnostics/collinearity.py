@@ -7,7 +7,7 @@ orthonormal basis, so nothing here is larger than p x p.
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, divide, group_sums
+from ..arrays import Floats, divide, group_sums, weighted_gram, weighted_totals
 from ..errors import listed
 from ..regression.fitting import Fit
 from ..regression.least_squares import triangle
@@ -18,10 +18,10 @@ PROPORTION_LIMIT = 0.5
 
 
 def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult:
-    tables = {}
+    tables, plain, routes = {}, triangle(fit.x, np.ones(fit.n), 1 / np.sqrt(fit.relative_variance)), _routes(fit)
     for centred in (True, False) if fit.has_constant else (False,):
         kind = "centred" if centred else "uncentred"
-        if len(frame := _inflation(fit, centred)):
+        if len(frame := _inflation(fit, plain, routes, centred)):
             note = (
                 "Each survey VIF is zeta times eta times the weighted VIF. Values above 10 are commonly thought high."
             )
@@ -31,28 +31,34 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
     frame = pd.DataFrame(proportions.T, columns=list(fit.terms), index=pd.Index(indexes, name="condition_index"))
     note = "Each column adds up to 1. Under a survey design a proportion can be negative."
     tables["decomposition"] = Table("Condition indexes and variance proportions", frame, note)
-    return FamilyResult(fit, notes=_dependencies(fit, indexes, proportions), tabulate=lambda: tables)
+    return FamilyResult(fit, notes=_dependencies(fit, indexes, proportions), tabulate=lambda _: tables)
 
 
-def _inflation(fit: Fit, centred: bool) -> pd.DataFrame:
+def _routes(fit: Fit) -> dict[str, Floats]:
+    """Return V on the basis in three ways: as the model's sigma^2 v, as the products of the residuals within PSUs, and
+    as whatever the design's variance estimator implies.
+    """
+    if fit.psu is None:
+        products = weighted_gram(fit.basis_rows, fit.weighted_residual**2)
+    else:
+        totals = group_sums(fit.psu, fit.basis, int(fit.psu.max()) + 1, fit.weighted_residual)
+        products = totals.T @ totals
+    return {"model": fit.model_basis_covariance, "residual": products, "design": fit.basis_covariance.matrix}
+
+
+def _inflation(fit: Fit, plain: Floats, routes: dict[str, Floats], centred: bool) -> pd.DataFrame:
     """Return the VIFs of the terms that are not constant. For a column x with residual e on the others,
-    zeta = e'WVWe / e'We and eta = x'Wx / x'WVWx. The routes differ in V: the model's sigma^2 v, the products of
-    the residuals within PSUs, or whatever the design's variance estimator implies.
+    zeta = e'WVWe / e'We and eta = x'Wx / x'WVWx. `plain` is the triangle of [x 1] without the survey weights.
     """
     columns = np.linalg.inv(fit.whitener)
     varying = np.ptp(fit.x, axis=0) > 0
-    ones = np.ones(fit.n)
-    plain = triangle(fit.x, ones, 1 / np.sqrt(fit.relative_variance))
     plain_columns = plain[:-1, :-1]
     plain_inverse = (np.linalg.pinv(plain_columns / (scale := np.linalg.norm(plain_columns, axis=0))) ** 2).sum(axis=1)
     if centred:
-        columns = _centre(columns, fit.basis.T @ fit.root_weight)
+        columns = _centre(columns, weighted_totals(fit.basis_rows, fit.root_weight))
         plain_columns = _centre(plain_columns, plain[:-1, -1])
     spread, inverse = (columns**2).sum(axis=0), (fit.whitener**2).sum(axis=1)
     table = {"ols_vif": (plain_columns**2).sum(axis=0) * plain_inverse / scale**2, "weighted_vif": spread * inverse}
-    scores = fit.basis * fit.weighted_residual[:, np.newaxis]
-    totals = scores if fit.psu is None else group_sums(fit.psu, scores, int(fit.psu.max()) + 1)
-    routes = {"model": fit.model_basis_covariance, "residual": totals.T @ totals, "design": fit.basis_covariance.matrix}
     for route, middle in routes.items():
         zeta = ((fit.whitener @ middle) * fit.whitener).sum(axis=1) / inverse
         eta = divide(spread, ((middle @ columns) * columns).sum(axis=0))

@@ -1,6 +1,6 @@
 """What a diagnostic family takes and returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, get_args
@@ -9,12 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Bools, Floats, any_of
+from ..arrays import ALL, Bools, Floats, Selection, any_of, by_blocks, is_large
 from ..errors import refuse, require_choice
 from ..regression.fitting import Fit
 
 Cutoff = Literal[2, 3, "t", "bonferroni"]
 MAD_TO_SIGMA = 1.4826
+SIZE = "size:"
+
+Statistics = Callable[[Selection], Mapping[str, Any]]
+"""A function that gives the columns of some of a fit's units."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,17 +54,21 @@ class DiagnosticOptions:
 
 @dataclass(frozen=True)
 class Check:
-    """A statistic held against its cutoff. A unit whose statistic is undefined is flagged."""
+    """A statistic held against its cutoff. A unit whose statistic is undefined is flagged.
+
+    What is held to it is the family's column `size:<name>`, or else the absolute value of the column `<name>`.
+    """
 
     name: str
     label: str
     rule: str
     cutoff: float
-    size: Floats = field(repr=False)
 
-    @cached_property
-    def flagged(self) -> Bools:
-        return ~(self.size <= self.cutoff)
+    def size(self, columns: Mapping[str, Any]) -> Floats:
+        return np.asarray(columns[SIZE + self.name] if SIZE + self.name in columns else np.abs(columns[self.name]))
+
+    def beyond(self, columns: Mapping[str, Any]) -> Bools:
+        return ~(self.size(columns) <= self.cutoff)
 
 
 @dataclass(frozen=True)
@@ -75,44 +83,79 @@ class FamilyResult:
     """One family's findings. The public attributes are `units`, `cutoffs`, `tables`, `notes` and `not_applicable`.
 
     Attributes:
-        columns: Statistics of the assessed units.
-        tabulate: Builds the tables, which can cost refits, when they are first read.
+        columns: Statistics of the assessed units, or a function that gives them. Under such a function a large fit
+            keeps only its flags, and the statistics are worked out again whenever they are read.
+        tabulate: Builds this result's tables, which can cost refits, when they are first read.
         not_applicable: Why the family could not be computed, if it could not.
     """
 
     fit: Fit
-    columns: Mapping[str, Any] = field(default_factory=dict)
+    columns: Mapping[str, Any] | Statistics = field(default_factory=dict)
     checks: tuple[Check, ...] = ()
     notes: tuple[str, ...] = ()
-    tabulate: Callable[[], Mapping[str, Table]] = dict
+    tabulate: Callable[["FamilyResult"], Mapping[str, Table]] = lambda _: {}
     not_applicable: str | None = None
 
-    @property
-    def columns_and_flags(self) -> dict[str, Any]:
-        return {**self.columns, **{f"flag:{check.name}": check.flagged for check in self.checks}}
+    @cached_property
+    def _kept(self) -> Mapping[str, Any] | Statistics:
+        small = not is_large(self.fit.x.shape)
+        return by_blocks(len(self.fit.y), self.columns) if callable(self.columns) and small else self.columns
+
+    def statistics(self, units: Selection) -> Mapping[str, Any]:
+        """Return the columns of some units, with any sizes among them."""
+        kept = self._kept
+        return kept(units) if callable(kept) else {name: values[units] for name, values in kept.items()}
+
+    def named(self, names: Collection[str]) -> dict[str, Floats]:
+        """Return some columns of every unit. The size of any check can be named."""
+
+        def of(units: slice) -> dict[str, Floats]:
+            columns = self.statistics(units)
+            sizes = {SIZE + check.name: check.size(columns) for check in self.checks if SIZE + check.name in names}
+            return {name: sizes[name] if name in sizes else columns[name] for name in names}
+
+        return by_blocks(len(self.fit.y), of)
+
+    def columns_and_flags(self, units: Selection) -> dict[str, Any]:
+        """Return some units' part of the unit table."""
+        columns = self.statistics(units)
+        shown = {name: values for name, values in columns.items() if not name.startswith(SIZE)}
+        return shown | {f"flag:{check.name}": check.beyond(columns) for check in self.checks}
 
     @property
+    def whole(self) -> dict[str, Any]:
+        """The columns and flags of every unit at once."""
+        return (
+            by_blocks(len(self.fit.y), self.columns_and_flags) if callable(self._kept) else self.columns_and_flags(ALL)
+        )
+
+    @cached_property
     def flags(self) -> dict[str, Bools]:
         """The units beyond each check's cutoff, by its name."""
-        return {check.name: check.flagged for check in self.checks}
+
+        def of(units: slice) -> dict[str, Bools]:
+            columns = self.statistics(units)
+            return {check.name: check.beyond(columns) for check in self.checks}
+
+        return by_blocks(len(self.fit.y), of) if self.checks else {}
 
     @property
     def flagged(self) -> Bools:
-        return any_of((check.flagged for check in self.checks), self.fit.n)
+        return any_of(self.flags.values(), len(self.fit.y))
 
     @cached_property
     def units(self) -> pd.DataFrame:
         """One row a unit, in the frame's order, with a `flag:<name>` column for each cutoff."""
-        return self.fit.model.unit_table(self.columns_and_flags)
+        return self.fit.model.unit_table(self.whole)
 
     @property
     def cutoffs(self) -> pd.DataFrame:
-        rows = {c.name: (c.label, c.rule, c.cutoff, int(c.flagged.sum())) for c in self.checks}
+        rows = {c.name: (c.label, c.rule, c.cutoff, int(self.flags[c.name].sum())) for c in self.checks}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "rule", "cutoff", "flagged"])
 
     @cached_property
     def titled_tables(self) -> Mapping[str, Table]:
-        return self.tabulate()
+        return self.tabulate(self)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:

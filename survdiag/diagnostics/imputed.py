@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Selection
 from ..regression.fitting import Fit
-from ..regression.pooling import aligned
-from .family import FamilyResult
+from ..regression.pooling import looked_up
+from .family import SIZE, FamilyResult
 
 _FIRST_ONLY = "This is worked out in the first of the {} imputations."
 _AVERAGED = "Each unit's statistics are its means over the {} imputations. The other notes and tables are of the first."
@@ -22,22 +24,28 @@ def across_imputations(fit: Fit, compute: Callable[[Fit], FamilyResult], *, aver
     if not averaged:
         return replace(first, notes=(_FIRST_ONLY.format(count), *first.notes))
     results = [first, *(result for each in fit.completed[1:] if not (result := compute(each)).not_applicable)]
-    rows = [result.fit.model.rows for result in results]
-    columns = {
-        name: _mean([result.columns[name] for result in results], rows)
-        if values.dtype.kind == "f" and all(name in result.columns for result in results)
-        else values
-        for name, values in first.columns.items()
-    }
     checks = tuple(
-        replace(own[0], cutoff=float(np.mean([check.cutoff for check in own])), size=_mean([c.size for c in own], rows))
+        replace(own[0], cutoff=float(np.mean([check.cutoff for check in own])))
         for own in zip(*(result.checks for result in results), strict=True)
     )
-    return replace(first, columns=columns, checks=checks, notes=(_AVERAGED.format(count), *first.notes))
+    notes = _AVERAGED.format(count), *first.notes
+    return FamilyResult(first.fit, partial(_means, results), checks, notes, lambda _: first.titled_tables)
 
 
-def _mean(values: Sequence[Floats], rows: Sequence[Ints]) -> Floats:
+def _means(results: Sequence[FamilyResult], units: Selection) -> dict[str, Any]:
     """Average over the imputations in which each unit is assessed."""
-    with np.errstate(invalid="ignore"):
-        total = sum(aligned(own, where, rows[0], 0) for own, where in zip(values, rows, strict=True))
-    return np.asarray(total / sum(aligned(np.ones(len(where)), where, rows[0], 0) for where in rows))
+    rows = results[0].fit.model.rows[units]
+    means, count = _with_sizes(results[0], units), np.ones(len(rows))
+    totals = {name: values for name, values in means.items() if values.dtype.kind == "f"}
+    for result in results[1:]:
+        places, present = looked_up(result.fit.model.rows, rows)
+        own, count = _with_sizes(result, places), count + present
+        with np.errstate(invalid="ignore"):
+            totals = {name: total + np.where(present, own[name], 0) for name, total in totals.items() if name in own}
+    return means | {name: total / count for name, total in totals.items()}
+
+
+def _with_sizes(result: FamilyResult, units: Selection) -> dict[str, Any]:
+    """A check is held to the mean of its sizes, which is not the size of its mean."""
+    columns = result.statistics(units)
+    return {**columns, **{SIZE + check.name: check.size(columns) for check in result.checks}}

@@ -63,7 +63,8 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
     the coefficient gives the outcome's, so the slope of one on the other is that coefficient.
     """
     inverse = fit.whitener @ fit.whitener.T
-    return FamilyResult(fit, by_term("added_variable", fit, product(fit.x, inverse / inverse.diagonal())))
+    residuals = inverse / inverse.diagonal()
+    return FamilyResult(fit, lambda rows: by_term("added_variable", fit, product(fit.x[rows], residuals)))
 
 
 FAMILY = Family(

@@ -3,24 +3,33 @@
 Li and Valliant (2011), "Linear regression influence diagnostics for unclustered survey data".
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Floats, Ints, any_of, by_blocks, divide
+from ..arrays import Floats, Ints, Selection, divide
 from ..errors import counted
 from ..regression.fitting import Fit
 from ..regression.solution import Solution
-from .family import Check, Cutoff, DiagnosticOptions, Family, FamilyResult, Table, by_term, largest_size
+from .family import (
+    SIZE,
+    Check,
+    Cutoff,
+    DiagnosticOptions,
+    Family,
+    FamilyResult,
+    Statistics,
+    Table,
+    by_term,
+    largest_size,
+)
 from .imputed import across_imputations
 from .joint_influence import OPTIMISTIC, effect_table
 
 _SINGULAR = 1e-10
 _FEW_SINGLETONS = 0.1
-_MISFIT, _LARGEST_DFBETAS = "size of the residual", "largest DFBETAS"
 
 
 def influence(fit: Fit, *, cutoff: Cutoff = 3, alpha: float = 0.05) -> FamilyResult:
@@ -82,9 +91,14 @@ def invertible_covariance(solution: Solution) -> tuple[Floats, bool]:
 
 
 def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult:
+    clusters = None if fit.psu is None else clustering(fit.residual / np.sqrt(fit.relative_variance), fit.psu)
+    return given(fit, options, clusters)
+
+
+def given(fit: Fit, options: DiagnosticOptions, clusters: Clustering | None) -> FamilyResult:
+    """Do the rest, in which each unit needs only its own row and the fit's sums."""
     n, p, z, notes = fit.n, fit.p, options.z(fit), []
     sigma, effective_n = np.sqrt(fit.sigma2), float(n)
-    clusters = None if fit.psu is None else clustering(fit.residual / np.sqrt(fit.relative_variance), fit.psu)
     if clusters:
         sigma, effective_n = clusters.sigma, n * clusters.inflation
         notes.append(
@@ -98,7 +112,7 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
             "The coefficients' covariance is singular, so DFFITS and Cook's distances use the model-based "
             "covariance times the mean design effect."
         )
-    if fit.weight.mean() < 1:
+    if fit.total_weight < n:
         notes.append("The weights average less than 1, so they are scaled to average 1 for sigma.")
 
     if fit.response is not None:
@@ -106,38 +120,31 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
             "Changes are one Newton step from the fit. The residual's cutoff is held to the deviance residual."
         )
 
-    columns = by_blocks(n, _statistics(fit, covariance, sigma, effective_n))
-    misfit, largest_dfbetas = columns.pop(_MISFIT), columns.pop(_LARGEST_DFBETAS)
-    times, level = 2 if z < 2.5 else 3, 1 - options.alpha
+    times, f_quantile = 2 if z < 2.5 else 3, special.fdtri(p, n - p + 1, 1 - options.alpha)
     checks = (
-        Check("leverage", "leverage", f"{times}p/n", times * p / n, np.where(fit.indispensable, np.inf, fit.leverage)),
-        Check("std_residual", "standardized residual", "z", z, misfit),
-        Check("dfbetas", "DFBETAS", "z/√n*", z / np.sqrt(effective_n), largest_dfbetas),
-        Check("dffits", "DFFITS", "z√(p/n*)", z * np.sqrt(p / effective_n), np.abs(columns["dffits"])),
-        Check(
-            "extended_cook", "extended Cook's D", "χ²(p) quantile",
-            special.chdtri(p, options.alpha), columns["extended_cook"],
-        ),
-        Check(
-            "extended_cook_f", "extended Cook's D (F)", "F(p, n - p + 1) quantile",
-            special.fdtri(p, n - p + 1, level), columns["extended_cook_f"],
-        ),
-        Check("modified_cook", "modified Cook's D", "z", z, columns["modified_cook"]),
-    )  # fmt: skip
-    return FamilyResult(fit, columns, checks, tuple(notes), lambda: _tables(fit, checks, clusters))
+        Check("leverage", "leverage", f"{times}p/n", times * p / n),
+        Check("std_residual", "standardized residual", "z", z),
+        Check("dfbetas", "DFBETAS", "z/√n*", z / np.sqrt(effective_n)),
+        Check("dffits", "DFFITS", "z√(p/n*)", z * np.sqrt(p / effective_n)),
+        Check("extended_cook", "extended Cook's D", "χ²(p) quantile", special.chdtri(p, options.alpha)),
+        Check("extended_cook_f", "extended Cook's D (F)", "F(p, n - p + 1) quantile", f_quantile),
+        Check("modified_cook", "modified Cook's D", "z", z),
+    )
+    statistics = _statistics(fit, covariance, sigma, effective_n)
+    return FamilyResult(fit, statistics, checks, tuple(notes), lambda result: _tables(result, clusters))
 
 
-def _statistics(fit: Fit, covariance: Floats, sigma: float, effective_n: float) -> Callable[[slice], dict[str, Floats]]:
-    """Return a function that gives the statistics of some adjacent units. `covariance` is on the fit's basis."""
+def _statistics(fit: Fit, covariance: Floats, sigma: float, effective_n: float) -> Statistics:
+    """Return a function that gives the statistics of some units. `covariance` is on the fit's basis."""
     n, p, std_error = fit.n, fit.p, fit.usable_std_error
-    mean_weight, mean_working_weight = fit.weight.mean(), fit.root_weight @ fit.root_weight / n
+    mean_weight, mean_working_weight = fit.total_weight / n, fit.total_working_weight / n
     # On the covariance's own axes, it and its inverse only weigh the same squares differently.
     variances, axes = np.linalg.eigh(covariance)
 
-    def of(rows: slice) -> dict[str, Floats]:
+    def of(rows: Selection) -> dict[str, Floats]:
         leverage, root_weight, residual = fit.leverage[rows], fit.root_weight[rows], fit.residual[rows]
         scaled_residual = residual / np.sqrt(fit.relative_variance[rows])
-        fitted_variance, distance = np.array([variances, 1 / variances]) @ (axes.T @ fit.basis[rows].T) ** 2
+        fitted_variance, distance = np.array([variances, 1 / variances]) @ (axes.T @ fit.basis_rows[rows].T) ** 2
         squared = (fit.deleted_residual[rows] * root_weight) ** 2
         dfbeta, dffit = fit.deletion_changes(rows), leverage * fit.deleted_residual[rows]
         dfbetas, extended = dfbeta * (1 / std_error), squared * distance
@@ -171,13 +178,17 @@ def _statistics(fit: Fit, covariance: Floats, sigma: float, effective_n: float) 
                 "pregibon_c": leverage * squared / mean_weight,
             }
             misfit = misfit / sigma if fit.family == "poisson" else misfit
-        return columns | {_MISFIT: np.abs(misfit), _LARGEST_DFBETAS: largest_size(dfbetas)}
+        return columns | {
+            f"{SIZE}leverage": np.where(np.isnan(fit.deleted_residual[rows]), np.inf, leverage),
+            f"{SIZE}std_residual": np.abs(misfit),
+            f"{SIZE}dfbetas": largest_size(dfbetas),
+        }
 
     return of
 
 
-def _tables(fit: Fit, checks: tuple[Check, ...], clusters: Clustering | None) -> dict[str, Table]:
-    flagged = np.flatnonzero(any_of((check.flagged for check in checks), fit.n))
+def _tables(result: FamilyResult, clusters: Clustering | None) -> dict[str, Table]:
+    fit, flagged = result.fit, np.flatnonzero(result.flagged)
     title = f"With and without the {counted(len(flagged), 'flagged unit')}"
     tables = {"before_and_after": Table(title, effect_table(fit, flagged), OPTIMISTIC)}
     if clusters:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, product, weighted_gram
+from ..arrays import Floats, Selection, deferred, product, weighted_gram
 from ..forward.start import robust_start, trimmed_fit
 from ..regression.fitting import Fit
 from ..regression.least_squares import least_squares
-from .family import MAD_TO_SIGMA, Check, DiagnosticOptions, Family, FamilyResult, Table
+from .family import MAD_TO_SIGMA, SIZE, Check, DiagnosticOptions, Family, FamilyResult, Table
 
 _MOST_ITERATIONS = 200
 LOW_WEIGHT = 0.25
@@ -68,21 +68,23 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
         return FamilyResult(fit, not_applicable=reason)
     beta, converged = m_estimate(x, y, fit.weight, beta, scale, psi, 1e-7)
     u = (y - x @ beta) / scale
-    robustness = psi.weight(u)
     notes = [f"{options.robust.capitalize()} weights, from a least-median start, with the scale fixed at {scale:.4g}."]
     if not converged:
         notes.append(f"The iterations had not settled after {_MOST_ITERATIONS}. Read the estimates as approximate.")
-    check = Check(
-        "robust_weight", "robustness weight", f"1 - weight over {1 - LOW_WEIGHT}", 1 - LOW_WEIGHT, 1 - robustness
-    )
-    columns = {"robust_residual": u, "robust_weight": robustness}
-    return FamilyResult(fit, columns, (check,), tuple(notes), lambda: _table(fit, beta, u, scale, psi))
+    check = Check("robust_weight", "robustness weight", f"1 - weight over {1 - LOW_WEIGHT}", 1 - LOW_WEIGHT)
+
+    def statistics(rows: Selection) -> dict[str, Floats]:
+        robustness = psi.weight(u[rows])
+        return {"robust_residual": u[rows], "robust_weight": robustness, f"{SIZE}robust_weight": 1 - robustness}
+
+    return FamilyResult(fit, statistics, (check,), tuple(notes), lambda _: _table(fit, beta, u, scale, psi))
 
 
 def _table(fit: Fit, beta: Floats, u: Floats, scale: float, psi: Psi) -> dict[str, Table]:
     """Linearize the estimating equations for the standard errors, treating the scale as known."""
-    bread = np.linalg.pinv(weighted_gram(fit.basis, psi.slope(u)), hermitian=True)
-    scores = fit.basis * (scale * u * psi.weight(u) * np.sqrt(fit.weight))[:, np.newaxis]
+    bread = np.linalg.pinv(weighted_gram(fit.basis_rows, psi.slope(u)), hermitian=True)
+    pull = scale * u * psi.weight(u) * np.sqrt(fit.weight)
+    scores = np.asarray(deferred((fit.n, fit.p), lambda rows: fit.basis_rows[rows] * pull[rows, np.newaxis]))
     transform = fit.whitener @ bread
     variance = ((transform @ fit.estimator.of_totals(scores)) * transform).sum(axis=1)
     table = {

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints, row_dots, take_rows
+from ..arrays import Floats, Ints, blocks, row_dots, take_rows
 from ..regression.least_squares import Factorization
 from . import kernel
 from .bands import EMPTY, FULL, PADDING, PARTIAL, allocate_bands
@@ -21,11 +21,11 @@ class CompiledSearch(PlainSearch):
         n, p = rows.x.shape
         self.pattern = _patterns(rows)
         counts = np.bincount(self.pattern)
-        members = np.arange(n) if len(counts) == n else np.argsort(self.pattern, kind="stable")
+        members = self.pattern if len(counts) == n else np.argsort(self.pattern, kind="stable")
         first = np.concatenate([[0], np.cumsum(counts)])
         self.patterns = Patterns(first, members, rows.weight[members], counts)
-        self.x = rows.x if len(counts) == n else take_rows(rows.x, members[first[:-1]])
-        self.y = rows.y[members[first[:-1]]]
+        if len(counts) < n:
+            self.x, self.y = take_rows(rows.x, members[first[:-1]]), rows.y[members[first[:-1]]]
         self.bands = allocate_bands(len(counts), p)
         moves = np.empty((2, 16 * n), dtype=np.int32)
         self.track = kernel.Track(*self.record, *moves)
@@ -62,7 +62,9 @@ class CompiledSearch(PlainSearch):
             )
             if self.progress:
                 self.progress(self.m)
-        self.track.beta[m : self.m] = self.track.beta[m : self.m] @ whitener.T + solved.beta
+        taken = self.track.beta[m : self.m]
+        for steps in blocks(len(taken)):
+            taken[steps] = taken[steps] @ whitener.T + solved.beta
         units = self.track.move_unit[:moves].astype(np.intp)
         self.moves.append((self.track.move_step[:moves].astype(np.intp), units))
         self.inside ^= np.bincount(np.where(units < 0, ~units, units), minlength=len(self.inside)) % 2 == 1

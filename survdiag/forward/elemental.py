@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Floats, Ints, blocks, row_dots
+from ..arrays import Floats, Ints, Tall, blocks, row_dots
 
 INDEPENDENT = 1e-7
 _CELLS = 2**18
 
 
-def first_independent(spread: Floats, order: Ints) -> Ints:
+def first_independent(spread: Tall, order: Ints) -> Ints:
     """Walk through the units in order, and keep each that is independent of those kept before."""
     p = spread.shape[1]
     frame, chosen, start, size = np.empty((0, p)), list[int](), 0, 2 * p

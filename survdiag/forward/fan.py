@@ -77,7 +77,7 @@ def _normalized(y: Floats, weight: Floats, power: float) -> tuple[Floats, Floats
 def _score(fit: Fit, subset: Ints, power: float) -> float:
     part = fit.subset(subset)
     z, constructed = _normalized(part.y, part.weight, power)
-    extended = replace(part, x=np.asfortranarray(np.column_stack([part.x, constructed])), y=z)
+    extended = replace(part, x=np.asfortranarray(np.column_stack([np.asarray(part.x), constructed])), y=z)
     if not extended.factorization.estimable[-1]:
         return np.nan
     # With no design to honour, the test is the published one.

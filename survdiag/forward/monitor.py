@@ -32,7 +32,7 @@ def monitor(fit: Fit, path: Path, sizes: Ints) -> pd.DataFrame:
         t[row] = divide(part.beta, part.std_error)
         moves = slice(*np.searchsorted(path.move_step, [m, m + 1]))
         entered = np.searchsorted(members, path.move_unit[moves][path.move_enters[moves]])
-        basis = part.basis[entered]
+        basis = part.basis_rows[entered]
         change = basis * divide(part.weighted_residual[entered], 1 - (basis**2).sum(axis=1))[:, np.newaxis]
         precision = np.linalg.pinv(part.basis_covariance.matrix, hermitian=True)
         with np.errstate(invalid="ignore"):

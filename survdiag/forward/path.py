@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, product, row_dots, take_rows
+from ..arrays import Bools, Floats, Ints, deferred, product, row_squares, some_rows
 from ..regression.least_squares import Factorization, least_squares
 from .elemental import first_independent
 from .start import Rows
@@ -93,7 +93,7 @@ class PlainSearch:
         while True:
             subset = np.flatnonzero(self.inside)
             weight = self.rows.weight[subset]
-            solved = least_squares(take_rows(self.rows.x, subset), self.rows.y[subset], np.sqrt(weight))
+            solved = least_squares(some_rows(self.rows.x, subset), self.rows.y[subset], np.sqrt(weight))
             residual = self.y - self.x @ solved.beta
             inner = residual[self.pattern[subset]]
             exact = bool(np.abs(inner).max() <= self.rows.tolerance) or self.m == len(solved.kept)
@@ -114,8 +114,8 @@ class PlainSearch:
 
     def advance(self, solved: Factorization, residual: Floats, exact: bool) -> None:
         m, tolerance = self.m, self.rows.tolerance
-        whitened = product(self.x, solved.whitener)
-        deleted = np.abs(residual) / np.sqrt(1 + row_dots(whitened, whitened) * self.record.weight[m] / m)
+        whitened = deferred((len(self.x), len(solved.kept)), lambda rows: product(self.x[rows], solved.whitener))
+        deleted = np.abs(residual) / np.sqrt(1 + row_squares(whitened) * self.record.weight[m] / m)
         self.record.nearest[m] = deleted[self.pattern[~self.inside]].min()
         distance = np.abs(residual)[self.pattern]
         if exact:

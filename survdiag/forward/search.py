@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -103,7 +104,7 @@ class ForwardSearch:
         return step
 
     @property
-    def columns(self) -> dict[str, object]:
+    def columns(self) -> dict[str, Any]:
         outlier = np.zeros(self.fit.n, dtype=bool)
         outlier[self.outside(self.clean_size)] = True
         first = np.full(self.fit.n, self.fit.n)

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..arrays import Floats, Ints, product, row_dots, take_rows
+from ..arrays import Floats, Ints, Tall, deferred, row_squares, take_rows
 from ..errors import refuse
 from ..regression.fitting import Fit
 from ..regression.least_squares import least_squares
@@ -38,24 +38,26 @@ class Rows:
     x: Floats
     y: Floats
     weight: Floats
-    spread: Floats
+    spread: Tall
     tolerance: float
     compiled: bool
 
     @classmethod
     def of(cls, solution: Solution) -> "Rows":
-        x, y = solution.x, solution.y
+        x, y = np.asarray(solution.x), solution.y
         if (solution.relative_variance != 1).any():
             root = np.sqrt(solution.relative_variance)
             x, y = x / root[:, np.newaxis], y / root
         # Rows are normalized before whitening, so that one gross value cannot flatten a direction for the rest.
-        scaled = x / np.array([_typical(column) for column in x.T])
-        lengths = np.sqrt(row_dots(scaled, scaled))
+        typical = np.array([_typical(column) for column in x.T])
+        scaled = deferred(x.shape, lambda rows: x[rows] / typical)
+        lengths = np.sqrt(row_squares(scaled))
         whitener = least_squares(scaled, y, 1 / np.where(lengths > 0, lengths, 1)).whitener
-        spread = scaled @ whitener if whitener.shape[1] == x.shape[1] else product(x, solution.whitener)
+        source, mixing = (scaled, whitener) if whitener.shape[1] == x.shape[1] else (x, solution.whitener)
+        spread = deferred((len(x), mixing.shape[1]), lambda rows: np.ascontiguousarray(source[rows] @ mixing))
         tolerance = max(TIE_TOLERANCE * _typical(y - np.median(y)), _ROUNDING * _typical(y))
         in_file = len(solution.sample.frame) if isinstance(solution, Fit) else solution.n
-        return cls(x, y, solution.weight, np.ascontiguousarray(spread), tolerance, in_file > MOST_UNCOMPILED)
+        return cls(x, y, solution.weight, spread, tolerance, in_file > MOST_UNCOMPILED)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Bools, Floats, Ints, divide, renumber, take
+from ..arrays import Bools, Floats, Ints, any_of, divide, renumber, take, weighted_totals
 from ..design.sample import Sample
 from ..errors import counted, listed
 from ..formulas.formula import Factor
@@ -26,6 +26,7 @@ class Fit(Solution):
     `family`, `r_squared`, `sigma2` and `outcomes`. Arrays run over the assessed units, in the frame's order.
     """
 
+    x: Floats
     model: Model
     terms: tuple[str, ...]
     predictors: dict[str, tuple[Factor, Floats]]
@@ -63,8 +64,8 @@ class Fit(Solution):
     @cached_property
     def has_constant(self) -> bool:
         """Whether the columns span a constant, through an intercept or a full set of dummies."""
-        projection = self.basis.T @ self.root_weight
-        return bool(projection @ projection > (1 - 1e-10) * (self.root_weight @ self.root_weight))
+        projection = weighted_totals(self.basis_rows, self.root_weight)
+        return bool(projection @ projection > (1 - 1e-10) * self.total_working_weight)
 
     @property
     def r_squared(self) -> float:
@@ -108,7 +109,9 @@ class Fit(Solution):
         """The fewest units behind any term: those off a column's commonest value, or in a factor's reference level."""
         counts = [int((column != end).sum()) for column in self.x.T for end in (0, column.min(), column.max())]
         factors = np.array([term.rpartition("[T.")[0] for term in self.terms])
-        counts += [int((~self.x[:, factors == name].any(axis=1)).sum()) for name in set(factors) - {""}]
+        for name in set(factors) - {""}:
+            coded = any_of((self.x[:, j] != 0 for j in np.flatnonzero(factors == name)), self.n)
+            counts.append(int((~coded).sum()))
         return min(count for count in counts if count)
 
     @property

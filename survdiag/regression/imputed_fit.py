@@ -83,10 +83,10 @@ class ImputedFit(Fit):
 def _lightened(fit: Fit) -> Fit:
     """Keep the covariances, and let go of the arrays behind them. A diagnostic that needs those makes them again.
 
-    They are over half of a fit's memory, and the next imputation can then reuse it.
+    The next imputation can then reuse their memory.
     """
     _ = fit.covariance, fit.model_covariance
-    for name in ("basis", "residual", "weighted_residual", "root_weight", "psu"):
+    for name in ("basis_rows", "residual", "weighted_residual", "root_weight", "psu"):
         vars(fit).pop(name, None)
     return fit
 

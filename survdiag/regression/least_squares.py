@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Bools, Floats, Ints, blocks, condition
+from ..arrays import Bools, Floats, Ints, Tall, blocks, condition
 
 ALIAS_TOLERANCE = 1e-10
 _INVOLVED = 1e-6
@@ -31,13 +31,13 @@ class Factorization:
     estimable: Bools
 
 
-def triangle(x: Floats, y: Floats, root_weight: Floats) -> Floats:
+def triangle(x: Tall, y: Floats, root_weight: Floats) -> Floats:
     """Return the square R of [x y] with its rows scaled. Factoring by blocks keeps the work in cache."""
     parts = [_upper(scaled) for scaled in _scaled_blocks(x, y, root_weight)]
     return parts[0] if len(parts) == 1 else _upper(np.asfortranarray(np.vstack(parts)))
 
 
-def _scaled_blocks(x: Floats, y: Floats, root_weight: Floats) -> Iterator[Floats]:
+def _scaled_blocks(x: Tall, y: Floats, root_weight: Floats) -> Iterator[Floats]:
     width = x.shape[1] + 1
     for block in blocks(len(y), max(2**16 // width, 8 * width)):
         scaled = np.empty((block.stop - block.start, width), order="F")
@@ -46,7 +46,7 @@ def _scaled_blocks(x: Floats, y: Floats, root_weight: Floats) -> Iterator[Floats
         yield scaled
 
 
-def _by_cholesky(x: Floats, y: Floats, root_weight: Floats) -> Factorization | None:
+def _by_cholesky(x: Tall, y: Floats, root_weight: Floats) -> Factorization | None:
     """Solve the normal equations, unless the columns are too nearly collinear for them."""
     with np.errstate(over="ignore", invalid="ignore"):
         moments = np.sum([scaled[:, :-1].T @ scaled for scaled in _scaled_blocks(x, y, root_weight)], axis=0)
@@ -65,7 +65,7 @@ def _upper(matrix: Floats) -> Floats:
     return upper
 
 
-def least_squares(x: Floats, y: Floats, root_weight: Floats) -> Factorization:
+def least_squares(x: Tall, y: Floats, root_weight: Floats) -> Factorization:
     """Solve a weighted problem. As in R, a column that the earlier ones already span is dropped."""
     if len(y) >= MANY_ROWS and (solved := _by_cholesky(x, y, root_weight)):
         return solved

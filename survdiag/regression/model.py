@@ -8,7 +8,7 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints, take
+from ..arrays import ALL, Bools, Floats, Ints, Selection, take
 from ..columns import as_codes, as_numbers, blanks
 from ..design.sample import Sample
 from ..errors import InputError, Problem, refuse, require_choice, require_columns
@@ -103,14 +103,15 @@ class Model:
             raise InputError(Problem.at(self.rows[broken], cause, remedy, self.variance_column, values[broken]))
         return values
 
-    def unit_table(self, columns: Mapping[str, Any]) -> pd.DataFrame:
-        """Spread values for the assessed units over all listed rows. The others hold a missing value.
+    def unit_table(self, columns: Mapping[str, Any], places: Selection = ALL) -> pd.DataFrame:
+        """Spread values for the assessed units over the listed rows, or those at some ascending `places`.
 
-        The table shares the arrays that it is given, so a fit's own must be copied first.
+        The others hold a missing value. The table shares the arrays that it is given, so a fit's own must be copied.
         """
-        ids, assessed = self._ids_of(self.listed), np.asarray(self.exclusion.codes == 0)
+        listed, exclusion = self.listed[places], self.exclusion[places]
+        ids, assessed = self._ids_of(listed), np.asarray(exclusion.codes == 0)
         status = pd.Categorical.from_codes((~assessed).astype(np.int8), pd.Index([ASSESSED, NOT_ASSESSED]))
-        table = {"unit_id": ids.array, "row": self.listed + 1, "status": status, "exclusion": self.exclusion}
+        table = {"unit_id": ids.array, "row": listed + 1, "status": status, "exclusion": exclusion}
         source = None if assessed.all() else np.where(assessed, np.cumsum(assessed) - 1, -1)
         for name, values in columns.items():
             if values.dtype == bool:

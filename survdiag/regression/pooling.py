@@ -81,10 +81,8 @@ class Pooled:
         """What the combined coefficients lose with a unit, which leaves every imputation at once."""
         if len(self.solutions) == 1:
             return self.solutions[0].dfbeta
-        changes = [
-            aligned(each.dfbeta, rows, self.rows[0], 0) for each, rows in zip(self.solutions, self.rows, strict=True)
-        ]
-        return np.asarray(np.mean(changes, axis=0))
+        pairs = zip(self.solutions, self.rows, strict=True)
+        return np.asarray(sum(aligned(each.dfbeta, rows, self.rows[0], 0) for each, rows in pairs) / len(self.rows))
 
     def without(self, positions: Ints) -> "Pooled":
         gone = np.zeros(max(rows[-1] for rows in self.rows) + 1, dtype=bool)
@@ -98,7 +96,13 @@ def aligned(values: Floats, rows: Ints, wanted: Ints, absent: float) -> Floats:
     """Look up the values of some ascending rows among those of others."""
     if np.array_equal(rows, wanted):
         return values
-    places = np.searchsorted(rows, wanted).clip(max=len(rows) - 1)
+    places, present = looked_up(rows, wanted)
     result: Floats = values[places]
-    result[rows[places] != wanted] = absent
+    result[~present] = absent
     return result
+
+
+def looked_up(rows: Ints, wanted: Ints) -> tuple[Ints, Bools]:
+    """Return the place of each wanted row among some ascending ones, and whether it is there at all."""
+    places = np.searchsorted(rows, wanted).clip(max=len(rows) - 1)
+    return places, rows[places] == wanted

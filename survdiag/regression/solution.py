@@ -6,7 +6,22 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import special
 
-from ..arrays import Bools, Floats, Ints, divide, largest, product, row_dots, take_rows, weighted_gram
+from ..arrays import (
+    ALL,
+    Bools,
+    Floats,
+    Ints,
+    Selection,
+    Tall,
+    deferred,
+    divide,
+    largest,
+    product,
+    row_squares,
+    some_rows,
+    take_rows,
+    weighted_gram,
+)
 from ..design.replication import Replication
 from ..design.variance import Covariance, VarianceEstimator
 from .families import Response
@@ -16,7 +31,6 @@ from .newton import replicate_changes, working_problem
 NO_VARIANCE = 1e-7
 _CANCELLATION = 1 - 1e-4
 _TOWARDS_SEPARATION = 0.3
-_ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +41,7 @@ class Solution:
     the variance function. So whatever is exact for a linear model is the first Newton step for the others.
 
     Attributes:
-        x: The model matrix (n, p), column-major.
+        x: The model matrix (n, p), column-major. A large subset reads its rows from the whole fit's.
         weight: The survey weights w.
         relative_variance: The v in Var(y_i) = sigma^2 v_i.
         estimator: The design's variance estimator, for these units.
@@ -35,7 +49,7 @@ class Solution:
         response: The outcome as observed, if the model is not linear.
     """
 
-    x: Floats
+    x: Tall
     y: Floats
     weight: Floats
     relative_variance: Floats
@@ -109,26 +123,42 @@ class Solution:
         return self.residual * self.root_weight
 
     @cached_property
-    def basis(self) -> Floats:
+    def basis_rows(self) -> Tall:
         """An orthonormal basis Q of the weighted columns. The hat matrix is similar to QQ'."""
-        basis = product(self.x, self.whitener)
-        basis *= self.root_weight[:, np.newaxis]
-        return basis
+        return deferred((len(self.y), self.p), partial(_basis, self.x, self.whitener, self.root_weight))
+
+    @property
+    def basis(self) -> Floats:
+        """All of Q at once. A large fit does not keep it."""
+        return np.asarray(self.basis_rows)
 
     @cached_property
     def leverage(self) -> Floats:
-        return np.minimum(row_dots(self.basis, self.basis), 1.0)
+        return np.minimum(row_squares(self.basis_rows), 1.0)
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.weight.sum())
+
+    @property
+    def total_working_weight(self) -> float:
+        return float(self.root_weight @ self.root_weight)
+
+    @property
+    def rss(self) -> float:
+        """The weighted sum of squared residuals."""
+        return float(self.weighted_residual @ self.weighted_residual)
 
     @cached_property
     def sigma2(self) -> float:
         """Li and Valliant's (3). Weights that average less than 1 are first scaled to average 1."""
-        total = float(self.weight.sum())
+        total = self.total_weight
         room = total - self.p * min(1.0, total / self.n)
-        return float(self.weighted_residual @ self.weighted_residual) / room if self.n > self.p else np.nan
+        return self.rss / room if self.n > self.p else np.nan
 
     @cached_property
     def model_basis_covariance(self) -> Floats:
-        return self.sigma2 * weighted_gram(self.basis, self.weight)
+        return self.sigma2 * weighted_gram(self.basis_rows, self.weight)
 
     @cached_property
     def basis_covariance(self) -> Covariance:
@@ -136,7 +166,7 @@ class Solution:
         if self.model_based:
             return Covariance(self.model_basis_covariance)
         if self.response is not None and isinstance(self.estimator, Replication):
-            whitened, weight = product(self.x, self.whitener), self.weight * ~self.separated
+            whitened, weight = product(np.asarray(self.x), self.whitener), self.weight * ~self.separated
             refit = partial(replicate_changes, whitened, self.response, weight, self.linear_predictor)
             return self.estimator.of_refits(refit, self.n)
         return self.estimator.of_coefficients(self.basis, self.weighted_residual)
@@ -198,7 +228,7 @@ class Solution:
         """Each unit's error of prediction from the fit without it. NaN where that fit cannot predict it."""
         deleted = divide(self.residual, 1 - self.leverage)
         for unit, beta in self._refits.items():
-            deleted[unit] = self.y[unit] - self.x[unit] @ beta
+            deleted[unit] = self.y[unit] - self.x[unit : unit + 1][0] @ beta
         return deleted
 
     @property
@@ -212,33 +242,43 @@ class Solution:
 
         Each Newton step towards separation moves a linear predictor by about 1, so only such units are refitted.
         """
-        marks = np.zeros(self.n, dtype=bool)
+        marks = np.zeros(len(self.y), dtype=bool)
         if self.response is not None:
             steps = np.nan_to_num(np.abs(self.leverage * self.deleted_residual))
             for unit in largest(steps, min(int((steps > _TOWARDS_SEPARATION).sum()), 2 * self.p + 10)):
                 marks[unit] = self.without(np.array([unit])).separated.sum() > self.separated.sum()
         return marks
 
-    @cached_property
+    @property
     def dfbeta(self) -> Floats:
-        return self.deletion_changes()
+        return np.asarray(deferred((len(self.y), len(self.beta)), self.deletion_changes))
 
-    def deletion_changes(self, rows: slice = _ALL) -> Floats:
-        """Return the change beta - beta(i) for some adjacent rows, as a new (rows, p) array."""
-        change, units = product(self.basis[rows], self.whitener.T), range(self.n)[rows]
+    def deletion_changes(self, rows: Selection = ALL) -> Floats:
+        """Return the change beta - beta(i) for some rows, as a new (rows, p) array."""
+        change = product(self.basis_rows[rows], self.whitener.T)
         change *= (self.deleted_residual[rows] * self.root_weight[rows])[:, np.newaxis]
-        for unit in filter(units.__contains__, self._refits):
-            change[unit - units.start] = self.beta - self._refits[unit]
+        if self._refits:
+            units = np.arange(*rows.indices(len(self.y))) if isinstance(rows, slice) else rows
+            for unit, beta in self._refits.items():
+                change[units == unit] = self.beta - beta
         return change
 
     def subset(self, positions: Ints) -> "Solution":
         """Refit on the units at these ascending positions. The others stay in the design and contribute zero."""
-        x, weight, estimator = take_rows(self.x, positions), self.weight[positions], self.estimator.restrict(positions)
+        weight, estimator = self.weight[positions], self.estimator.restrict(positions)
         if self.response is not None:
-            return self.generalized(x, self.response.take(positions), weight, estimator, self.model_based, self.beta)
-        return Solution(x, self.y[positions], weight, self.relative_variance[positions], estimator, self.model_based)
+            x, response = take_rows(self.x, positions), self.response.take(positions)
+            return self.generalized(x, response, weight, estimator, self.model_based, self.beta)
+        y, variance = self.y[positions], self.relative_variance[positions]
+        return Solution(some_rows(self.x, positions), y, weight, variance, estimator, self.model_based)
 
     def without(self, positions: Ints) -> "Solution":
         kept = np.ones(self.n, dtype=bool)
         kept[positions] = False
         return self.subset(np.flatnonzero(kept))
+
+
+def _basis(x: Tall, whitener: Floats, root_weight: Floats, rows: Selection) -> Floats:
+    basis = product(x[rows], whitener)
+    basis *= root_weight[rows, np.newaxis]
+    return basis

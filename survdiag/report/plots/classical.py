@@ -15,7 +15,7 @@ _KNOTS = 200
 
 def studentized(source: Source) -> Chart:
     """The lecture's bubble plot, and its quantile comparison with a pointwise 95% band."""
-    fit, (hat, residual, cook) = source.fit, map(source.column, ("hat_value", "studentized_residual", "cooks_d"))
+    fit, (hat, residual, cook) = source.fit, source.columns("hat_value", "studentized_residual", "cooks_d")
     extreme = np.column_stack([largest(np.abs(values), 3) for values in (cook, hat, residual)]).ravel()
     left = source.scatter(Panel.of("hat value", "studentized residual"), hat, residual, size=cook, named=extreme)
     left.guides(x=[2 * fit.p / fit.n, 3 * fit.p / fit.n], y=[-2, 2])
@@ -67,11 +67,12 @@ def _pair(
 
 def against_survey(source: Source) -> Chart:
     """Li and Valliant's Figures 2 and 5."""
-    panels = []
-    for name in ("leverage", "std_residual", "dffits", "modified_cook"):
+    panels, drawn = [], ("leverage", "std_residual", "dffits", "modified_cook")
+    sides = source.columns(*(COUNTERPARTS[name] for name in drawn)), source.columns(*drawn)
+    for name, x, y in zip(drawn, *sides, strict=True):
         ols, survey = source.check(COUNTERPARTS[name]), source.check(name)
         names = ols.label.removeprefix("OLS ").split(" (")[0], survey.label
-        panels.append(_pair(source, names, source.column(ols.name), source.column(name), (ols.cutoff, survey.cutoff)))
+        panels.append(_pair(source, names, x, y, (ols.cutoff, survey.cutoff)))
     return Chart(panels, height=3.2)
 
 
@@ -81,11 +82,11 @@ def dfbetas_against_survey(source: Source) -> Chart | None:
         [source.fit.terms[j] for j in source.slopes(_MOST_SLOPES)],
         (source.check("ols_dfbetas").cutoff, source.check("dfbetas").cutoff),
     )
+    sides = [source.columns(*(f"{name}:{term}" for term in terms)) for name in ("ols_dfbetas", "dfbetas")]
     panels = []
     for reach in (0, _ENLARGED):
-        for term in terms:
-            columns = source.column(f"ols_dfbetas:{term}"), source.column(f"dfbetas:{term}")
-            panels.append(_pair(source, ("DFBETAS", "DFBETAS"), *columns, cutoffs, reach))
+        for term, ols, survey in zip(terms, *sides, strict=True):
+            panels.append(_pair(source, ("DFBETAS", "DFBETAS"), ols, survey, cutoffs, reach))
             panels[-1].title = short(term, 24) + ", enlarged" * bool(reach)
     return Chart(panels, max(len(terms), 2), height=2.9) if panels else None
 
@@ -94,8 +95,8 @@ def outcome_by_dfbetas(source: Source) -> Chart | None:
     """Li and Valliant's Figure 1."""
     fit, terms, panels = source.fit, source.slopes(_MOST_SLOPES), []
     for title, name, size in (("OLS", "ols_dfbetas", None), ("survey-weighted", "dfbetas", fit.weight)):
-        for j in terms:
-            beyond = np.flatnonzero(np.abs(source.column(f"{name}:{fit.terms[j]}")) > source.check(name).cutoff)
+        for j, dfbetas in zip(terms, source.columns(*(f"{name}:{fit.terms[j]}" for j in terms)), strict=True):
+            beyond = np.flatnonzero(np.abs(dfbetas) > source.check(name).cutoff)
             panel = Panel.of(fit.terms[j], fit.model.formula.outcome.name, title)
             panels.append(source.scatter(panel, fit.x[:, j], fit.y, size=size, dark=beyond))
     return Chart(panels, max(len(terms), 2), height=2.9) if panels else None
@@ -114,5 +115,6 @@ def fitted_without(source: Source) -> Chart | None:
             whole = fit.x @ tables["coefficients"][f"{side}_estimate"].to_numpy()
             without = fit.x @ tables["refits"].loc[[source.check(name).label], f"{side}_estimate"].to_numpy()
             panel = Panel.of("fitted on all units", "fitted without those flagged", f"{title}, by {check.label}")
-            panels.append(source.scatter(panel, whole, without, dark=np.flatnonzero(check.flagged)).diagonal())
+            dark = np.flatnonzero(source.flagged(check.name))
+            panels.append(source.scatter(panel, whole, without, dark=dark).diagonal())
     return Chart(panels, height=2.9)

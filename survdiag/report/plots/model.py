@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from ...arrays import largest
+from ...diagnostics.family import SIZE
 from .scene import BULK, DARK, GUIDE, MARKED, Chart, Panel, short
 from .source import Source, plotting_positions
 
@@ -33,27 +34,30 @@ def before_and_after(source: Source) -> Chart | None:
 
 
 def bubbles(source: Source) -> Chart:
-    z, residual = source.check("std_residual").cutoff, _residual(source)
-    panel = Panel.of("leverage", residual[0])
-    source.scatter(panel, source.column("leverage"), residual[1], size=source.column("extended_cook"))
+    z, (label, name) = source.check("std_residual").cutoff, _residual(source)
+    leverage, residual, cook = source.columns("leverage", name, "extended_cook")
+    panel = source.scatter(Panel.of("leverage", label), leverage, residual, size=cook)
     return Chart([panel.guides(x=[source.check("leverage").cutoff], y=[-z, z])], height=4.0)
 
 
-def _residual(source: Source) -> tuple[str, np.ndarray]:
+def _residual(source: Source) -> tuple[str, str]:
+    """Return the label and the column of the residual to draw."""
     if source.fit.response is None:
-        return "standardized residual", source.column("std_residual")
-    return "deviance residual", source.column("deviance_residual")
+        return "standardized residual", "std_residual"
+    return "deviance residual", "deviance_residual"
 
 
 def index(source: Source) -> Chart:
-    checks = map(source.check, ("leverage", "dfbetas", "dffits", "modified_cook"))
-    panels = [source.scatter(Panel.of("row", c.label), source.rows, c.size).guides(y=[c.cutoff]) for c in checks]
+    names = "leverage", "dfbetas", "dffits", "modified_cook"
+    checks = zip(map(source.check, names), source.columns(*(SIZE + name for name in names)), strict=True)
+    panels = [source.scatter(Panel.of("row", c.label), source.rows, size).guides(y=[c.cutoff]) for c, size in checks]
     return Chart(panels, height=2.4)
 
 
 def residuals(source: Source) -> Chart:
-    name, residual = _residual(source)
-    left = source.scatter(Panel.of("fitted value", name), source.column("fitted"), residual).guides(y=[0])
+    name, column = _residual(source)
+    fitted, residual = source.columns("fitted", column)
+    left = source.scatter(Panel.of("fitted value", name), fitted, residual).guides(y=[0])
     if source.fit.family == "binomial":
         return Chart([left])
     quantiles = special.ndtri(plotting_positions(residual))
@@ -67,11 +71,9 @@ def residuals(source: Source) -> Chart:
 def added_variables(source: Source) -> Chart:
     fit, panels = source.fit, []
     outcome = short(fit.model.formula.outcome.name, 14) if fit.response is None else "working response"
-    for j in source.leading_terms(MOST_TERMS):
-        x, panel = (
-            source.column(f"added_variable:{fit.terms[j]}"),
-            Panel.of(f"{short(fit.terms[j], 22)} | others", f"{outcome} | others"),
-        )
+    terms = source.leading_terms(MOST_TERMS)
+    for j, x in zip(terms, source.columns(*(f"added_variable:{fit.terms[j]}" for j in terms)), strict=True):
+        panel = Panel.of(f"{short(fit.terms[j], 22)} | others", f"{outcome} | others")
         source.scatter(panel, x, fit.residual + fit.beta[j] * x, size=fit.root_weight**2)
         line = panel.x.between(x.min(), x.max())
         panel.line(line, fit.beta[j] * line, DARK, width=1)
@@ -82,11 +84,12 @@ def added_variables(source: Source) -> Chart:
 def conditional_bias(source: Source) -> Chart:
     """The index plots of Jimenez-Gamero and others' Figures 1 and 2."""
     fit = source.fit
+    names = {f"norm {label}": f"conditional_bias{suffix}" for suffix, label in _NORMS.items()}
+    names["c2"] = "conditional_c2"
+    if source.has("deletion_bias"):
+        names |= {f"deletion form, M1, {c}": f"deletion_bias_m1_{c}" for c in ("c1", "c2")}
     values = {"leverage": fit.leverage, "squared residual": fit.residual**2}
-    values |= {f"norm {label}": source.column(f"conditional_bias{suffix}") for suffix, label in _NORMS.items()}
-    values["c2"] = source.column("conditional_c2")
-    if "deletion_bias" in source.result.unit_columns:
-        values |= {f"deletion form, M1, {c}": source.column(f"deletion_bias_m1_{c}") for c in ("c1", "c2")}
+    values |= zip(names, source.columns(*names.values()), strict=True)
     panels = {}
     for name, column in values.items():
         # A unit that inflates the residual variance shows as a dip in c2.

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ...arrays import Bools, Floats, Ints
 from ...diagnosis import Diagnosis
-from ...diagnostics.family import Check
+from ...diagnostics.family import SIZE, Check, FamilyResult
 from ...regression.fitting import Fit
 from .scene import Panel
 
@@ -28,8 +28,24 @@ class Source:
     def rows(self) -> Floats:
         return self.fit.model.rows + 1.0
 
-    def column(self, name: str) -> Floats:
-        return np.asarray(self.result.unit_columns[name])
+    def columns(self, *names: str) -> list[Floats]:
+        """Fetch columns, or the sizes of checks. A large fit works them out anew, so ask for a plot's at once."""
+        found: dict[str, Floats] = {}
+        for family, own in self._names.items():
+            if wanted := own.intersection(names):
+                found |= family.named(wanted)
+        return [found[name] for name in names]
+
+    def has(self, name: str) -> bool:
+        return any(name in own for own in self._names.values())
+
+    @cached_property
+    def _names(self) -> dict[FamilyResult, set[str]]:
+        families = self.result.families.values()
+        return {own: {*own.statistics(slice(0, 1)), *(SIZE + check.name for check in own.checks)} for own in families}
+
+    def flagged(self, name: str) -> Bools:
+        return next(family.flags[name] for family in self.result.families.values() if name in family.flags)
 
     def check(self, name: str) -> Check:
         return next(c for family in self.result.families.values() for c in family.checks if c.name == name)
