@@ -27,12 +27,16 @@ _SHAPE = 'Write one outcome, a tilde and the predictors, as in "income ~ age + C
 
 @dataclass(frozen=True)
 class Factor:
-    """A value, and the encoder ("C", "poly" or "bs") that turns it into several columns, if any."""
+    """A value, and the encoder ("C", "poly" or "bs") that turns it into several columns, if any.
+
+    `levels` are those of the whole file, where only some of its rows are at hand.
+    """
 
     name: str
     value: Expression
     encoder: str | None
     options: dict[str, Any]
+    levels: Any = None
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The values of one factor of a formula, on complete rows."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ def factor_numbers(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Floats:
 
 def factor_values(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Any:
     """Return a factor's values: a Categorical if it has levels, and floats otherwise."""
+    if factor.levels is not None:
+        return factor_values(replace(factor, encoder="C", levels=None), frame, rows).set_categories(factor.levels)
     name = factor.value.column
     if name is None or factor.encoder in ("poly", "bs"):
         numbers = factor_numbers(factor, frame, rows)

@@ -143,7 +143,7 @@ def specify(
     """Work out which rows a model uses.
 
     `group` limits it to the rows of one group. `by` gives that group's column and label, which find it in each
-    imputation.
+    imputation, or in place of `group`.
     """
     parsed = parse_formula(formula)
     check_family(family, parsed, variance)
@@ -159,6 +159,7 @@ def specify(
 
         imputed = sample.imputations.each(in_one, sample.completed)
         return replace(imputed[0], sample=sample, imputed=imputed)
+    group = _group(sample, *by) if by and group is None else group
     listed = np.arange(len(sample.frame)) if group is None else group
     frame = sample.frame if group is None else _shared(sample.frame, needed).take(group)
     excluded = {}

@@ -1,21 +1,22 @@
 """Newton's method for a generalized linear model, which ends in a weighted least-squares problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ..arrays import Bools, Floats, blocks, by_blocks, product, weighted_gram
+from ..arrays import Bools, Floats, Ints, blocks, by_blocks, product, weighted_gram
 from .families import Response
 from .least_squares import MANY_ROWS, least_squares
 from .plain_newton import plain_newton
 
 MOST_STEPS = 100
 # The least-squares fit that follows is one more step, which squares what is left.
-_SETTLED = 1e-7
-_MOST_HALVINGS = 40
-_FIRST_SIGN_OF_SEPARATION = 6
-_STILL = 1e-6
+SETTLED = 1e-7
+MOST_HALVINGS = 40
+FIRST_SIGN_OF_SEPARATION = 6
+STILL = 1e-6
 # A larger working residual would swamp the others in the last factorization. Capping it leaves the score as it is.
 _LARGEST_PEARSON = 1e5
 _SINGULAR = 1e-10
@@ -46,12 +47,12 @@ def working_problem(x: Floats, response: Response, weight: Floats, start: Floats
             separated |= runaway
             if not runaway.any() or separated.all():
                 break
-    y, relative_variance = by_blocks(len(weight), partial(_linearized, response, eta)).values()
+    y, relative_variance = by_blocks(len(weight), partial(linearized, response, eta)).values()
     y[separated], relative_variance[separated] = 0, np.inf
     return Working(y, relative_variance, separated, converged)
 
 
-def _linearized(response: Response, eta: Floats, rows: slice) -> dict[str, Floats]:
+def linearized(response: Response, eta: Floats, rows: slice) -> dict[str, Floats]:
     mean, variance = response.family.moments(eta[rows])
     residual = response.y[rows] - mean
     inverse = 1 / np.maximum(variance, (residual / _LARGEST_PEARSON) ** 2)
@@ -86,17 +87,17 @@ def _climb(x: Floats, response: Response, weight: Floats, eta: Floats) -> tuple[
             gram = np.eye(whitened.shape[1])
         step = whitened @ np.linalg.solve(gram, score @ whitened)
         sizes = np.abs(step) * (weight > 0)
-        if (sizes <= _SETTLED * np.maximum(np.abs(eta), 1)).all():
+        if (sizes <= SETTLED * np.maximum(np.abs(eta), 1)).all():
             return eta + step, True, nobody
-        if number >= _FIRST_SIGN_OF_SEPARATION:
+        if number >= FIRST_SIGN_OF_SEPARATION:
             # A direction that improves some units and moves no others can be followed for ever.
-            moving = sizes > _STILL * min(sizes.max(), 1)
+            moving = sizes > STILL * min(sizes.max(), 1)
             if (family.bound(y)[moving] == np.sign(step[moving])).all():
-                moving &= sizes > np.sqrt(_STILL) * min(sizes.max(), 1)
+                moving &= sizes > np.sqrt(STILL) * min(sizes.max(), 1)
                 # Beside one gross value the others only seem to stand still.
                 if len(least_squares(x, eta, np.sqrt(weight * ~moving)).kept) < whitened.shape[1]:
                     return eta, True, moving
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(MOST_HALVINGS):
             if (reached := weight @ family.deviance(y, eta + step)) <= deviance * (1 + 1e-12):
                 break
             step /= 2
@@ -108,24 +109,53 @@ def replicate_changes(
     whitened: Floats, response: Response, weight: Floats, eta: Floats, ratios: Floats
 ) -> tuple[Floats, Floats]:
     """Refit under each row of `ratios`, from the full fit's `eta`, as `Replication.of_refits` asks."""
-    family, y, (n, p) = response.family, response.y, whitened.shape
-    weights, (changes, unseen) = ratios * weight, np.zeros((2, len(ratios), p))
-    going, (left, right) = np.arange(len(ratios)), np.triu_indices(p)
-    for _ in range(MOST_STEPS // 3):
-        mean, variance = family.moments(eta + changes[going] @ whitened.T)
-        working, gram = weights[going] * variance, np.zeros((len(going), p, p))
+    units = Reweighted(whitened, response, ratios * weight, eta)
+    return replicate_steps(len(ratios), whitened.shape[1], units.derivatives, units.reach)
+
+
+@dataclass(frozen=True)
+class Reweighted:
+    """Some units of a fit, with their `weights` in each replicate. `going` numbers those that have yet to settle."""
+
+    whitened: Floats
+    response: Response
+    weights: Floats
+    eta: Floats
+
+    def derivatives(self, going: Ints, changes: Floats) -> tuple[Floats, Floats]:
+        """Return each one's information and score, once its coefficients have moved by these changes."""
+        whitened, weights, (n, p) = self.whitened, self.weights[going], self.whitened.shape
+        mean, variance = self.response.family.moments(self.eta + changes @ whitened.T)
+        working, gram, (left, right) = weights * variance, np.zeros((len(going), p, p)), np.triu_indices(p)
         for block in blocks(n, max(_PAIRS_HELD // len(left), 1)):
             gram[:, left, right] += working[:, block] @ (whitened[block, left] * whitened[block, right])
         gram[:, right, left] = gram[:, left, right]
+        return gram, (weights * (self.response.y - mean)) @ whitened
+
+    def reach(self, going: Ints, step: Floats) -> Floats:
+        """Return the most that each one's step moves a linear predictor, as a share of any that is over 1."""
+        moves = np.abs(step @ self.whitened.T) * (self.weights[going] != 0) / np.maximum(np.abs(self.eta), 1)
+        return np.asarray(moves.max(axis=1, initial=0))
+
+
+def replicate_steps(
+    count: int,
+    p: int,
+    derivatives: Callable[[Ints, Floats], tuple[Floats, Floats]],
+    reach_of: Callable[[Ints, Floats], Floats],
+) -> tuple[Floats, Floats]:
+    """Climb in all replicates at once, given the two methods of `Reweighted` over all units."""
+    going, (changes, unseen) = np.arange(count), np.zeros((2, count, p))
+    for _ in range(MOST_STEPS // 3):
+        gram, score = derivatives(going, changes[going])
         values, vectors = np.linalg.eigh(gram)
         unseen[going] = vectors[np.arange(len(going)), :, np.abs(values).argmin(axis=1)]
         usable = np.abs(values).min(axis=1) > _SINGULAR
         changes[going[~usable]] = np.nan
-        score = (weights[going] * (y - mean))[usable] @ whitened
-        step, going = np.linalg.solve(gram[usable], score[:, :, np.newaxis])[:, :, 0], going[usable]
-        reach = (np.abs(step @ whitened.T) * (weights[going] != 0) / np.maximum(np.abs(eta), 1)).max(axis=1, initial=0)
+        step, going = np.linalg.solve(gram[usable], score[usable][:, :, np.newaxis])[:, :, 0], going[usable]
+        reach = reach_of(going, step)
         changes[going] += step / np.maximum(reach / 2, 1)[:, np.newaxis]
-        if not len(going := going[reach > _SETTLED]):
+        if not len(going := going[reach > SETTLED]):
             break
     changes[going] = np.nan
     return changes, unseen
