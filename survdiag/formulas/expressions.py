@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from .. import whole
 from ..arrays import Bools, Floats, Ints
 from ..columns import as_text, blanks, is_number
 from ..dates import as_amounts, as_dates, could_be_a_code, date_literal, looks_like_dates, readings, surely_dates
@@ -29,11 +30,18 @@ MOST_TREE_DEPTH = 200
 
 
 def _centered(x: Any) -> Any:
-    return x if np.isnan(x).all() else x - np.nanmean(x)
+    count, total = whole.total((np.sum(~np.isnan(x)), np.nansum(x)))
+    return x - _agreed(total / count if count else 0)
 
 
 def _scaled(x: Any) -> Any:
-    return _centered(x) / ((np.nanstd(x, ddof=1) or 1) if np.sum(~np.isnan(x)) > 1 else 1)
+    count, squares = whole.total((np.sum(~np.isnan(x)), np.nansum(np.square(centered := _centered(x)))))
+    return centered / _agreed((np.sqrt(squares / (count - 1)) or 1) if count > 1 else 1)
+
+
+def _agreed(number: float) -> float:
+    """NaN would never equal itself."""
+    return float.fromhex(whole.agreed(float(number).hex()))
 
 
 FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
@@ -286,8 +294,9 @@ def _as_spelt(text: Any, other: Any) -> Any:
     """Respell a literal that a column holds only in another case, as it may once its spellings have been merged."""
     if not isinstance(text, str) or isinstance(other, str):
         return text
-    alike = [level for level in other.dropna().unique() if level.casefold().split() == text.casefold().split()]
-    return alike[0] if len(alike) == 1 else text
+    levels = other.dropna().unique()
+    alike = whole.total({level for level in levels if level.casefold().split() == text.casefold().split()})
+    return whole.agreed(min(alike) if len(alike) == 1 else text)
 
 
 def may_be_dates(column: pd.Series) -> bool:
@@ -365,7 +374,7 @@ class _Evaluator:
 
     def _value_on(self, node: ast.AST, chosen: Bools) -> pd.Series:
         places = np.flatnonzero(chosen)
-        if not len(places):
+        if not whole.some(len(places)):
             return recoding.constant("", 0)
         rows = places if self.rows is None else self.rows[places]
         return _Evaluator(self.names, self.frame[self._columns(node)].iloc[places], rows).value(node).set_axis(places)

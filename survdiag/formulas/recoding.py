@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import whole
 from ..arrays import Floats
 from ..columns import as_numbers, as_text, is_number, parse_numbers
 from ..errors import refuse
@@ -46,10 +47,10 @@ def constant(value: str | float, rows: int) -> pd.Series:
 
 def combined(pieces: Sequence[pd.Series], rows: int) -> pd.Series:
     """Put pieces, indexed by their rows, into one column. Beside numbers, texts that are all numbers become so."""
-    filled = [piece for piece in pieces if piece.notna().any()]
+    filled = [piece for piece in pieces if whole.some(piece.notna())]
     if not filled:
         return constant("", rows)
-    if any(map(is_number, filled)) and not any(len(parse_numbers(piece)[1]) for piece in filled):
+    if any(map(is_number, filled)) and not whole.some([len(parse_numbers(piece)[1]) for piece in filled]):
         filled = [pd.Series(as_numbers(piece), index=piece.index) for piece in filled]
     else:
         filled = [as_text(piece) for piece in filled]
