@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .. import whole
 from ..arrays import Bools, Floats, any_of
 from ..columns import ID_SEPARATOR, STRAY_TEXT, as_text, blanks, is_number, parse_numbers, stray_text, unit_ids
 from ..errors import InputError, Problem, Problems
@@ -25,7 +26,7 @@ class Rule:
     def problem(self, column: pd.Series, broken: Bools) -> Problem:
         positions = np.flatnonzero(broken)
         words = stray_text(column, positions) if self.broken is _stray else (self.cause, self.remedy)
-        return Problem.at(positions, *words, self.column, as_text(column.iloc[positions]).dropna())
+        return whole.problem(positions, *words, self.column, as_text(column.iloc[positions]).dropna())
 
 
 def _stray(column: pd.Series) -> Bools:
