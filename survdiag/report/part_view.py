@@ -21,15 +21,20 @@ _BRIEF_LISTED, _BRIEF_NOTES = 50, 3
 Details = dict[str, list[tuple[str, str]]]
 
 
-def gate_summary(gate: Assessment, exclusion: "pd.Categorical[str]") -> dict[str, object]:
-    """Return the keys of a summary that come from the gate. `exclusion` says why each row was left out, or ""."""
-    counts, flagged = np.bincount(exclusion.codes, minlength=1).tolist(), gate.flagged
+def gate_summary(gate: Assessment, exclusion: "pd.Categorical[str] | Mapping[str, int]") -> dict[str, object]:
+    """Return the keys of a summary that come from the gate. `exclusion` says why each row was left out, or "".
+
+    It may instead count the rows for each reason.
+    """
+    if isinstance(exclusion, pd.Categorical):
+        exclusion = dict(zip(exclusion.categories, np.bincount(exclusion.codes, minlength=1).tolist(), strict=False))
+    flagged = gate.flagged
     return {
         "verdict": gate.verdict,
         "headline": gate.headline,
         "reasons": [Reason(severity=severity, message=message) for severity, message in gate.concerns],
-        "n": counts[0],
-        "not_assessed": {why: count for why, count in zip(exclusion.categories, counts, strict=False) if why and count},
+        "n": exclusion[""],
+        "not_assessed": {why: count for why, count in exclusion.items() if why and count},
         "outcomes": [{"kind": outcome.kind.value, "message": outcome.message} for outcome in gate.outcomes],
         "flagged": len(flagged),
         "to_check": int((flagged["above_cut"] & (flagged["status"] == OPEN)).sum()),
@@ -54,7 +59,8 @@ def unit_details(
 ) -> list[Details]:
     """Give each unit shown its values of some columns and of the design's, and its `statistics`."""
     names = [name for name in dict.fromkeys([*columns, *sample.design.columns]) if name != sample.design.imputation]
-    rows, imputed = np.maximum(shown["row"] - 1, 0), [name for name in names if sample.varies(name)]
+    sample, rows = sample.holding(np.maximum(shown["row"].to_numpy() - 1, 0))
+    imputed, file_rows = [name for name in names if sample.varies(name)], sample.file_rows[rows]
     values = recorded_values(sample.frame[names].iloc[rows])
     each = [recorded_values(own.frame[imputed].iloc[rows]) for own in sample.completed]
     details: list[Details] = []
@@ -70,7 +76,7 @@ def unit_details(
             for name, cell in values[place].items()
         ]
         detail = {
-            "Values": [*held, ("row", f"{sample.file_rows[row - 1] + 1:,}")],
+            "Values": [*held, ("row", f"{file_rows[place] + 1:,}")],
             "Statistics": [(name, number(column[place]) or "undefined") for name, column in statistics.items()],
         }
         if imputed:
