@@ -15,7 +15,7 @@ from .diagnostics.family import DiagnosticOptions, FamilyResult
 from .diagnostics.imputed import across_imputations
 from .diagnostics.joint_influence import effect_table
 from .diagnostics.registry import FORWARD_SEARCH, enabled, family_named
-from .diagnostics.unit_table import UnitTable
+from .diagnostics.unit_table import UnitTable, not_assessed
 from .errors import InputError
 from .formulas.formula import parse_formula, with_offset
 from .forward.fan import Fan, fan
@@ -33,7 +33,7 @@ from .gate.versions import Version
 from .gate.waves import Wave
 from .regression.families import GAUSSIAN, FamilyName
 from .regression.fitting import Fit, estimate
-from .regression.model import NOT_ASSESSED, Model, groups_of, specify
+from .regression.model import Model, groups_of, specify
 from .regression.outcomes import NotAssessedError, Outcome
 
 State = TypeVar("State")
@@ -161,10 +161,7 @@ class Diagnosis:
     def units(self) -> pd.DataFrame:
         """Every statistic of every unit, in the frame's order."""
         table = self.unit_table.whole()
-        if self.fit is None:
-            reason = table["exclusion"].astype("str").replace("", f"model not assessed: {self.outcomes[0].kind}")
-            return table.assign(status=NOT_ASSESSED, exclusion=reason)
-        return table
+        return not_assessed(table, self.outcomes[0]) if self.fit is None else table
 
     @cached_property
     def unit_table(self) -> UnitTable:

@@ -30,8 +30,9 @@ from .family import (
 )
 from .joint_influence import OPTIMISTIC, refit_without
 
+TOO_FEW = "There are too few units, or too little spread without the weights, to leave one out."
 MOST_REFITTED = 50_000
-_CANCELLATION = 1e-6
+NOTHING_LEFT = 1e-6
 _EXACT = 1e-24
 COUNTERPARTS = {
     "leverage": "hat_value",
@@ -66,10 +67,9 @@ class Deletion:
         rss, df = solution.rss, solution.n - solution.p
         remaining = rss - e * deleted
         # One unit can hold nearly all of the sum of squares, and subtracting it then leaves only rounding.
-        for unit in np.flatnonzero(remaining < _CANCELLATION * rss)[: 2 * solution.p + 2]:
-            others = solution.without(np.array([unit]))
-            remaining[unit] = others.rss
-            remaining[unit] *= remaining[unit] > _EXACT * ((others.y * others.root_weight) ** 2).sum()
+        for unit in np.flatnonzero(remaining < NOTHING_LEFT * rss)[: 2 * solution.p + 2]:
+            left, total = solution.squares_without(unit)
+            remaining[unit] = left * (left > _EXACT * total)
         slack = np.where(solution.indispensable, np.nan, np.maximum(1 - solution.leverage, np.finfo(np.float64).eps))
         return cls(e, solution.leverage, slack, rss, rss / df, divide(np.maximum(remaining, 0), df - 1))
 
@@ -98,8 +98,7 @@ def ordinary(fit: Fit) -> Solution:
 def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult:
     ols = ordinary(fit)
     if ols.p < fit.p or fit.n - fit.p < 2:
-        reason = "There are too few units, or too little spread without the weights, to leave one out."
-        return FamilyResult(fit, not_applicable=reason)
+        return FamilyResult(fit, not_applicable=TOO_FEW)
     d = Deletion.of(ols)
     return given(fit, options, ols, d, robust_cutoff(d.hadi(fit.p), options.z(fit)))
 
@@ -121,8 +120,15 @@ def given(fit: Fit, options: DiagnosticOptions, ols: Solution, d: Deletion, hadi
         Check("welsch", "Welsch's distance", "3√p", 3 * np.sqrt(p)),
         Check("hadi", "Hadi's measure", "median + z² MAD", hadi_cutoff),
     )
-    table = {"ols_estimate": ols.beta, "ols_std_error": np.sqrt(d.variance) * np.linalg.norm(ols.whitener, axis=1)}
+    table = coefficient_table(fit, ols)
     return FamilyResult(fit, _statistics(fit, ols, d), checks, (), lambda result: _comparison(result, options, table))
+
+
+def coefficient_table(fit: Fit, ols: Solution) -> Table:
+    error = np.sqrt(ols.rss / (ols.n - ols.p)) * np.linalg.norm(ols.whitener, axis=1)
+    both = {"ols_estimate": ols.beta, "ols_std_error": error}
+    both |= {"survey_estimate": fit.beta, "survey_std_error": fit.std_error}
+    return Table("Coefficients without and with the weights", pd.DataFrame(both, pd.Index(fit.terms, name="term")))
 
 
 def _statistics(fit: Fit, ols: Solution, deletion: Deletion) -> Statistics:
@@ -166,7 +172,7 @@ def _bonferroni(studentized: Floats, n: int, df: int) -> Floats:
     return p_value
 
 
-def _comparison(result: FamilyResult, options: DiagnosticOptions, ols_columns: dict[str, Floats]) -> dict[str, Table]:
+def _comparison(result: FamilyResult, options: DiagnosticOptions, coefficients: Table) -> dict[str, Table]:
     """Set the two analysts' results side by side, as Li and Valliant do."""
     fit, ols, survey = result.fit, result.flags, li_valliant.compute(result.fit, options)
     labels = {check.name: check.label for check in survey.checks}
@@ -183,11 +189,8 @@ def _comparison(result: FamilyResult, options: DiagnosticOptions, ols_columns: d
     flagged = flagged[np.argsort(-survey.statistics(flagged)["modified_cook"], kind="stable")]
     by = np.array(["", "OLS only", "survey only", "both"])[(anywhere[0] + 2 * anywhere[1])[flagged]]
     pairs = {labels[a]: (ols[b], survey.flags[a]) for a, b in COUNTERPARTS.items()}
-    both = ols_columns | {"survey_estimate": fit.beta, "survey_std_error": fit.std_error}
     return {
-        "coefficients": Table(
-            "Coefficients without and with the weights", pd.DataFrame(both, index=pd.Index(fit.terms, name="term"))
-        ),
+        "coefficients": coefficients,
         "agreement": Table(
             "Units flagged by each analysis",
             pd.DataFrame.from_dict(counts, orient="index"),

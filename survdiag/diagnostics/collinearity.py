@@ -7,7 +7,7 @@ orthonormal basis, so nothing here is larger than p x p.
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, divide, group_sums, weighted_gram, weighted_totals
+from ..arrays import Floats, divide, group_sums, weighted_gram
 from ..errors import listed
 from ..regression.fitting import Fit
 from ..regression.least_squares import triangle
@@ -18,7 +18,15 @@ PROPORTION_LIMIT = 0.5
 
 
 def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult:
-    tables, plain, routes = {}, triangle(fit.x, np.ones(fit.n), 1 / np.sqrt(fit.relative_variance)), _routes(fit)
+    return given(fit, triangle(fit.x, np.ones(fit.n), 1 / np.sqrt(fit.relative_variance)), _products(fit))
+
+
+def given(fit: Fit, plain: Floats, products: Floats) -> FamilyResult:
+    """V on the basis is the model's sigma^2 v, or the `products` of the residuals within PSUs, or whatever the design's
+    variance estimator implies.
+    """
+    tables = {}
+    routes = {"model": fit.model_basis_covariance, "residual": products, "design": fit.basis_covariance.matrix}
     for centred in (True, False) if fit.has_constant else (False,):
         kind = "centred" if centred else "uncentred"
         if len(frame := _inflation(fit, plain, routes, centred)):
@@ -34,16 +42,11 @@ def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult
     return FamilyResult(fit, notes=_dependencies(fit, indexes, proportions), tabulate=lambda _: tables)
 
 
-def _routes(fit: Fit) -> dict[str, Floats]:
-    """Return V on the basis in three ways: as the model's sigma^2 v, as the products of the residuals within PSUs, and
-    as whatever the design's variance estimator implies.
-    """
+def _products(fit: Fit) -> Floats:
     if fit.psu is None:
-        products = weighted_gram(fit.basis_rows, fit.weighted_residual**2)
-    else:
-        totals = group_sums(fit.psu, fit.basis, int(fit.psu.max()) + 1, fit.weighted_residual)
-        products = totals.T @ totals
-    return {"model": fit.model_basis_covariance, "residual": products, "design": fit.basis_covariance.matrix}
+        return weighted_gram(fit.basis_rows, fit.weighted_residual**2)
+    totals = group_sums(fit.psu, fit.basis, int(fit.psu.max()) + 1, fit.weighted_residual)
+    return totals.T @ totals
 
 
 def _inflation(fit: Fit, plain: Floats, routes: dict[str, Floats], centred: bool) -> pd.DataFrame:
@@ -51,11 +54,11 @@ def _inflation(fit: Fit, plain: Floats, routes: dict[str, Floats], centred: bool
     zeta = e'WVWe / e'We and eta = x'Wx / x'WVWx. `plain` is the triangle of [x 1] without the survey weights.
     """
     columns = np.linalg.inv(fit.whitener)
-    varying = np.ptp(fit.x, axis=0) > 0
+    varying = (span := fit.column_range).greatest > span.least
     plain_columns = plain[:-1, :-1]
     plain_inverse = (np.linalg.pinv(plain_columns / (scale := np.linalg.norm(plain_columns, axis=0))) ** 2).sum(axis=1)
     if centred:
-        columns = _centre(columns, weighted_totals(fit.basis_rows, fit.root_weight))
+        columns = _centre(columns, fit.constant_on_basis)
         plain_columns = _centre(plain_columns, plain[:-1, -1])
     spread, inverse = (columns**2).sum(axis=0), (fit.whitener**2).sum(axis=1)
     table = {"ols_vif": (plain_columns**2).sum(axis=0) * plain_inverse / scale**2, "weighted_vif": spread * inverse}

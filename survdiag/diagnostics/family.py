@@ -143,6 +143,10 @@ class FamilyResult:
     def flagged(self) -> Bools:
         return any_of(self.flags.values(), len(self.fit.y))
 
+    def count(self, check: str | None = None) -> int:
+        """Count the units that one check flags, or that any does."""
+        return int((self.flagged if check is None else self.flags[check]).sum())
+
     @cached_property
     def units(self) -> pd.DataFrame:
         """One row a unit, in the frame's order, with a `flag:<name>` column for each cutoff."""
@@ -150,7 +154,7 @@ class FamilyResult:
 
     @property
     def cutoffs(self) -> pd.DataFrame:
-        rows = {c.name: (c.label, c.rule, c.cutoff, int(self.flags[c.name].sum())) for c in self.checks}
+        rows = {c.name: (c.label, c.rule, c.cutoff, self.count(c.name)) for c in self.checks}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "rule", "cutoff", "flagged"])
 
     @cached_property

@@ -34,19 +34,26 @@ def deletion_effect(fit: Fit, unit_ids: Iterable[object]) -> pd.DataFrame:
 
 def refit_without(solution: Pooled, positions: Ints) -> tuple[Floats, Floats]:
     """Return the estimates and standard errors without some units. They are NaN where a term needs those."""
-    estimate, error = np.full((2, solution.p), np.nan)
-    if len(np.unique(positions)) < solution.n:
-        rest = solution.without(positions) if len(positions) else solution
-        estimable = rest.estimable & rest.converged
-        estimate[estimable] = rest.beta[estimable]
-        if rest.n > rest.p > 0:
-            error[estimable] = rest.std_error[estimable]
+    if len(np.unique(positions)) == solution.n:
+        return np.full(solution.p, np.nan), np.full(solution.p, np.nan)
+    return estimates_of(solution.without(positions) if len(positions) else solution)
+
+
+def estimates_of(rest: Pooled) -> tuple[Floats, Floats]:
+    estimable, (estimate, error) = rest.estimable & rest.converged, np.full((2, len(rest.beta)), np.nan)
+    estimate[estimable] = rest.beta[estimable]
+    if rest.n > rest.p > 0:
+        error[estimable] = rest.std_error[estimable]
     return estimate, error
 
 
 def effect_table(fit: Fit, positions: Ints) -> pd.DataFrame:
+    return side_by_side(fit, *refit_without(fit.pooled, positions))
+
+
+def side_by_side(fit: Fit, estimate: Floats, error: Floats) -> pd.DataFrame:
+    """Set a fit beside its estimates and standard errors without some units."""
     pooled = fit.pooled
-    estimate, error = refit_without(pooled, positions)
     table = {
         "estimate": pooled.beta,
         "std_error": pooled.std_error,

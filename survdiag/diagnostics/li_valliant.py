@@ -11,6 +11,7 @@ from scipy import special
 
 from ..arrays import Floats, Ints, Selection, divide
 from ..errors import counted
+from ..merging import Moments
 from ..regression.fitting import Fit
 from ..regression.solution import Solution
 from .family import (
@@ -62,17 +63,20 @@ class Clustering:
 
 
 def clustering(residual: Floats, psu: Ints) -> Clustering | None:
+    return clustering_of(Moments.of(psu, residual, int(psu.max()) + 1))
+
+
+def clustering_of(psus: Moments) -> Clustering | None:
     """Estimate the intracluster correlation. The within variance is the plain mean of the PSUs' variances."""
-    size = np.bincount(psu)
+    size, mean = psus.count, psus.mean
     if len(size) < 2:
         return None
-    n, several = len(residual), size > 1
-    mean = np.bincount(psu, residual) / size
-    variances = np.bincount(psu, (residual - mean[psu]) ** 2)[several] / (size[several] - 1)
+    n, several = int(size.sum()), size > 1
+    variances = psus.squares[several] / (size[several] - 1)
     # As in R's svydiags, a PSU of one unit takes the least variance. Where many do, that would bias rho upwards.
     singletons = int((~several).sum()) if (~several).mean() < _FEW_SINGLETONS else 0
     within = (variances.sum() + singletons * variances.min()) / (len(variances) + singletons)
-    mean_square = size @ (mean - residual.mean()) ** 2 / (len(size) - 1)
+    mean_square = size @ (mean - psus.total.sum() / n) ** 2 / (len(size) - 1)
     between = (mean_square - within) * (len(size) - 1) / (n - size @ size / n)
     return Clustering(float(between / (between + within)), float(np.sqrt(between + within)), n / len(size))
 
@@ -190,11 +194,14 @@ def _statistics(fit: Fit, covariance: Floats, sigma: float, effective_n: float) 
 def _tables(result: FamilyResult, clusters: Clustering | None) -> dict[str, Table]:
     fit, flagged = result.fit, np.flatnonzero(result.flagged)
     title = f"With and without the {counted(len(flagged), 'flagged unit')}"
-    tables = {"before_and_after": Table(title, effect_table(fit, flagged), OPTIMISTIC)}
-    if clusters:
-        values = {"rho": clusters.rho, "sigma": clusters.sigma, "mean_cluster_size": clusters.mean_size}
-        tables["clustering"] = Table("Clustering of the residuals", pd.DataFrame(values, index=["PSUs"]))
-    return tables
+    return {"before_and_after": Table(title, effect_table(fit, flagged), OPTIMISTIC), **clustering_table(clusters)}
+
+
+def clustering_table(clusters: Clustering | None) -> dict[str, Table]:
+    if clusters is None:
+        return {}
+    values = {"rho": clusters.rho, "sigma": clusters.sigma, "mean_cluster_size": clusters.mean_size}
+    return {"clustering": Table("Clustering of the residuals", pd.DataFrame(values, index=["PSUs"]))}
 
 
 FAMILY = Family(

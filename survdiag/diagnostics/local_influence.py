@@ -13,19 +13,28 @@ from ..regression.fitting import Fit
 from .classical import Deletion
 from .family import SIZE, Check, DiagnosticOptions, Family, FamilyResult, robust_cutoff
 
+TOO_FEW = "There are too few units to leave one out."
+
 
 def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult:
     if fit.n - fit.p < 2:
-        return FamilyResult(fit, not_applicable="There are too few units to leave one out.")
+        return FamilyResult(fit, not_applicable=TOO_FEW)
     d = Deletion.of(fit)
     values, vectors = np.linalg.eigh(weighted_gram(fit.basis_rows, d.residual**2))
-    direction = divide(d.residual * (fit.basis_rows @ vectors[:, -1]), np.sqrt(values[-1]))
+    direction = curvature_direction(fit, values[-1], vectors[:, -1])
     direction *= np.sign(direction[np.abs(direction).argmax()])
-    notes = [f"The maximum curvature is {2 * values[-1] / d.variance:.3g}."]
-    if np.ptp(fit.root_weight) > 0:
-        notes.append("These measures are for unweighted data. They are applied to the rows scaled by root weight.")
     result = given(fit, options, d, direction, robust_cutoff(bracket(d, fit.p), options.z(fit)))
-    return replace(result, notes=tuple(notes))
+    return replace(result, notes=curvature_notes(fit, values[-1], weighted=bool(np.ptp(fit.root_weight))))
+
+
+def curvature_direction(fit: Fit, value: float, axis: Floats) -> Floats:
+    """`value` is the largest eigenvalue of the scores' cross-products on the basis, and `axis` its vector."""
+    return divide(fit.weighted_residual * (fit.basis_rows @ axis), np.sqrt(value))
+
+
+def curvature_notes(fit: Fit, value: float, *, weighted: bool) -> tuple[str, ...]:
+    scaled = "These measures are for unweighted data. They are applied to the rows scaled by root weight."
+    return f"The maximum curvature is {2 * value * (fit.n - fit.p) / fit.rss:.3g}.", *[scaled] * weighted
 
 
 def bracket(d: Deletion, k: int) -> Floats:

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Ints, Selection, blocks, is_large
-from ..regression.model import Model
+from ..regression.model import NOT_ASSESSED, Model
+from ..regression.outcomes import Outcome
 from .family import FamilyResult
 
 _CELLS_AT_ONCE = 2**23
@@ -51,3 +52,9 @@ class UnitTable:
             return places
         units: Ints = np.searchsorted(model.rows, model.listed[places][model.exclusion.codes[places] == 0])
         return units
+
+
+def not_assessed(table: pd.DataFrame, outcome: Outcome) -> pd.DataFrame:
+    """Say in the unit table of a model without a fit why it has none."""
+    reason = table["exclusion"].astype("str").replace("", f"model not assessed: {outcome.kind}")
+    return table.assign(status=NOT_ASSESSED, exclusion=reason)

@@ -11,6 +11,7 @@ from ..arrays import Bools, Floats, Ints, any_of, divide, renumber, take, weight
 from ..design.sample import Sample
 from ..errors import counted, listed
 from ..formulas.formula import Factor
+from ..merging import Range
 from .families import FamilyName
 from .model import Model
 from .outcomes import Degeneracy, NotAssessedError, Outcome
@@ -41,6 +42,11 @@ class Fit(Solution):
         return self.model.family
 
     @property
+    def rows(self) -> Ints:
+        """Its units' rows in the file."""
+        return self.model.rows
+
+    @property
     def unit_ids(self) -> pd.Index:
         return self.model.unit_ids
 
@@ -64,8 +70,20 @@ class Fit(Solution):
     @cached_property
     def has_constant(self) -> bool:
         """Whether the columns span a constant, through an intercept or a full set of dummies."""
-        projection = weighted_totals(self.basis_rows, self.root_weight)
+        projection = self.constant_on_basis
         return bool(projection @ projection > (1 - 1e-10) * self.total_working_weight)
+
+    @property
+    def constant_on_basis(self) -> Floats:
+        return weighted_totals(self.basis_rows, self.root_weight)
+
+    @property
+    def column_lengths(self) -> Floats:
+        return np.asarray(np.linalg.norm(self.x, axis=0))
+
+    @property
+    def column_range(self) -> Range:
+        return Range(np.min(self.x, axis=0), np.max(self.x, axis=0))
 
     @property
     def r_squared(self) -> float:
@@ -106,13 +124,19 @@ class Fit(Solution):
 
     @property
     def fewest_units(self) -> int:
-        """The fewest units behind any term: those off a column's commonest value, or in a factor's reference level."""
-        counts = [int((column != end).sum()) for column in self.x.T for end in (0, column.min(), column.max())]
+        """The fewest units behind any term."""
+        return min(count for count in self.units_behind().tolist() if count)
+
+    def units_behind(self) -> Ints:
+        """Count the units off each value that could be a column's commonest, and in each factor's reference level."""
+        span = self.column_range
+        columns = zip(self.x.T, span.least, span.greatest, strict=True)
+        counts = [(column != end).sum() for column, *ends in columns for end in (0, *ends)]
         factors = np.array([term.rpartition("[T.")[0] for term in self.terms])
-        for name in set(factors) - {""}:
-            coded = any_of((self.x[:, j] != 0 for j in np.flatnonzero(factors == name)), self.n)
-            counts.append(int((~coded).sum()))
-        return min(count for count in counts if count)
+        for name in sorted(set(factors) - {""}):
+            coded = any_of((self.x[:, j] != 0 for j in np.flatnonzero(factors == name)), len(self.y))
+            counts.append((~coded).sum())
+        return np.array(counts)
 
     @property
     def has_events(self) -> bool:
@@ -140,7 +164,7 @@ class Fit(Solution):
             found.append(Outcome(Degeneracy.ZERO_VARIANCE, message))
         if lost := self.basis_covariance.lost:
             sizes = np.abs(self.whitener @ np.array([direction for _, direction in lost]).T)
-            sizes *= np.linalg.norm(self.x, axis=0)[:, np.newaxis]
+            sizes *= self.column_lengths[:, np.newaxis]
             message = (
                 f"{counted(len(lost), 'replicate')} ({listed([name for name, _ in lost])}) cannot estimate "
                 f"{self.named((sizes > 1e-3 * sizes.max(axis=0)).any(axis=1))}. They are left out, so the standard "

@@ -154,12 +154,12 @@ def specify(
         sample.imputations.require_filled([*needed, *selectors])
 
         def in_one(own: Sample) -> Model:
-            rows = _group(own, *by) if by and sample.varies(by[0]) else group
+            rows = group_rows(own, *by) if by and sample.varies(by[0]) else group
             return specify(formula, own, domain, variance, rows, family)
 
         imputed = sample.imputations.each(in_one, sample.completed)
         return replace(imputed[0], sample=sample, imputed=imputed)
-    group = _group(sample, *by) if by and group is None else group
+    group = group_rows(sample, *by) if by and group is None else group
     listed = np.arange(len(sample.frame)) if group is None else group
     frame = sample.frame if group is None else _shared(sample.frame, needed).take(group)
     excluded = {}
@@ -183,7 +183,7 @@ def check_family(family: FamilyName, formula: Formula, variance: str | None) -> 
         raise refuse(f"A {family} model has a variance column", "Remove it: the family sets the variance.")
 
 
-def _group(sample: Sample, by: str, label: str) -> Ints:
+def group_rows(sample: Sample, by: str, label: str) -> Ints:
     codes, labels = as_codes(sample.frame[by])
     return np.flatnonzero(codes == (labels.index(label) if label in labels else len(labels)))
 

@@ -15,7 +15,6 @@ from ..arrays import (
     Tall,
     deferred,
     divide,
-    largest,
     product,
     row_squares,
     some_rows,
@@ -24,12 +23,13 @@ from ..arrays import (
 )
 from ..design.replication import Replication
 from ..design.variance import Covariance, VarianceEstimator
+from ..merging import Top
 from .families import Response
 from .least_squares import Factorization, least_squares
 from .newton import replicate_changes, working_problem
 
 NO_VARIANCE = 1e-7
-_CANCELLATION = 1 - 1e-4
+CANCELLATION = 1 - 1e-4
 _TOWARDS_SEPARATION = 0.3
 
 
@@ -212,13 +212,13 @@ class Solution:
         return float(special.stdtrit(max(self.residual_df, 1), 1 - alpha / 2))
 
     @cached_property
-    def _refits(self) -> dict[int, Floats]:
+    def refits(self) -> dict[int, Floats]:
         """The coefficients without each unit whose leverage is so near 1 that the closed forms cancel.
 
         There are at most p such units. The coefficients are NaN if one of them needs the unit.
         """
         refits = {}
-        for unit in np.flatnonzero(self.leverage > _CANCELLATION):
+        for unit in np.flatnonzero(self.leverage > CANCELLATION):
             others = least_squares(self.x, self.y, np.where(np.arange(self.n) == unit, 0, self.root_weight))
             refits[int(unit)] = others.beta if len(others.kept) == self.p else np.full(len(self.beta), np.nan)
         return refits
@@ -227,7 +227,7 @@ class Solution:
     def deleted_residual(self) -> Floats:
         """Each unit's error of prediction from the fit without it. NaN where that fit cannot predict it."""
         deleted = divide(self.residual, 1 - self.leverage)
-        for unit, beta in self._refits.items():
+        for unit, beta in self.refits.items():
             deleted[unit] = self.y[unit] - self.x[unit : unit + 1][0] @ beta
         return deleted
 
@@ -238,16 +238,22 @@ class Solution:
 
     @cached_property
     def separating(self) -> Bools:
-        """Mark the units without which others would be separated.
-
-        Each Newton step towards separation moves a linear predictor by about 1, so only such units are refitted.
-        """
+        """Mark the units without which others would be separated."""
         marks = np.zeros(len(self.y), dtype=bool)
-        if self.response is not None:
-            steps = np.nan_to_num(np.abs(self.leverage * self.deleted_residual))
-            for unit in largest(steps, min(int((steps > _TOWARDS_SEPARATION).sum()), 2 * self.p + 10)):
-                marks[unit] = self.without(np.array([unit])).separated.sum() > self.separated.sum()
+        for unit in self.towards_separation().rows:
+            marks[unit] = self.without(np.array([unit])).separated.sum() > self.separated.sum()
         return marks
+
+    def towards_separation(self) -> Top:
+        """Each Newton step towards separation moves a linear predictor by about 1, so only such units are refitted."""
+        steps = np.empty(0) if self.response is None else np.abs(self.leverage * self.deleted_residual)
+        units = np.flatnonzero(steps > _TOWARDS_SEPARATION)
+        return Top.of(2 * self.p + 10, steps[units], units)
+
+    def squares_without(self, unit: int) -> tuple[float, float]:
+        """Return the weighted sums of the squared residuals and of the squared outcomes, in the fit without a unit."""
+        others = self.without(np.array([unit]))
+        return others.rss, float(((others.y * others.root_weight) ** 2).sum())
 
     @property
     def dfbeta(self) -> Floats:
@@ -257,9 +263,9 @@ class Solution:
         """Return the change beta - beta(i) for some rows, as a new (rows, p) array."""
         change = product(self.basis_rows[rows], self.whitener.T)
         change *= (self.deleted_residual[rows] * self.root_weight[rows])[:, np.newaxis]
-        if self._refits:
+        if self.refits:
             units = np.arange(*rows.indices(len(self.y))) if isinstance(rows, slice) else rows
-            for unit, beta in self._refits.items():
+            for unit, beta in self.refits.items():
                 change[units == unit] = self.beta - beta
         return change
 

@@ -22,11 +22,11 @@ class Source:
         """The units above the cut, in rank order."""
         flagged = self.result.gate.flagged
         rows = flagged["row"][flagged["severity"] != "note"].unique() - 1
-        return np.asarray(np.searchsorted(self.fit.model.rows, rows[np.isin(rows, self.fit.model.rows)]))
+        return np.asarray(np.searchsorted(self.fit.rows, rows[np.isin(rows, self.fit.rows)]))
 
     @property
     def rows(self) -> Floats:
-        return self.fit.model.rows + 1.0
+        return self.fit.rows + 1.0
 
     def columns(self, *names: str) -> list[Floats]:
         """Fetch columns, or the sizes of checks. A large fit works them out anew, so ask for a plot's at once."""
