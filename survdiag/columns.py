@@ -86,8 +86,13 @@ def looks_like_missing_code(value: float) -> bool:
 def has_few_values(values: Floats) -> bool:
     """Say whether numbers are codes, scores or small counts, and not measurements."""
     known = values[~np.isnan(values)]
-    most = min(FEW_VALUES, max(len(known) // 3, 3))
+    most = few_among(len(known))
     return len(np.unique(known[:1000])) <= most and len(np.unique(known)) <= most
+
+
+def few_among(count: int) -> int:
+    """Return the most distinct values that are few, among so many."""
+    return min(FEW_VALUES, max(count // 3, 3))
 
 
 def as_text(column: pd.Series) -> pd.Series:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from .arrays import Floats, Ints, divide, sums
+from .arrays import Floats, Ints, compact, divide, sums
 
 Summary = TypeVar("Summary")
 
@@ -100,3 +100,29 @@ class Moments:
         count = self.count + other.count
         between = np.nan_to_num(self.mean - other.mean) ** 2 * self.count * (other.count / np.maximum(count, 1))
         return Moments(count, self.total + other.total, self.squares + other.squares + between)
+
+
+@dataclass(frozen=True)
+class SparseMoments:
+    """The `moments` of only those `groups` that occur, out of so many. A partition may hold few of a file's PSUs."""
+
+    length: int
+    groups: Ints
+    moments: Moments
+
+    @classmethod
+    def of(cls, groups: Ints, values: Floats, length: int) -> "SparseMoments":
+        codes, present = compact(groups)
+        return cls(length, present, Moments.of(codes, values, len(present)))
+
+    @property
+    def dense(self) -> Moments:
+        if len(self.groups) == self.length:
+            return self.moments
+        whole = Moments(np.zeros(self.length, dtype=np.intp), np.zeros(self.length), np.zeros(self.length))
+        for name, values in vars(self.moments).items():
+            getattr(whole, name)[self.groups] = values
+        return whole
+
+    def __add__(self, other: "SparseMoments") -> "SparseMoments":
+        return SparseMoments(self.length, np.arange(self.length), self.dense + other.dense)

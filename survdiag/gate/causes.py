@@ -5,15 +5,16 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..arrays import Ints
+from ..design.sample import Sample
 from .constants import AS_EXPECTED, FEW_UNITS, MOST_SINGLED_OUT
 from .finding import NO_UNITS, WEIGHT, Finding, joined
 from .policy import Thresholds
 from .rules import Verdict
+from .versions import Where, within
 from .waves import Wave
 
 # The summary that counts each kind of event.
@@ -71,10 +72,11 @@ def _explained(edits: Sequence[Finding], wave: Wave) -> dict[str, set[int]]:
     """Return the rows, by column, that an edit rule's repair brings to what was expected. A small one hides nothing."""
     found: dict[str, set[int]] = defaultdict(set)
     for finding in (f for f in edits if f.column in wave.expectations and f.rule != "edit.rival"):
-        expectation, rows = wave.expectations[finding.column], finding.units
-        residual = expectation.scale.forward(finding.expected) - expectation.centre[rows]
-        near = np.abs(residual) <= AS_EXPECTED * expectation.width[rows]
-        found[finding.column].update(rows[near & ~(np.abs(expectation.residual[rows]) < 2 * np.abs(residual))].tolist())
+        part, places = wave.holding(rows := finding.units)
+        expectation = part.expectations[finding.column].take(places)
+        residual = expectation.scale.forward(finding.expected) - expectation.centre
+        near = np.abs(residual) <= AS_EXPECTED * expectation.width
+        found[finding.column].update(rows[near & ~(np.abs(expectation.residual) < 2 * np.abs(residual))].tolist())
     return found
 
 
@@ -87,9 +89,9 @@ def _each_value_once(findings: Sequence[Finding], thresholds: Thresholds, taken:
     kept = []
     for finding in sorted(findings, key=precedence):
         known = taken[finding.column if not finding.absent else "absent"]
-        fresh = np.array([unit not in known for unit in finding.units.tolist()])
+        fresh = np.array([unit not in known for unit in finding.units.tolist()], dtype=bool)
         known.update(finding.units.tolist())
-        kept += [finding if fresh.all() else finding.only(fresh)] if fresh.any() else []
+        kept += [finding if fresh.all() else finding.only(fresh)] if fresh.any() or finding.unlisted else []
     return kept
 
 
@@ -118,14 +120,20 @@ def _symptoms(
     """Return the findings of units inside a faulty column or cell, if they are many, most of it, or its very sign."""
     found: list[Finding] = []
     for member in (member for member in members if member.undo and thresholds.allows(member) == Verdict.FAIL):
-        rows = rows_of(member, wave)
         own = [f for f in of_units if f.column == (member.column or WEIGHT) and f not in found and not f.absent]
-        inside = np.zeros(len(wave.sample.weight), dtype=bool)
-        inside[rows] = True
-        own = [finding for finding in own if 2 * inside[finding.units].sum() > len(finding.units)]
-        count = sum(len(finding.units) for finding in own)
-        found += [f for f in own if count > min(FEW_UNITS, len(rows) / 2) or _SHARES.get(f.rule) == member.rule]
+        if not own:
+            continue
+        where, (sample, places) = rows_of(member, wave), wave.sample.holding(np.concatenate([f.units for f in own]))
+        inside = np.split(np.isin(places, where(sample)), np.cumsum([len(finding.units) for finding in own])[:-1])
+        own = [finding for finding, marks in zip(own, inside, strict=True) if 2 * marks.sum() > len(marks)]
+        count = sum(finding.count for finding in own)
+        many = count > FEW_UNITS or (count > 0 and 2 * count > wave.sample.gather(partial(_count, where), "counting"))
+        found += [f for f in own if many or _SHARES.get(f.rule) == member.rule]
     return found
+
+
+def _count(where: Where, sample: Sample) -> int:
+    return len(where(sample))
 
 
 def _left_behind(finding: Finding, members: Sequence[Finding], wave: Wave) -> bool:
@@ -133,21 +141,20 @@ def _left_behind(finding: Finding, members: Sequence[Finding], wave: Wave) -> bo
 
     def direction(of: Finding) -> float:
         assert of.edit is not None
-        return float(np.sign(np.median(np.abs(wave.numbers[of.column][of.edit.rows]) - np.abs(of.edit.values))))
+        part, places = wave.holding(of.edit.rows)
+        return float(np.sign(np.median(np.abs(part.numbers[of.column][places]) - np.abs(of.edit.values))))
 
     moved = [m for m in members if m.rule in ("change.level", "change.growth") and m.column == finding.column]
     return bool(moved) and direction(finding) == -direction(moved[0])
 
 
-def rows_of(finding: Finding, wave: Wave) -> Ints:
-    """Return the rows of this file that a finding is about."""
+def rows_of(finding: Finding, wave: Wave) -> Where:
+    """Find the rows of this file that a finding is about."""
     if finding.absent or finding.rule == "fact.lost_cell":
-        return NO_UNITS
-    if finding.edit:
-        return finding.edit.rows
-    return (
-        wave.rows_of(finding.by, finding.cell) if finding.detector == "change" else np.arange(len(wave.sample.weight))
-    )
+        return lambda _: NO_UNITS
+    if edit := finding.edit:
+        return lambda sample: within(sample, edit)[0]
+    return wave.cell_named(finding.by, finding.cell) if finding.detector == "change" else wave.cell_named("", "")
 
 
 def _capped(findings: Iterable[Finding], thresholds: Thresholds, most: int) -> list[Finding]:

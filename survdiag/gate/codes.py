@@ -1,5 +1,8 @@
 """Values that the rest of their column gives away as a codebook's "no answer"."""
 
+from dataclasses import dataclass
+from itertools import product
+
 import numpy as np
 from scipy import special
 
@@ -8,11 +11,51 @@ from ..columns import FEW_VALUES, looks_like_missing_code
 from .constants import FEWEST_UNITS, LARGEST_PILE, PILE_HEIGHT, PILE_LEVEL
 
 _ONE_DIGIT_CODES = (7, 8, 9)
+# Each number that may be a code is made of one of these digits, but for its last.
+_CANDIDATES = np.array(
+    sorted(
+        {
+            value
+            for length, digit, last, sign in product(range(15), "6789", "123456789", (1, -1))
+            if looks_like_missing_code(value := sign * int(digit * length + last)) or value in _ONE_DIGIT_CODES
+        }
+    ),
+    dtype=np.float64,
+)
 
 
-def missing_codes(values: Floats) -> list[float]:
+@dataclass(frozen=True)
+class Counts:
+    """As much of a column's distinct values as can give a code away: its two ends, and each code's neighbours."""
+
+    distinct: Floats
+    counts: Ints
+    total: int
+
+    @classmethod
+    def of(cls, values: Floats) -> "Counts":
+        distinct, counts = np.unique(known := values[~np.isnan(values)], return_counts=True)
+        return cls._telling(distinct, counts, len(known))
+
+    @classmethod
+    def _telling(cls, distinct: Floats, counts: Ints, total: int) -> "Counts":
+        kept, near = np.zeros(len(distinct), dtype=bool), np.arange(-FEWEST_UNITS, FEWEST_UNITS + 1)
+        ends = len(_CANDIDATES) + FEW_VALUES
+        kept[:ends] = kept[-ends:] = True
+        for places in (np.arange(len(distinct)), np.flatnonzero(distinct == np.round(distinct))):
+            if len(places):
+                kept[places.take(np.searchsorted(distinct[places], _CANDIDATES)[:, np.newaxis] + near, mode="clip")] = True
+        return cls(distinct[kept], counts[kept], total)
+
+    def __add__(self, other: "Counts") -> "Counts":
+        distinct, places = np.unique(np.concatenate([self.distinct, other.distinct]), return_inverse=True)
+        counts = np.bincount(places, np.concatenate([self.counts, other.counts]), len(distinct)).astype(np.intp)
+        return self._telling(distinct, counts, self.total + other.total)
+
+
+def missing_codes(column: Counts) -> list[float]:
     """Return the code-like values that lie outside the range of the others, or that tower over their neighbours."""
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    distinct, counts = column.distinct, column.counts
     whole = np.flatnonzero((distinct == np.round(distinct)) & ((counts > 1) | (distinct < 0) | (distinct >= 999)))
     # Of many whole numbers, only the repeated ones and those at the ends can be told from measurements.
     whole = whole[(counts[whole] > 2) | (whole < 3) | (whole >= len(distinct) - 3)]
@@ -32,7 +75,7 @@ def missing_codes(values: Floats) -> list[float]:
     return [
         float(distinct[place])
         for place in np.flatnonzero(coded).tolist()
-        if above[place] or below[place] or _towers(distinct, counts, place)
+        if above[place] or below[place] or _towers(column, place)
     ]
 
 
@@ -41,8 +84,9 @@ def _is_common(counts: Ints) -> bool:
     return bool(2 * counts[0] >= counts[-1] >= counts[0] / 2)
 
 
-def _towers(distinct: Floats, counts: Ints, place: int) -> bool:
-    if len(distinct) <= FEW_VALUES or abs(distinct[place]) < 10 or counts[place] > LARGEST_PILE * counts.sum():
+def _towers(column: Counts, place: int) -> bool:
+    distinct, counts = column.distinct, column.counts
+    if len(distinct) <= FEW_VALUES or abs(distinct[place]) < 10 or counts[place] > LARGEST_PILE * column.total:
         return False
     # Among fractions, any whole number is a pile. So a code must tower over the whole numbers near it as well.
     whole = distinct == np.round(distinct)

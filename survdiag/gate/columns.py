@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import partial
 
-import pandas as pd
+import numpy as np
 
-from ..columns import as_numbers, has_few_values, is_number
+from ..columns import as_numbers, FEW_VALUES, few_among, is_number
 from ..design.declaration import as_names
 from ..design.sample import Sample
 from ..formulas.expressions import parse_condition
@@ -58,6 +59,7 @@ def watch(sample: Sample, published: Sequence[Published], sizes: Sequence[str] =
     """Gather what is published by column. The weight comes last, with the cells of all the others."""
     frame, strata = sample.frame, as_names(sample.design.strata)
     numeric = {name for item in published for name in _used_as_numbers(item) if is_number(frame[name])}
+    seen = sample.gather(partial(_few_values, sorted(numeric)), "telling amounts from scores")
     crossings: dict[str, list[By]] = {}
     domains: dict[str, list[str | None]] = {}
     predictors: dict[str, list[str]] = {}
@@ -75,7 +77,7 @@ def watch(sample: Sample, published: Sequence[Published], sizes: Sequence[str] =
     columns = {
         name: Column(
             name,
-            _kind(frame[name]) if name in numeric else ColumnKind.CODE,
+            _kind(*seen[name]) if name in numeric else ColumnKind.CODE,
             tuple(sorted({by for by in (*crossings[name], strata) if by and name not in by})),
             () if None in domains[name] else tuple(sorted(set(filter(None, domains[name])))),
             tuple(other for other in dict.fromkeys(predictors.get(name, ())) if other != name and other in frame),
@@ -91,7 +93,19 @@ def _used_as_numbers(item: Published) -> list[str]:
     return [*item.formula.number_columns, *item.formula.bare_columns, *in_domain]
 
 
-def _kind(column: pd.Series) -> ColumnKind:
-    """A few amounts among zeros are still amounts."""
-    values = as_numbers(column)
-    return ColumnKind.SCORE if has_few_values(values[values != 0]) else ColumnKind.AMOUNT
+def _few_values(names: Sequence[str], sample: Sample) -> dict[str, tuple[set[float], int]]:
+    """Return some distinct values of each column, enough to show that it has many, and how many values it has.
+
+    Zeros are left out, since a few amounts among zeros are still amounts.
+    """
+    found = {}
+    for name in names:
+        values = as_numbers(sample.frame[name])
+        values = values[np.abs(values) > 0]
+        distinct = first if len(first := np.unique(values[:1000])) > FEW_VALUES else np.unique(values)
+        found[name] = set(distinct[: FEW_VALUES + 1].tolist()), len(values)
+    return found
+
+
+def _kind(distinct: set[float], count: int) -> ColumnKind:
+    return ColumnKind.SCORE if len(distinct) <= few_among(count) else ColumnKind.AMOUNT

@@ -15,7 +15,6 @@ from ..regression.families import GAUSSIAN
 from .constants import MOST_LEVELS
 from .review_list import NOTE
 from .rules import Verdict, WaveRules
-from .summaries import effective_size
 from .wording import number
 
 FEWEST_PANEL_UNITS = 10

@@ -71,6 +71,7 @@ ROUND_NUMBERS, HEAP_HEIGHT = 2.5, 3  # Answers heap on numbers this factor apart
 BETWEEN_BATCHES, BETWEEN_RUNS = 0.15, 0.5  # How far honest ones differ at least, as a share of the spread within.
 BETWEEN_IMPUTATIONS = 0.05  # The same, for the means of whole imputations.
 RUNS, LEAST_RUN = (8, 32, 128), 15  # The rows are cut into so many runs, of at least so many rows.
+SORTED = 0.8  # A file has no runs if an amount rises, or falls, this much more often than not from row to row.
 NOTABLE_BATCH = 2  # One that is so many spreads out is remembered, so that the next wave knows it.
 
 # Facts.
@@ -97,6 +98,9 @@ MOST_LEVELS, MOST_CELLS, MOST_SHARES = 200, 2_000, 20_000  # Those that are comp
 MOST_PARTNERS = 30  # The columns whose correlation with one is kept.
 MOST_EXAMINED, MOST_PEERS = 500, 3_000  # The values to one side of a column, and the units that each is held against.
 MOST_GROUPS, MOST_SIZES = 6, 1_000  # The groups to one side of a column, and the sizes that are tried for each.
+MOST_RANKED = 5_000  # The heaviest units of a panel, among which exits, blanks and moves are counted.
+MOST_DISTINCT = 100_000  # The values of a column whose frequencies are kept, in judging whether records are copies.
+MOST_AT_ONCE = 2_000_000  # Batches times columns, in one pass over the file.
 MOST_OF_A_SERIES = 5  # The cells or batches that one comparison names.
 MOST_SINGLED_OUT = 20  # The findings of one rule in one column that are measured one by one.
 # and a smaller relative difference is the arithmetic's own.

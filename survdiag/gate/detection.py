@@ -79,12 +79,12 @@ class Detection:
         if edit is None or finding.undo == Undo.BRING_BACK:
             return None if last is None else (last.edited([edit]) if edit else file, last)
         if finding.undo == Undo.REPAIR:
-            return self.mended.edited([Edit(edit.column, edit.rows, file.values(edit.column, edit.rows))]), self.mended
+            return self.mended.edited([file.restoring(edit)]), self.mended
         if finding.undo not in (Undo.EXPECTED, Undo.BLANK):
             return file, file.edited([edit])
         if len(self.repairs) == 1 and finding is self.repairs[0]:
             return file, self.repaired
-        return self.repaired.edited([Edit(edit.column, edit.rows, file.values(edit.column, edit.rows))]), self.repaired
+        return self.repaired.edited([file.restoring(edit)]), self.repaired
 
 
 def detect(wave: Wave, thresholds: Thresholds | None = None, given: Iterable[Finding | Memo] = ()) -> Detection:

@@ -1,7 +1,7 @@
 """What every detector yields: something odd, how surprising it is, and how to undo it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -10,11 +10,13 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Bools, Floats, Ints
+from ..design.sample import Sample
 from ..errors import counted
 from .exhibits import Exhibit
 from .rules import Verdict
 
 WEIGHT = "survey weight"
+SIDES = {1: "above", -1: "below"}
 NO_UNITS: Ints = np.empty(0, dtype=np.intp)
 _CHECKS = {
     "change": "history",
@@ -49,6 +51,18 @@ def log_chance_beyond(z: Any) -> Any:
     return math.log(2) + special.log_expit(-np.abs(z) * math.pi / math.sqrt(3))
 
 
+Choice = Callable[[Sample], tuple[Ints, np.ndarray]]
+"""Finds some rows in any part of a file, and gives their places there and new values. It may go to another machine."""
+
+
+@dataclass(frozen=True, eq=False)
+class Unlisted:
+    """The rows of an edit that are too many to bring together from a file's partitions, and how to `find` them."""
+
+    count: int
+    find: Choice
+
+
 @dataclass(frozen=True, eq=False)
 class Edit:
     """Other `values` for some `rows` of a column, or of the weight."""
@@ -56,6 +70,11 @@ class Edit:
     column: str
     rows: Ints
     values: np.ndarray
+    unlisted: tuple[Unlisted, ...] = ()
+
+    @property
+    def count(self) -> int:
+        return len(self.rows) + sum(more.count for more in self.unlisted)
 
     def only(self, kept: Bools) -> "Edit":
         return replace(self, rows=self.rows[kept], values=self.values[kept])
@@ -123,8 +142,21 @@ class Finding:
         return _CHECKS.get(self.rule) or _CHECKS[self.detector]
 
     @property
+    def unlisted(self) -> int:
+        """The number of units that it blames besides its `units`. Only a large file in partitions has any."""
+        return self.edit.count - len(self.edit.rows) if self.edit and self.blames_units else 0
+
+    @property
+    def blames_units(self) -> bool:
+        return len(self.units) > 0 or bool(self.clause)
+
+    @property
+    def count(self) -> int:
+        return len(self.units) + self.unlisted
+
+    @property
     def text(self) -> str:
-        return f"{counted(len(self.units), 'unit')} {self.clause}." if self.clause else self.sentence
+        return f"{counted(self.count, 'unit')} {self.clause}." if self.clause else self.sentence
 
     @property
     def identity(self) -> tuple[str, ...]:
@@ -157,7 +189,7 @@ def joined(findings: Sequence[Finding]) -> Finding:
     return replace(
         first,
         surprise=min(finding.surprise for finding in findings),
-        edit=Edit(edits[0].column, rows, values),
+        edit=Edit(edits[0].column, rows, values, tuple(more for edit in edits for more in edit.unlisted)),
         units=np.concatenate([finding.units for finding in findings]),
         details=tuple(detail for finding in findings for detail in finding.details),
         slips=tuple(slip for finding in findings for slip in finding.slips[: len(finding.units)]),

@@ -32,7 +32,7 @@ def findings_table(
                 "kind": _kind(finding),
                 "severity": ruling.severity.value,
                 "status": ruling.status,
-                "units": sum(len(each.units) for each in cause.findings),
+                "units": sum(each.count for each in cause.findings),
                 "term": moved.name if moved else None,
                 "estimate": moved.before if moved else math.nan,
                 "estimate_without": moved.after if moved else math.nan,

@@ -60,7 +60,7 @@ def _paired(now: pd.DataFrame, record: pd.DataFrame) -> pd.DataFrame:
 
 def _resampled(wave: Wave, both: pd.DataFrame) -> Floats:
     """The units that a panel keeps add nothing to the chance variation of its weight totals."""
-    fresh = 1 - wave.panel.common / len(wave.sample.weight) if wave.is_panel else 1
+    fresh = 1 - wave.panel.common / wave.sample.size if wave.is_panel else 1
     return np.where(both.index.get_level_values("statistic") == "weight_total", max(fresh, LEAST_TURNOVER), 1)
 
 

@@ -117,7 +117,8 @@ def _of_ruling(
 
 def _described(wave: Wave, finding: Finding) -> pd.DataFrame:
     units, column, expected = finding.units, finding.column, finding.expected
-    observed = wave.raw(column)[units] if column in wave.numbers else np.full(len(units), np.nan)
+    part, places = wave.holding(units[:0] if finding.absent else units)
+    observed = part.raw(column)[places] if column in wave.numbers else np.full(len(units), np.nan)
     slips = finding.slips if len(finding.slips) == len(units) else [next(iter(finding.slips), "")] * len(units)
     details = finding.details or [
         _against(column, *pair) for pair in zip(observed.tolist(), expected.tolist(), strict=True)
@@ -132,7 +133,7 @@ def _described(wave: Wave, finding: Finding) -> pd.DataFrame:
         "observed": observed,
         "expected": expected,
         "likely_slip": slips,
-        "weight": np.nan if finding.absent else wave.sample.weight[units],
+        "weight": np.nan if finding.absent else part.sample.weight[places],
         "row": 0 if finding.absent else units + 1,
     }
     return pd.DataFrame(columns)
@@ -149,17 +150,18 @@ def _against(column: str, observed: float, expected: float) -> str:
 def _effect(ruling: Ruling, deciding: Finding) -> str:
     if ruling.change is None:
         return "; it moves no figure here" if ruling.severity == Verdict.PASS else ""
-    company = f" for all {len(deciding.units):,} like it" * (len(deciding.units) > 1)
+    company = f" for all {deciding.count:,} like it" * (deciding.count > 1)
     return f"; {str(deciding.undo).lower()}{company}, {describe_change(ruling.change)}"
 
 
 def _of_others(wave: Wave, others: pd.DataFrame, acceptances: Acceptances) -> pd.DataFrame:
     units, drivers = others["unit"].to_numpy(), others["driver"].to_numpy()
-    ids, (observed, expected) = wave.sample.unit_ids[units], np.full((2, len(units)), np.nan)
+    part, places = wave.holding(units)
+    ids, (observed, expected) = part.sample.unit_ids[places], np.full((2, len(units)), np.nan)
     for name in set(drivers) & set(wave.numbers):
         own = drivers == name
-        observed[own] = wave.raw(name)[units[own]]
-        expected[own] = wave.expectations[name].expected[units[own]] if name in wave.expectations else np.nan
+        observed[own] = part.raw(name)[places[own]]
+        expected[own] = part.expectations[name].take(places[own]).expected if name in part.expectations else np.nan
     done = np.array(
         [
             (unit, None) in acceptances.units or (unit, name) in acceptances.units
@@ -177,6 +179,6 @@ def _of_others(wave: Wave, others: pd.DataFrame, acceptances: Acceptances) -> pd
         above_cut=(others["severity"] != NOTE) & ~done,
         observed=observed,
         expected=expected,
-        weight=wave.sample.weight[units],
+        weight=part.sample.weight[places],
         row=units + 1,
     )

@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -137,10 +138,9 @@ def in_force(
     accepted = [decision for found in standing(decisions).values() for decision in found if decision.finding is None]
     if not accepted:
         return {}
-    weight, frame = as_names(sample.design.weight or sample.design.probability), sample.frame
-    present = sample.unit_ids.isin([decision.unit_id for decision in accepted])
-    read = [name for name in frame if name in {*columns, *weight, *(decision.column for decision in accepted)}]
-    values = dict(zip(sample.unit_ids[present], recorded_values(frame.loc[present, read]), strict=False))
+    weight = as_names(sample.design.weight or sample.design.probability)
+    read = [name for name in sample.frame if name in {*columns, *weight, *(decision.column for decision in accepted)}]
+    values = sample.gather(partial(_values_of, [d.unit_id for d in accepted], read), "finding accepted units")
     held = {}
     for decision in (decision for decision in accepted if decision.unit_id in values):
         now = values[decision.unit_id]
@@ -148,6 +148,11 @@ def in_force(
         if _covers(decision.values, {name: now[name] for name in names}, amounts if decision.wave != wave else ()):
             held[decision.unit_id, decision.column] = decision
     return held
+
+
+def _values_of(units: Sequence[str], columns: Sequence[Any], sample: Sample) -> dict[str, dict[str, str | None]]:
+    present = sample.unit_ids.isin(units)
+    return dict(zip(sample.unit_ids[present], recorded_values(sample.frame.loc[present, list(columns)]), strict=False))
 
 
 def covering(decisions: Sequence[Decision], values: pd.DataFrame, wave: str) -> list[Decision]:

@@ -3,12 +3,14 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Bools
+from ..design.sample import Sample
 from ..errors import SurvdiagError, listed
 from . import policy
 from .causes import Cause, rows_of
@@ -19,6 +21,7 @@ from .harm import Change, Harm
 from .reviews import Acceptances
 from .rules import GateRules, Verdict
 from .targets.target import Target
+from .versions import Where
 from .waves import Wave
 from .wording import describe_change, describe_shift
 
@@ -80,7 +83,7 @@ def rule(detection: Detection, target: Target, acceptances: Acceptances) -> list
     left = {}
     for (number, place), finding in bearing.items():
         cause, done = detection.causes[number], accepted_units(finding, wave, acceptances)
-        if acceptances.decision_on(cause) is None and not (len(done) and done.all()):
+        if acceptances.decision_on(cause) is None and not (len(done) and done.all() and not finding.unlisted):
             left[number, place] = finding.only(~done) if done.any() else finding
     still = whole if left == bearing else _measure_all(detection, target, left, whole)
     rulings = [
@@ -100,7 +103,8 @@ def without_harm(
 
 
 def unit_ids(finding: Finding, wave: Wave) -> pd.Index:
-    return (wave.panel.earlier[0] if finding.absent else wave.file).sample.unit_ids[finding.units]
+    sample, places = (wave.linked_waves[0] if finding.absent else wave.file).sample.holding(finding.units)
+    return sample.unit_ids[places]
 
 
 def accepted_units(finding: Finding, wave: Wave, acceptances: Acceptances) -> Bools:
@@ -117,7 +121,14 @@ def _bears_on(finding: Finding, wave: Wave, target: Target) -> bool:
         return False
     if finding.undo == Undo.BRING_BACK or target.rows_in is None:
         return True
-    return bool(np.isin(rows_of(finding, wave), target.rows_in(wave.sample), assume_unique=True).any())
+    meets = partial(_meet, rows_of(finding, wave), target.rows_in)
+    if finding.edit and not finding.edit.unlisted and not finding.absent:
+        return meets(wave.sample.holding(finding.edit.rows)[0])
+    return wave.sample.gather(meets, "placing a finding")
+
+
+def _meet(one: Where, other: Where, sample: Sample) -> bool:
+    return bool(np.isin(one(sample), other(sample), assume_unique=True).any())
 
 
 def _measure_all(
@@ -172,7 +183,7 @@ def _harmless_together(detection: Detection, target: Target, findings: Sequence[
 def _harm(detection: Detection, target: Target, finding: Finding) -> Harm | None:
     if finding.undo is None:
         return Harm()
-    since = (lambda _: rows_of(finding, detection.wave)) if finding.undo == Undo.LAST_WAVE else None
+    since = rows_of(finding, detection.wave) if finding.undo == Undo.LAST_WAVE else None
     try:
         versions = detection.versions(finding)
         return versions and target.harm(*versions, finding.column, since)

@@ -5,7 +5,9 @@ amounts, the arcsine of the root for shares, and Fisher's z for correlations. Th
 waves differ even in a census.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ import pandas as pd
 
 from ..arrays import Floats, Ints, divide, sums
 from ..columns import ID_SEPARATOR
-from .columns import Column, ColumnKind
+from .columns import By, Column, ColumnKind
 from .constants import FEWEST_TO_FIT, FEWEST_UNITS, HIGHEST_CORRELATION, MOST_CELLS, MOST_SHARES, NO_TAIL
 from .finding import WEIGHT
 from .panel import unchanged
@@ -34,39 +36,79 @@ class Measure(NamedTuple):
     by_cell: bool = True
 
 
-def weighted_sums(wave: "Wave", rows: slice = slice(None)) -> pd.DataFrame:
-    """Add up every measure of some rows, whole and by cell. `merged` joins the sums of several parts."""
-    weight, parts = wave.sample.weight[rows], list[tuple[tuple[str, ...], Sequence[str], Floats]]()
-    for column in (column for column in wave.columns.values() if wave.examines(column.name)):
-        crossings = [("", np.zeros(len(weight), dtype=np.intp), [""])]
-        for by in column.crossings:
-            cell, labels = wave.file.cells(by)
-            crossings += [(ID_SEPARATOR.join(by), cell[rows], labels)] * (1 < len(labels) <= MOST_CELLS)
-        levels = len(wave.levels(column.name)[1])
-        for measure in _measures(wave, column):
-            for by_name, cell, labels in crossings if measure.by_cell else crossings[:1]:
-                if not measure.level or levels * len(labels) <= MOST_SHARES:
-                    key = measure.statistic, column.name, measure.level, by_name
-                    parts.append((key, labels, _moments(measure.values[rows], weight, cell, len(labels))))
-    keys = np.repeat(np.array([key for key, _, _ in parts], dtype=object), [len(part[1]) for part in parts], axis=0)
-    index = pd.MultiIndex.from_arrays([*keys.T, [label for _, labels, _ in parts for label in labels]], names=KEY)
-    table = pd.DataFrame(np.concatenate([moments for _, _, moments in parts]), index, MOMENTS)
+class Typical(NamedTuple):
+    """The `commonest` value of an amount in the sample, and the logarithm of its median size."""
+
+    commonest: float
+    size: float
+
+
+def weighted_sums(wave: "Wave") -> pd.DataFrame:
+    """Add up every measure, whole and by cell."""
+    names = [name for name in wave.columns if wave.examines(name)]
+    samples = {name: wave.ordered[name] for name in names if wave.columns[name].kind == ColumnKind.AMOUNT}
+    typical = {name: _typical(values[values != 0]) for name, values in samples.items() if values.any()}
+    found = wave.gather(partial(_sums, names, typical), "summarising the columns")
+    labels = [wave.file.cells(by)[1] if by else [""] for *_, by in found]
+    keys = np.array([(*key, ID_SEPARATOR.join(by)) for *key, by in found], dtype=object)
+    keys = np.repeat(keys, list(map(len, labels)), axis=0)
+    index = pd.MultiIndex.from_arrays([*keys.T, [label for own in labels for label in own]], names=KEY)
+    table = pd.DataFrame(np.concatenate(list(found.values())), index, MOMENTS)
     return table[table["n"] > 0]
 
 
-def merged(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat(parts).groupby(KEY, sort=False).sum()
+def _typical(values: Floats) -> Typical:
+    distinct, counts = np.unique(values, return_counts=True)
+    return Typical(distinct[counts.argmax()], float(np.median(_size(values))))
 
 
-def _moments(values: Floats, weight: Floats, cell: Ints, count: int) -> Floats:
-    known = ~np.isnan(values) & (cell >= 0)
-    x, w, cell = (values, weight, cell) if known.all() else (values[known], weight[known], cell[known])
-    return np.column_stack(
-        [np.bincount(cell, minlength=count), *(sums(cell, v, count) for v in (w, w * w, w * x, w * x * x))]
-    )
+def _sums(names: Sequence[str], typical: Mapping[str, Typical], wave: "Wave") -> dict[tuple[str, str, str, By], Floats]:
+    weight, found = wave.sample.weight, {}
+
+    @cache
+    def cells(by: By) -> _Cells:
+        cell, labels = wave.file.cells(by)
+        return _Cells(cell + 1 if by else None, len(labels), weight)
+
+    for column in map(wave.columns.__getitem__, names):
+        crossings, levels = [by for by in column.crossings if 1 < cells(by).count <= MOST_CELLS], len(wave.levels(column.name)[1])
+        for measure in _measures(wave, column, typical.get(column.name)):
+            chosen = [by for by in crossings if measure.by_cell and (not measure.level or levels * cells(by).count <= MOST_SHARES)]
+            for by, moments in zip(((), *chosen), _moments(measure.values, weight, map(cells, ((), *chosen))), strict=True):
+                found[measure.statistic, column.name, measure.level, by] = moments
+    return found
 
 
-def _measures(wave: "Wave", column: Column) -> Iterator[Measure]:
+@dataclass(frozen=True)
+class _Cells:
+    """Each row's cell, counted from 1, or None for the whole file."""
+
+    of: Ints | None
+    count: int
+    weight: Floats
+
+    def sums(self, values: Floats) -> Floats:
+        return np.array([values.sum()]) if self.of is None else sums(self.of, values, self.count + 1)[1:]
+
+    def sizes(self, known: Floats) -> list[Floats]:
+        return [self.sums(known), self.sums(weight := known * self.weight), self.sums(weight * weight)]
+
+    @cached_property
+    def of_all(self) -> list[Floats]:
+        return self.sizes(np.ones(len(self.weight)))
+
+
+def _moments(values: Floats, weight: Floats, crossings: Iterable[_Cells]) -> Iterator[Floats]:
+    """Most measures are known for every row, and many are nil for all. Those cost little."""
+    unknown = np.isnan(values)
+    known, x = (1.0 - unknown, np.where(unknown, 0, values)) if unknown.any() else (None, values)
+    weighted = [first := weight * x, first * x] if x.any() else []
+    for cells in crossings:
+        sizes = cells.of_all if known is None else cells.sizes(known)
+        yield np.column_stack([*sizes, *([cells.sums(own) for own in weighted] or np.zeros((2, cells.count)))])
+
+
+def _measures(wave: "Wave", column: Column, typical: Typical | None) -> Iterator[Measure]:
     name, asked = column.name, wave.asked(column.name)
     if column.kind == ColumnKind.WEIGHT:
         yield Measure("weight_total", "", np.where(asked, 1.0, np.nan))
@@ -87,12 +129,11 @@ def _measures(wave: "Wave", column: Column) -> Iterator[Measure]:
         return
     yield Measure("zero_share", "", np.where(answered, values == 0, np.nan))
     yield Measure("negative_share", "", np.where(answered, values < 0, np.nan))
-    if (sample := wave.fitted_on & np.isfinite(size)).any():
-        distinct, counts = np.unique(values[sample], return_counts=True)
-        yield Measure("heap_share", "", np.where(answered, values == distinct[counts.argmax()], np.nan), by_cell=False)
-        yield Measure("tail", "", np.maximum(size - np.median(size[sample]), 0), by_cell=False)
+    if typical:
+        yield Measure("heap_share", "", np.where(answered, values == typical.commonest, np.nan), by_cell=False)
+        yield Measure("tail", "", np.maximum(size - typical.size, 0), by_cell=False)
     if name in wave.linked:
-        last = wave.panel.past(name)[0]
+        last = wave.panel.past(name, 1)[0]
         yield Measure("growth", "", size - _size(last))
         same = np.where(np.abs(last * values) > 0, unchanged(values, last), np.nan)
         yield Measure("unchanged_share", "", same, by_cell=False)
@@ -122,33 +163,6 @@ def statistics(table: pd.DataFrame, design_effects: Mapping[str, float]) -> pd.D
     return found.loc[np.asarray(weights | (n >= FEWEST_UNITS), dtype=bool)]
 
 
-def design_effects(wave: "Wave") -> dict[str, float]:
-    """Return how far clustering inflates each column's variances beyond Kish's.
-
-    Under "" is the relative variance of the weight total.
-    """
-    sample, weight = wave.sample, wave.sample.weight
-    of_total = max(float(sample.estimator.of_totals(weight[:, np.newaxis])[0, 0]), 0) / weight.sum() ** 2
-    effects = dict.fromkeys(wave.columns, 1.0) | {"": of_total}
-    if sample.psu is None and sample.design.replication is None:
-        return effects
-    effects[WEIGHT] = max(of_total * effective_size(weight), 1)
-    for name in filter(wave.examines, wave.columns):
-        if name in wave.numbers and name != WEIGHT:
-            values = np.clip(wave.numbers[name], *_bulk(wave.numbers[name][wave.fitted_on]))
-        else:
-            codes = wave.levels(name)[0]
-            values = np.where(codes >= 0, codes == np.bincount(codes[codes >= 0], minlength=1).argmax(), np.nan)
-        if (known := ~np.isnan(values)).any() and np.ptp(values[known]):
-            scores = np.nan_to_num(weight * (values - np.average(values[known], weights=weight[known])))
-            effects[name] = max(float(sample.estimator.of_totals(scores[:, np.newaxis])[0, 0] / (scores @ scores)), 1)
-    return effects
-
-
-def _bulk(sample: Floats) -> Floats:
-    return np.nanquantile(sample, [0.1, 0.9]) if np.isfinite(sample).any() else np.zeros(2)
-
-
 def correlations(wave: "Wave") -> pd.DataFrame:
     """Describe how each column goes with the others, and with its own last values. A bad merge breaks these first.
 
@@ -166,11 +180,6 @@ def correlations(wave: "Wave") -> pd.DataFrame:
     }
     table = pd.DataFrame(columns, pd.MultiIndex.from_tuples(list(pairs), names=KEY))
     return table[table["n"] >= FEWEST_TO_FIT].dropna()
-
-
-def effective_size(weight: Floats) -> float:
-    """Return Kish's effective number of units."""
-    return float(weight.sum() ** 2 / (weight @ weight)) if len(weight) else 0.0
 
 
 def to_angle(share: Any) -> Any:

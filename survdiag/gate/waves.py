@@ -2,10 +2,10 @@
 
 import hashlib
 import json
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from ..design.sample import Sample, bind
 from ..design.variance import Cells
 from ..errors import require_columns
 from . import summaries
-from .codes import missing_codes
+from .codes import Counts, missing_codes
 from .columns import By, Column, ColumnKind, Published, watch
 from .constants import (
     AS_BEFORE,
@@ -33,11 +33,16 @@ from .constants import (
     NEARLY_ALL,
     RELATED_CORRELATION,
 )
-from .expectation import Expectation, expect
-from .finding import WEIGHT, Memo
-from .panel import Panel, unchanged
+from .design_effects import design_effects
+from .digests import Content, content_of
+from .expectation import Expectation, Inputs, Predictor
+from .finding import WEIGHT, Edit, Memo
+from .panel import Link, Panel, unchanged
 from .rules import GateRules, WaveRules
-from .versions import Version
+from .versions import Version, Where
+
+Result = TypeVar("Result")
+Columns = Mapping[str, Floats]
 
 _WEIGHT, _ID = "survey weight (stored)", "unit id (stored)"
 
@@ -84,7 +89,10 @@ class Focus(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Wave:
-    """A file under its design, with everything that can serve as evidence about it. Arrays run over all its rows.
+    """A file under its design, with everything that can serve as evidence about it. Arrays run over its sample's rows.
+
+    In memory those are all the rows. Of a file in partitions they are only the units that are `fitted_on`. So whatever
+    concerns the whole file goes through `gather`, and whatever concerns some units through `holding`.
 
     Attributes:
         batches: The columns that say how the file was put together.
@@ -116,6 +124,44 @@ class Wave:
     def last(self) -> ReleasedWave | None:
         return self.released[-1] if self.released else None
 
+    def after(self, released: Sequence[ReleasedWave]) -> "Wave":
+        return replace(self, released=released)
+
+    @property
+    def viewer(self) -> Callable[[Sample], "Wave"]:
+        """A function that sees any part of the file as a wave, under all that was decided from the whole."""
+        return self._viewer(None)
+
+    def _viewer(self, decided: Sequence[str] | None) -> Callable[[Sample], "Wave"]:
+        """The first passes see only what has been `decided` before them."""
+        return lambda _: self
+
+    def lifted(self, work: Callable[["Wave"], Result]) -> Callable[[Sample], Result]:
+        return partial(_seen_through, self.viewer, work)
+
+    def gather(self, work: Callable[["Wave"], Result], doing: str) -> Result:
+        """Summarise every partition, as `Sample.gather` does."""
+        return self.sample.gather(self.lifted(work), doing)
+
+    def holding(self, rows: Ints) -> tuple["Wave", Ints]:
+        """Return a wave that holds some rows of the file, and their places in it."""
+        sample, places = self.sample.holding(rows)
+        return self.viewer(sample), places
+
+    def edit(self, column: str, choose: Callable[["Wave"], tuple[Ints, np.ndarray]]) -> Edit:
+        """Make an edit from the places that are chosen in each partition, and their new values."""
+        return self.file.edit(column, self.lifted(choose))
+
+    def in_last_wave(self, describe: Callable[["Wave"], Columns]) -> tuple[Sample, Callable[[Sample], Columns]]:
+        """Return the last wave, and a function that gives any of its rows what is said of their units now, or NaN."""
+        assert self.last is not None
+        assert self.last.file is not None
+        last, places = self.last.file.sample, self.links[0].places
+        now = np.full(last.size, -1)
+        now[places[places >= 0]] = np.flatnonzero(places >= 0)
+        columns = {name: np.append(values, np.nan)[now] for name, values in describe(self).items()}
+        return last, lambda _: columns
+
     def examines(self, name: str) -> bool:
         return self.focus is None or name == self.focus.column
 
@@ -136,7 +182,12 @@ class Wave:
 
     @cached_property
     def columns(self) -> dict[str, Column]:
-        return watch(self.sample, self.published, self.rules.sizes)
+        columns = watch(self.sample, self.published, self.rules.sizes)
+        coded = [name for name, column in columns.items() if column.kind in (ColumnKind.CODE, ColumnKind.SCORE)]
+        coded += [name for own in columns.values() for name in own.predictors if not is_number(self.sample.frame[name])]
+        coded += [*self.batches, *as_names(self.sample.design.strata)]
+        self.file.know_cells([(), *columns[WEIGHT].crossings, *((name,) for name in coded)])
+        return columns
 
     def of_kind(self, *kinds: ColumnKind) -> list[str]:
         return [name for name, column in self.columns.items() if column.kind in kinds]
@@ -145,21 +196,22 @@ class Wave:
         """Tell the cells of a table or a model from mere strata."""
         return set(by) <= set(self.columns)
 
-    def rows_of(self, by: str, cell: str) -> Ints:
-        """Return the rows of a cell, by the names that the summaries give it."""
-        crossing = next((names for names in self.columns[WEIGHT].crossings if ID_SEPARATOR.join(names) == by), ())
-        cells, labels = self.file.cells(crossing)
-        return np.flatnonzero(cells == (labels.index(cell) if by else 0))
+    def cell_named(self, by: str, cell: str) -> Where:
+        """Find the rows of a cell, by the names that the summaries give it."""
+        if not by:
+            return lambda sample: np.arange(len(sample.weight))
+        crossing = next(names for names in self.columns[WEIGHT].crossings if ID_SEPARATOR.join(names) == by)
+        return partial(_in_cell, crossing, self.file.cells(crossing)[1].index(cell))
 
     @cached_property
-    def _domains(self) -> dict[str, Bools]:
-        conditions = {text for column in self.columns.values() for text in column.domains}
-        return {text: self.sample.selected(text) for text in conditions}
+    def _asked(self) -> dict[tuple[str, ...], Bools]:
+        domains, weighted = {column.domains for column in self.columns.values()}, self.sample.weight > 0
+        inside = {text: self.sample.selected(text) for text in {text for own in domains for text in own}}
+        return {own: weighted & any_of(map(inside.__getitem__, own), len(weighted)) if own else weighted for own in domains}
 
     def asked(self, name: str) -> Bools:
         """Mark the rows in which a column counts towards some published figure."""
-        inside, weighted = [self._domains[text] for text in self.columns[name].domains], self.sample.weight > 0
-        return weighted & any_of(inside, len(weighted)) if inside else weighted
+        return self._asked[self.columns[name].domains]
 
     def answered(self, name: str) -> Bools:
         if name in self.numbers:
@@ -169,7 +221,7 @@ class Wave:
     def raw(self, name: str) -> Floats:
         """Return a column of numbers where it is asked."""
         values = self.sample.weight if name == WEIGHT else as_numbers(self.sample.frame[name])
-        return np.where(self.asked(name), values, np.nan)
+        return _blanked(values, ~self.asked(name))
 
     def declared(self, name: str) -> Bools:
         """Mark the rows whose value is a top code or is declared legitimate."""
@@ -177,22 +229,19 @@ class Wave:
 
     def measured(self, name: str) -> Floats:
         """Return a column of numbers without those, since they measure nothing."""
-        return np.where(self.declared(name), np.nan, self.numbers[name])
+        return _blanked(self.numbers[name], self.declared(name))
 
     @cached_property
     def codes(self) -> dict[str, list[float]]:
         """For each column of numbers, the values that look like an undeclared missing-value code."""
-        return {
-            name: missing_codes(values[~np.isin(values, self.rules.declared_values(name))])
-            for name in self.of_kind(ColumnKind.AMOUNT, ColumnKind.SCORE)
-            for values in [self.raw(name)]
-        }
+        counted = self.sample.gather(partial(_seen_through, self._viewer(["columns"]), _counts), "looking for codes")
+        return {name: missing_codes(counts) for name, counts in counted.items()}
 
     @cached_property
     def numbers(self) -> dict[str, Floats]:
         """The amounts, the scores and the weight. Codes are blanked, since they would distort every statistic."""
         found = {name: self.raw(name) for name in [*self.codes, WEIGHT]}
-        return {name: np.where(np.isin(v, self.codes.get(name, ())), np.nan, v) for name, v in found.items()}
+        return {name: _blanked(v, np.isin(v, self.codes.get(name, ()))) for name, v in found.items()}
 
     def levels(self, name: str) -> tuple[Ints, list[str]]:
         """Number the answers of a code or a score. Any other column has no levels."""
@@ -211,10 +260,14 @@ class Wave:
         hashes = pd.util.hash_pandas_object(self.sample.unit_ids.to_series(), index=False, categorize=False).to_numpy()
         return np.asarray(weighted & (hashes <= np.partition(hashes[weighted], FITTED_UNITS)[FITTED_UNITS]))
 
-    def ranks(self, name: str, rows: Ints | Bools | slice = slice(None)) -> Floats:
+    @cached_property
+    def ordered(self) -> dict[str, Floats]:
+        """The sample's known values of each column of numbers, in order."""
+        return {name: np.sort(own[~np.isnan(own)]) for name, v in self.numbers.items() for own in [v[self.fitted_on]]}
+
+    def ranks(self, name: str, rows: Ints | Bools) -> Floats:
         """Return some values' places, from 0 to 1, among those of the sample."""
-        values, sample = self.numbers[name][rows], self.numbers[name][self.fitted_on]
-        ordered = np.sort(sample[~np.isnan(sample)])
+        values, ordered = self.numbers[name][rows], self.ordered[name]
         places = np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")
         return np.where(np.isnan(values), np.nan, places / (2 * max(len(ordered), 1)))
 
@@ -239,24 +292,38 @@ class Wave:
         others = [*self.partners(name, MOST_RELATED), *[WEIGHT] * (name != WEIGHT)]
         return [other for other in others if strength[other] >= RELATED_CORRELATION]
 
+    @property
+    def linked_waves(self) -> list[Version]:
+        """The files that have this one's ids, the last wave's first."""
+        files = [wave.file for wave in reversed(self.released) if wave.file and wave.same_ids]
+        return files if self.last and self.last.same_ids else []
+
+    @cached_property
+    def links(self) -> list[Link]:
+        samples = (file.sample for file in self.linked_waves)
+        return [Link(own.frame, own.weight, own.unit_ids.get_indexer(self.sample.unit_ids)) for own in samples]
+
+    @cached_property
+    def in_common(self) -> int | None:
+        """The units that the last wave speaks for. A file that corrects it has no past, since its corrections are no jumps."""
+        if not self.links:
+            return None
+        viewer = self._viewer(["columns", "codes"])
+        common, counts = self.sample.gather(partial(_seen_through, viewer, _as_they_were), "linking the waves")
+        corrects = self.last and self.last.name == self.name and common
+        return None if corrects and all(same >= NEARLY_ALL * known for same, known in counts.values()) else common
+
     @cached_property
     def panel(self) -> Panel:
-        """A file that corrects the last one has no past, since its corrections are no jumps."""
-        earlier = [wave.file for wave in reversed(self.released) if wave.file and wave.same_ids]
-        panel = Panel(self.file, earlier if self.last and self.last.same_ids else (), self.reopened)
-        if self.last and self.last.name == self.name and panel.common:
-            pairs = [(values, last) for name, values in self.numbers.items() for last in panel.past(name)[:1]]
-            if all(unchanged(now, last).sum() >= NEARLY_ALL * np.sum(~np.isnan(now)) for now, last in pairs):
-                return Panel(self.file, ())
-        return panel
+        return Panel.of(self.file, () if self.in_common is None else self.links, self.reopened, self.in_common or 0)
 
     @cached_property
     def agreements(self) -> dict[str, tuple[float, int]]:
         """Each column's rank correlation with its last values, and the units behind it."""
         found = {}
         for name, values in self.numbers.items():
-            for last in self.panel.past(name)[:1]:
-                pair = pd.DataFrame({"now": values, "last": last})[self.fitted_on].dropna()
+            for last in self.panel.past(name, 1):
+                pair = pd.DataFrame({"now": values[self.fitted_on], "last": last[self.fitted_on]}).dropna()
                 if len(pair) >= FEW_UNITS:
                     found[name] = float(pair.rank().corr().to_numpy()[0, 1]), len(pair)
         return found
@@ -272,13 +339,40 @@ class Wave:
         return bool(set(self.linked) - {WEIGHT})
 
     @cached_property
-    def expectations(self) -> dict[str, Expectation]:
-        found = {name: self.expect(name) for name in self.of_kind(ColumnKind.AMOUNT, ColumnKind.WEIGHT)}
-        return {name: expectation for name, expectation in found.items() if expectation is not None}
+    def predictors(self) -> dict[str, Predictor | None]:
+        """Those that have been fitted so far."""
+        return {}
 
-    def expect(self, name: str) -> Expectation | None:
+    def predictor(self, name: str) -> Predictor | None:
         if self.focus and not self.examines(name):
-            return self.focus.sound.expectations.get(name)
+            return self.focus.sound.predictor(name)
+        if name not in self.predictors:
+            places = np.flatnonzero(self.fitted_on)
+            self.predictors[name] = Predictor.fitted(self._inputs(name).take(places), self.sample.positions[places])
+        return self.predictors[name]
+
+    @cached_property
+    def _expectations(self) -> dict[str, Expectation | None]:
+        return dict.fromkeys(filter(self.predictor, self.of_kind(ColumnKind.AMOUNT, ColumnKind.WEIGHT)))
+
+    @property
+    def expectations(self) -> Mapping[str, Expectation]:
+        """Those of the amounts and the weight."""
+        return _Lazy(self._expectations, self.expect)
+
+    def expect(self, name: str, places: Ints | None = None) -> Expectation | None:
+        """Say what to expect of any column of numbers, in all rows or in some."""
+        if self.focus and not self.examines(name):
+            found = self.focus.sound.expectations.get(name)
+            return found.take(places) if found and places is not None else found
+        if (predictor := self.predictor(name)) is None:
+            return None
+        if places is None:
+            return predictor.applied(self._inputs(name), self.sample.positions)
+        distinct, each = np.unique(places, return_inverse=True)
+        return predictor.applied(self._inputs(name).take(distinct), self.sample.positions[distinct]).take(each)
+
+    def _inputs(self, name: str) -> Inputs:
         column, frame = self.columns[name], self.sample.frame
         sizes = [other for other in column.predictors if is_number(frame[other])]
         crossings = [*column.crossings, *((other,) for other in column.predictors if other not in sizes)]
@@ -286,30 +380,30 @@ class Wave:
         past = self.panel.past(name) if name in self.linked else []
         if not past and name in self.rules.previous:
             past = [as_amounts(frame[self.rules.previous[name]])]
-        return expect(
+        return Inputs(
             self.measured(name),
-            self.fitted_on,
             [Cells(cell + 1, len(labels) + 1) for cell, labels in cells],
             [as_numbers(frame[other]) for other in sizes],
             [self.measured(other) for other in self.predicted_from(name) if other not in sizes],
             past,
-            [last for other in sizes if name in self.linked for last in self.panel.past(other)[:1]],
+            [last for other in sizes if name in self.linked for last in self.panel.past(other, 1)],
         )
 
     def blamed_on_another(self, name: str, rows: Ints) -> Bools:
         """Mark the values that only look odd beside a wrong answer. Of two that disagree, the stranger is blamed."""
 
-        def strangeness(column: str) -> Floats:
-            return np.asarray(np.sign(self.expectations[column].z[rows]) * (self.ranks(column, rows) - 0.5))
+        def strangeness(column: str, z: Floats) -> Floats:
+            return np.asarray(np.sign(z) * (self.ranks(column, rows) - 0.5))
 
-        marks = np.zeros(len(rows), dtype=bool)
+        own, marks = self.expectations[name].take(rows), np.zeros(len(rows), dtype=bool)
         for other in (other for other in self.predicted_from(name) if other in self.expectations):
-            marks |= (np.abs(self.expectations[other].z[rows]) > AS_EXPECTED) & (strangeness(other) > strangeness(name))
-        return marks & ~self.expectations[name].linked[rows]
+            z = self.expectations[other].take(rows).z
+            marks |= (np.abs(z) > AS_EXPECTED) & (strangeness(other, z) > strangeness(name, own.z))
+        return marks & ~own.linked
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
-        by_cell = summaries.statistics(summaries.weighted_sums(self), summaries.design_effects(self))
+        by_cell = summaries.statistics(summaries.weighted_sums(self), design_effects(self))
         return pd.concat([by_cell, summaries.correlations(self)])
 
     @cached_property
@@ -321,18 +415,55 @@ class Wave:
         return hashlib.sha256(json.dumps([watched, self.batches]).encode()).hexdigest()
 
     @cached_property
+    def content(self) -> Content:
+        return content_of(self.file, self.published)
+
+    @property
     def digest(self) -> str:
-        return content_digest(self.sample.frame, self.published, self.sample.weight)
+        return self.content.digest
 
 
-def content_digest(
-    frame: Mapping[str, pd.Series] | pd.DataFrame, published: Sequence[Published], weight: Floats
-) -> str:
-    """Hash the records, whatever their ids, their order and the file's format."""
-    cells = {
-        name: np.round(as_numbers(frame[name]), 9) if is_number(frame[name]) else as_text(frame[name]).to_numpy()
-        for name in sorted({name for item in published for name in item.formula.columns})
-    }
-    with np.errstate(over="ignore"):
-        table = pd.DataFrame({**cells, _WEIGHT: weight.astype(np.float32)})
-    return hashlib.sha256(np.sort(pd.util.hash_pandas_object(table, index=False).to_numpy()).tobytes()).hexdigest()
+class _Lazy(Mapping[str, Expectation]):
+    """A view of the expectations that a wave has `found`, which works out the others as they are asked for."""
+
+    def __init__(self, found: dict[str, Expectation | None], expect: Callable[[str], Expectation | None]) -> None:
+        self._found, self._expect = found, expect
+
+    def __getitem__(self, name: str) -> Expectation:
+        found = self._found[name] = self._found[name] or self._expect(name)
+        assert found is not None
+        return found
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._found
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._found)
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+
+def _seen_through(viewer: Callable[[Sample], Wave], work: Callable[[Wave], Result], sample: Sample) -> Result:
+    return work(viewer(sample))
+
+
+def _in_cell(by: By, cell: int, sample: Sample) -> Ints:
+    return np.flatnonzero(sample.cells(by)[0] == cell)
+
+
+def _blanked(values: Floats, marks: Bools) -> Floats:
+    return np.where(marks, np.nan, values) if marks.any() else values
+
+
+def _counts(wave: Wave) -> dict[str, Counts]:
+    numbers = {name: wave.raw(name) for name in wave.of_kind(ColumnKind.AMOUNT, ColumnKind.SCORE)}
+    return {name: Counts.of(v[~np.isin(v, wave.rules.declared_values(name))]) for name, v in numbers.items()}
+
+
+def _as_they_were(wave: Wave) -> tuple[int, dict[str, tuple[int, int]]]:
+    """Count the units that the last wave had, and in each column the values that it had and those that are known."""
+    panel = Panel.of(wave.file, wave.links[:1], wave.reopened, 0)
+    pairs = ((name, now, last) for name, now in wave.numbers.items() for last in panel.past(name))
+    counts = {name: (int(unchanged(now, last).sum()), int(np.sum(~np.isnan(now)))) for name, now, last in pairs}
+    return int((panel.earlier[0].places >= 0).sum()), counts

@@ -82,7 +82,7 @@ def with_history(wave: Wave, runs: Sequence[StoredRun]) -> Wave:
         digests = [digest for digest in (about.input_sha256, about.records_sha256) if digest]
         previous = ReleasedWave(about.wave, digests, record, file, _same_ids(run, unit_id))
         released.append(previous if age in (1, 2, period) else replace(previous, file=None))
-    return replace(wave, released=released)
+    return wave.after(released)
 
 
 def _replayed(wave: Wave, file: Version, name: str, released: Sequence[ReleasedWave]) -> pd.DataFrame | None:
@@ -93,7 +93,7 @@ def _replayed(wave: Wave, file: Version, name: str, released: Sequence[ReleasedW
     rules = replace(rules, previous={}, sizes=tuple(size for size in rules.sizes if size in kept), **declared)  # type: ignore[arg-type]
     batches = [batch for batch in wave.batches if batch in kept]
     try:
-        return detect(Wave(file, published, rules, name, batches, released, (), wave.settings)).record()
+        return detect(type(wave)(file, published, rules, name, batches, settings=wave.settings).after(released)).record()
     except InputError:
         return None
 

@@ -1,16 +1,19 @@
 """Change: each summary against the last released wave's."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...arrays import Floats, Ints
 from ..constants import MOST_OF_A_SERIES
 from ..exhibits import AcrossWaves, Exhibit, Peers
 from ..finding import Edit, Finding, Undo, log_chance_beyond, surprise
 from ..slips import evidence, factor_slip
 from ..summaries import KEY, from_angle
+from ..versions import Where
 from ..waves import Wave
 from ..wording import number
 
@@ -45,7 +48,7 @@ def detect(wave: Wave, changes: pd.DataFrame, least: float) -> Iterator[Finding]
     count = series.ngroups + wave.series_not_examined
     table["surprise"] = surprise(log_chance_beyond(z), count * series["value"].transform("size"))
     table["surprise"] += evidence(change, np.hypot(noise, movement)) * table["statistic"].isin(_RESCALED)
-    ordered = table.sort_values("surprise", ascending=False, kind="stable")
+    ordered = table.sort_values("surprise", ascending=False, kind="stable", key=lambda column: column.round(9))
     chosen = ordered[ordered["surprise"] >= least]
     for row in chosen.groupby(["statistic", "column", "by"]).head(MOST_OF_A_SERIES).itertuples():
         yield _finding(wave, row, table)
@@ -59,15 +62,10 @@ def _finding(wave: Wave, row: Any, table: pd.DataFrame) -> Finding:
     sentence = f"Since the wave {wave.last.name}, {name} {_move(row, natural)}."
     undo, edit, slip = Undo.UNKNOWN if row.statistic == "unchanged_share" else Undo.LAST_WAVE, None, ""
     if row.statistic in _RESCALED:
-        rows = wave.rows_of(row.by, row.cell)
-        values = wave.numbers[row.column][rows]
-        known = ~np.isnan(values)
-        undo, edit = Undo.REVERSE, Edit(row.column, rows[known], values[known] * np.exp(-row.unseasonal))
-        slip = factor_slip(row.unseasonal)
-    if row.statistic == "moved_share" and (moved := wave.panel.moved(row.column)) is not None:
-        rows = np.intersect1d(np.flatnonzero(moved == 1), wave.rows_of(row.by, row.cell))
-        labels = wave.panel.earlier[0].values(row.column, wave.panel.places[0][rows])
-        undo, edit = Undo.REVERSE, Edit(row.column, rows, labels)
+        rescaled = partial(_rescaled, row.column, wave.cell_named(row.by, row.cell), np.exp(-row.unseasonal))
+        undo, edit, slip = Undo.REVERSE, wave.edit(row.column, rescaled), factor_slip(row.unseasonal)
+    if row.statistic == "moved_share":
+        undo, edit = Undo.REVERSE, wave.edit(row.column, partial(_moved_back, row.column))
     return Finding(
         rule=f"change.{row.statistic}",
         surprise=row.surprise,
@@ -81,6 +79,16 @@ def _finding(wave: Wave, row: Any, table: pd.DataFrame) -> Finding:
         slips=(slip,),
         exhibit=_exhibit(wave, row, measure, table),
     )
+
+
+def _rescaled(name: str, cell: Where, factor: float, wave: Wave) -> tuple[Ints, Floats]:
+    values = wave.numbers[name][places := cell(wave.sample)]
+    return places[~np.isnan(values)], values[~np.isnan(values)] * factor
+
+
+def _moved_back(name: str, wave: Wave) -> tuple[Ints, np.ndarray]:
+    places = np.flatnonzero(wave.panel.moved(name) == 1)
+    return places, wave.panel.before(name, places).to_numpy()
 
 
 def _move(row: Any, natural: Callable[[Any], Any]) -> str:

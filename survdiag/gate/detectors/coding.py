@@ -4,19 +4,24 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from unicodedata import normalize
 
+import numpy as np
 import pandas as pd
+from pandas.api.types import is_integer_dtype
 
+from ...arrays import Bools
 from ...columns import ID_SEPARATOR, looks_like_missing_code, without_zeros
 from ...design.declaration import as_names
+from ...design.sample import Sample
 from ...errors import counted, listed
+from ...merging import Top
 from ..columns import ColumnKind
-from ..constants import DIGITS_MORE, FEWEST_UNITS, MOST_LEVELS, NEGATIVE_CODE
+from ..constants import DIGITS_MORE, FEWEST_UNITS, MOST_DISTINCT, MOST_LEVELS, NEGATIVE_CODE
 from ..finding import WEIGHT, Memo
 from ..waves import Wave
 
 ValueLabels = Mapping[str, Mapping[str, str]]
 
-_LABEL = "label"
+_LABEL, _DOING = "label", "comparing how ids are written"
 _WHOLE = re.compile(r"-?[0-9]{1,12}")
 # What some software writes for a missing whole number.
 _SMALLEST_INTEGERS = ("-32768", "-2147483648")
@@ -61,8 +66,8 @@ def _unanswered(wave: Wave) -> Iterator[str]:
     """Among numbers, such a code is a finding of its own. Among codes it makes a cell or a level."""
     last = wave.last.file if wave.last else None
     for name in dict.fromkeys([*wave.of_kind(ColumnKind.CODE), *as_names(wave.sample.design.strata)]):
-        seen = last.cells((name,))[1] if last and name in last.sample.frame else []
         suspects = _far_codes(wave.file.cells((name,))[1])
+        seen = last.cells((name,))[1] if suspects and last and name in last.sample.frame else []
         if new := [code for code in suspects if code not in seen and int(code) not in wave.rules.declared_values(name)]:
             yield (
                 f"{name} has {listed(new)} among its codes, which makes a level of its own. "
@@ -86,21 +91,32 @@ def _far_codes(levels: Sequence[str]) -> list[str]:
 
 def _respelt_ids(wave: Wave) -> Iterator[str]:
     """Units whose ids have lost or gained zeros would pass for new, and be held to no past."""
-    if wave.last is None or wave.last.file is None or not wave.last.same_ids:
+    if wave.last is None or not wave.linked_waves:
         return
-    now, last = wave.sample.unit_ids, wave.last.file.sample.unit_ids
-    if not (_has_zeros(now) or _has_zeros(last)):
+    if not any(file.sample.gather(_has_zeros, _DOING) for file in (wave.file, wave.linked_waves[0])):
         return
-    new, gone = _without_zeros(now.difference(last)), _without_zeros(last.difference(now))
-    if (count := int(new.isin(gone).sum())) >= FEWEST_UNITS:
+    last, now = wave.in_last_wave(lambda part: {"row": 1.0 * part.sample.positions})
+    new = wave.gather(lambda part: _hashed(part.sample, part.links[0].places < 0), _DOING)
+    gone = last.gather(lambda part: _hashed(part, np.isnan(now(part)["row"])), _DOING)
+    # Where there are very many, those with the greatest hashes stand for all.
+    reach = max((top.values[-1] for top in (new, gone) if len(top.values) == top.count), default=0.0)
+    if (count := round(np.isin(new.values[new.values >= reach], gone.values).sum() / (1 - reach))) >= FEWEST_UNITS:
         yield (
             f"{counted(count, 'id')} match those of the wave {wave.last.name} but for leading zeros, so their units "
             "are not compared with their past. Write the ids alike in every wave."
         )
 
 
-def _has_zeros(ids: pd.Index) -> bool:
-    return bool(ids.str.contains(rf"(?:^|{ID_SEPARATOR})[A-Za-z]*0[0-9]|\.0").any())
+def _has_zeros(sample: Sample) -> bool:
+    if all(is_integer_dtype(sample.frame[name]) for name in as_names(sample.design.unit_id)):
+        return False
+    return bool(sample.unit_ids.str.contains(rf"(?:^|{ID_SEPARATOR})[A-Za-z]*0[0-9]|\.0").any())
+
+
+def _hashed(sample: Sample, chosen: Bools) -> Top:
+    """Place some ids between 0 and 1, whatever their zeros."""
+    hashes = pd.util.hash_pandas_object(_without_zeros(sample.unit_ids[chosen]), index=False).to_numpy()
+    return Top.of(MOST_DISTINCT, hashes / 2.0**64, sample.positions[chosen])
 
 
 def _without_zeros(ids: pd.Index) -> pd.Series:

@@ -6,13 +6,16 @@ where no single one has moved further than it honestly could.
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from ...arrays import Ints
 from ...errors import listed
+from ...merging import Range
 from ..constants import FEWEST_UNITS, MOST_LEVELS, SLIP_EVIDENCE, SLIP_FITS
 from ..finding import Edit, Finding, Undo, log_chance_beyond, surprise
 from ..slips import SWAPPED, WRONG_ROWS
@@ -65,10 +68,15 @@ def _swaps(wave: Wave, table: pd.DataFrame) -> Iterator[Finding]:
 
 def _swap(wave: Wave, column: str, pair: list[str], found: float) -> Finding:
     assert wave.last is not None
-    codes, labels = wave.file.cells((column,))
-    one, other = (np.flatnonzero(codes == labels.index(label)) for label in pair)
-    rows = np.concatenate([one, other])
-    exchanged = wave.file.values(column, np.repeat([other[0], one[0]], [len(one), len(other)]))
+    codes = list(map(wave.file.cells((column,))[1].index, pair))
+    firsts = wave.gather(partial(_first_rows, column, codes), "finding two labels")
+    values = wave.file.values(column, np.array([rows.least for rows in firsts], dtype=np.intp))
+
+    def exchanged(part: Wave) -> tuple[Ints, np.ndarray]:
+        own = part.file.cells((column,))[0]
+        places = np.flatnonzero(np.isin(own, codes))
+        return places, values[1 * (own[places] == codes[0])]
+
     looks = f"Where {column} is {pair[0]}, the file looks as {pair[1]} did"
     return Finding(
         rule="change.swapped_codes",
@@ -76,9 +84,13 @@ def _swap(wave: Wave, column: str, pair: list[str], found: float) -> Finding:
         sentence=f"{looks} in the wave {wave.last.name}, and the reverse.",
         column=column,
         undo=Undo.REVERSE,
-        edit=Edit(column, rows, exchanged),
+        edit=wave.edit(column, exchanged),
         slips=(SWAPPED,),
     )
+
+
+def _first_rows(column: str, codes: list[int], wave: Wave) -> tuple[Range, ...]:
+    return tuple(Range.of(1.0 * wave.sample.positions[wave.file.cells((column,))[0] == code]) for code in codes)
 
 
 def _lost_links(wave: Wave, table: pd.DataFrame, least: float) -> Iterator[Finding]:

@@ -4,12 +4,13 @@ A total's loss is undone by letting the rows that are left stand for the lost on
 would. That moves no mean, share or model, whose harm therefore cannot be measured. A large loss there is a doubt.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Bools, Floats, any_of
+from ...arrays import Bools, Floats, Ints, any_of
 from ...columns import as_numbers, blanks, is_number
 from ...design.sample import Sample
 from ...errors import InputError, counted
@@ -20,9 +21,10 @@ from ..finding import WEIGHT, Edit, Finding, Undo
 from ..waves import Wave
 from ..wording import number
 
-Unmatched = Mapping[str, tuple[str, Bools]]
-
+Unmatched = Mapping[str, tuple[str, Callable[[Sample], Bools]]]
+"""For each column of a joined file, that file's name, and what marks the rows with no partner in any part."""
 _UNMATCHED, _NO_CELL, _DOMAIN_UNKNOWN = "rows.unmatched", "rows.no_cell", "rows.domain_unknown"
+_DOING = "counting lost rows"
 
 
 class _Loss(NamedTuple):
@@ -32,56 +34,65 @@ class _Loss(NamedTuple):
     kept: Bools
     size: Floats
 
+
+class _Extent(NamedTuple):
+    """The `rows` that are lost, those of them lost `by_join`, their `size`, and that of the `whole` figure."""
+
+    rows: int
+    by_join: int
+    size: float
+    whole: float
+
     @property
     def share(self) -> float:
-        whole = self.size[self.lost | self.kept].sum()
-        return float(self.size[self.lost].sum() / whole) if whole else 0.0
+        return self.size / self.whole if self.whole else 0.0
 
     @property
     def in_words(self) -> tuple[str, str]:
-        return counted(int(self.lost.sum()), "row"), f"{number(100 * self.share, 2)}%"
+        return counted(self.rows, "row"), f"{number(100 * self.share, 2)}%"
 
 
 class _NewLoss(NamedTuple):
-    """A loss to blanks in a `column`. A `file` is named if its join left most of them. `first` has no precedent."""
+    """An item's loss to blanks in a `column`. A `file` is named if its join left most. `first` has no precedent."""
 
+    item: Published
     rule: str
     column: str
-    loss: _Loss
+    loss: _Extent
     file: str
     first: bool
 
 
 def of_totals(wave: Wave, totals: Sequence[Published], unmatched: Unmatched) -> Iterator[Finding]:
     found = dict[tuple[str | None, ...], Finding]()
-    for total in totals:
-        outcome = total.formula.columns[0]
-        for new in _new_losses(wave, total, unmatched, is_total=True):
-            edit = _adjusted(wave.sample.weight, new.loss)
-            found[new.rule, new.column, outcome, total.domain] = Finding(
-                rule=new.rule,
-                sentence=_sentence(new, outcome),
-                column=new.column,
-                level=" where ".join(filter(None, [outcome, total.domain])),
-                undo=Undo.REVERSE if edit else Undo.UNKNOWN,
-                edit=edit,
-                # A filter question is blank for those who were not asked it.
-                may_be_meant=new.first and not new.file,
-            )
+    for new in _new_losses(wave, totals, unmatched, is_total=True):
+        outcome, domain, edit = new.item.formula.columns[0], new.item.domain, None
+        # Where most is lost, the rows that are left cannot say what the total was, nor how well it would be known.
+        if new.loss.share <= MANY_BLANKS:
+            edit = wave.file.edit(WEIGHT, partial(_adjusted, new, unmatched))
+        found[new.rule, new.column, outcome, domain] = Finding(
+            rule=new.rule,
+            sentence=_sentence(new, outcome),
+            column=new.column,
+            level=" where ".join(filter(None, [outcome, domain])),
+            undo=Undo.REVERSE if edit else Undo.UNKNOWN,
+            edit=edit,
+            # A filter question is blank for those who were not asked it.
+            may_be_meant=new.first and not new.file,
+        )
     yield from found.values()
 
 
 def of_averages(wave: Wave, averages: Sequence[Published], unmatched: Unmatched) -> Iterator[Finding]:
     """Here a filter question in the domain is the usual way to choose rows, and loses none."""
     found = dict[tuple[str | None, ...], Finding]()
-    for item in averages:
-        for new in _new_losses(wave, item, unmatched, is_total=False):
-            large = new.loss.share >= LARGE_LOSS and new.loss.lost.sum() >= FEWEST_UNITS
-            # A first wave's column that is mostly blank is a fact of its own.
-            told = wave.last is None and new.loss.lost.mean() > MANY_BLANKS
-            if large and (new.file or (new.rule == _NO_CELL and not told)):
-                finding = Finding(rule=new.rule, sentence=_sentence(new), column=new.column, level=item.domain or "")
-                found.setdefault((new.file or new.column, item.domain), finding)
+    for new in _new_losses(wave, averages, unmatched, is_total=False):
+        large = new.loss.share >= LARGE_LOSS and new.loss.rows >= FEWEST_UNITS
+        # A first wave's column that is mostly blank is a fact of its own.
+        told = wave.last is None and new.loss.rows > MANY_BLANKS * wave.sample.size
+        if large and (new.file or (new.rule == _NO_CELL and not told)):
+            finding = Finding(rule=new.rule, sentence=_sentence(new), column=new.column, level=new.item.domain or "")
+            found.setdefault((new.file or new.column, new.item.domain), finding)
     yield from found.values()
 
 
@@ -90,45 +101,69 @@ def of_weights(wave: Wave, unmatched: Unmatched, left_over: Mapping[str, int]) -
 
     `left_over` counts those by file. Once a wave is released, the weight total shows such a loss.
     """
-    design, weight = wave.sample.design, wave.sample.weight
-    file, rows = unmatched.get(design.weight or design.probability or "", ("", np.zeros(0, dtype=bool)))
-    unused = left_over.get(file, 0)
-    if wave.last is None and (lost := min(int(rows.sum()), unused)):
-        kept = np.flatnonzero(weight > 0)
+    design = wave.sample.design
+    if wave.last is not None or (column := design.weight or design.probability or "") not in unmatched:
+        return
+    file, marks = unmatched[column]
+    rows, kept = wave.sample.gather(lambda part: (int(marks(part).sum()), int((part.weight > 0).sum())), _DOING)
+    if lost := min(rows, unused := left_over.get(file, 0)):
         yield Finding(
             rule="rows.no_weight",
-            sentence=f"The join of {file!r} leaves {counted(int(rows.sum()), 'row')} with no weight, "
+            sentence=f"The join of {file!r} leaves {counted(rows, 'row')} with no weight, "
             f"and {counted(unused, 'weight')} with no row. Check that the keys are written alike.",
             column=WEIGHT,
             undo=Undo.REVERSE,
-            edit=Edit(WEIGHT, kept, weight[kept] * (1 + lost / len(kept))),
+            edit=wave.file.edit(WEIGHT, partial(_scaled, 1 + lost / kept)),
             may_be_meant=True,
         )
 
 
-def _new_losses(wave: Wave, item: Published, unmatched: Unmatched, *, is_total: bool) -> Iterator[_NewLoss]:
+def _scaled(factor: float, sample: Sample) -> tuple[Ints, Floats]:
+    return (places := np.flatnonzero(sample.weight > 0)), sample.weight[places] * factor
+
+
+def _new_losses(wave: Wave, items: Sequence[Published], unmatched: Unmatched, *, is_total: bool) -> Iterator[_NewLoss]:
     """A loss that the last released wave had at about this size has been seen, and let through."""
-    if not (item.selectors or unmatched):
+    if not (items := [item for item in items if item.selectors or unmatched]):
         return
-    last = wave.last.file if wave.last else None
-    before = _losses(last.sample, item, is_total) if last else {}
-    for (rule, column), loss in _losses(wave.sample, item, is_total).items():
-        file, rows = unmatched.get(column, ("", np.zeros_like(loss.lost)))
-        if rule == _UNMATCHED:
-            # Any other blank in the figure's own columns is nonresponse.
-            loss = loss._replace(lost=loss.lost & rows, kept=loss.kept if is_total else (loss.kept | loss.lost) & ~rows)
-        usual = before.get((rule, column))
+    extents = wave.sample.gather(partial(_extents, items, is_total, unmatched), _DOING)
+    last = wave.last.file if wave.last and any(loss.share for loss in extents.values()) else None
+    before = last.sample.gather(partial(_extents, items, is_total, None), _DOING) if last else {}
+    for (place, rule, column), loss in extents.items():
+        usual = before.get((place, rule, column))
         if loss.share > AS_BEFORE * (usual.share if usual else 0):
-            by_join = 2 * (loss.lost & rows).sum() > loss.lost.sum()
-            yield _NewLoss(rule, column, loss, file if by_join else "", first=usual is None)
+            file = unmatched[column][0] if 2 * loss.by_join > loss.rows else ""
+            yield _NewLoss(items[place], rule, column, loss, file, first=usual is None)
 
 
-def _adjusted(weight: Floats, loss: _Loss) -> Edit | None:
-    """Where most is lost, the rows that are left cannot say what the total was, nor how well it would be known."""
-    if loss.share > MANY_BLANKS:
-        return None
-    rows = np.flatnonzero(loss.lost | loss.kept)
-    return Edit(WEIGHT, rows, np.where(loss.lost, 0, weight / (1 - loss.share))[rows])
+def _extents(
+    items: Sequence[Published], is_total: bool, unmatched: Unmatched | None, sample: Sample
+) -> dict[tuple[int, str, str], _Extent]:
+    """An earlier wave's joins are not known, so all its blanks count."""
+    found = {}
+    for place, item in enumerate(items):
+        for (rule, column), loss in _losses(sample, item, is_total).items():
+            alone = _with_no_partner(sample, column, unmatched or {})
+            lost, kept, size = loss if unmatched is None else _of_the_join(rule, loss, alone, is_total)
+            found[place, rule, column] = _Extent(int(lost.sum()), int((lost & alone).sum()), size @ lost, size @ (lost | kept))
+    return found
+
+
+def _with_no_partner(sample: Sample, column: str, unmatched: Unmatched) -> Bools:
+    return unmatched[column][1](sample) if column in unmatched else np.zeros(len(sample.weight), dtype=bool)
+
+
+def _of_the_join(rule: str, loss: _Loss, alone: Bools, is_total: bool) -> _Loss:
+    """Any other blank in the figure's own columns is nonresponse."""
+    if rule != _UNMATCHED:
+        return loss
+    return loss._replace(lost=loss.lost & alone, kept=loss.kept if is_total else (loss.kept | loss.lost) & ~alone)
+
+
+def _adjusted(new: _NewLoss, unmatched: Unmatched, sample: Sample) -> tuple[Ints, Floats]:
+    loss = _losses(sample, new.item, True)[new.rule, new.column]
+    lost, kept, _ = _of_the_join(new.rule, loss, _with_no_partner(sample, new.column, unmatched), True)
+    return (places := np.flatnonzero(lost | kept)), np.where(lost, 0, sample.weight / (1 - new.loss.share))[places]
 
 
 def _losses(sample: Sample, item: Published, is_total: bool) -> dict[tuple[str, str], _Loss]:

@@ -5,12 +5,17 @@ far out *and* weigh as much in a cell. So the few large units are held to a clos
 Values that are far out together share that count, as in Benjamini and Hochberg (1995).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints, largest
+from ...merging import Top
+from ..columns import By
 from ..constants import (
     AS_EXPECTED,
     FEW_UNITS,
@@ -23,7 +28,7 @@ from ..constants import (
     TAIL_RANKS,
 )
 from ..expectation import TENFOLD, Expectation
-from ..finding import WEIGHT, Edit, Finding, Memo, Undo, surprise
+from ..finding import NO_UNITS, SIDES, WEIGHT, Edit, Finding, Memo, Undo, surprise
 from ..slips import evidence, unit_slips
 from ..waves import Wave
 from .separation import recording_step
@@ -67,63 +72,106 @@ class Tail:
         return np.asarray(np.minimum(np.log(self.share) + far - np.minimum(beyond, 0), 0))
 
 
+class _Tails(NamedTuple):
+    """The tails of one side of a column, for the units without a past and for those with one."""
+
+    across: Tail
+    along: Tail
+
+    def log_chance(self, z: Floats, of: Expectation) -> Floats:
+        if not of.linked.any():
+            return self.across.log_chance(z, of.width)
+        return np.where(of.linked, self.along.log_chance(z, of.width), self.across.log_chance(z, of.width))
+
+
+class _Column(NamedTuple):
+    """The values with an expectation that are `known`, each crossing's expected `totals`, and the `furthest` by sign."""
+
+    known: int
+    totals: dict[By, Floats]
+    furthest: dict[int, Top]
+
+
 def detect(wave: Wave, least: float) -> Iterator[Finding | Memo]:
-    for name, expectation in ((n, e) for n, e in wave.expectations.items() if wave.examines(n)):
-        residuals = _residuals(expectation, wave.numbers[name], wave.fitted_on)
+    tails, fitted = dict[str, dict[int, _Tails]](), np.flatnonzero(wave.fitted_on)
+    for name in filter(wave.examines, wave.expectations):
+        residuals = _residuals(wave.expectations[name].take(fitted), wave.numbers[name][fitted])
         # A weight that is too small takes away no more than one unit.
-        for side, sign in [("above", 1)] if name == WEIGHT else [("above", 1), ("below", -1)]:
-            tails = {}
+        for sign in [1] if name == WEIGHT else [1, -1]:
+            found = {}
             for basis, (z, grain) in residuals.items():
                 own = Tail.fitted(sign * z, grain)
-                start, length = ((f"tail.{what}", name, f"{basis} {side}", "", "") for what in ("start", "length"))
+                start, length = ((f"tail.{what}", name, f"{basis} {SIDES[sign]}", "", "") for what in ("start", "length"))
                 yield from (Memo(start, own.start), Memo(length, own.length))
-                tails[basis] = own.learnt(wave.remembered(start), wave.remembered(length))
-            rows, log_counts = _matches(wave, name, sign, tails["across"], tails.get("along", tails["across"]))
-            log_counts -= TENFOLD * evidence(expectation.residual[rows], expectation.width[rows])
+                found[basis] = own.learnt(wave.remembered(start), wave.remembered(length))
+            tails.setdefault(name, {})[sign] = _Tails(found["across"], found.get("along", found["across"]))
+    columns = wave.gather(partial(_furthest_out, tails), "holding each value to its expectation")
+    held, _ = wave.holding(np.concatenate([NO_UNITS, *(t.rows for c in columns.values() for t in c.furthest.values())]))
+    for name, column in columns.items():
+        for sign, top in ((sign, top) for sign, top in column.furthest.items() if len(top.rows)):
+            part, places = held.holding(top.rows)
+            own_expectation = part.expectations[name].take(places)
+            log_counts = _matches(wave, name, sign, tails[name][sign], column, part, places)
+            log_counts -= TENFOLD * evidence(own_expectation.residual, own_expectation.width)
             surprises = surprise(_shared(log_counts), len(wave.expectations))
-            told = (surprises >= least) & ~wave.blamed_on_another(name, rows)
-            yield from (_finding(wave, name, side, *pair) for pair in zip(rows[told], surprises[told], strict=True))
+            for k in np.flatnonzero((surprises >= least) & ~part.blamed_on_another(name, places)):
+                value = part.numbers[name][places[[k]]]
+                yield _finding(name, sign, top.rows[[k]], value, own_expectation.take(np.array([k])), surprises[k])
 
 
-def _residuals(expectation: Expectation, values: Floats, fitted_on: Bools) -> dict[str, tuple[Floats, Floats]]:
+def _residuals(sample: Expectation, values: Floats) -> dict[str, tuple[Floats, Floats]]:
     """Return the sample's standardized residuals under each prediction, and what one step of rounding does to them."""
-    known = np.isfinite(expectation.scaled) & fitted_on
-    grain = expectation.scale.forward(values + recording_step(values[known])) - expectation.scaled
-    bases = {"across": (expectation.across, known), "along": (expectation.along, known & expectation.linked)}
+    known = np.isfinite(sample.scaled)
+    grain = sample.scale.forward(values + recording_step(values[known])) - sample.scaled
+    bases = {"across": (sample.across, known), "along": (sample.along, known & sample.linked)}
     return {
-        basis: (((expectation.scaled - prediction.centre) / prediction.width)[used], (grain / prediction.width)[used])
+        basis: (((sample.scaled - prediction.centre) / prediction.width)[used], (grain / prediction.width)[used])
         for basis, (prediction, used) in bases.items()
         if used.any()
     }
 
 
-def _matches(wave: Wave, name: str, sign: int, across: Tail, along: Tail) -> tuple[Ints, Floats]:
-    """Return the rows that lie furthest out, and the logarithm of how many honest values would match each."""
-    expectation, values = wave.expectations[name], wave.numbers[name]
-    z, linked, width, expected = sign * expectation.z, expectation.linked, expectation.width, expectation.expected
+def _furthest_out(tails: Mapping[str, Mapping[int, _Tails]], wave: Wave) -> dict[str, _Column]:
+    found, positions = {}, wave.sample.positions
+    for name, sides in tails.items():
+        expectation, furthest = wave.expectations[name], {}
+        known = np.isfinite(z := expectation.z)
+        for sign, (across, along) in sides.items():
+            far = np.flatnonzero(sign * z > AS_EXPECTED)
+            far = far[sign * z[far] > np.where(expectation.linked[far], along.start, across.start)]
+            furthest[sign] = Top.of(MOST_EXAMINED, sign * z[far], positions[far])
+        sizes = _weight(wave, name) * np.where(known, expectation.expected, wave.numbers[name])
+        crossings = (), *filter(wave.is_published, wave.columns[name].crossings)
+        found[name] = _Column(int(known.sum()), {by: wave.file.cell_sizes(by, sizes) for by in crossings}, furthest)
+    return found
 
-    def log_chance(z: Floats, units: Ints) -> Floats:
-        return np.where(linked[units], along.log_chance(z, width[units]), across.log_chance(z, width[units]))
 
-    rows = np.flatnonzero(z > np.maximum(np.where(linked, along.start, across.start), AS_EXPECTED))
-    rows = rows[largest(z[rows], MOST_EXAMINED)]
-    known = np.isfinite(z)
-    sample, own, counts = np.flatnonzero(known & wave.fitted_on), log_chance(z[rows], rows), []
+def _weight(wave: Wave, name: str, places: Ints | slice = slice(None)) -> Floats | float:
+    return 1.0 if name == WEIGHT else wave.sample.weight[places]
+
+
+def _matches(wave: Wave, name: str, sign: int, tails: _Tails, column: _Column, part: Wave, places: Ints) -> Floats:
+    """Return the logarithm of how many honest values would match each of those at some places in a part."""
+    expectation = part.expectations[name].take(places)
+    own, excess = tails.log_chance(sign * expectation.z, expectation), part.numbers[name][places] - expectation.expected
+    fitted = np.flatnonzero(wave.fitted_on)
+    fitted = fitted[np.isfinite(wave.expectations[name].take(fitted).z)]
+    sample, counts = wave.expectations[name].take(fitted), []
     # The heaviest peers count one by one. Further down, one stands for its neighbours.
-    ranks = np.unique(np.geomspace(1, len(sample), MOST_PEERS).round().astype(np.intp))
+    ranks = np.unique(np.geomspace(1, len(fitted), MOST_PEERS).round().astype(np.intp))
     stands_for = np.diff(ranks, prepend=0)
-    weight = np.ones(len(z)) if name == WEIGHT else wave.sample.weight
-    for by in ((), *(by for by in wave.columns[name].crossings if wave.is_published(by))):
+    for by, totals in column.totals.items():
         # What one more of each value adds to its cell, as a share.
-        part = weight * wave.file.per_cell_total(by, weight * np.where(known, expected, values))
-        effect = part[rows] * np.abs(values[rows] - expected[rows])
-        peers = sample[np.argsort(-np.abs(part * expected)[sample])[ranks - 1 - stands_for // 2]]
+        share = _weight(wave, name, fitted) * wave.file.per_total(by, totals, fitted)
+        effect = _weight(part, name, places) * part.file.per_total(by, totals, places) * np.abs(excess)
+        chosen = np.argsort(-np.abs(share * sample.expected))[ranks - 1 - stands_for // 2]
+        peers = sample.take(chosen)
         with np.errstate(all="ignore"):
-            needed = expectation.scale.forward(expected[peers] + sign * effect[:, np.newaxis] / part[peers])
-            as_heavy = log_chance(sign * (needed - expectation.centre[peers]) / width[peers], peers)
+            needed = peers.scale.forward(peers.expected + sign * effect[:, np.newaxis] / share[chosen])
+            as_heavy = tails.log_chance(sign * (needed - peers.centre) / peers.width, peers)
         alike = np.nan_to_num(np.exp(np.minimum(as_heavy - own[:, np.newaxis], 0))) @ stands_for
-        counts.append(own + np.log(np.maximum(alike, 1) * known.sum() / len(sample)))
-    return rows, np.min(counts, axis=0) + np.log(len(counts))
+        counts.append(own + np.log(np.maximum(alike, 1) * column.known / len(fitted)))
+    return np.asarray(np.min(counts, axis=0) + np.log(len(counts)))
 
 
 def _shared(log_counts: Floats) -> Floats:
@@ -132,16 +180,15 @@ def _shared(log_counts: Floats) -> Floats:
     return shared
 
 
-def _finding(wave: Wave, name: str, side: str, row: int, found: float) -> Finding:
-    expectation, units = wave.expectations[name], np.array([row])
-    linked = expectation.linked[row]
+def _finding(name: str, sign: int, units: Ints, value: Floats, expectation: Expectation, found: float) -> Finding:
+    linked = expectation.linked[0]
     return Finding(
         rule="value.jump" if linked else "value.outlier",
         surprise=float(found),
-        clause=f"with {name} far {side} {'its own past' if linked else 'what was expected'}",
+        clause=f"with {name} far {SIDES[sign]} {'its own past' if linked else 'what was expected'}",
         column=name,
         undo=Undo.EXPECTED,
-        edit=Edit(name, units, expectation.expected[units]),
+        edit=Edit(name, units, expectation.expected),
         units=units,
-        slips=unit_slips(wave.numbers[name][units], expectation.expected[units], expectation.width[units]),
+        slips=unit_slips(value, expectation.expected, expectation.width),
     )
