@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api import types
 
+from . import whole
 from .arrays import Bools, Floats, Ints, compact
 from .errors import InputError, Problem
 
@@ -47,15 +48,17 @@ def as_numbers(column: pd.Series, rows: Ints | None = None) -> Floats:
 
 def stray_text(column: pd.Series, stray: Ints) -> tuple[str, str]:
     """Return the cause and the remedy for the cells at these positions, which should be numbers."""
-    if len(stray) == (~blanks(column)).sum():
-        event = next((word for word in column.iloc[stray[:100]] if _YES.fullmatch(str(word))), "Yes")
+    count, filled = whole.total((len(stray), int((~blanks(column)).sum())))
+    first = whole.head(column.iloc[stray[:100]].set_axis(stray[:100]), 100)
+    if count == filled:
+        event = next((word for word in first if _YES.fullmatch(str(word))), "Yes")
         return (
             "it holds words, and no numbers",
             f"Name the value that counts as 1, as in I({column.name} == {event!r}).",
         )
     cause, remedy = STRAY_TEXT
-    if stray[-1] < _MOST_LABEL_ROWS:
-        remedy = f"For wordings or units under the header, set skip_rows = {stray[-1] + 1}. Otherwise: {remedy}"
+    if len(first) and first.index[-1] < _MOST_LABEL_ROWS:
+        remedy = f"For wordings or units under the header, set skip_rows = {first.index[-1] + 1}. Otherwise: {remedy}"
     return cause, remedy
 
 
@@ -73,9 +76,10 @@ def parse_numbers(column: pd.Series) -> tuple[Floats, Ints]:
 def mostly_numbers(column: pd.Series, numeric: Bools) -> bool:
     """Say whether a column is numbers with stray text, and not a factor: by its cells, or by its distinct values."""
     words = ~numeric & ~blanks(column)
-    return bool(
-        numeric.any() and (numeric.sum() >= words.sum() or column[numeric].nunique() > 2 * column[words].nunique())
-    )
+    numbers, others = whole.total((int(numeric.sum()), int(words.sum())))
+    if not whole.agreed(0 < numbers < others):
+        return whole.agreed(numbers > 0)
+    return whole.agreed(len(whole.distinct(column[numeric])) > 2 * len(whole.distinct(column[words])))
 
 
 def looks_like_missing_code(value: float) -> bool:
@@ -104,11 +108,11 @@ def as_text(column: pd.Series) -> pd.Series:
         return pd.Series(pd.array(pa.array(column).cast(pa.large_string()), dtype="str"), index=column.index)
     if types.is_float_dtype(column.dtype):
         numbers = as_numbers(column)
-        whole = (numbers == np.floor(numbers)) & (np.abs(numbers) <= EXACT_WHOLE_NUMBERS)
-        if not whole.any():
+        integral = (numbers == np.floor(numbers)) & (np.abs(numbers) <= EXACT_WHOLE_NUMBERS)
+        if not integral.any():
             return column.astype("str")
-        text = as_text(pd.Series(np.where(whole, numbers, 0).astype(np.int64), index=column.index))
-        return text if whole.all() else text.where(whole, column.astype("str"))
+        text = as_text(pd.Series(np.where(integral, numbers, 0).astype(np.int64), index=column.index))
+        return text if integral.all() else text.where(integral, column.astype("str"))
     return column.astype("str")
 
 
@@ -125,8 +129,8 @@ def as_codes(column: pd.Series) -> tuple[Ints, list[str]]:
 
 def sorted_codes(column: pd.Series) -> tuple[Ints, Any]:
     """Return the codes of `as_codes` with the distinct values themselves, which spares writing those as text."""
-    if column.dtype == np.int64 and (whole := column.to_numpy()).min(initial=0) >= 0:
-        return compact(whole)
+    if column.dtype == np.int64 and (integral := column.to_numpy()).min(initial=0) >= 0:
+        return compact(integral)
     return pd.factorize(column if is_number(column) else as_text(column).mask(blanks(column)), sort=True)
 
 
