@@ -39,7 +39,7 @@ from survdiag.store.changing import enter_run
 from survdiag.store.entering import gated
 from survdiag.store.events import Gated
 from survdiag.store.files import File, parquet_file
-from survdiag.store.history import history_files, model_snapshot, snapshot
+from survdiag.store.history import history_files, jumps_since, model_snapshot, snapshot
 from survdiag.store.runs import BLAMED, SUMMARY, VANISHED, StoredRun, new_run_id, safe_name
 from survdiag.store.summary import (
     Baseline,
@@ -240,16 +240,18 @@ def comparison_of(survey: ValidatedFile, profile: Aggregates, results: Sequence[
     """Measure the changes on which a spec can set limits of its own."""
     if survey.baseline is None:
         return None
-    spec, sample = survey.spec, survey.sample
+    spec, baseline = survey.spec, survey.baseline
     models = [(result.summary, result) for result in results if isinstance(result.summary, ModelSummary)]
     fitted = [model_snapshot(about, m.flagged[["unit_id", "severity"]]) for about, m in models if about.coefficients]
-    values = sample.frame[spec.reviewed_columns(*spec.parts)].set_axis(sample.unit_ids)
-    before = snapshot(survey.baseline, as_names(spec.data.unit_id))
-    return compare(Snapshot(profile, fitted, values), before, spec.waves, released=survey.baseline.summary.released)
+    before, jumps = (
+        snapshot(baseline, as_names(spec.data.unit_id)),
+        jumps_since(baseline, survey.wave, spec.reviewed_columns(*spec.parts)),
+    )
+    return compare(Snapshot(profile, fitted), before, jumps, spec.waves, released=baseline.summary.released)
 
 
 def profile_of(survey: ValidatedFile) -> Aggregates:
-    return aggregates(survey.sample.frame[_columns(survey)], survey.sample.weight, _factors(survey))
+    return aggregates(survey.wave.file, _columns(survey), _factors(survey))
 
 
 def _waves(survey: ValidatedFile, comparison: Comparison | None) -> Waves:

@@ -1,12 +1,13 @@
 """The account of a run's rows, carried on from the files to each table's cells and each model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from survdiag.arrays import Floats
+from survdiag.arrays import Bools, Floats, any_of
 from survdiag.columns import blanks
 from survdiag.design.declaration import as_names
 from survdiag.design.sample import Sample
@@ -17,15 +18,43 @@ from survdiag.io.account import PartRows, RowAccount
 
 from ..schemas.spec import ModelSection, Part, Spec
 
+_Counts = tuple[int, int, dict[str, int]]
+"""The rows in the domain, those in a cell, and those left out by reason."""
+
 
 def account(spec: Spec, files: RowAccount, sample: Sample, unmatched: Unmatched) -> RowAccount:
-    parts, further = list[PartRows](), files.source.read - len(sample.frame)
-    for part in spec.parts:
+    found, parts = sample.gather(partial(_counts, spec.parts, unmatched), "accounting for the rows"), []
+    for (name, variable), (in_domain, in_cell, reasons) in found.items():
+        left_out = {"in a later imputation": files.source.read - sample.size} | reasons
+        left_out = {reason: count for reason, count in left_out.items() if count}
+        parts.append(PartRows(name=name, variable=variable, in_domain=in_domain, in_cell=in_cell, left_out=left_out))
+    return replace(files, parts=tuple(parts))
+
+
+def rows_counted(parts: Sequence[Part], sample: Sample) -> int:
+    """Count the rows that are in some of these tables and models."""
+    counted = np.zeros(len(sample.weight), dtype=bool)
+    for part in parts:
+        # A table's rows that are in no cell still count in its whole.
+        groups = as_names(part.by) if isinstance(part, ModelSection) else ()
+        for _, values in _variables(part):
+            lacking = any_of([blanks(sample.frame[name]) for name in (*values, *groups)], len(counted))
+            counted |= (_truth(part, sample) == 1) & (sample.weight > 0) & ~lacking
+    return int(counted.sum())
+
+
+def _truth(part: Part, sample: Sample) -> Floats:
+    return truth_of(parse_condition(part.domain), sample.frame) if part.domain else np.ones(len(sample.weight))
+
+
+def _counts(parts: Sequence[Part], unmatched: Unmatched, sample: Sample) -> dict[tuple[str, str | None], _Counts]:
+    found, marks = {}, {name: (file, lost(sample)) for name, (file, lost) in unmatched.items()}
+    for part in parts:
         # A part whose domain is refused has no rows to account for.
         with suppress(InputError):
-            truth = truth_of(parse_condition(part.domain), sample.frame) if part.domain else np.ones(len(sample.frame))
-            parts += [_rows(part, *used, truth, sample, unmatched, further) for used in _variables(part)]
-    return replace(files, parts=tuple(parts))
+            truth = _truth(part, sample)
+            found |= {(part.name, name): _rows(part, values, truth, sample, marks) for name, values in _variables(part)}
+    return found
 
 
 def _variables(part: Part) -> Iterator[tuple[str | None, Sequence[str]]]:
@@ -37,15 +66,9 @@ def _variables(part: Part) -> Iterator[tuple[str | None, Sequence[str]]]:
 
 
 def _rows(
-    part: Part,
-    variable: str | None,
-    values: Sequence[str],
-    truth: Floats,
-    sample: Sample,
-    unmatched: Unmatched,
-    further: int,
-) -> PartRows:
-    """Count each row that is left out once, under the first reason that applies. `further` rows repeat a unit."""
+    part: Part, values: Sequence[str], truth: Floats, sample: Sample, unmatched: Mapping[str, tuple[str, Bools]]
+) -> _Counts:
+    """Count each row that is left out once, under the first reason that applies."""
     reasons = [("outside the domain", truth == 0), ("domain unknown", np.isnan(truth))]
     weight = sample.design.weight or sample.design.probability or ""
     weights = [unmatched[weight]] if weight in unmatched else []
@@ -53,10 +76,8 @@ def _rows(
     needed = [(name, "missing") for name in values] + [(name, "blank") for name in as_names(part.by)]
     reasons += [(f"no partner in {unmatched[name][0]}", unmatched[name][1]) for name, _ in needed if name in unmatched]
     reasons += [(f"{word} {name}", blanks(sample.frame[name])) for name, word in needed]
-    left, left_out = np.ones(len(truth), dtype=bool), {"in a later imputation": further} if further else {}
+    left, left_out = np.ones(len(truth), dtype=bool), dict[str, int]()
     for reason, rows in reasons:
-        if count := int((left & rows).sum()):
-            left_out[reason] = left_out.get(reason, 0) + count
-            left &= ~rows
-    in_domain = int((truth == 1).sum())
-    return PartRows(name=part.name, variable=variable, in_domain=in_domain, in_cell=int(left.sum()), left_out=left_out)
+        left_out[reason] = left_out.get(reason, 0) + int((left & rows).sum())
+        left &= ~rows
+    return int((truth == 1).sum()), int(left.sum()), left_out

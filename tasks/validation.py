@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from survdiag.arrays import Ints
+from survdiag.arrays import Bools, Ints
 from survdiag.design.declaration import as_names
-from survdiag.design.sample import bind
+from survdiag.design.sample import Sample, bind
 from survdiag.edits.findings import EditCheck
 from survdiag.edits.rules import naming_rules
 from survdiag.errors import InputError, nearest, refuse
@@ -165,7 +165,7 @@ class ValidatedFile:
     @cached_property
     def _unmatched(self) -> losses.Unmatched:
         """The rows with no partner, by unit: stacked imputations have several rows for each."""
-        return {name: (file, lost[self.sample.file_rows]) for name, (file, lost) in self.table.unmatched.items()}
+        return {name: (file, partial(_in_rows, lost)) for name, (file, lost) in self.table.unmatched.items()}
 
     @cached_property
     def rows(self) -> RowAccount:
@@ -226,6 +226,10 @@ class ValidatedFile:
         return Acceptances(
             units, causes, {d.unit_id for d in self.finding_decisions if d.finding == VANISHED}, self._old
         )
+
+
+def _in_rows(marks: Bools, sample: Sample) -> Bools:
+    return marks[sample.file_rows]
 
 
 def validate(job: Job) -> ValidatedFile:

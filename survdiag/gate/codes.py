@@ -44,7 +44,9 @@ class Counts:
         kept[:ends] = kept[-ends:] = True
         for places in (np.arange(len(distinct)), np.flatnonzero(distinct == np.round(distinct))):
             if len(places):
-                kept[places.take(np.searchsorted(distinct[places], _CANDIDATES)[:, np.newaxis] + near, mode="clip")] = True
+                kept[places.take(np.searchsorted(distinct[places], _CANDIDATES)[:, np.newaxis] + near, mode="clip")] = (
+                    True
+                )
         return cls(distinct[kept], counts[kept], total)
 
     def __add__(self, other: "Counts") -> "Counts":

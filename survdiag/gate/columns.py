@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..columns import as_numbers, FEW_VALUES, few_among, is_number
+from ..columns import FEW_VALUES, as_numbers, few_among, is_number
 from ..design.declaration import as_names
 from ..design.sample import Sample
 from ..formulas.expressions import parse_condition

@@ -3,22 +3,21 @@
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, divide
-from ..columns import as_numbers, as_text, is_number
+from ..design.sample import Sample
 from ..errors import counted, listed
 from ..formulas.formula import parse_formula
 from ..regression.families import GAUSSIAN
 from .constants import MOST_LEVELS
+from .jumps import FEWEST_PANEL_UNITS, Jumps
 from .review_list import NOTE
 from .rules import Verdict, WaveRules
+from .versions import Version
 from .wording import number
-
-FEWEST_PANEL_UNITS = 10
-_IMPORTANCE, _LEAST_SPREAD = 0.5, 0.05
 
 
 @dataclass(frozen=True)
@@ -50,11 +49,10 @@ class ModelSnapshot:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """What is compared of one run. `values` holds the model variables by unit id, and is empty without ids."""
+    """What is compared of one run."""
 
     aggregates: Aggregates
     models: Sequence[ModelSnapshot]
-    values: pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -75,23 +73,34 @@ class Comparison:
     changes: list[WaveChange]
     coefficients: dict[str, pd.DataFrame] = field(default_factory=dict)
     turnover: dict[str, pd.DataFrame] = field(default_factory=dict)
-    jumps: pd.DataFrame = field(default_factory=pd.DataFrame)
+    jumps: Jumps | None = None
 
 
-def aggregates(frame: pd.DataFrame, weight: Floats, factors: Sequence[str]) -> Aggregates:
-    used = weight[weight > 0]
-    levels = {name: sorted(as_text(frame[name].drop_duplicates()).dropna()) for name in factors}
+def aggregates(file: Version, columns: Sequence[str], factors: Sequence[str]) -> Aggregates:
+    (used, total, squares), missing = file.sample.gather(partial(_sums, columns), "describing the file")
+    file.know_cells([(name,) for name in factors])
+    levels = {name: sorted(file.cells((name,))[1]) for name in factors}
     return Aggregates(
-        rows=len(frame),
-        weight_total=float(used.sum()),
-        design_effect=len(used) / effective_size(used),
-        missing_share={str(name): float(share) for name, share in frame.isna().mean().items()},
+        rows=file.sample.size,
+        weight_total=total,
+        design_effect=used * squares / total**2,
+        missing_share={name: count / file.sample.size for name, count in missing.items()},
         levels={name: values for name, values in levels.items() if len(values) <= MOST_LEVELS},
     )
 
 
-def compare(now: Snapshot, before: Snapshot, rules: WaveRules, *, released: bool) -> Comparison:
-    """Measure the changes. Differing from a wave that was never `released` is no reason to block."""
+def _sums(columns: Sequence[str], sample: Sample) -> tuple[tuple[int, float, float], dict[str, int]]:
+    used = sample.weight[sample.weight > 0]
+    return (len(used), float(used.sum()), float(used @ used)), {
+        name: int(sample.frame[name].isna().sum()) for name in columns
+    }
+
+
+def compare(now: Snapshot, before: Snapshot, jumps: Jumps | None, rules: WaveRules, *, released: bool) -> Comparison:
+    """Measure the changes. There are no `jumps` unless both have the same ids.
+
+    Differing from a wave that was never `released` is no reason to block.
+    """
     earlier = {model.question: model for model in before.models}
     changes, coefficients, turnover = list(_aggregate_changes(now.aggregates, before.aggregates, rules)), {}, {}
     for model in now.models:
@@ -107,12 +116,13 @@ def compare(now: Snapshot, before: Snapshot, rules: WaveRules, *, released: bool
             changes.append(
                 WaveChange("coefficient_shift", shift, rules.coefficient_shift.severity(shift), message, name)
             )
-        if len(now.values) and len(before.values):
+        if jumps is not None:
             turnover[name] = _turnover(model.listed, old.listed)
-    jumps, panel = _panel_jumps(now.values, before.values, rules.jump_width)
-    if panel >= FEWEST_PANEL_UNITS:
-        count = jumps["unit_id"].nunique()
-        message = f"Of {counted(panel, 'unit')} in both waves, {count:,} jumped by Hidiroglou and Berthelot's rule."
+    if jumps and jumps.panel >= FEWEST_PANEL_UNITS:
+        count = jumps.units
+        message = (
+            f"Of {counted(jumps.panel, 'unit')} in both waves, {count:,} jumped by Hidiroglou and Berthelot's rule."
+        )
         changes.append(WaveChange("panel_jumps", count, rules.panel_jumps.severity(count), message))
     elif rules.panel_jumps.unchecked != Verdict.PASS:
         changes.append(
@@ -173,36 +183,3 @@ def _turnover(now: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
     table["history"] = table["history"].map({"left_only": "new", "right_only": "resolved", "both": "recurring"})
     serious = (table[["severity", "severity_before"]].fillna(NOTE) != NOTE).any(axis=1)
     return table.assign(serious=serious).astype({"history": "str"})
-
-
-def hidiroglou_berthelot(before: Floats, now: Floats) -> Floats:
-    """Score changes in positive values: a symmetric ratio to the median change, weighted by size, in quartile widths.
-
-    Hidiroglou and Berthelot (1986), "Statistical editing and imputation for periodic business surveys", with
-    U = 0.5 and A = 0.05. Where most values do not change, a width is at least a 5% change in a typical unit.
-    """
-    ratio = now / before
-    relative = ratio / np.median(ratio)
-    size = np.maximum(before, now) ** _IMPORTANCE
-    effect = np.where(relative < 1, 1 - 1 / relative, relative - 1) * size
-    low, centre, high = np.quantile(effect, [0.25, 0.5, 0.75])
-    width = np.maximum(np.where(effect < centre, centre - low, high - centre), abs(_LEAST_SPREAD * centre))
-    return divide(effect - centre, np.where(width > 1e-9 * size, width, _LEAST_SPREAD * np.median(size)))
-
-
-def _panel_jumps(now: pd.DataFrame, before: pd.DataFrame, limit: float) -> tuple[pd.DataFrame, int]:
-    now, before = now.align(before, join="inner")
-    found = [
-        pd.DataFrame({"unit_id": pd.Series(dtype="str"), "column": "", "previous": 0.0, "value": 0.0, "score": 0.0})
-    ]
-    for name in now.columns:
-        if not (is_number(now[name]) and is_number(before[name])):
-            continue
-        a, b = as_numbers(before[name]), as_numbers(now[name])
-        usable = (a > 0) & (b > 0) & np.isfinite(a + b)
-        if usable.sum() >= FEWEST_PANEL_UNITS:
-            a, b = a[usable], b[usable]
-            table = {"unit_id": now.index[usable], "column": name, "previous": a, "value": b}
-            score = hidiroglou_berthelot(a, b)
-            found.append(pd.DataFrame(table).assign(score=score)[np.abs(score) > limit])
-    return pd.concat(found).sort_values("score", key=abs, ascending=False, ignore_index=True), len(now)

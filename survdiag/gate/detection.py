@@ -9,7 +9,7 @@ import pandas as pd
 
 from .causes import Cause, gather
 from .detectors import batch, change, copies, events, facts, group, imputations, mixups, value
-from .finding import Edit, Finding, Memo, Undo
+from .finding import Finding, Memo, Undo
 from .movement import changes
 from .policy import THRESHOLDS, Thresholds
 from .rules import WaveRules

@@ -197,7 +197,10 @@ class Predictor:
         return cls(scale, regressors, across, _Along.fitted(sample, scale, rows) if sample.past else None)
 
     def applied(self, inputs: Inputs, positions: Ints) -> Expectation:
-        scaled, columns = self.scale.forward(inputs.values), _columns(self.regressors, [*inputs.declared, *inputs.related])
+        scaled, columns = (
+            self.scale.forward(inputs.values),
+            _columns(self.regressors, [*inputs.declared, *inputs.related]),
+        )
         across = self.across.applied(columns, inputs.groups, positions)
         along, linked = across, np.zeros(len(scaled), dtype=bool)
         if self.along:

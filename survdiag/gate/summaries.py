@@ -71,10 +71,19 @@ def _sums(names: Sequence[str], typical: Mapping[str, Typical], wave: "Wave") ->
         return _Cells(cell + 1 if by else None, len(labels), weight)
 
     for column in map(wave.columns.__getitem__, names):
-        crossings, levels = [by for by in column.crossings if 1 < cells(by).count <= MOST_CELLS], len(wave.levels(column.name)[1])
+        crossings, levels = (
+            [by for by in column.crossings if 1 < cells(by).count <= MOST_CELLS],
+            len(wave.levels(column.name)[1]),
+        )
         for measure in _measures(wave, column, typical.get(column.name)):
-            chosen = [by for by in crossings if measure.by_cell and (not measure.level or levels * cells(by).count <= MOST_SHARES)]
-            for by, moments in zip(((), *chosen), _moments(measure.values, weight, map(cells, ((), *chosen))), strict=True):
+            chosen = [
+                by
+                for by in crossings
+                if measure.by_cell and (not measure.level or levels * cells(by).count <= MOST_SHARES)
+            ]
+            for by, moments in zip(
+                ((), *chosen), _moments(measure.values, weight, map(cells, ((), *chosen))), strict=True
+            ):
                 found[measure.statistic, column.name, measure.level, by] = moments
     return found
 

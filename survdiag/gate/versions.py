@@ -70,6 +70,11 @@ class Version:
     def know_cells(self, crossings: Sequence[By]) -> None:
         """Say which cells every partition will be asked for. A file in memory finds them as it goes."""
 
+    def counts(self, name: str) -> pd.Series:
+        """Count the rows of each value of a column of codes."""
+        counts = self.sample.frame[name].value_counts()
+        return counts[counts > 0]
+
     def cell_sizes(self, by: By, values: Floats) -> Floats:
         """Return the total size of some values in no cell, and then in each."""
         cell, labels = self.cells(by)

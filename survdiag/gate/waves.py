@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Bools, Floats, Ints, any_of, largest
-from ..columns import ID_SEPARATOR, as_numbers, as_text, blanks, is_number
+from ..columns import ID_SEPARATOR, as_numbers, blanks, is_number
 from ..dates import as_amounts
 from ..design.declaration import Design, as_names
 from ..design.imputations import restored
@@ -73,11 +73,17 @@ class ReleasedWave:
 
 def stored_file(values: pd.DataFrame, weight: Floats, design: Design) -> Version:
     """Bind the units that a run kept, by id, to as much of a design as their columns allow."""
-    strata = as_names(design.strata) if set(as_names(design.strata)) <= set(values) else None
-    psu = next((name for name in as_names(design.psu)[:1] if name in values), None)
-    frame = values.assign(**{_WEIGHT: weight}).rename_axis(_ID).reset_index()
-    kept = Design(weight=_WEIGHT, strata=strata, psu=psu, unit_id=_ID, lonely_psu="adjust")
-    return Version(restored(bind(kept, frame)))
+    return Version(restored(bind(stored_design(design, set(values)), stored_frame(values, weight))))
+
+
+def stored_frame(values: pd.DataFrame, weight: Floats) -> pd.DataFrame:
+    return values.assign(**{_WEIGHT: weight}).rename_axis(_ID).reset_index()
+
+
+def stored_design(design: Design, columns: Set[Hashable]) -> Design:
+    strata = as_names(design.strata) if set(as_names(design.strata)) <= columns else None
+    psu = next((name for name in as_names(design.psu)[:1] if name in columns), None)
+    return Design(weight=_WEIGHT, strata=strata, psu=psu, unit_id=_ID, lonely_psu="adjust")
 
 
 class Focus(NamedTuple):
@@ -136,8 +142,10 @@ class Wave:
         """The first passes see only what has been `decided` before them."""
         return lambda _: self
 
-    def lifted(self, work: Callable[["Wave"], Result]) -> Callable[[Sample], Result]:
-        return partial(_seen_through, self.viewer, work)
+    def lifted(
+        self, work: Callable[["Wave"], Result], decided: Sequence[str] | None = None
+    ) -> Callable[[Sample], Result]:
+        return partial(_seen_through, self._viewer(decided), work)
 
     def gather(self, work: Callable[["Wave"], Result], doing: str) -> Result:
         """Summarise every partition, as `Sample.gather` does."""
@@ -207,7 +215,9 @@ class Wave:
     def _asked(self) -> dict[tuple[str, ...], Bools]:
         domains, weighted = {column.domains for column in self.columns.values()}, self.sample.weight > 0
         inside = {text: self.sample.selected(text) for text in {text for own in domains for text in own}}
-        return {own: weighted & any_of(map(inside.__getitem__, own), len(weighted)) if own else weighted for own in domains}
+        return {
+            own: weighted & any_of(map(inside.__getitem__, own), len(weighted)) if own else weighted for own in domains
+        }
 
     def asked(self, name: str) -> Bools:
         """Mark the rows in which a column counts towards some published figure."""
@@ -234,7 +244,7 @@ class Wave:
     @cached_property
     def codes(self) -> dict[str, list[float]]:
         """For each column of numbers, the values that look like an undeclared missing-value code."""
-        counted = self.sample.gather(partial(_seen_through, self._viewer(["columns"]), _counts), "looking for codes")
+        counted = self.sample.gather(self.lifted(_counts, ["columns"]), "looking for codes")
         return {name: missing_codes(counts) for name, counts in counted.items()}
 
     @cached_property
@@ -308,8 +318,7 @@ class Wave:
         """The units that the last wave speaks for. A file that corrects it has no past, since its corrections are no jumps."""
         if not self.links:
             return None
-        viewer = self._viewer(["columns", "codes"])
-        common, counts = self.sample.gather(partial(_seen_through, viewer, _as_they_were), "linking the waves")
+        common, counts = self.sample.gather(self.lifted(_as_they_were, ["columns", "codes"]), "linking the waves")
         corrects = self.last and self.last.name == self.name and common
         return None if corrects and all(same >= NEARLY_ALL * known for same, known in counts.values()) else common
 

@@ -132,7 +132,7 @@ def _changes(content: RunContent) -> list[Table]:
                 for history in ("new", "recurring", "resolved")
             }
             tables.append(Table(f"Review list of {name}", pd.DataFrame.from_dict(rows, orient="index")))
-    if len(jumps := comparison.jumps):
-        note = f"The largest {min(len(jumps), _MOST_JUMPS)} of {len(jumps):,}. The score is in quartile widths."
-        tables.append(Table("Panel units whose values jumped", jumps.head(_MOST_JUMPS).set_index("unit_id"), note))
+    if (jumps := comparison.jumps) and jumps.values:
+        note = f"The largest {min(jumps.values, _MOST_JUMPS)} of {jumps.values:,}. The score is in quartile widths."
+        tables.append(Table("Panel units whose values jumped", jumps.largest(_MOST_JUMPS).set_index("unit_id"), note))
     return tables

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,15 +14,20 @@ from ..design.declaration import as_names
 from ..design.sample import Sample
 from ..errors import InputError
 from ..gate.comparison import ModelSnapshot, Snapshot
-from ..gate.constants import WAVES_REMEMBERED
+from ..gate.constants import FITTED_UNITS, WAVES_REMEMBERED
 from ..gate.detection import detect
+from ..gate.finding import NO_UNITS
+from ..gate.jumps import Jumps, panel_jumps
 from ..gate.old_keys import OldFinding, is_old
 from ..gate.reviews import Decision, standing
 from ..gate.rules import Verdict, WaveRules
 from ..gate.summaries import KEY
 from ..gate.versions import Version
-from ..gate.waves import ReleasedWave, Wave, stored_file
-from .files import File, parquet_file
+from ..gate.waves import ReleasedWave, Wave, stored_design, stored_file, stored_frame
+from ..partitioned.design.sample import PartitionedSample, bind_partitions
+from ..partitioned.frames import Partition, PartitionedFrame
+from ..partitioned.gate.versions import PartitionedVersion
+from .files import File, parquet_file, parquet_parts
 from .runs import VALUES, DamagedRunError, RunStore, StoredRun
 from .summary import ModelSummary
 
@@ -36,19 +42,34 @@ def history_files(
     sample: Sample, record: pd.DataFrame, values: Sequence[str], context: Sequence[str]
 ) -> dict[str, File]:
     """Write the published variables by unit id, the other columns that later waves need, and the summaries."""
-    by_id = sample.frame[list(values)].set_axis(sample.unit_ids).rename_axis(_unused("unit_id", values)).reset_index()
-    others = sample.frame[[name for name in context if name not in values]]
-    others = others.assign(**sample.imputed_columns([*values, *context]))
-    others = others.assign(**{_unused(_WEIGHT, context): sample.weight})
-    tables = {VALUES: by_id, CONTEXT: others, SUMMARIES: record.reset_index()}
+    tables = {VALUES: partial(_by_id, values), CONTEXT: partial(_context, values, context)}
     if rest := _other_columns(sample, [*values, *context]):
-        tables[OTHERS] = sample.frame[rest]
-    return {name: parquet_file(content) for name, content in tables.items()}
+        tables[OTHERS] = partial(_columns, rest)
+    files = {
+        name: parquet_parts(sample, table, f"writing {name}")
+        if isinstance(sample, PartitionedSample)
+        else parquet_file(table(sample))
+        for name, table in tables.items()
+    }
+    return files | {SUMMARIES: parquet_file(record.reset_index())}
+
+
+def _columns(names: Sequence[str], sample: Sample) -> pd.DataFrame:
+    return sample.frame[list(names)]
+
+
+def _by_id(values: Sequence[str], sample: Sample) -> pd.DataFrame:
+    return _columns(values, sample).set_axis(sample.unit_ids).rename_axis(_unused("unit_id", values)).reset_index()
+
+
+def _context(values: Sequence[str], context: Sequence[str], sample: Sample) -> pd.DataFrame:
+    others = _columns([name for name in context if name not in values], sample)
+    return others.assign(**sample.imputed_columns([*values, *context]), **{_unused(_WEIGHT, context): sample.weight})
 
 
 def _other_columns(sample: Sample, kept: Sequence[str]) -> list[str]:
     """Return the rest of what was read, with which a wave can be gated again. Many replicates are too large to keep."""
-    replication = sample.design.replication
+    replication = None if isinstance(sample, PartitionedSample) else sample.design.replication
     replicates = replication.select(list(sample.frame), sample.design.columns) if replication else []
     too_large = replicates if len(replicates) * len(sample.frame) > _MOST_REPLICATE_CELLS else []
     return [name for name in sample.frame.columns if name not in {*kept, *too_large}]
@@ -74,7 +95,7 @@ def with_history(wave: Wave, runs: Sequence[StoredRun]) -> Wave:
         replayed = age == 1 if stored else age <= max(_MOST_REPLAYED, period + 1)
         replayed &= about.watched_sha256 != wave.watched_digest
         if replayed or age in (1, 2, period):
-            file = stored_file(*values_of(run), wave.sample.design)
+            file = file_of(run, wave.sample)
         if replayed and file is not None:
             record = _replayed(wave, file, about.wave, [*released[:-1], previous] if previous else [])
         elif stored:
@@ -93,7 +114,9 @@ def _replayed(wave: Wave, file: Version, name: str, released: Sequence[ReleasedW
     rules = replace(rules, previous={}, sizes=tuple(size for size in rules.sizes if size in kept), **declared)  # type: ignore[arg-type]
     batches = [batch for batch in wave.batches if batch in kept]
     try:
-        return detect(type(wave)(file, published, rules, name, batches, settings=wave.settings).after(released)).record()
+        return detect(
+            type(wave)(file, published, rules, name, batches, settings=wave.settings).after(released)
+        ).record()
     except InputError:
         return None
 
@@ -102,12 +125,33 @@ def _same_ids(run: StoredRun, unit_id: Sequence[str]) -> bool:
     return bool(unit_id) and tuple(unit_id) == as_names(run.summary.spec["data"]["unit_id"])
 
 
+def file_of(run: StoredRun, like: Sample) -> Version:
+    """Open what a run kept as a version of another file: in memory if that is, and otherwise in partitions."""
+    if not isinstance(like, PartitionedSample):
+        return stored_file(*values_of(run), like.design)
+    rows, where = max(len(part.rows) for part in like.file.partitions), (like.file.runner, like.file.scratch)
+    if run.summary.records_sha256 is None:
+        file = PartitionedFrame.cut(stored_frame(*values_of(run)), rows, *where)
+    else:
+        file = run.partitions([VALUES, CONTEXT], rows, *where).mapped(_stored_rows, f"reading {run.summary.wave}")
+    design = stored_design(like.design, set(file.take(NO_UNITS).load(None)))
+    return PartitionedVersion(bind_partitions(design, file, FITTED_UNITS))
+
+
+def _stored_rows(partition: Partition) -> pd.DataFrame:
+    values = partition.load(None)
+    return stored_frame(*_with_context(values.set_index(values.columns[0]), partition.beside[CONTEXT](None)))
+
+
+def _with_context(values: pd.DataFrame, context: pd.DataFrame) -> tuple[pd.DataFrame, Floats]:
+    return pd.concat([values, context.iloc[:, :-1].set_axis(values.index)], axis=1), as_numbers(context.iloc[:, -1])
+
+
 def values_of(run: StoredRun) -> tuple[pd.DataFrame, Floats]:
     """Return every column that a run kept, by unit id, and its weights."""
     values, about = run.values(), run.summary
     if about.records_sha256 is not None:
-        context = run.table(CONTEXT).set_axis(values.index)
-        return pd.concat([values, context.iloc[:, :-1]], axis=1), as_numbers(context.iloc[:, -1])
+        return _with_context(values, run.table(CONTEXT))
     # A run without a context has its weight among the values, unless the weight came from the fpc.
     design = about.spec["design"]
     if column := design["weight"] or design["probability"]:
@@ -145,18 +189,28 @@ def _open_rows(run: StoredRun, ledger: Sequence[Decision]) -> set[int]:
 
 def snapshot(run: StoredRun, unit_id: Sequence[str]) -> Snapshot:
     """Load what a spec's own limits compare of a run."""
-    about, same_ids = run.summary, _same_ids(run, unit_id)
-    assert about.profile is not None
+
+    def listed(name: str) -> pd.DataFrame:
+        return run.rows(name, lambda units: units["severity"].notna(), ["unit_id", "severity"])
+
+    assert run.summary.profile is not None
     models = [
-        model_snapshot(
-            model, run.table(model.units_file, ["unit_id", "severity"]).dropna() if same_ids else pd.DataFrame()
-        )
-        for model in about.models
+        model_snapshot(model, listed(model.units_file) if _same_ids(run, unit_id) else pd.DataFrame())
+        for model in run.summary.models
         if model.coefficients and model.units_file
     ]
-    design = about.spec["design"]
-    weight = as_names(design["weight"] or design["probability"])
-    return Snapshot(about.profile, models, run.values().drop(columns=list(weight)) if same_ids else pd.DataFrame())
+    return Snapshot(run.summary.profile, models)
+
+
+def jumps_since(run: StoredRun, wave: Wave, columns: Sequence[str]) -> Jumps | None:
+    """Hold a wave's units to their values in a run that need not be released, if that has the same ids."""
+    if not _same_ids(run, as_names(wave.sample.design.unit_id)):
+        return None
+    if not run.summary.released:
+        wave = wave.after([ReleasedWave(run.summary.wave, [], file=file_of(run, wave.sample), same_ids=True)])
+    design, earlier = run.summary.spec["design"], next(run.blocks(VALUES)).columns
+    compared = [name for name in columns if name in earlier and name not in (design["weight"], design["probability"])]
+    return panel_jumps(wave, compared, wave.settings.jump_width)
 
 
 def model_snapshot(model: ModelSummary, listed: pd.DataFrame) -> ModelSnapshot:

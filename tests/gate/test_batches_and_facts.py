@@ -6,7 +6,7 @@ import pytest
 
 from builders import changed, diagnose, failing_rows, households, listed_rows, people
 from survdiag import Design, GateRules, InputError
-from survdiag.gate.codes import missing_codes
+from survdiag.gate.codes import Counts, missing_codes
 
 STRATIFIED = Design(weight="w", strata="region", unit_id="id")
 
@@ -193,8 +193,8 @@ def test_the_lowest_of_whole_percentages_are_seldom_taken_for_errors():
 def test_whole_percentages_among_fractions_are_no_codes():
     shares = np.random.default_rng(0).uniform(60, 100, 3000)
     shares[:2000] = shares[:2000].round()
-    assert missing_codes(shares) == []
-    assert missing_codes(np.append(shares, np.full(400, 99))) == [99]
+    assert missing_codes(Counts.of(shares)) == []
+    assert missing_codes(Counts.of(np.append(shares, np.full(400, 99)))) == [99]
 
 
 def test_a_code_is_quoted_only_if_several_units_hold_it():

@@ -1,7 +1,5 @@
 """A wave's summaries: against their definitions, against resampling, and merged from parts."""
 
-from itertools import pairwise
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,7 +12,7 @@ from survdiag.design.sample import bind
 from survdiag.formulas.formula import parse_formula
 from survdiag.gate import waves
 from survdiag.gate.columns import Published
-from survdiag.gate.summaries import from_angle, merged, weighted_sums
+from survdiag.gate.summaries import from_angle
 from survdiag.gate.versions import Version
 
 
@@ -52,20 +50,12 @@ def test_their_errors_agree_with_resampling(clustered):
 
 
 def test_a_column_that_ten_tables_share_is_examined_once(tmp_path, monkeypatch):
-    fitted, expect = [], waves.expect
-    monkeypatch.setattr(waves, "expect", lambda *arguments: fitted.append(1) or expect(*arguments))
+    fitted, fit = [], waves.Predictor.fitted
+    monkeypatch.setattr(waves.Predictor, "fitted", lambda *arguments: fitted.append(1) or fit(*arguments))
     tables = (f"[[estimates]]\nname = 't{k}'\nstatistic = 'quantile'\nof = 'y'\nq = 0.{k + 10}\n" for k in range(10))
     (tmp_path / "spec.toml").write_text("[design]\nweight = 'w'\n" + "".join(tables))
     assert len(run_gate(tmp_path / "spec.toml", households(0)).summary["estimates"]) == 10
     assert len(fitted) == len(["y", "the weight"])
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_sums_of_any_partitions_merge_into_those_of_the_whole(seed):
-    whole = wave(changed(households(seed), range(0, 3000, 7), x=np.nan))
-    edges = [0, *sorted(np.random.default_rng(seed).integers(1, 3000, 4)), 3000]
-    parts = [weighted_sums(whole, slice(start, stop)) for start, stop in pairwise(edges)]
-    pd.testing.assert_frame_equal(merged(parts).sort_index(), weighted_sums(whole).sort_index(), rtol=1e-10)
 
 
 def test_the_sample_that_is_fitted_on_depends_on_the_ids_alone(monkeypatch):

@@ -13,7 +13,7 @@ from builders import Series, changed, findings, households
 from prefect_survdiag.flows import run_gate
 from support import SPEC, close, project, schools
 from survdiag import StoreError
-from survdiag.gate.comparison import hidiroglou_berthelot
+from survdiag.gate.jumps import Scoring
 from survdiag.gate.reviews import Decision
 from survdiag.store.ledger import Ledger
 
@@ -190,7 +190,7 @@ def test_back_waves_run_in_order_and_a_baseline_can_be_named(tmp_path, cli):
 def test_hidiroglou_berthelot_by_hand():
     before, now = np.array([100.0, 100, 100, 100, 100]), np.array([25.0, 81, 100, 121, 400])
     effects = np.array([(1 - 4) * 10, (1 - 100 / 81) * 10, 0, 0.21 * 11, 3 * 20])
-    close(hidiroglou_berthelot(before, now), effects / np.where(effects < 0, -effects[1], effects[3]))
+    close(Scoring.of(before, now).scores(before, now), effects / np.where(effects < 0, -effects[1], effects[3]))
 
 
 def test_a_blocked_file_cannot_get_past_a_limit_by_a_new_name_or_a_reworded_spec(tmp_path):

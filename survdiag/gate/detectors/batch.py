@@ -159,7 +159,9 @@ def _summarised(funnels: Sequence[tuple[Aspect, Batches]], wave: Wave) -> tuple[
         values = aspect.values(wave)
         known = ~unknown if (unknown := np.isnan(values)).any() else slice(None)
         values, ends = values[known], Range.of(values)
-        found += [_Summary(SparseMoments.of(of_rows[batches][known], values, batches.count), ends) for _, batches in own]
+        found += [
+            _Summary(SparseMoments.of(of_rows[batches][known], values, batches.count), ends) for _, batches in own
+        ]
     return tuple(found)
 
 
@@ -167,7 +169,9 @@ def _out_of_line(
     wave: Wave, batches: Batches, aspect: Aspect, summary: _Summary, funnels: int, least: float
 ) -> Iterator[Finding | Memo]:
     """A batch that was about as far out in the last released wave is nothing new. Any run will do for a run."""
-    if not summary.ends.least < summary.ends.greatest or not (found := _funnel(batches, aspect, summary.by_batch.dense)):
+    if not summary.ends.least < summary.ends.greatest or not (
+        found := _funnel(batches, aspect, summary.by_batch.dense)
+    ):
         return
     compared, funnel = found
     z = np.abs(funnel.deviation) / funnel.spread * ((funnel.deviation > 0) | (aspect.statistic != "blank_share"))
@@ -238,7 +242,9 @@ def _in_run(rows: range, wave: Wave) -> Bools:
     return (wave.sample.positions >= rows.start) & (wave.sample.positions < rows.stop)
 
 
-def _undo(wave: Wave, aspect: Aspect, inside: Callable[[Wave], Bools], deviation: float) -> tuple[Undo | None, Edit | None]:
+def _undo(
+    wave: Wave, aspect: Aspect, inside: Callable[[Wave], Bools], deviation: float
+) -> tuple[Undo | None, Edit | None]:
     def undone(part: Wave) -> tuple[Ints, Floats]:
         places = np.flatnonzero(inside(part) & ~np.isnan(aspect.values(part)))
         if not aspect.logs:

@@ -10,7 +10,7 @@ import pandas as pd
 from ...arrays import Floats, Ints
 from ..constants import MOST_OF_A_SERIES
 from ..exhibits import AcrossWaves, Exhibit, Peers
-from ..finding import Edit, Finding, Undo, log_chance_beyond, surprise
+from ..finding import Finding, Undo, log_chance_beyond, surprise
 from ..slips import evidence, factor_slip
 from ..summaries import KEY, from_angle
 from ..versions import Where

@@ -118,7 +118,9 @@ class _Records:
     @cached_property
     def emptiness(self) -> dict[str, Ints]:
         """0 for a blank, 1 for zero and 2 for any other answer."""
-        return {name: np.select([blanks(self.column(name)), self.numbers(name) == 0], [0, 1], 2) for name in self.answers}
+        return {
+            name: np.select([blanks(self.column(name)), self.numbers(name) == 0], [0, 1], 2) for name in self.answers
+        }
 
     def filled(self, name: str) -> Bools:
         return np.ones(len(self.places), dtype=bool) if name == _FRAME else np.asarray(self.emptiness[name] == 2)
@@ -179,5 +181,8 @@ def _repeats(most: int, lines: pd.DataFrame) -> tuple[_Repeats, Ints]:
     _, first, times = np.unique(keys[rare], return_index=True, return_counts=True)
     copies, originals = np.delete(rows[rare], first), np.repeat(rows[rare][first], times - 1)
     near = kind[kind > 0][np.isin(keys[kind > 0], keys[kind <= 0])]
-    counts = (dict(zip(*(own.tolist() for own in np.unique(values, return_counts=True)), strict=True)) for values in (times[times > 1] - 1, near))
+    counts = (
+        dict(zip(*(own.tolist() for own in np.unique(values, return_counts=True)), strict=True))
+        for values in (times[times > 1] - 1, near)
+    )
     return _Repeats(Top.of(most, -1.0 * copies, copies, originals), *counts), copies

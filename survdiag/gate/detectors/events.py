@@ -51,7 +51,9 @@ def detect(wave: Wave, least: float) -> Iterator[Finding | Memo]:
         return
     last, register = _registered(wave, amounts)
     found: dict[tuple[str, str], dict[int, float]] = {}
-    for (rule, column, label), peers in last.gather(partial(_ranked, register), "following the last wave's units").items():
+    for (rule, column, label), peers in last.gather(
+        partial(_ranked, register), "following the last wave's units"
+    ).items():
         key, own = (rule, column, label, "", ""), found.setdefault((rule, column), {})
         yield Memo(key, peers.hits, peers.units)
         earlier = np.sum([(0, 0), *(memo[1:] for memo in wave.remembered(key))], axis=0)
@@ -95,7 +97,9 @@ def _registered(wave: Wave, amounts: Sequence[str]) -> tuple[Sample, Callable[[S
     file = wave.linked_waves[0]
 
     def crossings(name: str) -> list[By]:
-        return [by for by in wave.columns[name].crossings if wave.is_published(by) and set(by) <= set(file.sample.frame)]
+        return [
+            by for by in wave.columns[name].crossings if wave.is_published(by) and set(by) <= set(file.sample.frame)
+        ]
 
     file.know_cells([(), *crossings(WEIGHT)])
     scopes = [(name, by) for name in amounts for by in ((), *crossings(name))]
@@ -111,7 +115,9 @@ def _sizes(last: Sample, name: str) -> Floats:
     return np.nan_to_num(last.weight * np.abs(as_numbers(last.frame[name])))
 
 
-def _totals(scopes: Sequence[Scope], crossings: Sequence[By], last: Sample) -> tuple[dict[Scope, Floats], dict[By, Floats]]:
+def _totals(
+    scopes: Sequence[Scope], crossings: Sequence[By], last: Sample
+) -> tuple[dict[Scope, Floats], dict[By, Floats]]:
     file = Version(last)
     counts = {by: file.cell_sizes(by, np.ones(len(last.weight)))[1:] for by in crossings}
     return {(name, by): file.cell_sizes(by, _sizes(last, name)) for name, by in scopes}, counts
@@ -150,7 +156,10 @@ class _Register:
     @cached_property
     def shares(self) -> dict[Scope, Floats]:
         """Each unit's share of each amount, in the whole file and in each of its cells."""
-        return {(name, by): _sizes(self.last.sample, name) * self.last.per_total(by, own) for (name, by), own in self.totals.items()}
+        return {
+            (name, by): _sizes(self.last.sample, name) * self.last.per_total(by, own)
+            for (name, by), own in self.totals.items()
+        }
 
     def heaviest(self, chosen: Callable[[By], object]) -> list[Floats]:
         shares = [share for (_, by), share in self.shares.items() if chosen(by)]
@@ -177,7 +186,10 @@ def _holds(name: str, by: By) -> bool:
 
 
 def _findings(
-    wave: Wave, last: Sample, register: Callable[[Sample], _Register], found: Mapping[tuple[str, str], Mapping[int, float]]
+    wave: Wave,
+    last: Sample,
+    register: Callable[[Sample], _Register],
+    found: Mapping[tuple[str, str], Mapping[int, float]],
 ) -> Iterator[Finding]:
     if not found:
         return
@@ -204,7 +216,9 @@ def _left(found: Finding, register: _Register, place: Ints) -> Finding:
         undo=Undo.BRING_BACK,
         edit=Edit(WEIGHT, found.units, np.zeros(1)),
         absent=True,
-        details=(f"{name} was {recorded(register.before(name)[place[0]])} in the last wave, and the unit is now absent",),
+        details=(
+            f"{name} was {recorded(register.before(name)[place[0]])} in the last wave, and the unit is now absent",
+        ),
     )
 
 

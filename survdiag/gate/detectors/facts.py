@@ -13,10 +13,9 @@ from ...errors import counted, listed
 from ..columns import By
 from ..constants import AS_BEFORE, FEW_UNITS, FEWEST_UNITS, MANY_BLANKS
 from ..digests import content_of
-from ..finding import WEIGHT, Edit, Finding, Memo, Undo
+from ..finding import WEIGHT, Finding, Memo, Undo
 from ..rules import Verdict
 from ..slips import MISSING_CODE
-from ..versions import Version
 from ..waves import Wave
 
 
@@ -108,7 +107,10 @@ def _cells(crossings: Sequence[By], sample: Sample) -> dict[By, tuple[Floats, fl
     weighted, found = sample.weight > 0, {}
     for by in crossings:
         cell, labels = sample.cells(by)
-        each = [sums(cell + 1, own, len(labels) + 1)[1:] for own in (1.0 * weighted, sample.weight, 1.0 * (weighted & ~sample.certain))]
+        each = [
+            sums(cell + 1, own, len(labels) + 1)[1:]
+            for own in (1.0 * weighted, sample.weight, 1.0 * (weighted & ~sample.certain))
+        ]
         found[by] = np.array(each), float(sample.weight.sum())
     return found
 

@@ -33,10 +33,14 @@ class Frequencies:
         distinct, first, each = np.unique(keys, return_index=True, return_inverse=True)
         found, kept = np.bincount(each, counts, len(distinct)).astype(np.float64), np.isin(distinct, pinned)
         kept[:MOST_DISTINCT] = True
-        return cls(distinct[kept], found[kept], numbers[first][kept], pinned, len(distinct) <= MOST_DISTINCT, found.sum())
+        return cls(
+            distinct[kept], found[kept], numbers[first][kept], pinned, len(distinct) <= MOST_DISTINCT, found.sum()
+        )
 
     def __add__(self, other: "Frequencies") -> "Frequencies":
-        keys, numbers, counts = (np.concatenate([getattr(self, n), getattr(other, n)]) for n in ("keys", "numbers", "counts"))
+        keys, numbers, counts = (
+            np.concatenate([getattr(self, n), getattr(other, n)]) for n in ("keys", "numbers", "counts")
+        )
         joined = Frequencies.of(keys, numbers, self.pinned, counts)
         complete = self.complete and other.complete and joined.complete
         return Frequencies(joined.keys, joined.counts, joined.numbers, self.pinned, complete, self.total + other.total)

@@ -17,7 +17,7 @@ from ...arrays import Ints
 from ...errors import listed
 from ...merging import Range
 from ..constants import FEWEST_UNITS, MOST_LEVELS, SLIP_EVIDENCE, SLIP_FITS
-from ..finding import Edit, Finding, Undo, log_chance_beyond, surprise
+from ..finding import Finding, Undo, log_chance_beyond, surprise
 from ..slips import SWAPPED, WRONG_ROWS
 from ..summaries import KEY
 from ..waves import Wave

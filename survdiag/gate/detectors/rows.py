@@ -17,7 +17,7 @@ from ...errors import InputError, counted
 from ...formulas.expressions import parse_condition, truth_of
 from ..columns import Published
 from ..constants import AS_BEFORE, FEWEST_UNITS, LARGE_LOSS, MANY_BLANKS
-from ..finding import WEIGHT, Edit, Finding, Undo
+from ..finding import WEIGHT, Finding, Undo
 from ..waves import Wave
 from ..wording import number
 
@@ -145,7 +145,9 @@ def _extents(
         for (rule, column), loss in _losses(sample, item, is_total).items():
             alone = _with_no_partner(sample, column, unmatched or {})
             lost, kept, size = loss if unmatched is None else _of_the_join(rule, loss, alone, is_total)
-            found[place, rule, column] = _Extent(int(lost.sum()), int((lost & alone).sum()), size @ lost, size @ (lost | kept))
+            found[place, rule, column] = _Extent(
+                int(lost.sum()), int((lost & alone).sum()), size @ lost, size @ (lost | kept)
+            )
     return found
 
 

@@ -7,13 +7,12 @@ Values that are far out together share that count, as in Benjamini and Hochberg 
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Bools, Floats, Ints, largest
+from ...arrays import Floats, Ints, largest
 from ...merging import Top
 from ..columns import By
 from ..constants import (
@@ -101,7 +100,9 @@ def detect(wave: Wave, least: float) -> Iterator[Finding | Memo]:
             found = {}
             for basis, (z, grain) in residuals.items():
                 own = Tail.fitted(sign * z, grain)
-                start, length = ((f"tail.{what}", name, f"{basis} {SIDES[sign]}", "", "") for what in ("start", "length"))
+                start, length = (
+                    (f"tail.{what}", name, f"{basis} {SIDES[sign]}", "", "") for what in ("start", "length")
+                )
                 yield from (Memo(start, own.start), Memo(length, own.length))
                 found[basis] = own.learnt(wave.remembered(start), wave.remembered(length))
             tails.setdefault(name, {})[sign] = _Tails(found["across"], found.get("along", found["across"]))
