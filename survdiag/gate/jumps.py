@@ -1,4 +1,7 @@
-"""A panel's jumps, by Hidiroglou and Berthelot (1986), "Statistical editing and imputation for periodic business surveys"."""
+"""The jumps of a panel's units.
+
+Hidiroglou and Berthelot (1986), "Statistical editing and imputation for periodic business surveys".
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -33,7 +36,7 @@ class Scoring:
         return cls(ratio, np.quantile(effect, [0.25, 0.5, 0.75]), float(np.median(size)))
 
     def scores(self, before: Floats, now: Floats) -> Floats:
-        """Score in quartile widths. Where most values do not change, a width is at least a 5% change in a typical unit."""
+        """Score in quartile widths. Where few values change, a width is at least a 5% change in a typical unit."""
         (effect, size), (low, centre, high) = _effects(before, now, self.ratio), self.quartiles
         width = np.maximum(np.where(effect < centre, centre - low, high - centre), abs(_LEAST_SPREAD * centre))
         return divide(effect - centre, np.where(width > 1e-9 * size, width, _LEAST_SPREAD * self.size))
@@ -46,7 +49,7 @@ def _effects(before: Floats, now: Floats, median_ratio: float) -> tuple[Floats, 
 
 
 class Jumps(NamedTuple):
-    """Of the units in the `panel`, so many `units` jumped, in so many `values`. `found` lists the largest of each part."""
+    """Of the units in the `panel`, so many `units` jumped, in so many `values`. The largest are `found`."""
 
     panel: int
     units: int

@@ -15,7 +15,7 @@ from ..columns import ID_SEPARATOR, as_numbers, blanks, is_number
 from ..dates import as_amounts
 from ..design.declaration import Design, as_names
 from ..design.imputations import restored
-from ..design.sample import Sample, bind
+from ..design.sample import Sample, bind, id_hashes
 from ..design.variance import Cells
 from ..errors import require_columns
 from . import summaries
@@ -267,7 +267,7 @@ class Wave:
         weighted = self.sample.weight > 0
         if weighted.sum() <= FITTED_UNITS:
             return weighted
-        hashes = pd.util.hash_pandas_object(self.sample.unit_ids.to_series(), index=False, categorize=False).to_numpy()
+        hashes = id_hashes(self.sample.unit_ids)
         return np.asarray(weighted & (hashes <= np.partition(hashes[weighted], FITTED_UNITS)[FITTED_UNITS]))
 
     @cached_property
@@ -315,7 +315,7 @@ class Wave:
 
     @cached_property
     def in_common(self) -> int | None:
-        """The units that the last wave speaks for. A file that corrects it has no past, since its corrections are no jumps."""
+        """The units that the last wave speaks for. A file that corrects it has no past: corrections are no jumps."""
         if not self.links:
             return None
         common, counts = self.sample.gather(self.lifted(_as_they_were, ["columns", "codes"]), "linking the waves")

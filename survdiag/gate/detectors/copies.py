@@ -136,7 +136,7 @@ class _Records:
         return {_FRAME: frame} | {name: _hashed(self.column(name)) * self.filled(name) for name in self.answers}
 
     def twins(self, frequencies: Mapping[str, Frequencies]) -> Floats:
-        """Return how many records would match each, were its answers independent. One of blanks and zeros says nothing."""
+        """Count the records that would match each, were its answers independent. Blanks and zeros say nothing."""
         twins = frequencies[_FRAME].count(self.keys[_FRAME])
         for name in self.answers:
             own = frequencies[name]
@@ -159,7 +159,7 @@ def _twins_of_rare(columns: Sequence[str], frequencies: Mapping[str, Frequencies
 
 
 def _lines(columns: Sequence[str], frequencies: Mapping[str, Frequencies], sample: Sample) -> pd.DataFrame:
-    """Emit each record's key, of `kind` 0 if it is rare and -1 if not, and under its column's number each near miss's."""
+    """Emit the keys of rare records as `kind` 0, of the others as -1, and of near misses by their columns' numbers."""
     records = _Records.of(sample, columns)
     parts = {name: _mixed(place, keys) for place, (name, keys) in enumerate(records.keys.items())}
     whole, rare = np.sum(list(parts.values()), axis=0), records.twins(frequencies) < RARE_RECORD

@@ -137,7 +137,7 @@ def _fates(amounts: Sequence[str], labelled: Sequence[str], wave: Wave) -> Colum
 
 @dataclass(frozen=True, eq=False)
 class _Register:
-    """Some of the `last` wave's units, and their `fates`. `totals` and the cells that are `lost` are the whole wave's."""
+    """Some of the `last` wave's units, and their `fates`. `totals` and `lost` cells are the whole wave's."""
 
     totals: Mapping[Scope, Floats]
     lost: Mapping[By, Bools]

@@ -16,7 +16,7 @@ Values = Callable[[Wave], Floats]
 
 @dataclass(frozen=True)
 class _Steps:
-    """The `first` and the `last` of some values, the rises less the falls between them, and the rises plus the falls."""
+    """The `first` and the `last` of some values, their rises less their falls, and the two together."""
 
     first: float
     last: float

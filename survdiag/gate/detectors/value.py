@@ -84,7 +84,7 @@ class _Tails(NamedTuple):
 
 
 class _Column(NamedTuple):
-    """The values with an expectation that are `known`, each crossing's expected `totals`, and the `furthest` by sign."""
+    """The count of `known` residuals, each crossing's expected `totals`, and the `furthest` out to each side."""
 
     known: int
     totals: dict[By, Floats]

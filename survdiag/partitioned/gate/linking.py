@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Ints
+from ...design.sample import id_hashes
 from ...gate.panel import Link
 from ..design.sample import Excerpt, PartitionedSample
 from ..frames import TO, Partition, PartitionedFrame
@@ -28,8 +29,7 @@ def partners(sample: PartitionedSample, earlier: PartitionedSample) -> Partition
 
 
 def _by_id(count: int, whole: bool, part: Excerpt) -> pd.DataFrame:
-    hashes = pd.util.hash_pandas_object(part.unit_ids.to_series(), index=False, categorize=False).to_numpy()
-    columns = {_ID: part.unit_ids.array, TO: range_of(hashes, count)}
+    columns = {_ID: part.unit_ids.array, TO: range_of(id_hashes(part.unit_ids), count)}
     if not whole:
         return pd.DataFrame({ROW: part.positions, **columns})
     kept = part.frame.drop(columns=part.design.unit_id or [])

@@ -1,4 +1,4 @@
-"""The wave of a file in partitions. The driver decides what concerns the whole, and each partition is seen under that."""
+"""The wave of a file in partitions. The driver decides what concerns the whole, and each part is seen under that."""
 
 import secrets
 from collections.abc import Callable, Mapping, Sequence
