@@ -81,9 +81,21 @@ def deferred(shape: tuple[int, int], rows: Callable[[Selection], Floats]) -> Tal
     return Deferred(shape, rows) if is_large(shape) else rows(ALL)
 
 
+@dataclass(frozen=True, eq=False)
+class _SomeRows(Deferred):
+    matrix: Tall
+    positions: Ints
+
+    def __matmul__(self, small: Floats) -> Floats:
+        """Multiplying every row is quicker than picking some out."""
+        return (self.matrix @ small)[self.positions]
+
+
 def some_rows(matrix: Tall, positions: Ints) -> Tall:
     """Do as `take_rows`, but without a copy if that would be large."""
-    return deferred((len(positions), matrix.shape[1]), lambda rows: take_rows(matrix, positions[rows]))
+    if not is_large(shape := (len(positions), matrix.shape[1])):
+        return take_rows(matrix, positions)
+    return _SomeRows(shape, lambda rows: take_rows(matrix, positions[rows]), matrix, positions)
 
 
 def take(values: Array, positions: Ints) -> Array:

@@ -45,8 +45,7 @@ def _term(fit: Pooled, unit_ids: pd.Index, j: int, limit: int, refinements: int)
         return (rest := refit(units)) is not None and sign * rest.beta[j] < 0
 
     def changes_significance(units: Ints) -> bool:
-        rest = refit(units)
-        return rest is not None and (abs(rest.beta[j]) > rest.critical_t[j] * rest.std_error[j]) != significant
+        return (rest := refit(units)) is not None and rest.is_significant(j) != significant
 
     by_sign = _fewest(pull, size, limit, refinements, changes_sign)
     # To first order a unit takes its pull from the estimate, and half its share of the variance from the error.

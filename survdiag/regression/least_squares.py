@@ -1,17 +1,19 @@
 """Least squares by Householder QR, which is indifferent to the columns' units, or by Cholesky where that is as good."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Bools, Floats, Ints, Tall, blocks, condition
+from ..arrays import Bools, Floats, Ints, Tall, blocks, condition, weighted_gram, weighted_totals
 
 ALIAS_TOLERANCE = 1e-10
 _INVOLVED = 1e-6
 # Cholesky is several times faster, and at this condition it still gives twelve digits.
 MANY_ROWS, _WELL_CONDITIONED = 10_000, 1e3
+# Taking rows out of a factorization loses about as many digits as what is left is smaller.
+_LEAST_LEFT = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,20 @@ class Factorization:
     beta: Floats
     whitener: Floats
     estimable: Bools
+
+    def without(self, basis: Tall, residual: Floats, rss: float) -> "Factorization | None":
+        """Take out some rows, given their part of Q and their weighted residuals, and the squares of all residuals.
+
+        Return None if they hold most of those squares, or most of any direction.
+        """
+        left = np.eye(len(self.kept)) - weighted_gram(basis, np.ones(len(residual)))
+        if not self.estimable.all() or np.linalg.eigvalsh(left)[0] < _LEAST_LEFT:
+            return None
+        inverse = lapack.dtrtri(np.linalg.cholesky(left).T)[0]
+        change, whitener = weighted_totals(basis, residual) @ inverse, self.whitener @ inverse
+        if rss - residual @ residual - change @ change < _LEAST_LEFT * rss:
+            return None
+        return replace(self, beta=self.beta - whitener @ change, whitener=whitener)
 
 
 def triangle(x: Tall, y: Floats, root_weight: Floats) -> Floats:

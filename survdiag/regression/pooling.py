@@ -74,7 +74,13 @@ class Pooled:
     @property
     def critical_t(self) -> Floats:
         """Each term's multiplier for a 95% interval."""
-        return np.asarray(special.stdtrit(np.where(self.degrees > 0, self.degrees, 1), 0.975))
+        return _critical_t(self.degrees)
+
+    def is_significant(self, term: int) -> bool:
+        """Say whether one term's interval leaves out zero, without the other terms' standard errors."""
+        variances = [each.std_error_of(term) ** 2 for each in self.solutions]
+        own = rubin.Combined.of([each.beta[term] for each in self.solutions], variances)
+        return bool(abs(own.estimate) > _critical_t(own.degrees(self._complete_df)) * own.std_error)
 
     @cached_property
     def dfbeta(self) -> Floats:
@@ -90,6 +96,10 @@ class Pooled:
         kept = [np.flatnonzero(~gone[rows]) for rows in self.rows]
         solutions = tuple(each.subset(own) for each, own in zip(self.solutions, kept, strict=True))
         return Pooled(solutions, tuple(rows[own] for rows, own in zip(self.rows, kept, strict=True)))
+
+
+def _critical_t(degrees: Floats) -> Floats:
+    return np.asarray(special.stdtrit(np.where(degrees > 0, degrees, 1), 0.975))
 
 
 def aligned(values: Floats, rows: Ints, wanted: Ints, absent: float) -> Floats:

@@ -9,6 +9,7 @@ from scipy import special
 from ..arrays import (
     ALL,
     Bools,
+    Deferred,
     Floats,
     Ints,
     Selection,
@@ -184,6 +185,13 @@ class Solution:
     def std_error(self) -> Floats:
         return np.sqrt(np.maximum(self.covariance.diagonal(), 0))
 
+    def std_error_of(self, term: int) -> float:
+        """In a large subset, a sandwich needs only this term's scores. That is p times less work."""
+        if not isinstance(self.x, Deferred) or self.model_based or isinstance(self.estimator, Replication):
+            return float(self.std_error[term])
+        scores = self.x @ (self.whitener @ self.whitener[term]) * self.root_weight * self.weighted_residual
+        return float(np.sqrt(max(self.estimator.of_totals(scores[:, np.newaxis])[0, 0], 0)))
+
     @property
     def model_std_error(self) -> Floats:
         return np.sqrt(np.maximum(self.model_covariance.diagonal(), 0))
@@ -276,7 +284,14 @@ class Solution:
             x, response = take_rows(self.x, positions), self.response.take(positions)
             return self.generalized(x, response, weight, estimator, self.model_based, self.beta)
         y, variance = self.y[positions], self.relative_variance[positions]
-        return Solution(some_rows(self.x, positions), y, weight, variance, estimator, self.model_based)
+        rest = Solution(some_rows(self.x, positions), y, weight, variance, estimator, self.model_based)
+        if isinstance(rest.x, Deferred) and 0 < 4 * (self.n - rest.n) < self.n:
+            # The work then goes by the units that leave, and not by those that stay.
+            gone = np.delete(np.arange(self.n), positions)
+            basis, residual = some_rows(self.basis_rows, gone), self.weighted_residual[gone]
+            if found := self.factorization.without(basis, residual, self.rss):
+                vars(rest)["factorization"] = found
+        return rest
 
     def without(self, positions: Ints) -> "Solution":
         kept = np.ones(self.n, dtype=bool)
