@@ -1,7 +1,8 @@
 """Tables as the files that a run stores."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import IO, Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from ..io.streaming import written_whole
 from ..partitioned.frames import Partition, PartitionedFrame
@@ -37,7 +39,21 @@ class ParquetParts:
             write_parquet(frame, pa.PythonFile(file, "w"))
 
 
-File = bytes | pd.DataFrame | ParquetParts
+class ParquetBlocks:
+    """A table that is worked out a block of rows at a time, as it is written. The blocks have the same types.
+
+    This is not a dataclass, so that Prefect does not walk through it.
+    """
+
+    def __init__(self, blocks: Iterable[pd.DataFrame]) -> None:
+        self.blocks = blocks
+
+    def __reduce__(self) -> tuple[type[bytes], tuple[bytes]]:
+        """Travel as the file itself, so that the fit behind it never leaves its worker."""
+        return bytes, (parquet_bytes(self),)
+
+
+File = bytes | pd.DataFrame | ParquetParts | ParquetBlocks
 """A file's content, or a table too large to be held twice, which is written as Parquet straight into the store."""
 
 
@@ -56,15 +72,26 @@ def _write_part(parts: ParquetParts, work: Callable[[Any], pd.DataFrame], rows: 
     parts.write((rows if isinstance(rows, Partition) else rows.partition).number, work(rows))
 
 
-def write_parquet(frame: pd.DataFrame, file: IO[bytes]) -> None:
+def write_parquet(content: pd.DataFrame | ParquetBlocks, file: IO[bytes]) -> None:
+    if isinstance(content, pd.DataFrame):
+        content.to_parquet(file, index=False, row_group_size=_ROWS_AT_ONCE, **_encoding(content))
+        return
+    with ExitStack() as closing:
+        writer = None
+        for frame in content.blocks:
+            table = pa.Table.from_pandas(frame, writer and writer.schema, preserve_index=False, nthreads=1)
+            writer = writer or closing.enter_context(pq.ParquetWriter(file, table.schema, **_encoding(frame)))
+            writer.write_table(table)
+
+
+def _encoding(frame: pd.DataFrame) -> dict[str, Any]:
     """Only text is worth a dictionary, and floats do not compress. Trying either takes most of the time."""
     words = [str(name) for name, kind in frame.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)]
     packing = {str(name): "none" if kind == "float64" else "snappy" for name, kind in frame.dtypes.items()}
-    options = {"use_dictionary": words, "write_statistics": False, "row_group_size": _ROWS_AT_ONCE}
-    frame.to_parquet(file, index=False, compression=packing, **options)  # type: ignore[call-overload]
+    return {"use_dictionary": words, "compression": packing, "write_statistics": False}
 
 
-def parquet_bytes(frame: pd.DataFrame) -> bytes:
+def parquet_bytes(frame: pd.DataFrame | ParquetBlocks) -> bytes:
     file = io.BytesIO()
     write_parquet(frame, file)
     return file.getvalue()
