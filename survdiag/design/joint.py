@@ -6,10 +6,11 @@ strata. Within one it is a short sum of products, exact to rounding.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints, compact, group_sums, members, row_dots, sums
+from ..arrays import Floats, Ints, compact, divide, group_sums, members, row_dots, sums
 from ..errors import refuse
 from .linearization import Linearization, StageTerm
 from .variance import Cells, VarianceEstimator
@@ -115,9 +116,7 @@ class HorvitzThompson(VarianceEstimator):
         if term := self.adjusted:
             cluster, cell, totals = term.cell_totals(cells, weighted)
             from_zero = sums(cell, term.factor[term.stratum[cluster]] * totals**2, cells.count)
-            rest = variances - from_zero
-            variances = np.where(np.abs(rest) <= _ROUNDING * from_zero, 0, rest)
-            variances += term.cell_variances(cells, weighted, "adjust")
+            variances = without(variances, from_zero) + term.cell_variances(cells, weighted, "adjust")
         return variances
 
     def cell_degrees(self, cells: Cells) -> Ints:
@@ -127,10 +126,26 @@ class HorvitzThompson(VarianceEstimator):
         return self.source.degrees_of_freedom()
 
 
+def without(variances: Floats, part: Floats) -> Floats:
+    """Take a part out of some variances. If it was all of one, no rounding is left."""
+    rest = variances - part
+    return np.where(np.abs(rest) <= _ROUNDING * part, 0, rest)
+
+
 def all_equal(probability: Floats) -> bool:
     """Say whether the units that are not certainties share one probability."""
     drawn = probability[probability < 1]
-    return len(drawn) == 0 or bool(np.ptp(drawn) <= _EQUAL * drawn[0])
+    return len(drawn) == 0 or bool(are_equal(drawn.min(), drawn.max()))
+
+
+def are_equal(least: Any, greatest: Any) -> Any:
+    return greatest - least <= _EQUAL * least
+
+
+def within_psu(probability: Floats, chosen: Floats) -> Floats:
+    """Return the units' probabilities given that their PSUs were chosen."""
+    within = divide(probability, chosen)
+    return np.where(within > 1 - 1e-6, 1, within)
 
 
 def fixed_size(probability: Floats, *, hajek: bool = False) -> tuple[Floats, Floats]:
@@ -146,31 +161,56 @@ def fixed_size(probability: Floats, *, hajek: bool = False) -> tuple[Floats, Flo
     if not hajek and all_equal(probability):
         return -slack[:, np.newaxis] / (drawn - 1), (slack > 0).astype(np.float64)[:, np.newaxis]
     scaled = slack / np.sqrt(slack.sum())
-    powers = _powers(scaled, float(np.prod(np.partition(scaled, -2)[-2:])))[:, 1:]
+    powers = _powers(scaled, series_terms(float(np.prod(np.partition(scaled, -2)[-2:]))))[:, 1:]
     return -powers, powers
 
 
-def midzuno(probability: Floats, population: int) -> tuple[Floats, Floats]:
-    """Factor K for pi_ik = (n - 1)/(N - 2) (s_i + s_k), where s = pi - n / (2 (N - 1)).
+class Midzuno(NamedTuple):
+    """The scheme with pi_ik = (n - 1)/(N - 2) (s_i + s_k), where s = pi - `shift`, and shift = n / (2 (N - 1)).
 
-    With u = (s - c)/(s + c) for any c > 0, 1/(s_i + s_k) is (1 - u_i)(1 - u_k)/(2c) sum_m (u_i u_k)^m.
+    With u = (s - c)/(s + c) for any `centre` c > 0, 1/(s_i + s_k) is (1 - u_i)(1 - u_k)/(2c) sum_m (u_i u_k)^m.
+    So K_ik is 1 less `scale` times a geometric series of so many `terms`.
     """
-    n = len(probability)
-    shifted = probability - n / (2 * (population - 1)) if population > n > 2 else np.zeros(1)
-    if (shifted <= 0).any():
-        cause = f"The weights do not fit a Midzuno sample of {n:,} from {population:,}"
-        raise refuse(cause, "Check population_size: no weight can be above (N - 1)/(n - 1).")
-    centre = np.sqrt(shifted.min() * shifted.max())
-    u = (shifted - centre) / (shifted + centre)
-    series = _powers(u, float(np.abs(u).max() ** 2)) * (probability * (1 - u))[:, np.newaxis]
-    ones = np.ones((n, 1))
-    return np.hstack([ones, -series * (population - 2) / (2 * centre * (n - 1))]), np.hstack([ones, series])
+
+    shift: float
+    centre: float
+    scale: float
+    terms: int
+
+    @classmethod
+    def of(cls, probability: Floats, n: int, population: int) -> "Midzuno":
+        """Only the least and the greatest probability count."""
+        shift = n / (2 * (population - 1)) if population > n > 2 else np.inf
+        least, greatest = probability.min() - shift, probability.max() - shift
+        if least <= 0:
+            cause = f"The weights do not fit a Midzuno sample of {n:,} from {population:,}"
+            raise refuse(cause, "Check population_size: no weight can be above (N - 1)/(n - 1).")
+        centre = np.sqrt(least * greatest)
+        terms = series_terms(((greatest - centre) / (greatest + centre)) ** 2)
+        return cls(shift, centre, (population - 2) / (2 * centre * (n - 1)), terms)
+
+    def series(self, probability: Floats) -> tuple[Floats, Floats]:
+        """Return each unit's first term, and the ratio u of one term to the one before."""
+        u = (probability - self.shift - self.centre) / (probability - self.shift + self.centre)
+        return probability * (1 - u), u
 
 
-def _powers(base: Floats, ratio: float) -> Floats:
-    """Return base^0, base^1, ... as far as a geometric series with this ratio needs in double precision."""
-    count = 2 + int(np.log(np.finfo(np.float64).eps) / np.log(max(ratio, 1e-17)))
-    return np.vander(base, min(count, _MOST_SERIES_TERMS), increasing=True).astype(np.float64, copy=False)
+def midzuno(probability: Floats, population: int) -> tuple[Floats, Floats]:
+    """Factor K for Midzuno sampling."""
+    scheme, ones = Midzuno.of(probability, len(probability), population), np.ones((len(probability), 1))
+    first, u = scheme.series(probability)
+    series = _powers(u, scheme.terms) * first[:, np.newaxis]
+    return np.hstack([ones, -series * scheme.scale]), np.hstack([ones, series])
+
+
+def series_terms(ratio: float) -> int:
+    """Count the terms that a geometric series with this ratio needs in double precision."""
+    return min(2 + int(np.log(np.finfo(np.float64).eps) / np.log(max(ratio, 1e-17))), _MOST_SERIES_TERMS)
+
+
+def _powers(base: Floats, count: int) -> Floats:
+    """Return base^0, base^1 and so on."""
+    return np.vander(base, count, increasing=True).astype(np.float64, copy=False)
 
 
 def clustered(positions: Ints, cluster: Ints, first_stage: Floats, probability: Floats) -> Block:
@@ -181,8 +221,7 @@ def clustered(positions: Ints, cluster: Ints, first_stage: Floats, probability: 
     for number, group in enumerate(groups):
         code[group] = number
         chosen = first_stage[group[0]]
-        within = probability[group] / chosen
-        inner_left, inner_right = fixed_size(np.where(within > 1 - 1e-6, 1, within))
+        inner_left, inner_right = fixed_size(within_psu(probability[group], chosen))
         ones = np.ones((len(group), 1))
         shared = 1 - chosen - left[number] @ right[number]
         children.append(Block(group, np.hstack([shared * ones, chosen * inner_left]), np.hstack([ones, inner_right])))

@@ -1,15 +1,16 @@
 """Variance from replicate weights: refit under each, and measure the spread."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import CACHE_ROWS, Floats, Ints, blocks, divide
+from ..arrays import Bools, Floats, Ints, blocks, divide, row_dots
 from ..columns import as_numbers
 from ..errors import listed, refuse
 from .declaration import Replicates
@@ -61,13 +62,108 @@ class WeightTable:
 
     @cached_property
     def rank(self) -> int:
-        gram = np.zeros((len(self.table),) * 2)
-        for block in blocks(len(self.index)):
-            part = self.table.take(self.index[block], axis=1)
-            gram += part @ part.T
+        return Span.of(lambda units: self.table.take(units, axis=1), self.index).rank
+
+
+@dataclass(frozen=True)
+class Span:
+    """What tells the rank of some units' replicate weights: their cross-products, or for a `few` units the weights."""
+
+    matrix: Floats
+    few: bool
+
+    @classmethod
+    def of(cls, weights: Callable[[Ints], Floats], units: Ints) -> "Span":
+        """`weights` gives those (R, units) of some units."""
+        parts = (weights(units[block]) for block in blocks(max(len(units), 1)))
+        return reduce(add, (cls(part, few=True)._smallest() for part in parts))
+
+    def __add__(self, other: "Span") -> "Span":
+        if self.few and other.few:
+            return Span(np.hstack([self.matrix, other.matrix]), few=True)._smallest()
+        return Span(self._gram + other._gram, few=False)
+
+    @property
+    def rank(self) -> int:
         # For a small cell, the cross-products of its units have the same eigenvalues and are fewer.
-        values = np.linalg.eigvalsh(part.T @ part if 0 < len(self.index) < min(len(gram), CACHE_ROWS) else gram)
-        return int(np.count_nonzero(values > _RANK_TOLERANCE**2 * gram.diagonal().max()))
+        values = np.linalg.eigvalsh(self.matrix.T @ self.matrix if self.few else self.matrix)
+        squares = row_dots(self.matrix, self.matrix) if self.few else self.matrix.diagonal()
+        return int(np.count_nonzero(values > _RANK_TOLERANCE**2 * squares.max()))
+
+    @property
+    def _gram(self) -> Floats:
+        return self.matrix @ self.matrix.T if self.few else self.matrix
+
+    def _smallest(self) -> "Span":
+        return self if self.matrix.shape[1] < len(self.matrix) else Span(self._gram, few=False)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How the replicates' estimates become a variance, wherever those were added up."""
+
+    names: tuple[str, ...]
+    multipliers: Floats
+    center_on_mean: bool
+
+    def of_changes(self, changes: Floats, usable: Bools | slice = slice(None)) -> Floats:
+        """Take the distances (r, k) of the usable replicates' estimates from the full sample's."""
+        multipliers = self.multipliers[usable]
+        if self.center_on_mean and multipliers.any():
+            changes = changes - changes[multipliers > 0].mean(axis=0)
+        return (changes.T * multipliers) @ changes
+
+    def of_moments(self, moments: Floats) -> Covariance:
+        """Solve each replicate's normal equations, which the orthonormal basis keeps well conditioned."""
+        gram, score = moments[:, :, :-1], moments[:, :, -1:]
+        # Negative replicate weights can make a matrix indefinite without making it singular.
+        usable = np.abs(np.linalg.eigvalsh(gram)).min(axis=1) > _SINGULAR
+        changes = np.linalg.solve(gram[usable], score[usable])[:, :, 0]
+        lost = tuple((self.names[r], np.linalg.svd(gram[r])[2][-1]) for r in np.flatnonzero(~usable))
+        return Covariance(self.of_changes(changes, usable), lost)
+
+    def of_refits(self, changes: Floats, unseen: Floats) -> Covariance:
+        usable = ~np.isnan(changes).any(axis=1)
+        lost = tuple((self.names[r], unseen[r]) for r in np.flatnonzero(~usable))
+        return Covariance(self.of_changes(changes[usable], usable), lost)
+
+    def of_cells(self, replicated: Sequence[Floats], whole: Sequence[Floats], *, logits: bool = False) -> Floats:
+        """Take the totals of the replicates (R, cells) and of the full sample. Those of a ratio come in twos."""
+        estimates, full = replicated[0], whole[0]
+        if len(whole) > 1:
+            bases, base = replicated[1], whole[1]
+            estimates = estimates / np.where(np.abs(bases) <= _SINGULAR * np.abs(base), np.nan, bases)
+            full = divide(full, np.where(base == 0, np.nan, base))
+        usable = ~np.isnan(estimates) & (self.multipliers > 0)[:, np.newaxis]
+        with np.errstate(invalid="ignore"):
+            if logits:
+                # Rounding leaves a share a hair from 0 or 1 where a replicate drops every case.
+                extreme = (estimates < _SINGULAR) | (estimates > 1 - _SINGULAR)
+                estimates, full = np.where(extreme, np.inf, special.logit(estimates)), special.logit(full)
+            if self.center_on_mean:
+                full = divide(np.where(usable, estimates, 0).sum(axis=0), usable.sum(axis=0))
+            return self.multipliers @ np.where(usable, estimates - full, 0) ** 2
+
+
+def replicated_totals(weights: Reweighting, weighted: Floats) -> Floats:
+    """Return each replicate's totals (R, k) of `weighted` (n, k)."""
+    parts = [weights.totals(weighted[block].T, block) for block in blocks(max(len(weighted), 1))]
+    return np.asarray(np.sum(parts, axis=0))
+
+
+def replicated_moments(weights: Reweighting, basis: Floats, residual: Floats) -> Floats:
+    """Return each replicate's weighted cross-products of the basis with itself and the residual."""
+    n, p = basis.shape
+    left, right = np.triu_indices(p, m=p + 1)
+
+    def products(block: slice) -> Floats:
+        columns = np.vstack([basis[block].T, residual[block]])
+        return weights.totals(columns[left] * columns[right], block)
+
+    packed = reduce(add, map(products, blocks(max(n, 1), max(_BLOCK_CELLS // len(left), 512))))
+    moments = np.zeros((len(packed), p + 1, p + 1))
+    moments[:, left, right] = moments[:, right, left] = packed
+    return moments[:, :p]
 
 
 @dataclass(frozen=True)
@@ -79,10 +175,12 @@ class Replication(VarianceEstimator):
     """
 
     weights: Reweighting
-    names: tuple[str, ...]
-    multipliers: Floats
-    center_on_mean: bool
+    spread: Spread
     source: Linearization | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.spread.names
 
     def restrict(self, positions: Ints) -> "Replication":
         source = self.source and self.source.restrict(positions)
@@ -103,18 +201,10 @@ class Replication(VarianceEstimator):
         apart: Floats | float = 0.0
         if lonely := self.source and self.source.of_lonely_psus():
             apart, weighted = lonely.of_totals(weighted), weighted * (lonely.terms[0].lonely_factor == 0)[:, np.newaxis]
-        totals = np.sum([self.weights.totals(weighted[block].T, block) for block in blocks(len(weighted))], axis=0)
-        return self._spread(totals - weighted.sum(axis=0), self.multipliers) + apart
+        return self.spread.of_changes(replicated_totals(self.weights, weighted) - weighted.sum(axis=0)) + apart
 
     def of_coefficients(self, basis: Floats, residual: Floats) -> Covariance:
-        """Solve each replicate's normal equations, which the orthonormal basis keeps well conditioned."""
-        moments = self._moments(basis, residual)
-        gram, score = moments[:, :, :-1], moments[:, :, -1:]
-        # Negative replicate weights can make a matrix indefinite without making it singular.
-        usable = np.abs(np.linalg.eigvalsh(gram)).min(axis=1) > _SINGULAR
-        changes = np.linalg.solve(gram[usable], score[usable])[:, :, 0]
-        lost = tuple((self.names[r], np.linalg.svd(gram[r])[2][-1]) for r in np.flatnonzero(~usable))
-        return Covariance(self._spread(changes, self.multipliers[usable]), lost)
+        return self.spread.of_moments(replicated_moments(self.weights, basis, residual))
 
     def of_refits(self, refit: Callable[[Floats], tuple[Floats, Floats]], n: int) -> Covariance:
         """Measure the spread of an estimator that has no closed form.
@@ -123,16 +213,13 @@ class Replication(VarianceEstimator):
         and its second result then holds a direction that the replicate cannot see.
         """
         parts = [refit(self.weights.ratios(block)) for block in blocks(len(self.names), max(_BLOCK_CELLS // n, 8))]
-        changes, unseen = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        usable = ~np.isnan(changes).any(axis=1)
-        lost = tuple((self.names[r], unseen[r]) for r in np.flatnonzero(~usable))
-        return Covariance(self._spread(changes[usable], self.multipliers[usable]), lost)
+        return self.spread.of_refits(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
     def of_cells(self, cells: Cells, weighted: Floats) -> Floats:
         if lonely := self.source and self.source.of_lonely_psus():
             others = weighted * (lonely.terms[0].lonely_factor == 0)
-            return self._by_cell(cells, others, None) + lonely.of_cells(cells, weighted)
-        return self._by_cell(cells, weighted, None)
+            return self._by_cell(cells, others) + lonely.of_cells(cells, weighted)
+        return self._by_cell(cells, weighted)
 
     def of_cell_ratios(self, cells: Cells, above: Floats, below: Floats) -> Floats:
         """As in R, a replicate that has no weight in a cell is left out of that cell's variance."""
@@ -140,57 +227,44 @@ class Replication(VarianceEstimator):
 
     def of_cell_logits(self, cells: Cells, above: Floats, below: Floats, variance: Floats) -> Floats:
         """A cell is linearized after all if some replicate's share has no logit."""
-        with np.errstate(invalid="ignore"):
-            variances = self._by_cell(cells, above, below, logits=True)
+        variances = self._by_cell(cells, above, below, logits=True)
         return np.where(np.isfinite(variances), variances, super().of_cell_logits(cells, above, below, variance))
 
-    def _by_cell(self, cells: Cells, above: Floats, below: Floats | None, *, logits: bool = False) -> Floats:
+    def _by_cell(self, cells: Cells, *columns: Floats, logits: bool = False) -> Floats:
         variances = np.empty(cells.count)
         for block in blocks(cells.count, max(_REPLICATED_CELLS // len(self.names), 1)):
             units = np.flatnonzero((cells.of >= block.start) & (cells.of < block.stop))
             own, weights = Cells(cells.of[units] - block.start, block.stop - block.start), self.weights.restrict(units)
-            estimates, full = weights.cell_totals(own, above[units]), own.sums(above[units])
-            if below is not None:
-                bases, base = weights.cell_totals(own, below[units]), own.sums(below[units])
-                bases[np.abs(bases) <= _SINGULAR * np.abs(base)] = np.nan
-                estimates, full = estimates / bases, divide(full, np.where(base == 0, np.nan, base))
-            usable = ~np.isnan(estimates) & (self.multipliers > 0)[:, np.newaxis]
-            if logits:
-                # Rounding leaves a share a hair from 0 or 1 where a replicate drops every case.
-                extreme = (estimates < _SINGULAR) | (estimates > 1 - _SINGULAR)
-                estimates, full = np.where(extreme, np.inf, special.logit(estimates)), special.logit(full)
-            if self.center_on_mean:
-                full = divide(np.where(usable, estimates, 0).sum(axis=0), usable.sum(axis=0))
-            variances[block] = self.multipliers @ np.where(usable, estimates - full, 0) ** 2
+            values = [column[units] for column in columns]
+            replicated = [weights.cell_totals(own, column) for column in values]
+            variances[block] = self.spread.of_cells(replicated, [own.sums(column) for column in values], logits=logits)
         return variances
-
-    def _moments(self, basis: Floats, residual: Floats) -> Floats:
-        """Return each replicate's weighted cross-products of the basis with itself and the residual."""
-        n, p = basis.shape
-        left, right = np.triu_indices(p, m=p + 1)
-        packed = np.zeros((len(self.names), len(left)))
-        for block in blocks(n, max(_BLOCK_CELLS // len(left), 512)):
-            columns = np.vstack([basis[block].T, residual[block]])
-            packed += self.weights.totals(columns[left] * columns[right], block)
-        moments = np.zeros((len(self.names), p + 1, p + 1))
-        moments[:, left, right] = moments[:, right, left] = packed
-        return moments[:, :p]
-
-    def _spread(self, changes: Floats, multipliers: Floats) -> Floats:
-        if self.center_on_mean and multipliers.any():
-            changes = changes - changes[multipliers > 0].mean(axis=0)
-        return (changes.T * multipliers) @ changes
 
 
 def from_columns(settings: Replicates, frame: pd.DataFrame, columns: list[str], weight: Floats) -> Replication:
     """Read the replicate weights that a file carries."""
+    spread = spread_of(settings, columns)
+    table, multiplier = np.nan_to_num([as_numbers(frame[name]) for name in columns]), to_ratios(settings, weight)
+    require_like_the_weight(columns, table @ (multiplier * weight) / weight.sum())
+    return Replication(WeightTable(table, np.arange(len(frame)), multiplier), spread)
+
+
+def spread_of(settings: Replicates, columns: Sequence[str]) -> Spread:
     count = len(columns)
     rscales = np.atleast_1d(np.asarray(1.0 if settings.rscales is None else settings.rscales, dtype=np.float64))
     if len(rscales) not in (1, count) or not (np.isfinite(rscales) & (rscales >= 0)).all():
         raise refuse(f"There are {count} replicates and {len(rscales)} rscales", "Give each one a multiplier >= 0.")
-    table = np.nan_to_num([as_numbers(frame[name]) for name in columns])
-    multiplier = 1 / np.where(weight > 0, weight, np.inf) if settings.combined else np.ones(len(frame))
-    totals = table @ (multiplier * weight) / weight.sum()
+    multipliers = (settings.scale or method_scale(settings, count)) * np.broadcast_to(rscales, count)
+    return Spread(tuple(columns), multipliers, settings.center == "mean")
+
+
+def to_ratios(settings: Replicates, weight: Floats) -> Floats:
+    """Return what turns each unit's replicate columns into ratios to its weight."""
+    return 1 / np.where(weight > 0, weight, np.inf) if settings.combined else np.ones(len(weight))
+
+
+def require_like_the_weight(columns: Sequence[str], totals: Floats) -> None:
+    """Refuse columns that are no replicates, given their totals over the main weight's."""
     if not 0.5 < (ratio := float(np.median(totals))) < 2:
         remedy = "Check the pattern and the main weight. Set combined = false if, and only if, the columns are factors."
         raise refuse(f"The replicate weights add up to {ratio:.3g} times the main weight", remedy)
@@ -201,9 +275,6 @@ def from_columns(settings: Replicates, frame: pd.DataFrame, columns: list[str], 
     ]:
         cause = f"The total of {listed(odd)} is far from the main weight's, unlike a replicate's"
         raise refuse(cause, "Leave it out of the replicate columns, or correct it.")
-    multipliers = (settings.scale or method_scale(settings, count)) * np.broadcast_to(rscales, count)
-    weights = WeightTable(table, np.arange(len(frame)), multiplier)
-    return Replication(weights, tuple(columns), multipliers, settings.center == "mean")
 
 
 def method_scale(settings: Replicates, count: int) -> float:

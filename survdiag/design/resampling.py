@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import hadamard
 
-from ..arrays import Floats, Ints, group_sums, members, sums
+from ..arrays import Bools, Floats, Ints, group_sums, members, sums
 from ..errors import InputError, Problem, examples, refuse
 from .declaration import LonelyPsu, Replicates
 from .linearization import Linearization
-from .replication import Replication, Reweighting, WeightTable, method_scale
+from .replication import Replication, Reweighting, Spread, WeightTable, method_scale
 from .stages import Stage
 from .variance import Cells
 
@@ -18,7 +18,7 @@ MOST_FACTORS = 100_000_000
 
 
 @dataclass(frozen=True)
-class _Jackknife:
+class Jackknife:
     """Each replicate drops one PSU and scales up the rest of its stratum. No table of weights is stored."""
 
     psu: Ints
@@ -26,7 +26,7 @@ class _Jackknife:
     dropped: Ints
     gain: Floats
 
-    def restrict(self, positions: Ints) -> "_Jackknife":
+    def restrict(self, positions: Ints) -> "Jackknife":
         return replace(self, psu=self.psu[positions])
 
     def totals(self, weighted: Floats, block: slice) -> Floats:
@@ -51,50 +51,62 @@ class _Jackknife:
 
 def build_replicates(settings: Replicates, stage: Stage, labels: list[str], lonely_psu: LonelyPsu) -> Replication:
     """Build jackknife, balanced half-sample or Rao-Wu bootstrap replicates. All honour the first-stage fpc."""
+    varies = resampled_strata(settings, stage, labels, lonely_psu)
     psu = np.arange(len(stage.stratum)) if stage.cluster is None else stage.cluster
-    varies = ~stage.census & (~stage.lonely | (lonely_psu == "adjust"))
-    if not varies.any():
-        raise refuse("No stratum has PSUs to resample", "Remove the replicates from the design.")
     unsampled = np.where(varies, 1 - stage.fraction, 0)
     weights: Reweighting
     if settings.method in ("brr", "fay", "bootstrap"):
-        swings = _bootstrap(settings, stage) if settings.method == "bootstrap" else _half_samples(stage, labels)
+        swings = _bootstrap(settings, stage) if settings.method == "bootstrap" else _half_samples(stage)
         factors = 1 + swings * (1 - (settings.rho or 0)) * np.sqrt(unsampled)[stage.stratum]
         weights = WeightTable(factors, psu, np.ones(len(psu)))
         multipliers = np.full(len(factors), method_scale(settings, len(factors)))
     else:
         dropped = np.flatnonzero(varies[stage.stratum])
-        if len(dropped) > MOST_JACKKNIFE_PSUS:
-            raise _too_large(f"A jackknife is built for at most {MOST_JACKKNIFE_PSUS:,} PSUs")
         sampled = stage.sampled[stage.stratum[dropped]]
-        weights = _Jackknife(psu, stage.stratum, dropped, 1 / np.maximum(sampled - 1, 1))
+        weights = Jackknife(psu, stage.stratum, dropped, 1 / np.maximum(sampled - 1, 1))
         # A lonely PSU is treated as one of H that were drawn from all H strata together.
         peers = np.where(sampled > 1, sampled, len(stage.sampled))
         multipliers = unsampled[stage.stratum[dropped]] * (peers - 1) / peers
     if lonely_psu == "average":
         # R's jackknife averages over PSUs, where its linearization averages over strata.
-        count = len(stage.stratum) if isinstance(weights, _Jackknife) else len(stage.sampled)
+        count = len(stage.stratum) if isinstance(weights, Jackknife) else len(stage.sampled)
         multipliers *= count / (count - np.count_nonzero(stage.lonely))
     names = tuple(f"{settings.method} {number}" for number in range(1, len(multipliers) + 1))
-    return Replication(weights, names, multipliers, settings.center == "mean", Linearization.of([stage], lonely_psu))
+    spread = Spread(names, multipliers, settings.center == "mean")
+    return Replication(weights, spread, Linearization.of([stage], lonely_psu))
 
 
-def _half_samples(stage: Stage, labels: list[str]) -> Floats:
+def resampled_strata(settings: Replicates, stage: Stage, labels: list[str], lonely_psu: LonelyPsu) -> Bools:
+    """Mark the strata that the replicates vary, or refuse to build them. Only the counts of PSUs are read."""
+    varies: Bools = ~stage.census & (~stage.lonely | (lonely_psu == "adjust"))
+    if not varies.any():
+        raise refuse("No stratum has PSUs to resample", "Remove the replicates from the design.")
+    if settings.method == "bootstrap":
+        _require_room(settings.count, stage)
+    elif settings.method in ("brr", "fay"):
+        if len(large := np.flatnonzero((stage.sampled > 2) & ~stage.census)):
+            cause, remedy = f"BRR needs two PSUs a stratum, and {len(large):,} have more", 'Use method = "jackknife".'
+            raise InputError(Problem(cause, remedy, values=examples(labels[code] for code in large)))
+        _require_room(_hadamard_order(stage), stage)
+    elif stage.sampled[varies].sum() > MOST_JACKKNIFE_PSUS:
+        raise _too_large(f"A jackknife is built for at most {MOST_JACKKNIFE_PSUS:,} PSUs")
+    return varies
+
+
+def _hadamard_order(stage: Stage) -> int:
+    return 1 << len(stage.sampled).bit_length()
+
+
+def _half_samples(stage: Stage) -> Floats:
     """Return +1 for the PSUs in each half-sample and -1 for the others, balanced by a Hadamard matrix."""
-    if len(large := np.flatnonzero((stage.sampled > 2) & ~stage.census)):
-        cause, remedy = f"BRR needs two PSUs a stratum, and {len(large):,} have more", 'Use method = "jackknife".'
-        raise InputError(Problem(cause, remedy, values=examples(labels[code] for code in large)))
-    order = 1 << len(stage.sampled).bit_length()
-    _require_room(order, stage)
     side = np.full(len(stage.stratum), -1.0)
     side[np.unique(stage.stratum, return_index=True)[1]] = 1
-    swings: Floats = hadamard(order, dtype=np.int8)[:, stage.stratum + 1] * side
+    swings: Floats = hadamard(_hadamard_order(stage), dtype=np.int8)[:, stage.stratum + 1] * side
     return swings
 
 
 def _bootstrap(settings: Replicates, stage: Stage) -> Floats:
     """Draw n_h - 1 of each stratum's n_h PSUs with replacement, and return each PSU's factor less one."""
-    _require_room(settings.count, stage)
     generator = np.random.default_rng(settings.seed)
     swings = np.empty((settings.count, len(stage.stratum)))
     for psus in members(stage.stratum):
@@ -108,7 +120,7 @@ def _bootstrap(settings: Replicates, stage: Stage) -> Floats:
 
 
 def _require_room(count: int, stage: Stage) -> None:
-    if count * len(stage.stratum) > MOST_FACTORS:
+    if count * int(stage.sampled.sum()) > MOST_FACTORS:
         raise _too_large(f"Replicates times PSUs may not pass {MOST_FACTORS:,}")
 
 

@@ -98,10 +98,12 @@ def design_rules(design: Design, replicate_columns: Sequence[str], unweighted: B
         rules += [Rule(name, f"the {what} is blank", f"Give every row its {what}.", blanks) for name in as_names(names)]
     cause, remedy = "the fpc is missing or not positive", "Give the population count or the sampling fraction."
     rules += [number_rule(name, cause, remedy, lambda fpc: ~(fpc > 0)) for name in as_names(design.fpc)]
+    return rules + replicate_rules(replicate_columns, unweighted)
+
+
+def replicate_rules(columns: Sequence[str], unweighted: Bools) -> list[Rule]:
     cause, remedy = "the replicate weight is missing or infinite", "Use 0 for a unit that is not in the replicate."
-    return rules + [
-        number_rule(name, cause, remedy, lambda w: ~np.isfinite(w) & ~unweighted) for name in replicate_columns
-    ]
+    return [number_rule(name, cause, remedy, lambda w: ~np.isfinite(w) & ~unweighted) for name in columns]
 
 
 def enforce(rules: Sequence[Rule], frame: pd.DataFrame) -> None:

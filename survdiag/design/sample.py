@@ -13,7 +13,7 @@ from ..columns import ID_SEPARATOR, as_numbers, as_text, crossed_codes, unit_ids
 from ..errors import counted, listed, refuse, require_columns
 from ..formulas.expressions import holds, parse_condition
 from ..merging import Range
-from .calibration import Calibrated, Margins
+from .calibration import Calibrated, margins_of
 from .declaration import Design, as_names
 from .imputations import Imputations
 from .joint import HorvitzThompson, JointProbabilities
@@ -318,7 +318,7 @@ def _bound(design: Design, frame: pd.DataFrame, replicate_columns: list[str]) ->
     elif design.is_replicated and settings:
         estimator = build_replicates(settings, stages[0], labels, design.lonely_psu)
     elif design.is_calibrated:
-        estimator = Calibrated.of(Linearization.of(stages, design.lonely_psu), Margins.of(design, frame, weight))
+        estimator = Calibrated.of(Linearization.of(stages, design.lonely_psu), margins_of(design, frame, weight))
     sample = Sample(design, frame, weight, stages, labels, estimator)
     if design.sampling is not None or design.joint_probabilities is not None:
         _ = sample.joint  # A stated scheme that does not fit the data is refused here, not skipped later.

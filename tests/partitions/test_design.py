@@ -13,6 +13,7 @@ from survdiag.design.sample import bind, id_hashes
 from survdiag.design.variance import Cells
 from survdiag.partitioned.design import piles, shelf
 from survdiag.partitioned.design.sample import COUNT, bind_partitions
+from survdiag.partitioned.running import on_threads
 from survdiag.tables.completed import Part
 
 CELLS = 5
@@ -40,6 +41,19 @@ def survey(*, scattered):
         sure=1 * ((frame["stratum"] == "s4") & (frame["psu"] == 0)),
         units=400.0,
         alone=np.where(np.arange(n) == 7, "apart", frame["stratum"]),
+    )
+    psu = frame.groupby(["stratum", "psu"]).ngroup()
+    factors = rng.uniform(-0.1, 2, (psu.max() + 1, 4))[psu]
+    frame = frame.assign(
+        **{f"r{k}": frame["w"] * factors[:, k % 4] for k in range(6)},
+        equal=3.0 + frame["stratum"].str[1].astype(int),
+        by_psu=2.0 + psu % 4,
+        within=frame["psus"] * frame["x"],
+        near=9 + frame["x"],
+        half=psu % 2,
+        f1=factors[:, 0],
+        f2=frame["x"],
+        base=frame["w"] * frame["x"],
     )
     return frame.sample(frac=1, random_state=1).reset_index(drop=True) if scattered else frame
 
@@ -95,7 +109,29 @@ DESIGNS = {
     "certainty": CLUSTERED | {"psu": ["psu", "household", "id"], "certainty": "sure"},
     "model-based": CLUSTERED | {"lonely_psu": "fail", "variance": "model"},
     **{option: TWO_STAGES | {"lonely_psu": option} for option in ("remove", "certainty", "adjust", "average")},
+    "replicate weights": {"weight": "w", "replicates": {"method": "sdr", "columns": r"r\d"}},
+    "replicate factors": {
+        "weight": "w",
+        "replicates": {"method": "jkn", "columns": ["f1", "f2"], "combined": False, "rscales": 0.5, "center": "mean"},
+    },
+    "jackknife": CLUSTERED | {"fpc": "psus", "replicates": {"method": "jackknife"}},
+    "jackknife of units": {"weight": "w", "strata": "alone", "lonely_psu": "average", "replicates": {"method": "jkn"}},
+    "Fay": CLUSTERED | {"psu": "half", "replicates": {"method": "fay", "rho": 0.3}},
+    "bootstrap": CLUSTERED | {"replicates": {"method": "bootstrap", "count": 20, "seed": 4}},
+    "calibrated units": {"weight": "w", "strata": "stratum", "calibration": "C(cell):x + alone"},
+    "calibrated stages": TWO_STAGES | {"calibration": "stratum + I(x > 1.2):C(half)", "base_weight": "base"},
+    "calibrated, average": CLUSTERED | {"calibration": "near", "lonely_psu": "average"},
 }
+SCHEMES = {
+    "srs": {"weight": "equal", "strata": "alone", "lonely_psu": "adjust"},
+    "hajek": {"weight": "w", "strata": "alone", "certainty": "sure", "lonely_psu": "adjust"},
+    "hajek, stated": CLUSTERED | {"sampling": "hajek"},
+    "poisson": {"weight": "w", "sampling": "poisson"},
+    "midzuno": {"weight": "near", "sampling": "midzuno", "population_size": 1_100},
+    "one stage": CLUSTERED | {"weight": "by_psu"},
+    "two stages": CLUSTERED | {"weight": "within", "fpc": "psus"},
+}
+DESIGNS |= {name: settings | {"variance": "horvitz_thompson"} for name, settings in SCHEMES.items()}
 
 
 @pytest.mark.parametrize("scattered", [False, True])
@@ -104,8 +140,61 @@ def test_variances_are_those_in_memory(name, scattered, tmp_path):
     assert_same_variances(Design(**DESIGNS[name]), survey(scattered=scattered), 37, tmp_path)
 
 
-def test_a_partition_may_have_one_row(tmp_path):
-    assert_same_variances(Design(**TWO_STAGES), survey(scattered=False).head(50), 1, tmp_path)
+@pytest.mark.parametrize("name", ["calibrated stages", "two stages", "bootstrap", "replicate weights"])
+def test_a_partition_may_have_one_row(name, tmp_path):
+    assert_same_variances(Design(**DESIGNS[name]), survey(scattered=False).iloc[4:26], 1, tmp_path)
+
+
+def refitted(excerpt):
+    rows, asked = arguments(excerpt)
+    return excerpt.tallies(rows).ratios(slice(None)) @ asked["totals"][1]
+
+
+@pytest.mark.parametrize("name", ["replicate weights", "jackknife", "bootstrap"])
+def test_a_task_has_the_replicates_for_refitting(name, tmp_path):
+    design, frame = Design(**DESIGNS[name]), survey(scattered=True)
+    memory, sample = bind(design, frame), bind_partitions(design, split(frame, 50, tmp_path), 0)
+    (rows, asked), changes = arguments(memory), sample.gather(refitted, "refitting")
+    wanted = memory.estimator.restrict(rows).of_refits(lambda ratios: [ratios @ asked["totals"][1]] * 2, len(rows))
+    np.testing.assert_allclose(sample.variances.of_refits(changes, changes).matrix, wanted.matrix, rtol=1e-9)
+
+
+def joint_tallies(pairs, excerpt):
+    rows, asked = arguments(excerpt)
+    cells, values = asked["cell totals"][1:]
+    return pairs.tally(excerpt, rows, values, cells), pairs.tally(excerpt, rows, asked["totals"][1])
+
+
+def joint_products(pairs, by_cell, whole, excerpt):
+    rows, asked = arguments(excerpt)
+    cells, values = asked["cell totals"][1:]
+    products = (
+        pairs.times_within(excerpt, rows, values, cells, by_cell),
+        pairs.times(excerpt, rows, asked["totals"][1], whole),
+    )
+    table = pd.DataFrame(np.column_stack(products), excerpt.positions[rows])
+    return [table], pairs.extremes(excerpt, rows, values, cells, by_cell)
+
+
+@pytest.mark.parametrize("name", SCHEMES)
+def test_joint_probabilities_multiply_values_in_two_passes(name, tmp_path):
+    design, frame = Design(**SCHEMES[name]), survey(scattered=False)
+    memory, sample = bind(design, frame), bind_partitions(design, split(frame, 37, tmp_path), 30)
+    work = partial(
+        joint_products,
+        sample.pairs,
+        *map(sample.pairs.settled, sample.gather(partial(joint_tallies, sample.pairs), "adding")),
+    )
+    (rows, asked), (tables, extremes) = arguments(memory), sample.gather(work, "multiplying")
+    (cells, values), joint = asked["cell totals"][1:], memory.joint.restrict(rows)
+    wanted = pd.DataFrame(np.column_stack([joint.times_within(cells, values), joint.times(asked["totals"][1])]), rows)
+    np.testing.assert_allclose(pd.concat(tables), wanted, rtol=1e-9, atol=1e-9)
+    (taken,), _ = work(sample)
+    np.testing.assert_allclose(taken, wanted.loc[taken.index], rtol=1e-9, atol=1e-9)
+    in_cells = np.zeros((len(frame), CELLS))
+    in_cells[rows, cells.of] = values
+    biases = memory.joint.times(in_cells)[memory.weight > 0]
+    np.testing.assert_allclose([extremes.least, extremes.greatest], [biases.min(axis=0), biases.max(axis=0)], atol=1e-9)
 
 
 def test_scattered_clusters_too_many_for_the_driver_are_shuffled(tmp_path, monkeypatch):
@@ -162,6 +251,24 @@ def test_a_part_never_passes_for_the_whole(tmp_path):
         sample.estimator.restrict(np.arange(3)).of_totals(np.ones((3, 1)))
 
 
+def test_replicate_weights_are_read_once_for_estimates_and_still_checked(tmp_path):
+    frame, loaded = survey(scattered=False).assign(r2=1e3), []
+    file = split(frame, 40, tmp_path)
+
+    def noting(load, columns):
+        loaded.append(columns is None or "r2" in columns)
+        return load(columns)
+
+    partitions = [replace(own, load=partial(noting, own.load)) for own in file.partitions]
+    with on_threads(1) as runner:
+        sample = bind_partitions(
+            Design(**DESIGNS["replicate weights"]), replace(file, partitions=partitions, runner=runner), 0
+        )
+        with pytest.raises(InputError, match="r2 is far from the main weight"):
+            sample.variances.of_cell_ratios(sample.gather(tallied, "tallying")["means"])
+    assert sum(loaded) == 1 + len(partitions)  # The first partition also gives the header.
+
+
 REFUSED = {
     "a lonely PSU": (CLUSTERED | {"lonely_psu": "fail"}, {}),
     "a lonely household": (
@@ -173,6 +280,16 @@ REFUSED = {
     "a flag that varies": (CLUSTERED | {"certainty": "sure"}, {"sure": lambda f: 1 * (f["x"] > 1.9)}),
     "no weight": (CLUSTERED, {"w": 0.0}),
     "a negative weight": (CLUSTERED, {"w": lambda f: f["x"] - 1.3}),
+    "factors taken for weights": (DESIGNS["replicate weights"], {f"r{k}": 1.0 for k in range(6)}),
+    "a blank replicate weight": (DESIGNS["replicate weights"], {"r3": lambda f: f["r3"].mask(f["x"] > 1.7)}),
+    "half-samples of many": (CLUSTERED | {"replicates": {"method": "brr"}}, {}),
+    "a blank calibration variable": ({"weight": "w", "calibration": "group"}, {}),
+    "words among numbers": (
+        {"weight": "w", "calibration": "y"},
+        {"y": lambda f: f["y"].astype(str).mask(f["x"] > 1.9, "?")},
+    ),
+    "simple random sampling": ({"weight": "w", "sampling": "srs"}, {}),
+    "PSUs of unknown probability": (CLUSTERED | {"variance": "horvitz_thompson"}, {}),
     "a column that is not there": (CLUSTERED | {"fpc": "pus"}, {}),
 }
 

@@ -1,8 +1,9 @@
 """Binding a design to a file in partitions. One pass finds the stages, the weights and the hash sample."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -26,11 +27,13 @@ from ...merging import Top, merge
 from ..frames import Partition, PartitionedFrame
 from ..scratch import Scratch
 from .distinct import Distinct
-from .excerpt import Binding, row_ids
+from .excerpt import Binding, on_rows, row_ids
 from .linearization import Linearized
 from .piles import Room
 from .stages import FileStage, numbered, own_combinations, stages_of
+from .variances import BoundRows
 
+Result = TypeVar("Result")
 Domains = Sequence[str | None]
 
 
@@ -48,6 +51,13 @@ class Outline:
     replicate_columns: list[str]
     sampled: Ints
     empty: Partition
+    unchecked: Domains | None
+
+    def gather(self, work: Callable[[BoundRows], Result], doing: str) -> Result:
+        return self.file.gather(partial(on_rows, self.binding, work), doing)
+
+    def linearized(self, estimator: Linearization) -> Linearized:
+        return Linearized.of(estimator, self.binding.stages, Room.of(self.file))
 
 
 def outline(design: Design, file: PartitionedFrame, fitted_units: int, unchecked: Domains | None) -> Outline:
@@ -81,7 +91,7 @@ def outline(design: Design, file: PartitionedFrame, fitted_units: int, unchecked
     method = Linearized.of(Linearization.of(stages, design.lonely_psu), carried, Room.of(file))
     binding = Binding(design, len(file), columns, carried, labels, weighting, method)
     sampled = np.sort(lowest.rows) if lowest else np.empty(0, dtype=np.intp)
-    return Outline(file, binding, stages, found, replicates, sampled, empty)
+    return Outline(file, binding, stages, found, replicates, sampled, empty, unchecked)
 
 
 def _without_rows(partition: Partition) -> Partition:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from .distinct import distinct_rows
 from .stages import FileStage, combinations_in
 from .variances import BoundRows, Domain, Method, Tallies
 
+Result = TypeVar("Result")
 By = tuple[str, ...]
 Labels = Mapping[By, list[str]]
 Change = Callable[["Excerpt"], "Excerpt"]
@@ -140,6 +141,10 @@ class Excerpt(Sample):
 
     def domain(self, rows: Ints | None = None) -> Domain:
         return Domain(self.bound, np.arange(len(self.weight)) if rows is None else rows)
+
+
+def on_rows(binding: Binding, work: Callable[[BoundRows], Result], partition: Partition) -> Result:
+    return work(binding.rows(partition))
 
 
 def row_ids(positions: Ints) -> pd.Index:

@@ -53,8 +53,7 @@ class StageSums:
     def __add__(self, other: "StageSums") -> "StageSums":
         ours, theirs = ((part.squares, part.counts, part.clusters, part.strata) for part in (self, other))
         squares, counts, clusters, strata = merge(ours, theirs)
-        if clusters and clusters.is_untidy:
-            clusters = replace(clusters, held=(GroupSums.joined(clusters.held).added_up(self.question.count)[0],))
+        clusters = clusters and clusters.tidied(self.question.count)
         if strata and strata.is_untidy:
             pooled, between = self.term.pooled(self.question, GroupSums.joined(strata.held))
             squares, strata = squares + between, replace(strata, held=(pooled,))
@@ -90,7 +89,7 @@ class FileTerm:
             return self._of_clusters(question, GroupSums(domain.of(stage.stratum), scores.cell, scores.columns), rows)
         totals = GroupSums(domain.of(stage.cluster), scores.cell, scores.columns).added_up(question.count)[0]
         waits = self.stage.clusters.scattered()[totals.group]
-        waiting = self.room.pile(totals.where(waits), rows, self.stage.clusters.open * question.count)
+        waiting = self.room.pile(totals.where(waits), rows, self.stage.clusters.open, question.count)
         return replace(self._of_clusters(question, self._by_stratum(totals.where(~waits)), rows), clusters=waiting)
 
     def settled(self, tally: StageSums, file: PartitionedFrame) -> Settled:
@@ -125,14 +124,14 @@ class FileTerm:
     def _close(self, question: Question, parts: GroupSums) -> StageSums:
         """The rest of these clusters' strata may be anywhere."""
         pooled, squares = self._within(question, self._by_stratum(parts.added_up(question.count)[0]))
-        most = self.stage.strata.open * question.count
-        return StageSums(self, question, squares, strata=self.room.pile(pooled, self.room.share, most))
+        waiting = self.room.pile(pooled, self.room.share, self.stage.strata.open, question.count)
+        return StageSums(self, question, squares, strata=waiting)
 
     def _of_clusters(self, question: Question, clusters: GroupSums, rows: int) -> StageSums:
         """Take the totals of a partition's complete clusters, grouped by stratum."""
         pooled, squares = self._within(question, clusters)
         waits = self.stage.strata.scattered()[pooled.group] | self._is_adjusted(pooled.group)
-        waiting = self.room.pile(pooled.where(waits), rows, self.stage.strata.open * question.count)
+        waiting = self.room.pile(pooled.where(waits), rows, self.stage.strata.open, question.count)
         closed = self._of_strata(question, pooled.where(~waits))
         return StageSums(self, question, squares + closed.squares, closed.counts, strata=waiting)
 

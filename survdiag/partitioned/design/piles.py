@@ -42,10 +42,15 @@ class GroupSums:
 
     def added_up(self, cells: int) -> tuple["GroupSums", Ints]:
         """Return a row for each pair of group and cell, in order, and the place there of each of these rows."""
-        lowest = self.group.min() if len(self) else 0
-        pair, keys = compact((self.group - lowest) * cells + self.cell)
-        group, cell = np.divmod(keys, cells)
-        return GroupSums(group + lowest, cell, group_sums(pair, self.values, len(keys))), pair
+        pair, group, cell = paired(self.group, self.cell, cells)
+        return GroupSums(group, cell, group_sums(pair, self.values, len(group))), pair
+
+
+def paired(group: Ints, cell: Ints, cells: int) -> tuple[Ints, Ints, Ints]:
+    """Number the pairs of group and cell that occur, in order. Return each row's pair, and the pairs' two halves."""
+    lowest = group.min() if len(group) else 0
+    pair, keys = compact((group - lowest) * cells + cell)
+    return pair, keys // cells + lowest, keys % cells
 
 
 @dataclass(frozen=True)
@@ -65,10 +70,10 @@ class Room:
         """The rows of an average partition."""
         return self.rows // self.partitions
 
-    def pile(self, sums: GroupSums, rows: int, most_pairs: int) -> "Pile":
+    def pile(self, sums: GroupSums, rows: int, groups: int, cells: int) -> "Pile":
         """Pile up the sums of so many rows. They stay out of the driver if all together could be too many for it."""
         width = sums.values.shape[1]
-        if most_pairs * width <= MOST_HELD or len(sums) * width * self.rows <= MOST_HELD * rows:
+        if groups * cells * width <= MOST_HELD or len(sums) * width * self.rows <= MOST_HELD * rows:
             return Pile((sums,))
         return Pile((sums.where(np.zeros(len(sums), dtype=bool)),), (self.left(sums),))
 
@@ -92,6 +97,9 @@ class Pile:
     def is_untidy(self) -> bool:
         """Adding up only when the pile has doubled keeps the cost in proportion to the file."""
         return sum(map(len, self.held)) > 2 * len(self.held[0]) or len(self.held) > 100
+
+    def tidied(self, cells: int) -> "Pile":
+        return Pile((GroupSums.joined(self.held).added_up(cells)[0],), self.left) if self.is_untidy else self
 
     def settled(self, work: Callable[[GroupSums], Result], file: PartitionedFrame) -> Result:
         """Run `work` on sums that hold all there is of their groups, and merge its results."""

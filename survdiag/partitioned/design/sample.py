@@ -13,13 +13,17 @@ from ...arrays import Ints
 from ...columns import crossed_codes
 from ...design.declaration import Design
 from ...design.sample import psu_labels
-from ...errors import require_columns
+from ...errors import InputError, require_columns
 from ...merging import merge
 from ..frames import Loader, Partition, PartitionedFrame
-from .binding import Domains, outline
+from . import calibration, replication
+from .binding import Domains, Outline, outline
 from .distinct import Distinct
 from .excerpt import By, Change, Excerpt
-from .variances import Variances
+from .horvitz_thompson import DoubleSum
+from .pairs import Pairs
+from .schemes import pairs_of
+from .variances import Method, Variances
 
 Result = TypeVar("Result")
 
@@ -45,6 +49,25 @@ class _Fetched:
 
 
 @dataclass(eq=False)
+class _Joint:
+    """The joint probabilities, or why there are none. They take a pass or two, so they are found once, if at all."""
+
+    find: Callable[[], Pairs]
+    found: Pairs | InputError | None = None
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def __call__(self) -> Pairs:
+        with self.lock:
+            try:
+                self.found = self.found or self.find()
+            except InputError as error:
+                self.found = error
+        if isinstance(self.found, InputError):
+            raise InputError(*self.found.problems)
+        return self.found
+
+
+@dataclass(eq=False)
 class _Levels:
     """The crossings that are known in one version of a sample."""
 
@@ -61,6 +84,7 @@ class PartitionedSample(Excerpt):
     _psus: Loader | None
     _fetched: _Fetched
     _levels: _Levels
+    _joint: _Joint
 
     @property
     def opener(self) -> Callable[[Partition], Excerpt]:
@@ -70,6 +94,11 @@ class PartitionedSample(Excerpt):
     @property
     def variances(self) -> Variances:
         return Variances(self.binding.method, self.file)
+
+    @property
+    def pairs(self) -> Pairs:
+        """The joint probabilities. They are refused where `Sample.joint` is."""
+        return self._joint()
 
     def each(self, work: Callable[[Excerpt], Result], doing: str) -> Iterator[Result]:
         return self.file.each(partial(_on_excerpt, self.opener, work), doing)
@@ -121,6 +150,13 @@ class PartitionedSample(Excerpt):
         assert self._psus is not None
         return psu_labels(self.design, self._psus(None), numbers)
 
+    def _assumption(self) -> str:
+        return self.pairs.assumption
+
+    def _negative_replicate_weights(self) -> int:
+        assert isinstance(self.binding.method, replication.FromTheFile)
+        return self.binding.method.negative_weights(self.file)
+
     def _with_rows(self, excerpt: Excerpt) -> "PartitionedSample":
         return replace(self, frame=excerpt.frame, weight=excerpt.weight, stages=excerpt.stages, bound=excerpt.bound)
 
@@ -142,11 +178,27 @@ def bind_partitions(
     The rules for single rows are taken as checked, unless the `unchecked_domains` that need weights are given.
     """
     found = outline(design, file, fitted_units, unchecked_domains)
-    file, binding, psus = found.file, found.binding, None
+    file, joint, psus = found.file, _Joint(partial(pairs_of, found.binding, found.file)), None
+    binding = replace(found.binding, method=_method(found, joint, at_once=fitted_units > 0))
+    if design.sampling is not None or design.joint_probabilities is not None:
+        joint()  # A stated scheme that does not fit the data is refused here, not skipped later.
     if (psu := found.stages[0].cluster) is not None:
         named = found.combinations.values.take(np.unique(psu, return_index=True)[1])
         psus = file.scratch.within().file("psus").write(named)
     rows, levels = file.take(found.sampled) if fitted_units else found.empty, _Levels()
     own = binding.excerpt(levels.labels, rows)
     given: dict[str, Any] = {each.name: getattr(own, each.name) for each in fields(own) if each.init}
-    return PartitionedSample(**given, file=file, _psus=psus, _fetched=_Fetched(rows), _levels=levels)
+    return PartitionedSample(**given, file=file, _psus=psus, _fetched=_Fetched(rows), _levels=levels, _joint=joint)
+
+
+def _method(found: Outline, joint: _Joint, *, at_once: bool) -> Method:
+    """Unless they are checked `at_once`, the file's replicate weights are when they first give a variance."""
+    design = found.binding.design
+    if design.variance == "horvitz_thompson":
+        return DoubleSum.of(found, joint())
+    if found.replicate_columns:
+        method = replication.FromTheFile.of(found)
+        return method.checked(found.file) if at_once else method
+    if design.is_replicated:
+        return replication.Built.of(found)
+    return calibration.Residuals.of(found) if design.is_calibrated else found.binding.method
