@@ -8,37 +8,32 @@ import numpy as np
 from ..store.summary import HANDFUL, ModelSummary, Summary
 from ..tables.estimation import Estimate
 from ..tables.series import Series
-from ..tables.variable import Variable
+from ..tables.variable import Key, Variable
 from .content import Headline, RunContent
-from .table_changes import Earlier
+from .table_changes import Before
 
 _MOST_OF_A_TABLE = 14
 _DOMINANT_SHARE = 0.5
 
 
-def table_headlines(part: str, estimate: Estimate, earlier: Sequence[Earlier]) -> list[Headline]:
+def table_headlines(part: str, estimate: Estimate, earlier: Sequence[Before]) -> list[Headline]:
     """Of a proportion with two levels, the first says nothing that the second does not."""
     before = {(old.block.variable.name, old.block.key): old for old in earlier}
     is_share, found = estimate.definition.statistic == "proportion", []
-    every = [
-        (variable, key, series)
-        for variable in estimate.variables
-        for key, series in list(variable.series.items())[is_share and len(variable.series) == 2 :]
-        if len(series.y)
-    ]
-    for variable, key, series in every[:_MOST_OF_A_TABLE]:
-        figures, old = variable.whole(key).combined, before.get((variable.name, key))
-        previous = np.nan if old is None or _discloses(old.series) else float(old.variable.whole(key).estimates[0])
-        error = np.nan if estimate.sample.certain[variable.model.rows].all() else float(figures.std_error[0])
-        value, name = float(figures.estimate[0]), variable.words(key)
-        if _discloses(series) or _suppressed(estimate, variable, key):
-            found.append(Headline(part, name, np.nan, np.nan, np.nan, withheld=True))
+    every = [(v, key) for v in estimate.with_units for key in list(v.series)[is_share and len(v.series) == 2 :]]
+    for variable, key in every[:_MOST_OF_A_TABLE]:
+        whole, old = estimate.whole(variable, key), before.get((variable.name, key))
+        previous, figures = np.nan if old is None or _discloses(old.series) else old.whole, whole.completed.combined
+        sampled = whole.series.extent(whole.cells, estimate.sample.certain[variable.model.rows]).sampled.any()
+        value, error = float(figures.estimate[0]), float(figures.std_error[0]) if sampled else np.nan
+        if _discloses(whole.series) or _suppressed(estimate, variable, key):
+            found.append(Headline(part, variable.words(key), np.nan, np.nan, np.nan, withheld=True))
         else:
-            found.append(Headline(part, name, value, error, previous, is_share))
+            found.append(Headline(part, variable.words(key), value, error, previous, is_share))
     return found
 
 
-def _suppressed(estimate: Estimate, variable: Variable, key: str | float | None) -> bool:
+def _suppressed(estimate: Estimate, variable: Variable, key: Key) -> bool:
     """A whole that the table does not publish would give a suppressed cell away, by subtraction."""
     if estimate.definition.quality is None:
         return False
@@ -50,10 +45,8 @@ def _suppressed(estimate: Estimate, variable: Variable, key: str | float | None)
 def _discloses(series: Series) -> bool:
     """Say whether a figure comes near to giving away a unit's value."""
     if series.statistic == "quantile":
-        return len(series.y) * min(series.q, 1 - series.q) < HANDFUL / 2
-    parts = np.abs(series.weight * series.y)
-    dominated = series.statistic != "proportion" and parts.max() > _DOMINANT_SHARE * parts.sum()
-    return len(series.y) < HANDFUL or bool(dominated)
+        return series.count * min(series.q, 1 - series.q) < HANDFUL / 2
+    return series.count < HANDFUL or (series.statistic != "proportion" and series.share_of_largest > _DOMINANT_SHARE)
 
 
 def _of_model(model: ModelSummary, summary: Summary) -> Iterator[Headline]:

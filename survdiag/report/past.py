@@ -1,31 +1,37 @@
 """A figure's own past: what today's table or model gives on the files of the released waves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Floats
 from ..columns import as_numbers, is_number
 from ..design.declaration import as_names
 from ..errors import SurvdiagError
 from ..formulas.formula import with_offset
 from ..formulas.values import factor_numbers
+from ..gate.columns import By
 from ..gate.finding import NO_UNITS
 from ..gate.targets.contrasts import Contrasts, coefficient_name
 from ..gate.targets.table import crossing_of
 from ..gate.versions import Version
-from ..gate.waves import Wave, stored_file
+from ..gate.waves import Wave
+from ..partitioned.design.sample import PartitionedSample
+from ..partitioned.tables.layout import Layout, Place
+from ..partitioned.tables.passes import measure
 from ..regression.fitting import estimate
 from ..regression.model import Model, specify
-from ..store.history import values_of
+from ..store.history import file_of
 from ..store.runs import StoredRun
 from ..store.summary import ModelIdentity
+from ..tables.crossing import Crossing
 from ..tables.definition import Definition
-from ..tables.variable import Variable
+from ..tables.variable import Key, Variable
 
 _MOST_WAVES = 8
 # Beyond the waves that the gate has opened anyway, only so many rows are read for a picture.
@@ -43,13 +49,13 @@ class Past:
 
     @cached_property
     def _files(self) -> list[tuple[str, Version]]:
-        files, room = [], _MOST_ROWS // len(self.wave.sample.weight)
+        files, room = [], _MOST_ROWS // self.wave.sample.size
         for age, (released, run) in enumerate(zip(self.wave.released[::-1], self.runs[::-1], strict=False)):
             file = released.file
             if age >= _MOST_WAVES or (file is None and age >= room):
                 break
             with suppress(SurvdiagError):
-                files.append((released.name, file or stored_file(*values_of(run), self.wave.sample.design)))
+                files.append((released.name, file or file_of(run, self.wave.sample)))
         return files[::-1]
 
     def of(self, part: str, name: str) -> list[tuple[str, float]]:
@@ -77,15 +83,25 @@ def _of_table(table: Definition, name: str, file: Version) -> float:
         variable = Variable.of(table, column, file.sample)
         for key in (key for key in variable.series if name.startswith(variable.words(key))):
             for by in (by for size in range(len(columns) + 1) for by in combinations(columns, size)):
-                crossing, where = crossing_of(file, by), name.removeprefix(variable.words(key))
+                crossing, estimates = _in_cells(variable, key, by, file)
+                where = name.removeprefix(variable.words(key))
                 for cell in (cell for cell in range(len(crossing.labels)) if crossing.where(cell) == where):
-                    return float(variable.completed(key, crossing).estimates[cell])
+                    return float(estimates()[cell])
     return np.nan
+
+
+def _in_cells(variable: Variable, key: Key, by: By, file: Version) -> tuple[Crossing, Callable[[], Floats]]:
+    """Return a crossing, and a function that estimates a series in it."""
+    if not isinstance(sample := file.sample, PartitionedSample):
+        return (crossing := crossing_of(file, by)), lambda: variable.completed(key, crossing).estimates
+    layout, place = Layout.of(variable.definition, [variable.name], [by], sample), Place(variable.name, key, by)
+    measured = partial(measure, sample, layout.parts, "drawing a figure's past", variances=False, makeup=False)
+    return layout.crossings[by], lambda: measured()[place].estimates
 
 
 def _of_model(about: ModelIdentity, file: Version) -> dict[str, float]:
     """Return every figure of a model, by name. One that cannot be fitted still has its outcome's."""
-    if about.by and about.by not in file.sample.frame:
+    if isinstance(file.sample, PartitionedSample) or (about.by and about.by not in file.sample.frame):
         return {}
     rows = file.groups(about.by).get(about.group or "", NO_UNITS) if about.by else None
     formula, group = with_offset(about.formula, about.offset), (about.by, about.group or "") if about.by else None

@@ -58,7 +58,7 @@ class Crossing:
 
     @classmethod
     def within(cls, sample: Sample, by: Sequence[str]) -> "Crossing":
-        return replace(cls.of(sample.frame, by), nameless=_names_units(sample, by))
+        return replace(cls.of(sample.frame, by), nameless=names_units(sample, by))
 
     @classmethod
     def across(cls, sample: Sample, by: Sequence[str]) -> "Crossing":
@@ -68,7 +68,7 @@ class Crossing:
         frames = [each.frame[list(by)] for each in (sample, *sample.completed)]
         stacked = cls.of(pd.concat(frames, ignore_index=True), by)
         shown, *imputed = stacked.cell.reshape(len(frames), -1)
-        return cls(stacked.by, shown, stacked.labels, tuple(imputed), _names_units(sample, by))
+        return cls(stacked.by, shown, stacked.labels, tuple(imputed), names_units(sample, by))
 
     def cells(self, rows: Ints, imputation: int | None = None) -> Cells:
         cell = self.imputed[imputation] if self.imputed and imputation is not None else self.cell
@@ -104,11 +104,11 @@ class Crossing:
         return self.labels.to_numpy()
 
 
-def _names_units(sample: Sample, by: Sequence[str]) -> bool:
+def names_units(sample: Sample, by: Sequence[str]) -> bool:
     return bool(unit_id := as_names(sample.design.unit_id)) and set(unit_id) <= set(by)
 
 
-def crossings(sample: Sample, by: Sequence[str], *, margins: bool) -> list[Crossing]:
-    """Return the full crossing, and then any margins, the grand total last."""
+def crossed_by(by: Sequence[str], *, margins: bool) -> list[tuple[str, ...]]:
+    """Return the columns of the full crossing, and then of any margins, the grand total last."""
     sizes = range(len(by), -1, -1) if margins else [len(by)]
-    return [Crossing.across(sample, names) for size in sizes for names in combinations(by, size)]
+    return [names for size in sizes for names in combinations(by, size)]

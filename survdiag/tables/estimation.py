@@ -16,14 +16,14 @@ from ..design.variance import Cells
 from ..errors import InputError, Problems, require_columns
 from ..regression.model import ASSESSED, NOT_ASSESSED
 from .completed import Completed, Estimated, Part
-from .crossing import ALL, Crossing, crossings
+from .crossing import ALL, Crossing, crossed_by
 from .definition import Definition, Interval, Statistic
 from .lines import lines
 from .quality import SUPPRESS, marks
 from .quality_rules import Quality
 from .robust import Robust
 from .series import Figures, Series
-from .variable import Variable
+from .variable import Key, Variable
 
 OWN_COLUMNS = ("variable", "level", "q", *Figures._fields, "cv", "n", "outcome")
 _PUBLISHED = (*Figures._fields, "cv", "robust_estimate")
@@ -36,7 +36,7 @@ class Block(NamedTuple):
     """
 
     variable: Variable
-    key: str | float | None
+    key: Key
     series: Series
     crossing: Crossing
     cells: Cells
@@ -72,7 +72,8 @@ class Estimate:
             with problems.collect():
                 _ = variable.in_each, variable.series
         problems.raise_any()
-        result = cls(definition, sample, variables, crossings(sample, by, margins=definition.margins))
+        crossings = [Crossing.across(sample, own) for own in crossed_by(by, margins=definition.margins)]
+        result = cls(definition, sample, variables, crossings)
         for variable in variables if definition.robust else ():
             result.robust(variable)  # A design that gives no robust total is refused here, not when the table is read.
         return result
@@ -88,12 +89,10 @@ class Estimate:
                     start += len(crossing.labels)
         return blocks
 
-    def _block(
-        self, variable: Variable, key: str | float | None, crossing: Crossing, cells: Cells, start: int
-    ) -> Block:
+    def _block(self, variable: Variable, key: Key, crossing: Crossing, cells: Cells, start: int) -> Block:
         return Block(variable, key, variable.series[key], crossing, cells, start, variable.completed(key, crossing))
 
-    def whole(self, variable: Variable, key: str | float | None) -> Block:
+    def whole(self, variable: Variable, key: Key) -> Block:
         """Return a series with its whole domain as the first cell. It has no line in the table."""
         crossing = Crossing.of(self.sample.frame, ())
         return self._block(variable, key, crossing, crossing.cells(variable.model.rows), 0)
@@ -175,10 +174,20 @@ class Estimate:
     def unit_table(self, columns: dict[str, Any]) -> pd.DataFrame:
         assessed, ids = self.assessed, self.sample.unit_ids
         status = pd.Categorical.from_codes((~assessed).astype(np.int8), pd.Index([ASSESSED, NOT_ASSESSED]))
-        exclusion = self.variables[0].model.exclusion.copy()
-        exclusion[assessed] = ""
-        table = {"unit_id": ids.array, "row": self.sample.positions + 1, "status": status, "exclusion": exclusion}
+        table = {"unit_id": ids.array, "row": self.sample.positions + 1, "status": status, "exclusion": self._exclusion}
         return pd.DataFrame(table | columns, index=ids, copy=False)
+
+    @cached_property
+    def _exclusion(self) -> "pd.Categorical[str]":
+        exclusion = self.variables[0].model.exclusion.copy()
+        exclusion[self.assessed] = ""
+        return exclusion
+
+    @property
+    def row_counts(self) -> dict[str, int]:
+        """Count the rows by why they are left out. Those that are not come first, with no reason."""
+        reasons = self._exclusion.categories
+        return dict(zip(reasons, np.bincount(self._exclusion.codes, minlength=len(reasons)).tolist(), strict=True))
 
     @cached_property
     def assessed(self) -> np.ndarray:

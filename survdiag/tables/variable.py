@@ -20,6 +20,8 @@ from .definition import Definition
 from .series import Series
 
 MOST_LEVELS = 100
+Key = str | float | None
+"""Tells a variable's series apart: a proportion's level, a quantile's share, or else None."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class Variable:
             sample.imputations.require_filled(as_names(definition.by))
         return cls(definition, name, specify(formula_of(definition, name), sample, definition.domain))
 
-    def completed(self, key: str | float | None, crossing: Crossing) -> Completed:
+    def completed(self, key: Key, crossing: Crossing) -> Completed:
         """Return one series in a crossing's cells, in every imputation."""
         return Completed(
             tuple(
@@ -45,12 +47,12 @@ class Variable:
             )
         )
 
-    def whole(self, key: str | float | None) -> Completed:
+    def whole(self, key: Key) -> Completed:
         """Return one series with its whole domain as the first cell."""
         return self.completed(key, Crossing.of(self.model.sample.frame, ()))
 
     @cached_property
-    def in_each(self) -> list[dict[str | float | None, Series]]:
+    def in_each(self) -> list[dict[Key, Series]]:
         """The series of each imputation."""
         imputations = self.model.sample.imputations
         return list(imputations.each(self._series, self.model.imputed)) if imputations else [self.series]
@@ -71,11 +73,10 @@ class Variable:
         return levels
 
     @cached_property
-    def series(self) -> dict[str | float | None, Series]:
-        """A series for each level of a proportion or share of a quantile. Any other statistic has one, under None."""
+    def series(self) -> dict[Key, Series]:
         return self._series(self.model)
 
-    def _series(self, model: Model) -> dict[str | float | None, Series]:
+    def _series(self, model: Model) -> dict[Key, Series]:
         definition, sample, rows = self.definition, model.sample, model.rows
         estimator = sample.estimator if len(rows) == len(sample.frame) else sample.estimator.restrict(rows)
         ones, weight = np.ones(len(rows)), sample.weight[rows]
@@ -91,7 +92,7 @@ class Variable:
         y, *per = (factor_numbers(f, model.variables, rows) for f in (formula.outcome, *formula.factors))
         return {q: series(y, q=q) for q in definition.shares} or {None: series(y, per[0]) if per else series(y)}
 
-    def words(self, key: str | float | None) -> str:
+    def words(self, key: Key) -> str:
         """Name one series, as in "the total of sales"."""
         match self.definition.statistic:
             case "proportion":

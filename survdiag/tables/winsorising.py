@@ -39,10 +39,12 @@ class Cut(NamedTuple):
     sign: Floats
     threshold: Floats
 
+    def excess(self, series: Series, cells: Cells) -> Floats:
+        return np.fmax(self.sign[cells.of] * (series.weight * series.y) - self.threshold[cells.of], 0)
+
     def applied(self, series: Series, cells: Cells) -> Winsorised:
-        sign = self.sign[cells.of]
-        excess = np.fmax(sign * (series.weight * series.y) - self.threshold[cells.of], 0)
-        return Winsorised(series.y - sign * cut_parts(series) * excess / series.weight, self.sign * self.threshold)
+        change = self.sign[cells.of] * cut_parts(series) * self.excess(series, cells) / series.weight
+        return Winsorised(series.y - change, self.sign * self.threshold)
 
 
 def winsorised(part: Part, *, to_margin: bool) -> Winsorised:

@@ -1,8 +1,9 @@
 """A table as a target: its cells, and the figure for its whole domain even where it has no margins."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import groupby
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -11,16 +12,16 @@ import numpy as np
 from ...arrays import Bools, Floats
 from ...design.declaration import as_names
 from ...formulas.formula import parse_formula
-from ...tables.completed import Completed
+from ...tables.completed import Estimated
 from ...tables.crossing import Crossing
 from ...tables.definition import Definition
 from ...tables.estimation import Estimate
 from ...tables.lines import measured
 from ...tables.quality import SUPPRESS, marks
-from ...tables.variable import Variable, formula_of
+from ...tables.variable import Key, Variable, formula_of
 from ..columns import By, Published
 from ..finding import WEIGHT
-from ..harm import Change, Harm
+from ..harm import Harm
 from ..rules import GateRules
 from ..versions import Version, Where
 from .target import Figures, largest_first
@@ -32,8 +33,11 @@ def published_by(definition: Definition, name: str) -> Published:
     return Published(formula, as_names(definition.by), definition.domain, as_names(definition.predictors))
 
 
-class _Block(NamedTuple):
-    key: str | float | None
+class SoundBlock(NamedTuple):
+    """One series in one crossing, in a version without the fault."""
+
+    name: str
+    key: Key
     crossing: Crossing
     figures: Figures
 
@@ -42,7 +46,7 @@ class _Block(NamedTuple):
 class TableTarget:
     estimate: Estimate
     gate_rules: GateRules
-    _known: WeakKeyDictionary[Version, dict[str, list[_Block]]] = field(default_factory=WeakKeyDictionary)
+    _known: WeakKeyDictionary[Version, dict[str, list[SoundBlock]]] = field(default_factory=WeakKeyDictionary)
 
     @cached_property
     def rules(self) -> GateRules:
@@ -66,36 +70,49 @@ class TableTarget:
 
     def harm(self, faulty: Version, sound: Version, column: str, since: Where | None) -> Harm:
         names = [name for name, uses in self._uses.items() if column in (*uses, WEIGHT, "")]
-        return Harm(largest_first(change for name in names for change in self._changes(name, faulty, sound, since)))
+        known = self._known.setdefault(sound, {})
+        if lacking := [name for name in names if name not in known]:
+            found = [self._block(*each) for each in self._estimated(lacking, sound)]
+            known |= {name: [block for block in found if block.name == name] for name in lacking}
+        blocks = [block for name in names for block in known[name]]
+        pairs = zip(blocks, self._before(blocks, faulty, sound, since), strict=True)
+        return Harm(
+            largest_first(c for block, (before, some) in pairs for c in block.figures.changes(before, self.rules, some))
+        )
 
-    def _changes(self, name: str, faulty: Version, sound: Version, since: Where | None) -> Iterator[Change]:
-        variable, known = Variable.of(self.estimate.definition, name, faulty.sample), self._known.setdefault(sound, {})
-        if name not in known:
-            known[name] = list(self._blocks(name, sound))
-        crossings = {block.crossing.by: block.crossing for block in known[name]}
+    @property
+    def crossed(self) -> list[By]:
+        return list(dict.fromkeys([*(crossing.by for crossing in self.estimate.crossings), ()]))
+
+    def _estimated(self, names: Sequence[str], version: Version) -> Iterator[tuple[str, Key, str, Crossing, Estimated]]:
+        """Yield each series of the variables that have units, with its name in words, in each crossing."""
+        for variable in (Variable.of(self.estimate.definition, name, version.sample) for name in names):
+            for crossing in (crossing_of(version, by) for by in self.crossed) if len(variable.model.rows) else ():
+                for key in variable.series:
+                    yield variable.name, key, variable.words(key), crossing, variable.completed(key, crossing)
+
+    def _before(
+        self, blocks: Sequence[SoundBlock], faulty: Version, sound: Version, since: Where | None
+    ) -> Iterator[tuple[Floats, Bools | None]]:
+        """Yield the faulty version's estimates in each block's cells, and which cells have rows that count."""
+        crossings = {block.crossing.by: block.crossing for block in blocks}
         placed = {by: crossing_of(faulty, by).relabelled(crossing) for by, crossing in crossings.items()}
-        for key, crossing, figures in known[name]:
-            before: Floats = np.zeros(len(figures.estimate))
-            if key in variable.series and len(variable.model.rows):
-                before = variable.completed(key, placed[crossing.by]).estimates
-            compared = None if since is None else placed[crossing.by].cells(since(faulty.sample)).sizes > 0
-            yield from figures.changes(before, self.rules, compared)
+        for name, own in groupby(blocks, lambda block: block.name):
+            variable = Variable.of(self.estimate.definition, name, faulty.sample)
+            for _, key, crossing, figures in own:
+                before: Floats = np.zeros(len(figures.estimate))
+                if key in variable.series and len(variable.model.rows):
+                    before = variable.completed(key, placed[crossing.by]).estimates
+                yield before, None if since is None else placed[crossing.by].cells(since(faulty.sample)).sizes > 0
 
-    def _blocks(self, name: str, version: Version) -> Iterator[_Block]:
-        variable = Variable.of(self.estimate.definition, name, version.sample)
-        crossed = dict.fromkeys([*(crossing.by for crossing in self.estimate.crossings), ()])
-        for crossing in (crossing_of(version, by) for by in crossed) if len(variable.model.rows) else ():
-            for key in variable.series:
-                completed = variable.completed(key, crossing)
-                figures = Figures.of_completed(partial(_words, variable.words(key), crossing), completed, self.rules)
-                now, anyway = self._suppressed(name, key, crossing, completed)
-                anyway[-1] = True  # The rows that are in no cell.
-                estimates = np.where(anyway, np.nan, figures.estimate)
-                yield _Block(key, crossing, replace(figures, estimate=estimates, suppressed=now))
+    def _block(self, name: str, key: Key, words: str, crossing: Crossing, completed: Estimated) -> SoundBlock:
+        figures = Figures.of_completed(partial(_words, words, crossing), completed, self.rules)
+        now, anyway = self._suppressed(name, key, crossing, completed)
+        anyway[-1] = True  # The rows that are in no cell.
+        estimates = np.where(anyway, np.nan, figures.estimate)
+        return SoundBlock(name, key, crossing, replace(figures, estimate=estimates, suppressed=now))
 
-    def _suppressed(
-        self, name: str, key: str | float | None, crossing: Crossing, sound: Completed
-    ) -> tuple[Bools, Bools]:
+    def _suppressed(self, name: str, key: Key, crossing: Crossing, sound: Estimated) -> tuple[Bools, Bools]:
         """Mark the cells that this file suppresses, and those of them that would be without the fault too.
 
         The second do not count at all. The first can warn, since the fault costs a cell. A cell that is lost whole

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from ...arrays import Bools, Floats, Ints, divide, largest
@@ -96,7 +97,7 @@ class Figures:
         order = (
             shift if self.suppressed is None else np.where(self.suppressed, np.minimum(shift, rules.fail_shift), shift)
         )
-        chosen = largest(order, int(np.clip((shift > rules.warn_shift).sum(), 1, _MOST_CHANGES)))
+        chosen = largest(without_noise(order), int(np.clip((shift > rules.warn_shift).sum(), 1, _MOST_CHANGES)))
         return [
             Change(
                 self.words(k),
@@ -111,7 +112,15 @@ class Figures:
         ]
 
 
+def without_noise(shifts: ArrayLike) -> Floats:
+    """Round shifts for ranking. The two levels of a share move alike, and a rounding error must not choose one."""
+    fraction, exponent = np.frexp(shifts)
+    return np.asarray(np.ldexp(np.round(fraction, 9), exponent))
+
+
 def largest_first(changes: Iterable[Change]) -> tuple[Change, ...]:
     """Suppressed cells never crowd out one that is published."""
-    kept = sorted(changes, key=lambda change: (change.suppressed, -change.shift))[:_MOST_CHANGES]
-    return tuple(sorted(kept, key=lambda change: -change.shift))
+    every = list(changes)
+    keys, suppressed = -without_noise([change.shift for change in every]), [change.suppressed for change in every]
+    kept = np.lexsort((keys, suppressed))[:_MOST_CHANGES]
+    return tuple(every[place] for place in kept[np.argsort(keys[kept], kind="stable")])
