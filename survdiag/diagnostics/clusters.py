@@ -10,6 +10,7 @@ from ..regression.solution import Solution
 from .family import DiagnosticOptions, Family, FamilyResult, Table, by_term
 from .joint_influence import effect_table
 
+NO_GROUPS = "The design has neither PSUs of several units nor strata."
 REFITTED = 12
 _BLOCK_CELLS = 2**20
 _SAFELY_INVERTIBLE = 0.999
@@ -41,7 +42,7 @@ def group_changes(solution: Solution, groups: Ints) -> Floats:
 def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult:
     stratum, present = renumber(fit.sample.stratum[fit.model.rows])
     if fit.psu is None and len(present) < 2:
-        return FamilyResult(fit, not_applicable="The design has neither PSUs of several units nor strata.")
+        return FamilyResult(fit, not_applicable=NO_GROUPS)
 
     def tabulate(_: FamilyResult) -> dict[str, Table]:
         tables = {}

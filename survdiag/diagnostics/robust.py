@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -58,16 +59,34 @@ def m_estimate(
     return beta, False
 
 
-def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult:
-    start, psi = robust_start(fit, seed), PSI[options.robust]
+class Resistant(NamedTuple):
+    beta: Floats
+    scale: float
+    converged: bool
+
+
+def resistant_fit(fit: Fit, options: DiagnosticOptions, seed: int) -> Resistant | None:
+    start = robust_start(fit, seed)
     x, y = start.rows.x, start.rows.y
     beta = trimmed_fit(start)
     scale = robust_scale(y - x @ beta, fit.weight, fit.p)
     if scale <= MAD_TO_SIGMA * start.rows.tolerance:
+        return None
+    beta, converged = m_estimate(x, y, fit.weight, beta, scale, PSI[options.robust], 1e-7)
+    return Resistant(beta, scale, converged)
+
+
+def compute(fit: Fit, options: DiagnosticOptions, seed: int = 0) -> FamilyResult:
+    return given(fit, options, resistant_fit(fit, options, seed))
+
+
+def given(fit: Fit, options: DiagnosticOptions, found: Resistant | None) -> FamilyResult:
+    """Do the rest, in which each unit needs only its own row."""
+    if found is None:
         reason = "Units with over half of the weight lie on an exact fit, so there is no robust scale."
         return FamilyResult(fit, not_applicable=reason)
-    beta, converged = m_estimate(x, y, fit.weight, beta, scale, psi, 1e-7)
-    u = (y - x @ beta) / scale
+    (beta, scale, converged), psi = found, PSI[options.robust]
+    u = (fit.y - fit.x @ beta) / (scale * np.sqrt(fit.relative_variance))
     notes = [f"{options.robust.capitalize()} weights, from a least-median start, with the scale fixed at {scale:.4g}."]
     if not converged:
         notes.append(f"The iterations had not settled after {_MOST_ITERATIONS}. Read the estimates as approximate.")
@@ -87,18 +106,13 @@ def _table(fit: Fit, beta: Floats, u: Floats, scale: float, psi: Psi) -> dict[st
     scores = np.asarray(deferred((fit.n, fit.p), lambda rows: fit.basis_rows[rows] * pull[rows, np.newaxis]))
     transform = fit.whitener @ bread
     variance = ((transform @ fit.estimator.of_totals(scores)) * transform).sum(axis=1)
-    table = {
-        "estimate": fit.beta,
-        "std_error": fit.std_error,
-        "robust_estimate": beta,
-        "robust_std_error": np.sqrt(np.maximum(variance, 0)),
-    }
+    return coefficient_table(fit, robust_estimate=beta, robust_std_error=np.sqrt(np.maximum(variance, 0)))
+
+
+def coefficient_table(fit: Fit, **robust: Floats) -> dict[str, Table]:
+    table = pd.DataFrame({"estimate": fit.beta, "std_error": fit.std_error, **robust}, pd.Index(fit.terms, name="term"))
     note = "With skewed errors the two fits estimate different things, so a gap alone is no sign of bad data."
-    return {
-        "coefficients": Table(
-            "Ordinary and robust coefficients", pd.DataFrame(table, index=pd.Index(fit.terms, name="term")), note
-        )
-    }
+    return {"coefficients": Table("Ordinary and robust coefficients", table, note)}
 
 
 FAMILY = Family(
