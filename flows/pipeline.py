@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -63,7 +63,7 @@ def assess_model(steps: Steps, survey: ValidatedFile, plan: Plan | TablePlan) ->
             return steps.table(survey, plan)
         begin("fit")
         work = steps.fit(survey, plan)
-        if work.progress.outcome is None:
+        if work.progress and work.progress.outcome is None:
             work = through_diagnostics(work, survey.spec.diagnostics, diagnose)
         begin("gate")
         return steps.gate(work)
@@ -97,17 +97,24 @@ def run_jobs(jobs: Sequence[Job], steps: Steps, submit: Submit) -> Iterator[Run]
 
 
 def _run(job: Job, steps: Steps, submit: Submit) -> Run:
-    try:
-        survey = steps.validate(job)
-        _tell(survey, f"read {len(survey.sample.frame):,} rows")
-        expectations = steps.expect(survey) if survey.expectations else []
-        if survey.spec.edits:
-            steps.check_edits(survey)
-        _ = survey.detection.causes  # Each column is examined once, before the tables and models are shared out.
-    except Exception as error:
-        if not isinstance(refusal := original(error), InputError):
-            raise
-        return steps.publish_refusal(job, refusal)
+    with ExitStack() as stack:
+        try:
+            survey = stack.enter_context(closing(steps.validate(job)))
+            _tell(survey, f"read {survey.sample.size:,} rows")
+            expectations = steps.expect(survey) if survey.expectations else []
+            if survey.spec.edits:
+                steps.check_edits(survey)
+            _ = survey.detection.causes  # Each column is examined once, before the tables and models are shared out.
+        except Exception as error:
+            if not isinstance(refusal := original(error), InputError):
+                raise
+            return steps.publish_refusal(job, refusal)
+        results = _assessed(survey, submit)
+        _tell(survey, "writing the report and the tables")
+        return steps.publish(survey, results, expectations)
+
+
+def _assessed(survey: ValidatedFile, submit: Submit) -> list[ModelResult]:
     pending, results = [(block, submit(survey, [part.name for part in block])) for block in blocks_of(survey)], []
     for block, finished in pending:
         try:
@@ -115,10 +122,9 @@ def _run(job: Job, steps: Steps, submit: Submit) -> Run:
         except Exception as error:
             results += [failed_model(part, original(error)) for part in block]
         _tell(survey, f"assessed {len(results):,} of {len(survey.parts):,}")
-    _tell(survey, "writing the report and the tables")
-    return steps.publish(survey, results, expectations)
+    return results
 
 
 def _tell(survey: ValidatedFile, step: str) -> None:
-    if len(survey.sample.frame) >= _MANY_ROWS or len(survey.plans) > 2 * _BLOCK:
+    if survey.sample.size >= _MANY_ROWS or len(survey.plans) > 2 * _BLOCK:
         PROGRESS.info("%s: %s", survey.job.wave, step)

@@ -4,7 +4,7 @@ import pickle
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 from prefect.task_runners import ThreadPoolTaskRunner
@@ -12,10 +12,12 @@ from prefect.utilities.annotations import quote
 from threadpoolctl import threadpool_limits
 
 from survdiag.errors import refuse
+from survdiag.partitioned.gate.waves import PartitionedWave
 from survdiag.report.content import ModelResult
 
 from ..schemas.spec import ExecutionSection
 from ..tasks import definitions as tasks
+from ..tasks.clusters import local_cluster
 from ..tasks.validation import ValidatedFile
 from .local import PLAIN_STEPS
 from .pipeline import Pending, Steps, Submit, assess_block
@@ -60,14 +62,19 @@ def _published(key: str) -> ValidatedFile:
 
 @contextmanager
 def model_runner(execution: ExecutionSection) -> Iterator[Submit]:
-    """Start the runner that the spec asks for, and yield the function that gives it a model."""
+    """Yield the function that gives a model to the runner that the spec asks for.
+
+    A file in partitions has its workers already, and its models only direct their passes. So they stay on threads.
+    """
     with ExitStack() as stack:
-        dask = execution.runner == "dask"
-        runner: Any = _dask_runner(execution) if dask else ThreadPoolTaskRunner(max_workers=execution.workers)
-        stack.enter_context(runner)
-        published: set[str] = set()
+        on_dask, published = _dask_runner(execution) if execution.runner == "dask" else None, set[str]()
+
+        @cache
+        def started(dask: bool) -> Any:
+            return stack.enter_context(on_dask if dask and on_dask else ThreadPoolTaskRunner(execution.workers))
 
         def submit(survey: ValidatedFile, names: list[str]) -> Pending:
+            runner = started(dask := on_dask is not None and not isinstance(survey.wave, PartitionedWave))
             if dask and survey.key not in published:
                 published.add(survey.key)
                 runner.client.publish_dataset(pickle.dumps(survey), name=survey.key)
@@ -86,10 +93,4 @@ def _dask_runner(execution: ExecutionSection) -> Any:
         raise refuse('runner = "dask" needs prefect-dask', "Install survdiag with its dask extra.") from None
     if execution.address:
         return DaskTaskRunner(address=execution.address)
-    local = {
-        "n_workers": execution.workers,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    return DaskTaskRunner(cluster_kwargs=local)
+    return DaskTaskRunner(cluster_kwargs=local_cluster(execution))

@@ -3,21 +3,19 @@
 import json
 import platform
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from survdiag.columns import is_number
 from survdiag.design.declaration import as_names
-from survdiag.errors import InputError, counted, listed
+from survdiag.errors import InputError
 from survdiag.gate.assessment import Concern
-from survdiag.gate.columns import ColumnKind
-from survdiag.gate.comparison import Aggregates, Comparison, Snapshot, aggregates, compare
+from survdiag.gate.comparison import Aggregates, Comparison, Snapshot, compare
 from survdiag.gate.coverage import not_checked
 from survdiag.gate.detectors import controls, declared
 from survdiag.gate.finding import Finding
@@ -25,9 +23,8 @@ from survdiag.gate.findings_table import findings_table
 from survdiag.gate.review_list import NOTE
 from survdiag.gate.rules import ExpectationResult, Verdict, worst
 from survdiag.gate.verdict import reach_verdict
-from survdiag.io.codebook import is_nominal, undeclared_codes
 from survdiag.io.source import header_key
-from survdiag.io.tidying import Role
+from survdiag.partitioned.design.sample import PartitionedSample
 from survdiag.report.cause_view import cause_views
 from survdiag.report.content import ModelResult, RunContent
 from survdiag.report.edit_view import edit_summaries
@@ -54,14 +51,15 @@ from survdiag.store.summary import (
     Waves,
 )
 
+from .describing import nominal, profile_of, undeclared, variables
 from .edit_rules import review_edits
 from .job import Job
 from .rehearsal_watching import survey_columns, unwatched
 from .repeats import sent_again
-from .validation import ValidatedFile
+from .rows import rows_counted
+from .validation import Plan, ValidatedFile
 
 _VERSIONS = ("survdiag", "numpy", "scipy", "pandas", "formulaic", "numba", "pandera", "great_expectations", "prefect")
-_LABELS_SHOWN = 12
 _CALM = "Nothing open is both surprising and harmful to a published figure."
 
 
@@ -94,10 +92,10 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
         )
     spec, wave = survey.spec, survey.wave
     profile = profile_of(survey)
-    comparison, warnings = comparison_of(survey, profile, models), _undeclared(survey)
+    comparison, warnings = comparison_of(survey, profile, models), undeclared(survey)
     detection, acceptances = survey.detection, survey.acceptances(None)
     edits = review_edits(survey, models)
-    demands = [*demands_of(survey, expectations, comparison), *(edits.findings if edits else ())]
+    demands = [*demands_of(survey, expectations, comparison, warnings), *(edits.findings if edits else ())]
     rulings = {model.name: model.rulings for model in models}
     outcome = reach_verdict(
         detection, demands, rulings, {model.name: model.own_concerns for model in models}, acceptances
@@ -106,7 +104,7 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
     statuses = {model.summary.status for model in models}
     validation = {
         "schema_checks": survey.schema_checks,
-        "inferred": [*survey.table.notes, *_nominal(survey)],
+        "inferred": [*survey.table.notes, *nominal(survey)],
         "warnings": [warning for found in warnings.values() for warning in found] + survey.doubts,
         "expectations": [
             {key: getattr(item, key) for key in ("description", "met", "severity", "detail")} for item in expectations
@@ -137,7 +135,15 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
     parts = {plan.name: plan.identity for plan in survey.plans} | {plan.name: plan.section for plan in survey.tables}
     views = cause_views(outcome, models, acceptances, Past(wave, survey.released, parts))
     content = RunContent(
-        summary, models, (), expectations, comparison, _variables(survey), views, edits=edits, ledger=survey.decisions
+        summary,
+        models,
+        (),
+        expectations,
+        comparison,
+        variables(survey, profile),
+        views,
+        edits=edits,
+        ledger=survey.decisions,
     )
     kept = history_files(
         survey.sample, detection.record(outcome.peaks), spec.reviewed_columns(*spec.parts), spec.context_columns()
@@ -146,16 +152,23 @@ def publish(survey: ValidatedFile, models: Sequence[ModelResult], expectations: 
 
 
 def demands_of(
-    survey: ValidatedFile, expectations: Sequence[ExpectationResult], comparison: Comparison | None
+    survey: ValidatedFile,
+    expectations: Sequence[ExpectationResult],
+    comparison: Comparison | None,
+    with_codes: Iterable[str] | None = None,
 ) -> list[Finding]:
-    """Return the findings whose severity is declared, and so need no table or model."""
+    """Return the findings whose severity is declared, and so need no table or model.
+
+    `with_codes` are the columns that seem to have undeclared codes, if those have been sought.
+    """
+    with_codes = undeclared(survey) if with_codes is None else with_codes
     coded = {finding.column for finding in survey.detection.findings if finding.rule == "fact.missing_code"}
     return [
         *controls.detect(survey.sample, survey.controls),
         *(sent_again(survey) if survey.spec.waves.automatic else ()),
         *declared.expectations(expectations),
         *declared.limits(comparison),
-        *declared.labelled_codes([name for name in _undeclared(survey) if name not in coded]),
+        *declared.labelled_codes([name for name in with_codes if name not in coded]),
         *declared.doubts(survey.doubts),
     ]
 
@@ -250,10 +263,6 @@ def comparison_of(survey: ValidatedFile, profile: Aggregates, results: Sequence[
     return compare(Snapshot(profile, fitted), before, jumps, spec.waves, released=baseline.summary.released)
 
 
-def profile_of(survey: ValidatedFile) -> Aggregates:
-    return aggregates(survey.wave.file, _columns(survey), _factors(survey))
-
-
 def _waves(survey: ValidatedFile, comparison: Comparison | None) -> Waves:
     if survey.baseline is None or comparison is None:
         return Waves()
@@ -270,14 +279,12 @@ def _waves(survey: ValidatedFile, comparison: Comparison | None) -> Waves:
 
 
 def _basis(survey: ValidatedFile, models: Sequence[ModelResult]) -> Basis:
-    wave, assessed = survey.wave, np.zeros(len(survey.sample.frame), dtype=bool)
-    for model in models:
-        assessed[model.rows] = True
+    wave, sample = survey.wave, survey.sample
     header = [name for name in survey_columns(survey.table.header) if header_key(name) != survey.job.wave_column]
     unused = unwatched(survey.spec, header)
     return Basis(
-        rows_read=len(assessed),
-        rows_assessed=int(assessed.sum()),
+        rows_read=sample.size,
+        rows_assessed=_rows_assessed(survey, models),
         columns_in_file=len(header),
         columns_watched=len(header) - len(unused),
         compared_with=wave.last.name if wave.last else None,
@@ -289,49 +296,28 @@ def _basis(survey: ValidatedFile, models: Sequence[ModelResult]) -> Basis:
         thresholds=dict(survey.detection.thresholds.block),
         columns=header,
         unwatched=unused,
+        partitions=len(sample.file.partitions) if isinstance(sample, PartitionedSample) else None,
+        reductions=list(_reductions(survey, models)),
     )
 
 
-def _columns(survey: ValidatedFile) -> list[str]:
-    return [name for name, role in survey.spec.roles().items() if role != Role.ID]
-
-
-def _factors(survey: ValidatedFile) -> list[str]:
-    names, roles = [*survey.wave.of_kind(ColumnKind.CODE), *as_names(survey.spec.design.strata)], survey.spec.roles()
-    return [name for name in dict.fromkeys(names) if roles[name] not in (Role.ID, Role.CODE)]
-
-
-def _undeclared(survey: ValidatedFile) -> dict[str, list[str]]:
-    frame, factors, rules = survey.sample.frame, _factors(survey), survey.spec.gate
-    names = dict.fromkeys(name for part in survey.spec.parts for name in part.value_columns if name not in factors)
-    found = {
-        name: undeclared_codes(name, frame[name], survey.table.labels.values.get(name, {}), rules.declared_values(name))
-        for name in names
-    }
-    return {name: warnings for name, warnings in found.items() if warnings}
-
-
-def _nominal(survey: ValidatedFile) -> list[str]:
-    names = dict.fromkeys(name for formula in survey.spec.formulas for name in formula.bare_columns)
-    return [
-        f"{name} has a label for every code, and is fitted with one slope. If it is nominal, write C({name})."
-        for name in names
-        if is_nominal(survey.sample.frame[name], survey.table.labels.values.get(name, {}))
-    ]
-
-
-def _variables(survey: ValidatedFile) -> pd.DataFrame:
-    frame, labels, rows = survey.sample.frame, survey.table.labels, {}
-    factors = [*_factors(survey), *survey.sample.design.code_columns, *survey.wave.batches]
-    for name in _columns(survey):
-        codes = [f"{code} = {label}" for code, label in labels.values.get(name, {}).items()]
-        rows[name] = {
-            "label": labels.variables.get(name, ""),
-            "read_as": counted(frame[name].nunique(), "level")
-            if name in factors or not is_number(frame[name])
-            else "numbers",
-            "missing": int(frame[name].isna().sum()),
-            "codes": listed(codes, _LABELS_SHOWN),
+def _rows_assessed(survey: ValidatedFile, models: Sequence[ModelResult]) -> int:
+    """The results of a file in partitions hold only the rows that they list, so those rows are counted again."""
+    if isinstance(survey.sample, PartitionedSample):
+        done = {model.name for model in models if model.summary.status == "assessed"}
+        parts = {
+            plan.model if isinstance(plan, Plan) else plan.section: None for plan in survey.parts if plan.name in done
         }
-    described = pd.DataFrame.from_dict(rows, orient="index").rename_axis("column")
-    return described.loc[:, (described != "").any()]
+        return survey.sample.gather(partial(rows_counted, list(parts)), "accounting for the rows")
+    assessed = np.zeros(survey.sample.size, dtype=bool)
+    for model in models:
+        assessed[model.rows] = True
+    return int(assessed.sum())
+
+
+def _reductions(survey: ValidatedFile, models: Sequence[ModelResult]) -> Iterator[str]:
+    """Say what saw only some rows, or did not run. The groups of a model say the same, and say it once."""
+    yield from survey.reductions
+    yield from dict.fromkeys(sentence for model in models for sentence in model.reductions)
+    if any(finding.unlisted for cause in survey.detection.causes for finding in cause.findings):
+        yield f"A finding lists at most {survey.wave.file.most_listed:,} of its units. Its harm is that of them all."

@@ -27,7 +27,8 @@ from survdiag.tables.estimation import Estimate
 
 from ..schemas.spec import Part
 from . import steps
-from .publishing import comparison_of, demands_of, profile_of
+from .describing import profile_of
+from .publishing import comparison_of, demands_of
 from .rehearsal_waves import columns_of
 from .validation import Plan, TablePlan, ValidatedFile
 

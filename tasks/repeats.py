@@ -1,16 +1,21 @@
 """An old file that is sent again. The register knows every released file's digests, so no old run is opened for it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from survdiag.columns import as_text
-from survdiag.gate.constants import NEARLY_ALL
+from survdiag.design.sample import Sample
+from survdiag.gate.constants import MOST_DISTINCT, NEARLY_ALL
 from survdiag.gate.detectors.facts import repeated_wave
 from survdiag.gate.finding import Finding
 from survdiag.gate.waves import ReleasedWave
-from survdiag.store.runs import StoredRun
+from survdiag.merging import Top
+from survdiag.store.history import file_of
+from survdiag.store.runs import VALUES, StoredRun
 
 from .validation import ValidatedFile
 
@@ -33,8 +38,15 @@ def sent_again(survey: ValidatedFile) -> Iterator[Finding]:
 
 def _corrects(run: StoredRun, survey: ValidatedFile) -> bool:
     """Say whether a run holds nearly all of this file's records. To go back on a correction is no accident."""
-    files = survey.sample.frame, run.values()
-    if not (columns := [name for name in files[1].columns if name in files[0]]):
+    if not (columns := [name for name in next(run.blocks(VALUES)).columns[1:] if name in survey.sample.frame]):
         return False
-    ours, theirs = (pd.util.hash_pandas_object(file[columns].apply(as_text), index=False) for file in files)
-    return bool(ours.isin(theirs).mean() >= NEARLY_ALL)
+    samples = survey.sample, file_of(run, survey.sample).sample
+    ours, theirs = (sample.gather(partial(_hashed, columns), "comparing with the released file") for sample in samples)
+    # Of very many records, those with the greatest hashes stand for all.
+    compared = ours.values[ours.values >= theirs.values[-1]] if len(theirs.values) == theirs.count else ours.values
+    return bool(len(compared) and np.isin(compared, theirs.values).mean() >= NEARLY_ALL)
+
+
+def _hashed(columns: Sequence[str], sample: Sample) -> Top:
+    hashes = pd.util.hash_pandas_object(sample.frame[list(columns)].apply(as_text), index=False)
+    return Top.of(MOST_DISTINCT, hashes.to_numpy(dtype=np.float64), sample.positions)

@@ -13,6 +13,7 @@ from survdiag.gate.targets.contrasts import in_formula
 from survdiag.gate.targets.model import ByGroup
 from survdiag.gate.targets.table import TableTarget
 from survdiag.gate.targets.table_assessment import assess_table
+from survdiag.partitioned.gate.waves import PartitionedWave
 from survdiag.regression.fitting import Fit
 from survdiag.regression.model import specify
 from survdiag.report.content import ModelResult
@@ -26,32 +27,37 @@ from .validation import Plan, TablePlan, ValidatedFile
 
 
 class ModelInProgress:
-    """One model of a file, between two steps. This is not a dataclass, so that Prefect does not walk through it."""
+    """One model of a file, between two steps. This is not a dataclass, so that Prefect does not walk through it.
 
-    def __init__(self, survey: ValidatedFile, plan: Plan, progress: Progress) -> None:
+    A file in partitions has no `progress`. Its steps share their passes, and are all taken when the model is gated.
+    """
+
+    def __init__(self, survey: ValidatedFile, plan: Plan, progress: Progress | None) -> None:
         self.survey, self.plan, self.progress = survey, plan, progress
 
     @property
     def fit(self) -> Fit | None:
-        return self.progress.fit
+        return self.progress.fit if self.progress else None
 
     @property
     def search(self) -> ForwardSearch | None:
-        return self.progress.search
+        return self.progress.search if self.progress else None
 
     @property
     def families(self) -> Mapping[str, FamilyResult]:
-        return self.progress.families
+        return self.progress.families if self.progress else {}
 
     @property
     def rules(self) -> GateRules:
         """The spec's rules, with only the terms that this model has."""
-        rules, formula = self.survey.spec.gate, self.progress.model.formula
+        rules, formula = self.survey.spec.gate, self.plan.model.formulas[0]
         return replace(rules, terms=tuple(term for term in rules.terms if in_formula(term, formula)))
 
 
 def expect(survey: ValidatedFile) -> list[ExpectationResult]:
     """Run the release expectations. They see every row of a file whose imputations are stacked."""
+    if isinstance(survey.wave, PartitionedWave):
+        return expect_in_partitions(survey)
     stacked = survey.sample.design.imputation is not None
     return run_expectations(survey.expectations, survey.table.frame if stacked else survey.sample.frame)
 
@@ -63,6 +69,8 @@ def group_of(plan: Plan) -> ByGroup | None:
 def fit(survey: ValidatedFile, model: str | Plan | None = None) -> ModelInProgress:
     """Fit one model, given by name. The name can be left out if the spec has only one."""
     plan = model if isinstance(model, Plan) else survey.plan(model)
+    if isinstance(survey.wave, PartitionedWave):
+        return ModelInProgress(survey, plan, None)
     section, group = plan.model, group_of(plan)
     rows, formula = survey.groups[group.by][group.label] if group else None, section.formulas[0].text
     specified = specify(formula, survey.sample, section.domain, section.variance, rows, section.family, group)
@@ -71,6 +79,8 @@ def fit(survey: ValidatedFile, model: str | Plan | None = None) -> ModelInProgre
 
 def diagnose(work: ModelInProgress, step: str) -> ModelInProgress:
     """Run one family, or the forward search."""
+    if work.progress is None:
+        return work
     survey, spec = work.survey, work.survey.spec
     done = work.progress.diagnosed(step, spec.diagnostics, spec.seed, quietly=len(survey.plans) > 1)
     return ModelInProgress(survey, work.plan, done)
@@ -79,20 +89,35 @@ def diagnose(work: ModelInProgress, step: str) -> ModelInProgress:
 def gate(work: ModelInProgress) -> ModelResult:
     """Decide on a model, and boil it down to what is published."""
     survey, plan, acceptances = work.survey, work.plan, work.survey.acceptances(work.plan.model)
-    stands_alone = not survey.tables
+    spec, labels, stands_alone = survey.spec, survey.table.labels, not survey.tables
+    shown = {"brief": survey.has_many_models, "only_listed": spec.output.units == "listed"}
+    if work.progress is None:
+        from survdiag.report.partitioned_model import partitioned_model_result
+
+        model = plan.identity, work.rules, spec.diagnostics, spec.seed
+        return partitioned_model_result(
+            survey.detection, *model, labels, acceptances, stands_alone=stands_alone, **shown
+        )
     result = work.progress.gated(survey.detection, work.rules, group_of(plan), acceptances, stands_alone=stands_alone)
-    about = plan.identity, survey.table.labels, acceptances
-    return model_result(result, *about, brief=survey.has_many_models, only_listed=survey.spec.output.units == "listed")
+    return model_result(result, plan.identity, labels, acceptances, **shown)
 
 
 def estimate_table(survey: ValidatedFile, table: str | TablePlan | None = None) -> ModelResult:
     """Estimate one table and gate it. Its name can be left out if the spec has only one."""
     plan = table if isinstance(table, TablePlan) else survey.table_plan(table)
-    target = TableTarget(Estimate.of(plan.section, survey.sample), survey.spec.gate)
-    acceptances = survey.acceptances(plan.section)
-    assessment, scored = assess_table(survey.detection, target, acceptances)
+    acceptances, rules, only_listed = (
+        survey.acceptances(plan.section),
+        survey.spec.gate,
+        survey.spec.output.units == "listed",
+    )
     about = plan.identity, survey.table.labels, acceptances
-    return table_result(target, assessment, scored, *about, only_listed=survey.spec.output.units == "listed")
+    if isinstance(survey.wave, PartitionedWave):
+        from survdiag.report.partitioned_table import partitioned_table_result
+
+        return partitioned_table_result(survey.detection, plan.section, rules, *about, only_listed=only_listed)
+    target = TableTarget(Estimate.of(plan.section, survey.sample), rules)
+    assessment, scored = assess_table(survey.detection, target, acceptances)
+    return table_result(target, assessment, scored, *about, only_listed=only_listed)
 
 
 def failed_model(plan: Plan | TablePlan, error: BaseException) -> ModelResult:

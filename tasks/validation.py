@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from survdiag.arrays import Bools, Ints
-from survdiag.design.declaration import as_names
+from survdiag.design.declaration import Design, as_names
 from survdiag.design.sample import Sample, bind
 from survdiag.edits.findings import EditCheck
 from survdiag.edits.rules import naming_rules
@@ -95,6 +95,8 @@ def _named(plans: Sequence[Named], name: str | None, noun: str) -> Named:
 class ValidatedFile:
     """A file that passed validation, with its design built on all rows. Its `spec` has no patterns left."""
 
+    _wave_type = Wave
+
     def __init__(
         self,
         job: Job,
@@ -112,9 +114,9 @@ class ValidatedFile:
             replicates=replace(settings, columns=replicates) if settings and replicates else settings,
             joint_probabilities=_read_matrix(content_of(job, matrix)) if matrix else None,
         )
-        self.sample = bind(design, table.frame, [part.domain for part in spec.parts])
-        file = Version(self.sample)
-        self.groups: dict[str, dict[str, Ints]] = {m.by: file.groups(m.by) for m in self.spec.models if m.by}
+        file = self._bound(design)
+        self.sample = file.sample
+        self.groups: dict[str, dict[str, Ints]] = {m.by: self._groups(file, m.by) for m in self.spec.models if m.by}
         for by, groups in self.groups.items():
             if (by,) == as_names(spec.data.unit_id):  # The models' names would carry the ids into every log.
                 raise refuse("it is the unit id, and one unit cannot support a model", "Group more coarsely.", by)
@@ -133,7 +135,22 @@ class ValidatedFile:
         batches = as_names(spec.data.batches)
         self.released = released = [run for run in history if run.summary.released]
         doubted = reopened(self.decisions, {run.summary.wave for run in released})
-        self.wave = with_history(Wave(file, published, spec.gate, job.wave, batches, (), doubted, spec.waves), released)
+        wave = self._wave_type(file, published, spec.gate, job.wave, batches, (), doubted, spec.waves)
+        self.wave = with_history(wave, released)
+        self.reductions: list[str] = []
+        if type(file) is Version and self.sample.size > (spec.execution.partition_rows or self.sample.size):
+            self.reductions.append(
+                "Imputations and joint probabilities need the whole file, so it was not partitioned."
+            )
+
+    def _bound(self, design: Design) -> Version:
+        return Version(bind(design, self.table.frame, [part.domain for part in self.spec.parts]))
+
+    def _groups(self, file: Version, by: str) -> dict[str, Ints]:
+        return file.groups(by)
+
+    def close(self) -> None:
+        """Let go of whatever it holds besides memory."""
 
     @cached_property
     def edits(self) -> EditCheck | None:
@@ -180,10 +197,13 @@ class ValidatedFile:
             *self.wave.batches,
             *(name for part in spec.parts for name in as_names(part.by)),
         ]
-        meant = cautions(self.sample.frame, spec.formulas, [part.domain for part in spec.parts], groups)
+        meant = self._cautions(groups)
         meant += coding.doubts(self.wave, self.table.labels.values)
         meant += contradictions.doubts(self.sample, has_totals=any(t.statistic == "total" for t in spec.estimates))
         return list(dict.fromkeys([*self.table.warnings, *meant, *self._gaps]))
+
+    def _cautions(self, groups: Sequence[str]) -> list[str]:
+        return cautions(self.sample.frame, self.spec.formulas, [part.domain for part in self.spec.parts], groups)
 
     @cached_property
     def plans(self) -> list[Plan]:
@@ -196,7 +216,7 @@ class ValidatedFile:
     def rows_of(self, plan: Plan | TablePlan) -> int:
         if isinstance(plan, Plan) and plan.model.by and plan.group is not None:
             return len(self.groups[plan.model.by][plan.group])
-        return len(self.sample.frame)
+        return self.sample.size
 
     @cached_property
     def tables(self) -> list[TablePlan]:

@@ -1,9 +1,11 @@
 """Values that the rest of their column gives away as a codebook's "no answer"."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ..arrays import Floats, Ints
@@ -26,20 +28,24 @@ _CANDIDATES = np.array(
 
 @dataclass(frozen=True)
 class Counts:
-    """As much of a column's distinct values as can give a code away: its two ends, and each code's neighbours."""
+    """As much of a column's distinct values as can give a code away: its two ends, and each code's neighbours.
+
+    The `labelled` values are kept too.
+    """
 
     distinct: Floats
     counts: Ints
     total: int
+    labelled: Sequence[float] = ()
 
     @classmethod
-    def of(cls, values: Floats) -> "Counts":
+    def of(cls, values: Floats, labelled: Sequence[float] = ()) -> "Counts":
         distinct, counts = np.unique(known := values[~np.isnan(values)], return_counts=True)
-        return cls._telling(distinct, counts, len(known))
+        return cls._telling(distinct, counts, len(known), labelled)
 
     @classmethod
-    def _telling(cls, distinct: Floats, counts: Ints, total: int) -> "Counts":
-        kept, near = np.zeros(len(distinct), dtype=bool), np.arange(-FEWEST_UNITS, FEWEST_UNITS + 1)
+    def _telling(cls, distinct: Floats, counts: Ints, total: int, labelled: Sequence[float]) -> "Counts":
+        kept, near = np.isin(distinct, labelled), np.arange(-FEWEST_UNITS, FEWEST_UNITS + 1)
         ends = len(_CANDIDATES) + FEW_VALUES
         kept[:ends] = kept[-ends:] = True
         for places in (np.arange(len(distinct)), np.flatnonzero(distinct == np.round(distinct))):
@@ -47,12 +53,15 @@ class Counts:
                 kept[places.take(np.searchsorted(distinct[places], _CANDIDATES)[:, np.newaxis] + near, mode="clip")] = (
                     True
                 )
-        return cls(distinct[kept], counts[kept], total)
+        return cls(distinct[kept], counts[kept], total, labelled)
 
     def __add__(self, other: "Counts") -> "Counts":
         distinct, places = np.unique(np.concatenate([self.distinct, other.distinct]), return_inverse=True)
         counts = np.bincount(places, np.concatenate([self.counts, other.counts]), len(distinct)).astype(np.intp)
-        return self._telling(distinct, counts, self.total + other.total)
+        return self._telling(distinct, counts, self.total + other.total, self.labelled)
+
+    def by_value(self) -> pd.Series:
+        return pd.Series(self.counts, self.distinct)
 
 
 def missing_codes(column: Counts) -> list[float]:

@@ -6,9 +6,8 @@ from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from ..columns import as_numbers, as_text, is_number, looks_like_missing_code
+from ..columns import as_text, is_number, looks_like_missing_code
 from ..errors import counted
 
 # Without accents or apostrophes: English, German, French, Spanish, Italian, Portuguese, Dutch, Scandinavian, Polish.
@@ -47,12 +46,12 @@ def is_nominal(column: pd.Series, labels: Mapping[str, str]) -> bool:
     return len(codes) >= _FEWEST_LEVELS and all(re.search(r"[^\W\d]", labels.get(code, "")) for code in codes)
 
 
-def undeclared_codes(name: str, column: pd.Series, labels: Mapping[str, str], declared: Sequence[float]) -> list[str]:
-    """Warn of values in a numeric column that are labelled as no answer, or look it and lie far outside the rest."""
-    if not is_number(column) or types.is_bool_dtype(column.dtype):
-        return []
-    numbers = as_numbers(column)
-    distinct, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
+def undeclared_codes(name: str, rows: pd.Series, labels: Mapping[str, str], declared: Sequence[float]) -> list[str]:
+    """Warn of numbers that are labelled as no answer, or look it and lie far outside the rest.
+
+    `rows` counts a column's values, in their order. It need hold only those at the ends, and the labelled ones.
+    """
+    distinct, counts = rows.index.to_numpy(), rows.to_numpy()
     suspects = {code: f"is labelled {label!r}" for code, label in no_answers(labels).items()}
     ends = [value for value in np.unique([*distinct[:3], *distinct[-3:]]) if looks_like_missing_code(value)]
     others = np.setdiff1d(distinct, ends)

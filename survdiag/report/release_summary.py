@@ -72,6 +72,7 @@ def _not_checked(summary: Summary, basis: Basis) -> Iterator[str]:
         elif not any(fault.startswith("any change") for fault in basis.not_checked):
             why = "With no units linked to the last wave by id"
         yield f"{why}: {listed(basis.not_checked, 10)}."
+    yield from basis.reductions
     if basis.unwatched:
         names = listed(basis.unwatched, _NAMES_SHOWN)
         yield f"{counted(len(basis.unwatched), 'column')} that the spec does not use: {names}."

@@ -40,6 +40,11 @@ def advice(summary: Summary) -> str:
 
 def describe_basis(basis: Basis) -> str:
     """Say what a verdict rests on, so that a pass claims no more than was checked."""
+    parts = [f"The file was gated in {counted(basis.partitions, 'partition')}."] if basis.partitions else []
+    return " ".join([_checked_and_compared(basis), *parts, *basis.reductions])
+
+
+def _checked_and_compared(basis: Basis) -> str:
     checked = (
         f"Assessed {basis.rows_assessed:,} of {counted(basis.rows_read, 'row')}, "
         f"and watched {basis.columns_watched:,} of {counted(basis.columns_in_file, 'column')}."

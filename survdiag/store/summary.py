@@ -238,6 +238,8 @@ class Basis(Record):
     thresholds: dict[str, float] = {}
     columns: list[str] = []
     unwatched: list[str] = []
+    partitions: int | None = None
+    reductions: list[str] = []
 
 
 class Summary(Record):
