@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing, nullcontext
 from dataclasses import dataclass
 from itertools import groupby
 
+import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from survdiag.diagnosis import through_diagnostics
@@ -115,6 +116,8 @@ def _run(job: Job, steps: Steps, submit: Submit) -> Run:
 
 
 def _assessed(survey: ValidatedFile, submit: Submit) -> list[ModelResult]:
+    if any(survey.rows_of(plan) >= _MANY_ROWS for plan in survey.plans):
+        _make_room(survey)
     pending, results = [(block, submit(survey, [part.name for part in block])) for block in blocks_of(survey)], []
     for block, finished in pending:
         try:
@@ -123,6 +126,13 @@ def _assessed(survey: ValidatedFile, submit: Submit) -> list[ModelResult]:
             results += [failed_model(part, original(error)) for part in block]
         _tell(survey, f"assessed {len(results):,} of {len(survey.parts):,}")
     return results
+
+
+def _make_room(survey: ValidatedFile) -> None:
+    """A large model needs the detectors' memory. It runs on another thread, which gets it only through the system."""
+    survey.wave.let_go()
+    for pool in (pa.default_memory_pool(), pa.system_memory_pool()):
+        pool.release_unused()
 
 
 def _tell(survey: ValidatedFile, step: str) -> None:

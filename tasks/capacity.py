@@ -11,6 +11,7 @@ from survdiag.diagnostics.registry import FAMILIES, enabled
 from survdiag.errors import refuse
 
 from ..schemas.spec import ModelSection, Spec
+from .job import Job
 
 MOST_ROWS = 20_000_000
 LESS_MEMORY = "Skip families under [diagnostics], fit groups with by, or use a machine with more memory."
@@ -56,3 +57,7 @@ def _coefficients(frame: pd.DataFrame, model: ModelSection) -> int:
         else 1
         for factor, column in factors
     )
+
+
+def partition_rows(job: Job) -> int | None:
+    return job.spec.execution.partition_rows

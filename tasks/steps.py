@@ -57,6 +57,8 @@ class ModelInProgress:
 def expect(survey: ValidatedFile) -> list[ExpectationResult]:
     """Run the release expectations. They see every row of a file whose imputations are stacked."""
     if isinstance(survey.wave, PartitionedWave):
+        from .partitioned_expectations import expect_in_partitions
+
         return expect_in_partitions(survey)
     stacked = survey.sample.design.imputation is not None
     return run_expectations(survey.expectations, survey.table.frame if stacked else survey.sample.frame)

@@ -161,7 +161,8 @@ def _of_others(wave: Wave, others: pd.DataFrame, acceptances: Acceptances) -> pd
     for name in set(drivers) & set(wave.numbers):
         own = drivers == name
         observed[own] = part.raw(name)[places[own]]
-        expected[own] = part.expectations[name].take(places[own]).expected if name in part.expectations else np.nan
+        if name in part.expectations and (found := part.expect(name, places[own])):
+            expected[own] = found.expected
     done = np.array(
         [
             (unit, None) in acceptances.units or (unit, name) in acceptances.units

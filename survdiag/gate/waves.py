@@ -369,6 +369,10 @@ class Wave:
         """Those of the amounts and the weight."""
         return _Lazy(self._expectations, self.expect)
 
+    def let_go(self) -> None:
+        """Free the rows' expectations, which are four times the size of the file. They are made again if asked for."""
+        self._expectations.update(dict.fromkeys(self._expectations))
+
     def expect(self, name: str, places: Ints | None = None) -> Expectation | None:
         """Say what to expect of any column of numbers, in all rows or in some."""
         if self.focus and not self.examines(name):
@@ -378,6 +382,8 @@ class Wave:
             return None
         if places is None:
             return predictor.applied(self._inputs(name), self.sample.positions)
+        if held := self._expectations.get(name):
+            return held.take(places)
         distinct, each = np.unique(places, return_inverse=True)
         return predictor.applied(self._inputs(name).take(distinct), self.sample.positions[distinct]).take(each)
 

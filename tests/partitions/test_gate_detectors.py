@@ -105,7 +105,9 @@ def undone(detection, finding):
 def assert_same(whole, split):
     assert split.wave.digest == whole.wave.digest
     pd.testing.assert_frame_equal(split.record(), whole.record(), rtol=1e-9, atol=1e-9)
-    assert [(f.identity, f.text, f.count) for f in split.findings] == [(f.identity, f.text, f.count) for f in whole.findings]
+    assert [(f.identity, f.text, f.count) for f in split.findings] == [
+        (f.identity, f.text, f.count) for f in whole.findings
+    ]
     assert [f.surprise for f in split.findings] == pytest.approx([f.surprise for f in whole.findings], rel=1e-9)
 
 
