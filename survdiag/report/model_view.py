@@ -1,12 +1,12 @@
 """Boiling a diagnosis down to what is stored and shown."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, largest
+from ..arrays import Bools, largest
 from ..diagnosis import Diagnosis
 from ..diagnostics.family import Table
 from ..diagnostics.joint_influence import OPTIMISTIC
@@ -16,21 +16,23 @@ from ..forward.fan import Fan
 from ..gate.reviews import Acceptances
 from ..gate.rules import Verdict
 from ..io.source import Labels
-from ..store.files import unit_file
+from ..regression.model import Model
+from ..store.files import File, ParquetBlocks, parquet_file, unit_file
 from ..store.summary import ModelIdentity, ModelSummary, PartSummary, Reason, TableSummary
 from .content import ModelResult, Picture, Section
-from .part_view import gate_summary, shown_units, unit_details
-from .plots.catalogue import COEFFICIENTS, charts
+from .part_view import Details, gate_summary, shown_units, unit_details
+from .plots.catalogue import COEFFICIENTS, Plot, charts
+from .plots.scene import Chart
 from .plots.svg import as_picture
 from .wording import p_value
 
 MOST_ROWS = 12
 _LAST_NAMED = 5
 _SEARCH_TITLE = "Forward search"
-_BRIEF_PLOTS = ("before_and_after", "influence")
+BRIEF_PLOTS = ("before_and_after", "influence")
 # Above this many units, the other plots would take longer than the statistics. `figures` still draws them.
 LARGE = 100_000
-_MAIN_PLOTS = (*_BRIEF_PLOTS, "index", "residuals", "forward_signals", "fan")
+MAIN_PLOTS = (*BRIEF_PLOTS, "index", "residuals", "forward_signals", "fan")
 _SYMBOLS = (
     "n units, p coefficients, z from the spec's cutoff; n* is n adjusted for clustering. No cutoff blocks a release."
 )
@@ -58,12 +60,13 @@ def failure_summary(identity: ModelIdentity | Mapping[str, object], status: str,
     )
 
 
-def summarize(result: Diagnosis, identity: ModelIdentity) -> ModelSummary:
-    content = gate_summary(result.gate, result.model.exclusion) | {
+def summarize(result: Diagnosis, identity: ModelIdentity, rows: Mapping[str, int] | None = None) -> ModelSummary:
+    """`rows` counts the rows by the reason for leaving them out, if the result's model holds only some."""
+    content = gate_summary(result.gate, rows or result.model.exclusion) | {
         "status": "assessed" if result.fit else "not_assessed",
         "remaining_shift": result.gate.remaining_shift,
         "families": {
-            name: {"flagged": int(family.flagged.sum()), "not_applicable": family.not_applicable}
+            name: {"flagged": family.count(), "not_applicable": family.not_applicable}
             for name, family in result.families.items()
         },
     }
@@ -71,7 +74,7 @@ def summarize(result: Diagnosis, identity: ModelIdentity) -> ModelSummary:
         columns: dict[str, Sequence[object]] = {"term": fit.terms}
         columns |= {str(name): column.tolist() for name, column in fit.coefficients.items()}
         columns |= {name: result.before_and_after[name].tolist() for name in ("estimate_without", "std_error_without")}
-        for name in ("to_flip_sign", "to_flip_significance"):
+        for name in result.fragility.columns.intersection(["to_flip_sign", "to_flip_significance"]):
             columns[name] = [None if pd.isna(count) else count for count in result.fragility[name].tolist()]
         content |= {
             "design_df": fit.design_df,
@@ -96,52 +99,73 @@ def model_result(
     bare = ModelResult(
         summarize(result, identity),
         result.flagged,
-        unit_file(result.units, only_listed),
+        _unit_file(result, only_listed),
         rows=result.model.rows if result.fit else result.model.rows[:0],
         rulings=result.gate.rulings,
-        flags=_flags(result),
+        flags=flag_table(result, result.search and np.asarray(result.search.columns["flag:forward_search"])),
     )
-    shown, model = shown_units(bare.flagged, brief=brief), result.model
-    names = [*model.formula.columns, *filter(None, [model.variance_column])]
-    details = unit_details(shown, model.sample, names, _statistics(result, shown), labels, accepted)
-    short = replace(bare, details=details, tables=list(_tables(result, brief=brief)) if result.fit else [])
+    shown = shown_units(bare.flagged, brief=brief)
+    each = details(result.model, shown, _rows_shown(result, shown), labels, accepted)
+    short = replace(bare, details=each, tables=list(tables(result, brief=brief)) if result.fit else [])
     if result.fit is None or (brief and result.verdict != Verdict.FAIL):
         return short
+    names = BRIEF_PLOTS if brief else MAIN_PLOTS if result.fit.n > LARGE else None
+    return illustrated(short, result, charts(result, names), brief=brief)
+
+
+def illustrated(
+    short: ModelResult, result: Diagnosis, drawn: Iterable[tuple[Plot, Chart]], *, brief: bool
+) -> ModelResult:
+    """Add the plots, and the families' sections that hold them."""
     pictures: dict[str, list[Picture]] = {}
-    for plot, chart in charts(result, _BRIEF_PLOTS if brief else _MAIN_PLOTS if result.fit.n > LARGE else None):
+    for plot, chart in drawn:
         pictures.setdefault(COEFFICIENTS if brief else plot.section, []).append(as_picture(chart, plot.caption))
     sections = [] if brief else list(_sections(result, pictures))
     return replace(short, pictures=pictures.get(COEFFICIENTS, ()), sections=sections)
 
 
-def _flags(result: Diagnosis) -> pd.DataFrame | None:
+def _unit_file(result: Diagnosis, only_listed: bool) -> File:
+    table = result.unit_table
+    if not table.is_large:
+        return unit_file(result.units, only_listed)
+    return parquet_file(table.at(np.flatnonzero(~table.listed["rank"].isna()))) if only_listed else ParquetBlocks(table)
+
+
+def flag_table(result: Diagnosis, late: Bools | None) -> pd.DataFrame | None:
+    """`late` marks the units that the forward search flags."""
     marks = {
         (family.title, check.label): result.families[family.name].flags[check.name]
         for family in FAMILIES
         if family.name in result.families
         for check in result.families[family.name].checks
     }
-    if result.search is not None:
-        marks[_SEARCH_TITLE, "a late entry"] = np.asarray(result.search.columns["flag:forward_search"])
+    if late is not None:
+        marks[_SEARCH_TITLE, "a late entry"] = late
     if not marks or result.fit is None:
         return None
-    table = pd.DataFrame(marks, index=result.fit.model.rows + 1)
+    table = pd.DataFrame(marks, index=result.fit.rows + 1)
     return table[table.any(axis=1)]
 
 
-def _statistics(result: Diagnosis, shown: pd.DataFrame) -> dict[str, Floats]:
-    """Look up the statistics of the units shown."""
+def _rows_shown(result: Diagnosis, shown: pd.DataFrame) -> pd.DataFrame:
     places = np.searchsorted(result.model.listed, shown["row"] - 1).clip(max=len(result.model.listed) - 1)
-    units = result.units
-    found = {
-        label: units[name].to_numpy(float, na_value=np.nan)[places]
-        for name, label in _DETAILED.items()
-        if name in units
-    }
-    return {label: values for label, values in found.items() if not np.isnan(values).all()}
+    if not result.unit_table.is_large:
+        return result.units.take(places)
+    distinct, places = np.unique(places, return_inverse=True)
+    return result.unit_table.at(distinct).take(places)
 
 
-def _tables(result: Diagnosis, *, brief: bool) -> Iterator[Table]:
+def details(
+    model: Model, shown: pd.DataFrame, units: pd.DataFrame, labels: Labels, accepted: Acceptances
+) -> list[Details]:
+    """Give the units shown their values and statistics. `units` has each one's row of the unit table."""
+    found = {label: units[name].to_numpy(float, na_value=np.nan) for name, label in _DETAILED.items() if name in units}
+    statistics = {label: values for label, values in found.items() if not np.isnan(values).all()}
+    names = [*model.formula.columns, *filter(None, [model.variance_column])]
+    return unit_details(shown, model.sample, names, statistics, labels, accepted)
+
+
+def tables(result: Diagnosis, *, brief: bool) -> Iterator[Table]:
     assert result.fit is not None
     table = result.fit.coefficients.drop(columns="model_std_error")
     explained = f"R² is {result.fit.r_squared:.3f}."
@@ -160,7 +184,7 @@ def _tables(result: Diagnosis, *, brief: bool) -> Iterator[Table]:
         )
         note = f"Combined over {len(result.fit.completed)} imputations by Rubin's rules. {explained}"
     yield Table("The fit on all units", table, note)
-    if brief:
+    if brief or result.fragility.empty:
         return
     fragile = result.fragility
     counts = fragile[["to_flip_sign", "to_flip_significance"]].astype(object).fillna("none found")
@@ -175,9 +199,9 @@ def _sections(result: Diagnosis, pictures: Mapping[str, list[Picture]]) -> Itera
     for place, family in enumerate(FAMILIES):
         if found := result.families.get(family.name):
             cutoffs = [Table("Cutoffs", found.cutoffs.set_index("statistic"), _SYMBOLS)] if found.checks else []
-            tables = [_capped(table) for table in (*cutoffs, *found.titled_tables.values())]
+            shown = [_capped(table) for table in (*cutoffs, *found.titled_tables.values())]
             notes = [f"Not applicable. {found.not_applicable}"] if found.not_applicable else found.notes
-            yield Section(family.title, family.purpose, notes, pictures.get(family.name, ()), tables)
+            yield Section(family.title, family.purpose, notes, pictures.get(family.name, ()), shown)
         if place == 0 and result.search:
             purpose = "Grows the fit from a robust core, so that units that mask each other enter last."
             yield Section(_SEARCH_TITLE, purpose, _search_notes(result), pictures.get(FORWARD_SEARCH, ()), ())

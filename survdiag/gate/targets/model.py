@@ -1,5 +1,6 @@
 """A model as a target: its contrasts, and the mean of its outcome. Every harm is an exact refit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from ...formulas.values import factor_numbers
 from ...regression.fitting import Fit, estimate
 from ...regression.model import Model, specify
 from ...regression.outcomes import NotAssessedError
-from ...tables.completed import Completed, Part
+from ...tables.completed import Completed, Estimated, Part
 from ...tables.definition import Statistic
 from ...tables.series import Series
 from ..columns import Published
@@ -67,10 +68,12 @@ class ModelTarget:
         if sound not in self._known:
             self._known[sound] = self._sound(sound)
         (of_outcome, good), model = self._known[sound], self._model(faulty)
-        outcome, changes = self._outcome(model), []
+        changes = []
         # Between two waves the outcome and the other terms move for reasons of their own: no harm of a predictor's.
         predictor = column in model.formula.columns and column not in model.formula.outcome.value.uses
-        for name, figures in () if predictor and since is not None else of_outcome.items():
+        of_outcome = {} if predictor and since is not None else of_outcome
+        outcome = self._series(model, variances=False) if of_outcome else {}
+        for name, figures in of_outcome.items():
             before = outcome[name].estimates if name in outcome else np.zeros(1)
             changes += figures.changes(before, self.rules, None if since is None else np.ones(1, dtype=bool))
         if good is None or (bad := self._fit(model)) is None:
@@ -103,46 +106,35 @@ class ModelTarget:
         if model is self.model or self.fit is None:
             return self.fit
         try:
-            return estimate(model)
+            return self._estimate(model)
         except NotAssessedError:
             return None
 
+    def _estimate(self, model: Model) -> Fit:
+        return estimate(model)
+
+    def _is_census(self, fit: Fit) -> bool:
+        return bool(fit.sample.certain[fit.model.rows].all())
+
     def _sound(self, version: Version) -> _Sound:
         model = self._model(version)
-        of_outcome = {
-            name: Figures.of_completed([name].__getitem__, completed, self.rules)
-            for name, completed in self._outcome(model).items()
-        }
+        by_terms_alone = self.rules.terms and self.fit is not None
+        series = {} if by_terms_alone else self._series(model, variances=True)
+        of_outcome = {name: Figures.of_completed([name].__getitem__, own, self.rules) for name, own in series.items()}
         return _Sound(of_outcome, self._fit(model))
 
-    def _outcome(self, model: Model) -> dict[str, Completed]:
-        """The outcome's mean is estimated as a table would, so that it gets the same verdict either way."""
-        if not len(model.rows) or (self.rules.terms and self.fit is not None):
+    def _series(self, model: Model, *, variances: bool) -> Mapping[str, Estimated]:
+        """In memory the `variances` are worked out only if they are read."""
+        if not len(model.rows):
             return {}
-        each = [self._series(own) for own in model.completed]
+        each = [outcome_series(own, with_total=self.stands_alone) for own in model.completed]
         return {name: Completed(tuple(parts[name] for parts in each)) for name in each[0]}
-
-    def _series(self, model: Model) -> dict[str, Part]:
-        outcome, estimator = model.formula.outcome, model.sample.estimator.restrict(model.rows)
-        values = factor_numbers(outcome, model.variables, model.rows)
-        wanted: list[tuple[Statistic, str, Floats]] = [("mean", outcome.value.column or outcome.name, values)]
-        if self.stands_alone:
-            name, *others = outcome.value.uses
-            plain = others or model.family == "binomial" or not is_number(model.variables[name])
-            name, values = wanted[0][1:] if plain else (name, as_numbers(model.variables[name]))
-            wanted += [("mean", name, values), ("total", name, values)]
-        where = Cells(np.zeros(len(model.rows), dtype=np.intp), 1), model.rows, model.sample
-        return {
-            f"the {statistic} of {name}": Part(Series(statistic, y, np.ones(len(y)), model.weight, estimator), *where)
-            for statistic, name, y in wanted
-        }
 
     def _figures(self, fit: Fit, names: list[str], matrix: Floats) -> Figures:
         values, variances = zip(*((matrix @ own.beta, _variances(own, matrix)) for own in fit.completed), strict=True)
         combined = Combined.of(values, variances)
         value, error = combined.estimate, combined.std_error
-        census = bool(fit.sample.certain[fit.model.rows].all())
-        floor, count = share_of_a_figure(self.rules) * np.abs(value) * census, len(names)
+        floor, count = share_of_a_figure(self.rules) * np.abs(value) * self._is_census(fit), len(names)
         size = np.abs(value) + error
         return Figures(
             names.__getitem__,
@@ -153,6 +145,23 @@ class ModelTarget:
             np.full(count, fit.n),
             np.ones(count, dtype=bool),
         )
+
+
+def outcome_series(model: Model, *, with_total: bool) -> dict[str, Part]:
+    """The outcome's mean is estimated as a table would, so that it gets the same verdict either way."""
+    outcome, estimator = model.formula.outcome, model.sample.estimator.restrict(model.rows)
+    values = factor_numbers(outcome, model.variables, model.rows)
+    wanted: list[tuple[Statistic, str, Floats]] = [("mean", outcome.value.column or outcome.name, values)]
+    if with_total:
+        name, *others = outcome.value.uses
+        plain = others or model.family == "binomial" or not is_number(model.variables[name])
+        name, values = wanted[0][1:] if plain else (name, as_numbers(model.variables[name]))
+        wanted += [("mean", name, values), ("total", name, values)]
+    where = Cells(np.zeros(len(model.rows), dtype=np.intp), 1), model.rows, model.sample
+    return {
+        f"the {statistic} of {name}": Part(Series(statistic, y, np.ones(len(y)), model.weight, estimator), *where)
+        for statistic, name, y in wanted
+    }
 
 
 def _variances(fit: Fit, matrix: Floats) -> Floats:

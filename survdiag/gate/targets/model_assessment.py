@@ -1,12 +1,13 @@
 """The gate on a model. The papers' flags become notes on its list, and play no part in its verdict."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ...arrays import Bools, Floats, Ints, any_of, divide
+from ...arrays import Bools, Ints, any_of
 from ...errors import counted
 from ...regression.fitting import Fit
 from ...regression.outcomes import Degeneracy, Outcome
@@ -14,18 +15,33 @@ from .. import policy
 from ..assessment import Assessment, blamed_rows
 from ..detection import Detection
 from ..finding import NO_UNITS, WEIGHT
-from ..harm import Change
-from ..review_list import NOTE, review_list
+from ..review_list import review_list
 from ..reviews import Acceptances
 from ..rules import Verdict
-from ..rulings import rule
+from ..rulings import Ruling, rule
 from ..waves import Wave
-from ..wording import describe_change
-from .contrasts import Contrasts, coefficient_name
+from .contrasts import Contrasts
 from .model import ModelTarget
+from .model_notes import Notes, Shifts
 
 _ALONE = "it has leverage 1: some coefficient rests on this unit alone, so its value cannot be checked"
 _SEPARATING = "its removal causes separation: without it, the outcome of other units is predicted perfectly"
+
+
+@dataclass(frozen=True)
+class Standouts:
+    """The units that a fit itself has something to say of, by their rows in the file.
+
+    Attributes:
+        alone: Those of leverage 1 on which a watched term rests.
+        separating: Those without which others would be separated.
+        flags_of: Gives the cutoffs that some rows pass, as `flag_names` does.
+    """
+
+    alone: Ints
+    separating: Ints
+    notes: Notes
+    flags_of: Callable[[Ints], list[str]]
 
 
 def assess_model(
@@ -39,26 +55,41 @@ def assess_model(
     fit, rulings = target.fit, rule(detection, target, acceptances)
     if outcome is not None or fit is None:
         assert outcome is not None
-        flagged, left_off = review_list(detection, target, rulings, pd.DataFrame({"unit": NO_UNITS}), acceptances)
-        return Assessment(detection, rulings, flagged, left_off, [_unassessed(outcome, target)], (outcome,))
-    aside = np.flatnonzero(np.isin(fit.model.rows, blamed_rows(detection, rulings)))
+        return without_a_fit(detection, target, rulings, outcome, acceptances)
+    rows, terms = fit.model.rows, Contrasts.of(fit, target.rules.terms).terms
+    aside = np.flatnonzero(np.isin(rows, blamed_rows(detection, rulings)))
     aside = aside if len(aside) < fit.n else NO_UNITS
-    terms = Contrasts.of(fit, target.rules.terms).terms
-    alone = _alone(fit, terms)
-    lone = {_ALONE: alone, _SEPARATING: fit.separating & ~alone}
-    notes, unlisted, remaining = _notes(fit, aside, terms, any_of(flags.values(), fit.n), target.rules.notes)
+    rest = fit.pooled.without(aside) if len(aside) else fit.pooled
+    flagged = np.delete(any_of(flags.values(), fit.n), aside)
+    notes = Notes.of(Shifts.of(fit, rest, rest.rows[0], terms, flagged, target.rules.notes), fit, rest)
+    standouts = Standouts(rows[_alone(fit, terms)], rows[fit.separating], notes, partial(flag_names, flags, rows))
+    return replace(with_a_fit(detection, target, rulings, standouts, acceptances), aside=aside)
+
+
+def without_a_fit(
+    detection: Detection, target: ModelTarget, rulings: Sequence[Ruling], outcome: Outcome, acceptances: Acceptances
+) -> Assessment:
+    flagged, left_off = review_list(detection, target, rulings, pd.DataFrame({"unit": NO_UNITS}), acceptances)
+    return Assessment(detection, rulings, flagged, left_off, [_unassessed(outcome, target)], (outcome,))
+
+
+def with_a_fit(
+    detection: Detection, target: ModelTarget, rulings: Sequence[Ruling], units: Standouts, acceptances: Acceptances
+) -> Assessment:
+    fit, notes = target.fit, units.notes
+    assert fit is not None
+    lone = {_ALONE: units.alone, _SEPARATING: np.setdiff1d(units.separating, units.alone)}
     warned = [
-        pd.DataFrame({"unit": np.flatnonzero(marks), "severity": Verdict.WARN.value, "effect": why})
-        for why, marks in lone.items()
-        if marks.any()
+        pd.DataFrame({"unit": rows, "severity": Verdict.WARN.value, "effect": why})
+        for why, rows in lone.items()
+        if len(rows)
     ]
-    others = pd.concat([*warned, notes], ignore_index=True).drop_duplicates("unit")
-    rows = fit.model.rows[others["unit"].to_numpy()]
-    others = others.assign(unit=rows, driver=_drivers(detection.wave, fit, rows))
+    others = pd.concat([*warned, notes.table], ignore_index=True).drop_duplicates("unit")
+    others = others.assign(driver=_drivers(detection.wave, fit, others["unit"].to_numpy()))
     flagged, left_off = review_list(detection, target, rulings, others, acceptances)
-    flagged["flags"] = pd.array(_flag_names(flags, fit.model.rows, flagged["row"].to_numpy() - 1), dtype="str")
+    flagged["flags"] = pd.array(units.flags_of(flagged["row"].to_numpy() - 1), dtype="str")
     unchecked = flagged["row"][flagged["above_cut"] & flagged["finding"].isna()] - 1
-    counts = [int(np.isin(fit.model.rows[marks], unchecked).sum()) for marks in lone.values()]
+    counts = [int(np.isin(rows, unchecked).sum()) for rows in lone.values()]
     sentences = [
         f"{counted(counts[0], 'unit')} of leverage 1 cannot be checked against any other." * bool(counts[0]),
         f"A coefficient rests on {counted(counts[1], 'unit')}: removing one causes separation. Merge rare levels."
@@ -66,7 +97,8 @@ def assess_model(
         *(each.message for each in fit.outcomes),
     ]
     concerns = [(Verdict.WARN, sentence) for sentence in sentences if sentence]
-    return Assessment(detection, rulings, flagged, left_off + unlisted, concerns, fit.outcomes, aside, remaining)
+    left_off += notes.left_off
+    return Assessment(detection, rulings, flagged, left_off, concerns, fit.outcomes, remaining_shift=notes.largest)
 
 
 def with_doubts(gate: Assessment, doubts: tuple[Outcome, ...]) -> Assessment:
@@ -90,51 +122,19 @@ def _alone(fit: Fit, terms: Bools) -> Bools:
     return alone
 
 
-def _notes(fit: Fit, aside: Ints, terms: Bools, flagged: Bools, most: int) -> tuple[pd.DataFrame, int, float]:
-    """Choose the flags with most effect on the fit without the findings. Also count the rest, and give the top shift.
-
-    A gross error hides others from the papers' cutoffs, so whatever passes the DFBETAS cutoff in that fit is added.
-    """
-    rest, positions = fit.pooled.without(aside) if len(aside) else fit.pooled, np.delete(np.arange(fit.n), aside)
-    change: Floats = np.zeros((rest.n, fit.p))
-    error: Floats = np.ones(fit.p)
-    if rest.n > fit.p and rest.p > 0:
-        change, error = np.nan_to_num(rest.dfbeta), rest.usable_std_error
-    shifts: Floats = np.nan_to_num(divide(np.abs(change), error), posinf=0) * terms
-    term, shift = shifts.argmax(axis=1), shifts.max(axis=1)
-    candidates = np.flatnonzero(flagged[positions] | ((shift > 3 / np.sqrt(rest.n)) & (rest.n < fit.n)))
-    chosen, remaining = candidates[np.argsort(-shift[candidates], kind="stable")[:most]], float(shift.max())
-    term, shift = term[chosen], shift[chosen]
-    before = rest.beta[term]
-    after = before - change[chosen, term]
-    roughly = "" if fit.response is None else "by one Newton step, "
-    effects = [
-        f"without it, {roughly}{describe_change(Change(coefficient_name(fit, j), old, new, size))}"
-        if size >= 0.1
-        else "it moves no coefficient by 0.1 SE"
-        for j, old, new, size in zip(term.tolist(), before.tolist(), after.tolist(), shift.tolist(), strict=True)
-    ]
-    columns = {"term": np.array(fit.terms)[term], "shift": shift, "impact": shift, "effect": effects}
-    return (
-        pd.DataFrame({"unit": positions[chosen], "severity": NOTE, **columns}),
-        len(candidates) - len(chosen),
-        remaining,
-    )
-
-
 def _drivers(wave: Wave, fit: Fit, rows: Ints) -> list[str]:
     """Name the column in which each unit lies furthest from what its other answers would suggest."""
-    columns = fit.model.formula.columns
+    columns, (wave, rows) = fit.model.formula.columns, wave.holding(rows)
     names = [name for name in (*columns, WEIGHT) if name in wave.expectations]
-    found = [wave.expectations[name] for name in names]
-    apart = [(each.scaled[rows] - each.across.centre[rows]) / each.across.width[rows] for each in found]
+    found = filter(None, (wave.expect(name, rows) for name in names))
+    apart = [(each.scaled - each.across.centre) / each.across.width for each in found]
     distances = [np.zeros(len(rows)), *np.nan_to_num(np.abs(apart))]
     return [[columns[0], *names][place] for place in np.argmax(distances, axis=0)]
 
 
-def _flag_names(flags: Mapping[str, Bools], assessed: Ints, rows: Ints) -> list[str]:
+def flag_names(flags: Mapping[str, Bools], assessed: Ints, rows: Ints) -> list[str]:
     """List the cutoffs that each row passes. Each distinct combination is spelt out once."""
-    if not flags or not len(rows):
+    if not flags or not len(rows) or not len(assessed):
         return [""] * len(rows)
     units = np.searchsorted(assessed, rows).clip(max=len(assessed) - 1)
     marks = np.array([mask[units] & (assessed[units] == rows) for mask in flags.values()]).T
