@@ -2,6 +2,8 @@
 
 import json
 import os
+import shutil
+from copy import copy
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,7 @@ import pandas as pd
 import pytest
 
 import survdiag
-from survdiag.diagnostics.registry import FAMILIES
+from survdiag.diagnostics.registry import FAMILIES, FORWARD_SEARCH
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = ROOT / "tests" / "data"
@@ -31,7 +33,7 @@ strata = "stype"
 name = "score"
 formula = "{API}"
 """
-QUICK = "[diagnostics]\nskip = ['forward_search', 'influence', 'classical']\n"
+QUICK = f"[diagnostics]\nskip = {[*(family.name for family in FAMILIES), FORWARD_SEARCH]}\n"
 
 
 def load(name):
@@ -89,6 +91,13 @@ def project(folder, extra="", *, frame=None, spec=SPEC):
     (schools() if frame is None else frame).to_csv(folder / "wave1.csv", index=False)
     (folder / "spec.toml").write_text(spec + extra, encoding="utf-8")
     return folder / "spec.toml"
+
+
+def continued(series, folder):
+    """Return a copy of a series, with all its runs, so that tests can share the waves that they start from."""
+    twin = copy(series)
+    twin.spec = shutil.copytree(series.spec.parent, folder, dirs_exist_ok=True) / series.spec.name
+    return twin
 
 
 def close(actual, expected, tolerance=1e-8):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from builders import Series, changed, failing_rows, findings, households, listed_rows, rules, table
+from support import continued
 from survdiag.store.runs import StoredRun
 
 
@@ -63,20 +64,27 @@ def test_an_accident_blocks_with_no_settings_and_is_one_decision(accident, after
     assert run.summary["to_check"] <= 5
 
 
-@pytest.mark.parametrize("column", ["y", "sex", "w"])
-def test_a_column_on_the_wrong_rows_blocks_though_it_goes_only_with_a_code(column, tmp_path):
-    def wave(seed):
-        rng = np.random.default_rng(seed)
-        sex, band = rng.choice(["f", "m"], 4000), rng.choice(["young", "old"], 4000, p=[0.7, 0.3])
-        y = np.where(sex == "m", 86, 72) + rng.normal(0, 9, 4000)
-        weight = np.where(band == "old", 100, 250) * rng.uniform(0.9, 1.1, 4000)
-        return pd.DataFrame({"id": range(4000), "y": y, "sex": sex, "band": band, "w": weight})
+def weighed(seed):
+    rng = np.random.default_rng(seed)
+    sex, band = rng.choice(["f", "m"], 4000), rng.choice(["young", "old"], 4000, p=[0.7, 0.3])
+    y = np.where(sex == "m", 86, 72) + rng.normal(0, 9, 4000)
+    weight = np.where(band == "old", 100, 250) * rng.uniform(0.9, 1.1, 4000)
+    return pd.DataFrame({"id": range(4000), "y": y, "sex": sex, "band": band, "w": weight})
 
+
+@pytest.fixture(scope="module")
+def weighed_four_times(tmp_path_factory):
     shares = "[[estimates]]\nstatistic = 'proportion'\nof = 'band'\n[waves]\nbaseline = 'w0'"
-    series = table(tmp_path, f"statistic = 'mean'\nof = 'y'\nby = ['sex', 'band']\n{shares}")
-    series.release("w0", wave(0))
-    assert {series.gate(f"w{seed}", wave(seed)).verdict for seed in (1, 2, 3)} == {"pass"}
-    run = series.gate("next", wave(4).assign(**{column: lambda d: np.roll(d[column], 1)}))
+    series = table(tmp_path_factory.mktemp("weighed"), f"statistic = 'mean'\nof = 'y'\nby = ['sex', 'band']\n{shares}")
+    series.release("w0", weighed(0))
+    assert {series.gate(f"w{seed}", weighed(seed)).verdict for seed in (1, 2, 3)} == {"pass"}
+    return series
+
+
+@pytest.mark.parametrize("column", ["y", "sex", "w"])
+def test_a_column_on_the_wrong_rows_blocks_though_it_goes_only_with_a_code(column, weighed_four_times, tmp_path):
+    series = continued(weighed_four_times, tmp_path)
+    run = series.gate("next", weighed(4).assign(**{column: lambda d: np.roll(d[column], 1)}))
     assert (run.verdict, [found["rule"] for found in findings(run)]) == ("fail", ["change.lost_link"])
     assert column.replace("w", "survey weight") in run.summary["headline"]
 

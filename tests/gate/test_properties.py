@@ -20,6 +20,7 @@ from builders import (
     table,
 )
 from prefect_survdiag.flows import run_gate
+from support import continued
 from survdiag import DiagnosticOptions, Verdict
 
 ERRORS = {
@@ -112,12 +113,17 @@ def census(year):
     return firms(n=300, year=year).assign(sector=lambda d: [f"s{k % 6}" for k in d.index])
 
 
-@pytest.fixture
-def after_two(tmp_path):
-    series = table(tmp_path, "statistic = 'total'\nof = ['y', 'x']\nby = 'sector'")
+@pytest.fixture(scope="module")
+def two_years(tmp_path_factory):
+    series = table(tmp_path_factory.mktemp("census"), "statistic = 'total'\nof = ['y', 'x']\nby = 'sector'")
     for year in (0, 1):
         series.release(f"y{year}", census(year))
     return series
+
+
+@pytest.fixture
+def after_two(two_years, tmp_path):
+    return continued(two_years, tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from builders import Series, changed, failing_rows, findings, firms
+from prefect_survdiag.flows.cli.main import main
+from support import continued
 
 SHOPS = np.arange(2, 300, 6)
 
@@ -14,26 +16,31 @@ def period(number, year, boom=SHOPS):
     return changed(frame, boom, y=lambda v: 5 * v) if number % year == 1 else frame
 
 
-def after_a_year(folder, year, cli, declared=True):
+def after_a_year(folder, year, declared=True):
     """Release a year and a period. The season's first rise blocks, and is accepted."""
     series = Series(folder, "y ~ x", "weight = 'w'", more=f"[waves]\nperiod = {year}" * declared)
     for number in range(year + 1):
         run = series.gate(f"p{number}", period(number, year))
         assert (run.verdict == "fail") == (number == 1) or number == 2
         if run.verdict == "fail":
-            cli("review", "accept", run.folder, "--all", "--reason", "The season")
+            main(["review", "accept", str(run.folder), "--all", "--reason", "The season"])
             series.release(f"p{number}", period(number, year))
     return series
 
 
+@pytest.fixture(scope="module")
+def five_quarters(tmp_path_factory):
+    return after_a_year(tmp_path_factory.mktemp("quarters"), 4)
+
+
 @pytest.fixture
-def quarters(tmp_path, cli):
-    return after_a_year(tmp_path, 4, cli)
+def quarters(five_quarters, tmp_path):
+    return continued(five_quarters, tmp_path)
 
 
 @pytest.mark.parametrize("year", [4, 6])
-def test_a_season_blocks_in_its_first_year_only(tmp_path, cli, year):
-    series = after_a_year(tmp_path, year, cli)
+def test_a_season_blocks_in_its_first_year_only(five_quarters, tmp_path, year):
+    series = continued(five_quarters, tmp_path) if year == 4 else after_a_year(tmp_path, year)
     for number in (year + 1, year + 2):
         run = series.gate(f"p{number}", period(number, year))
         assert (run.verdict, failing_rows(run)) == ("pass", set())
@@ -55,6 +62,6 @@ def test_a_season_does_not_excuse_a_wrong_unit_of_measure(quarters):
     assert "fail" in {found["severity"] for found in findings(run, "history")}
 
 
-def test_no_period_is_guessed(tmp_path, cli):
-    run = after_a_year(tmp_path, 4, cli, declared=False).gate("p5", period(5, 4))
+def test_no_period_is_guessed(tmp_path):
+    run = after_a_year(tmp_path, 4, declared=False).gate("p5", period(5, 4))
     assert set(SHOPS[:10]) <= failing_rows(run) <= set(SHOPS)

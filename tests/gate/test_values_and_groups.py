@@ -76,7 +76,7 @@ def test_a_spoilt_psu_is_found_though_no_unit_stands_out():
 def test_small_factor_levels_do_not_cry_wolf():
     def verdict(seed):
         frame = sample(seed, 200).assign(g=[*"aabbbcccddd", *"z" * 189])
-        return survdiag.diagnose("y ~ a + b + g", frame, WEIGHTED).verdict
+        return diagnose(frame, formula="y ~ a + b + g").verdict
 
     assert sum(verdict(seed) == "fail" for seed in range(25)) <= 1
 

@@ -11,13 +11,13 @@ import pytest
 
 from builders import Series, changed, findings, households
 from prefect_survdiag.flows import run_gate
-from support import SPEC, close, project, schools
+from support import QUICK, SPEC, close, project, schools
 from survdiag import StoreError
 from survdiag.gate.jumps import Scoring
 from survdiag.gate.reviews import Decision
 from survdiag.store.ledger import Ledger
 
-QUICK = "[diagnostics]\nskip = ['forward_search', 'influence', 'classical', 'joint_influence']\n"
+SOME_DIAGNOSTICS = "[diagnostics]\nskip = ['forward_search', 'influence', 'classical', 'joint_influence']\n"
 DECISION = Decision(
     time="t",
     reviewer="r",
@@ -124,14 +124,14 @@ def test_a_writer_that_died_costs_no_earlier_decision_and_damage_is_an_error(tmp
             ledger.read()
 
 
-def second_wave(tmp_path, rules, frame, first=None):
-    spec = project(tmp_path, QUICK + rules, frame=first, spec=SPEC.replace("~ ell", "~ awards + ell"))
+def second_wave(tmp_path, rules, frame, first=None, diagnostics=QUICK):
+    spec = project(tmp_path, diagnostics + rules, frame=first, spec=SPEC.replace("~ ell", "~ awards + ell"))
     run_gate(spec)
     return run_gate(spec, frame, wave="wave2")
 
 
 def test_a_wave_is_compared_with_the_one_before(tmp_path):
-    run = second_wave(tmp_path, "", schools(miskeyed=True))
+    run = second_wave(tmp_path, "", schools(miskeyed=True), diagnostics=SOME_DIAGNOSTICS)
     waves = run.summary["waves"]
     assert waves["baseline"]["wave"] == "wave1"
     assert all(
