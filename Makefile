@@ -1,7 +1,9 @@
 # Each target creates the environment that it needs. Without make, see the README.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PIP ?= $(BIN)/python -m pip
+BUILD ?= $(BIN)/python -m build
+INSTALL := $(PIP) install --quiet --constraint constraints.txt --editable
 
 .PHONY: demo test lint wheel bench bench-gate pins
 
@@ -9,7 +11,7 @@ demo: .venv/.run
 	$(BIN)/survdiag demo
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2
 
 # mypy needs the three plugin folders under the name that they install as.
 lint: .venv/.dev
@@ -21,7 +23,7 @@ lint: .venv/.dev
 
 wheel: .venv/.dev
 	rm -rf build/lib dist
-	$(BIN)/python -m build --wheel
+	$(BUILD) --wheel
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py $(if $(FIELD),--field $(FIELD))

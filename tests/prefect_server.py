@@ -3,13 +3,19 @@
 import os
 import signal
 import subprocess
+import sys
 import time
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import httpx
 import pytest
 
 from prefect_survdiag.flows.server import await_task_history
+
+BIN = Path(sys.executable).parent
+SECRET = "school-zq1622"
+INBOX = "[inbox]\npath = 'inbox'\npoll_seconds = 20\nsettle_seconds = 0.2\n"
 
 
 def wait_for(condition, seconds=240):
@@ -18,7 +24,7 @@ def wait_for(condition, seconds=240):
         with suppress(httpx.TransportError):
             if result := condition():
                 return result
-        time.sleep(0.5)
+        time.sleep(0.25)
     pytest.fail("Timed out")
 
 
@@ -41,6 +47,12 @@ class Server:
             "PREFECT_HOME": str(home),
             "PREFECT_SERVER_UI_ENABLED": "false",
             "PREFECT_RUNNER_POLL_FREQUENCY": "1",
+            "PREFECT_SERVER_EVENTS_PROACTIVE_GRANULARITY": "PT1S",
+            "PREFECT_SERVER_SERVICES_SCHEDULER_RECENT_DEPLOYMENTS_LOOP_SECONDS": "2",
+            # By default, each change of a task's state is a transaction of its own.
+            "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "200",
+            "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
+            "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_BATCH_SIZE": "200",
             "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "1",
         }
 

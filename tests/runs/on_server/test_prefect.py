@@ -1,29 +1,21 @@
-"""The flows against one real Prefect server on this machine."""
+"""The flows, their deployments and their automations."""
 
 import json
 import os
 import re
 import runpy
 import signal
-import socket
-import subprocess
-import sys
 import threading
 import time
 from base64 import b64decode
-from contextlib import suppress
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
-import httpx
 import pandas as pd
 import pytest
-from prefect import flow, get_client, resume_flow_run
-from prefect.exceptions import Pause
+from prefect import flow, get_client
 from prefect.flow_engine import run_flow
-from prefect.settings import PREFECT_API_URL, temporary_settings
 from prefect.states import Pending, Running
-from prefect_server import Server, background, wait_for
+from prefect_server import BIN, INBOX, SECRET, background, wait_for
 
 from builders import firms, table
 from manual import run_page
@@ -44,49 +36,10 @@ from prefect_survdiag.schemas.loading import load_spec
 from releasing import Survey, incomes
 from support import QUICK, ROOT, project, redrawn, schools
 from survdiag.io import opening
-from survdiag.store.ledger import Ledger
 from survdiag.store.runs import RunStore
 
-BIN = Path(sys.executable).parent
-SECRET, PASSWORD = "school-zq1622", "hunter-zq2"
+PASSWORD = "hunter-zq2"
 MATERIALISED = "prefect.asset.materialization.succeeded"
-INBOX = "[inbox]\npath = 'inbox'\npoll_seconds = 20\nsettle_seconds = 0.2\n"
-
-
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    started = Server(port, tmp_path_factory.mktemp("server"))
-    command = [BIN / "prefect", "server", "start", "--host", "127.0.0.1", "--port", str(port)]
-    with background(command, started.environment, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL):
-        wait_for(lambda: httpx.get(f"{started.url}/health").is_success)
-        with temporary_settings({PREFECT_API_URL: started.url}):
-            yield started
-
-
-@pytest.fixture
-def desk(server):
-    """The notifications that reach the block custom-webhook/desk. The test's automations go with it."""
-    from prefect.blocks.notifications import CustomWebhookNotificationBlock
-
-    messages = []
-
-    class Listener(BaseHTTPRequestHandler):
-        def do_POST(self):
-            messages.append(self.rfile.read(int(self.headers["Content-Length"])).decode())
-            self.send_response(200)
-            self.end_headers()
-
-    listener = HTTPServer(("127.0.0.1", 0), Listener)
-    threading.Thread(target=listener.serve_forever, daemon=True).start()
-    url = f"http://127.0.0.1:{listener.server_port}/"
-    CustomWebhookNotificationBlock(name="desk", url=url, json_data={"text": "{{body}}"}).save("desk", overwrite=True)
-    yield messages
-    for automation in server.find("automations"):
-        server.ask("DELETE", f"automations/{automation['id']}")
-    listener.shutdown()
 
 
 def marks_in(text):
@@ -166,7 +119,7 @@ def test_refusals_and_faults_are_not_retried_and_quote_no_data(server, tmp_path,
 
 
 def test_passing_read_and_write_errors_are_retried(server, tmp_path, monkeypatch):
-    spec, failed = project(tmp_path, "[gate]\nfail_shift = 1000", frame=schools(miskeyed=True)), set()
+    spec, failed = project(tmp_path, QUICK + "[gate]\nfail_shift = 1000", frame=schools(miskeyed=True)), set()
 
     def flaky(name, real):
         def call(path, *arguments):
@@ -186,11 +139,11 @@ def test_passing_read_and_write_errors_are_retried(server, tmp_path, monkeypatch
 
 def test_the_etl_example_publishes_only_what_the_gate_lets_through(server, tmp_path):
     pipeline = runpy.run_path(str(ROOT / "deployments/examples/etl.py"))["quarterly_release"]
-    spec, target = project(tmp_path, frame=schools(miskeyed=True)), tmp_path / "released.parquet"
+    spec, target = project(tmp_path, QUICK, frame=schools(miskeyed=True)), tmp_path / "released.parquet"
     with pytest.raises(ReleaseBlockedError):
         pipeline(str(tmp_path / "wave1.csv"), str(spec), str(target))
     assert not target.exists()
-    pipeline(str(project(tmp_path).with_name("wave1.csv")), str(spec), str(target))
+    pipeline(str(project(tmp_path, QUICK).with_name("wave1.csv")), str(spec), str(target))
     assert len(pd.read_parquet(target)) == 200
 
 
@@ -230,7 +183,7 @@ def test_each_task_works_on_its_own(server, tmp_path):
 
 
 def test_a_spec_in_a_block_gates_back_waves(server, tmp_path):
-    SurveySpec.from_file(project(tmp_path)).save("back")
+    SurveySpec.from_file(project(tmp_path, QUICK)).save("back")
     schools(miskeyed=True).to_csv(tmp_path / "wave2.csv", index=False)
     with pytest.raises(ReleaseBlockedError) as caught:
         gate_back_waves("block:back", [str(tmp_path / f"wave{k}.csv") for k in (1, 2)])
@@ -262,7 +215,7 @@ def test_dask_gives_identical_results_even_if_a_worker_is_lost(server, tmp_path)
 
 
 def test_an_event_cannot_lead_outside_the_inbox_or_gate_a_wave_twice(server, tmp_path):
-    spec, inbox = project(tmp_path, INBOX.replace("0.2", "0")), tmp_path / "inbox"
+    spec, inbox = project(tmp_path, QUICK + INBOX.replace("0.2", "0")), tmp_path / "inbox"
     inbox.mkdir()
     (inbox / "link.csv").symlink_to(tmp_path / "wave1.csv")
     for name in ("../wave1.csv", str(tmp_path / "wave1.csv"), "link.csv", "", "memory://wave1.csv"):
@@ -319,64 +272,6 @@ def test_one_cause_is_told_once_and_again_if_it_comes_back(server, desk, tmp_pat
     wait_for(lambda: [message for message in desk if "Overdue. No wave has come" in message])
     assert len([message for message in desk if "sttle" in message]) == 2
     assert {json.loads(message)["text"].rpartition("Survey: ")[2] for message in desk} == {str(spec), "spec"}
-
-
-@pytest.mark.parametrize(("decision", "ending"), [("accept", "Passed"), ("reject", "Blocked")])
-def test_a_blocked_deployment_is_suspended_until_a_reviewer_decides(server, desk, tmp_path, decision, ending):
-    survey = Survey(tmp_path, "[approval]\n" + INBOX.replace("0.2", "0"), name=decision)
-    survey.write("inbox/q1.csv", incomes(1, miskeyed=True).replace({"id": {1005: SECRET}}))
-    automations.notify_when_waiting("custom-webhook/desk")
-    deployment = gate_new_wave.to_deployment(decision, parameters={"spec": str(survey.spec), "file": "q1.csv"}).apply()
-
-    def serve(run_id):
-        """Do what a worker does with a scheduled run."""
-        with suppress(Pause):
-            run_flow(
-                gate_new_wave,
-                flow_run=(run := client.read_flow_run(run_id)),
-                parameters=run.parameters,
-                return_type="state",
-            )
-        return client.read_flow_run(run_id).state
-
-    with get_client(sync_client=True) as client:
-        run_id = client.create_flow_run_from_deployment(deployment).id
-        assert (serve(run_id).name, survey.offered()) == ("Suspended", {})
-        form = server.ask("POST", f"flow_runs/{run_id}/input/filter", json={"prefix": "suspended", "limit": 9}).text
-        assert ("1 unit with income" in form, SECRET in form) == (True, False)
-        wait_for(lambda: [message for message in desk if "Waiting. The wave q1" in message and decision in message])
-        with pytest.raises(RuntimeError, match="reason"):
-            resume_flow_run(run_id, {"decision": decision, "reason": " ", "reviewer": "editor"})
-        resume_flow_run(run_id, {"decision": decision, "reason": "Saw the form", "reviewer": "editor"})
-        assert serve(run_id).name == ending
-        (entry,) = Ledger(tmp_path / "runs" / "reviews.jsonl").read()
-        assert (entry.decision, entry.reason, entry.reviewer) == (decision, "Saw the form", "editor")
-        assert survey.stands("inbox/q1.csv") == survey.offers("inbox/q1.csv") == (decision == "accept")
-        assert watch_inbox(survey.spec) == []
-        assert release_gate(survey.spec, tmp_path / "inbox" / "q1.csv", return_state=True).name == ending
-    server.ask("DELETE", f"deployments/{deployment}")
-
-
-def test_any_other_run_is_paused_and_stays_blocked_if_nobody_answers_or_a_correction_comes_first(
-    server, tmp_path, monkeypatch
-):
-    monkeypatch.setattr("prefect_survdiag.flows.approval.POLL_SECONDS", 0.2)
-    survey = Survey(tmp_path, "[approval]\ntimeout_hours = 0.0002")
-    wave = survey.write("q1.csv", incomes(1, miskeyed=True))
-    with pytest.raises(ReleaseBlockedError, match="No reviewer answered in time"):
-        release_gate(survey.spec, wave)
-
-    def correct_and_accept():
-        (paused,) = wait_for(lambda: server.find("flow_runs", flow_runs={"state": {"name": {"any_": ["Paused"]}}}))
-        survey.gate("mended/q1.csv", incomes(1))
-        answer = {"run_input": {"decision": "accept", "reason": "Too late", "reviewer": "editor"}}
-        server.ask("POST", f"flow_runs/{paused['id']}/resume", json=answer)
-
-    Survey(tmp_path, "[approval]\ntimeout_hours = 0.05")
-    threading.Thread(target=correct_and_accept, daemon=True).start()
-    with pytest.raises(ReleaseBlockedError, match="corrected while it waited"):
-        release_gate(survey.spec, wave)
-    assert (survey.offers("mended/q1.csv"), (tmp_path / "runs" / "reviews.jsonl").exists()) == (True, False)
 
 
 def test_a_schedule_does_not_undo_a_correction_with_a_file_that_has_not_changed(server, tmp_path):
@@ -445,6 +340,7 @@ def test_serve_blocks_a_bad_wave_notifies_and_passes_the_corrected_one(server, d
 
 
 def test_marked_ids_values_and_passwords_are_nowhere_in_prefect(server, desk, tmp_path, cli, caplog, capsys):
+    """This comes last in the folder, so it also searches what every other test has left on the server."""
     cli("notify", "custom-webhook/desk")
     pipeline = runpy.run_path(str(ROOT / "deployments/examples/etl.py"))["quarterly_release"]
     more = "[[models]]\nname = 'mean'\nformula = 'api00 ~ 1'\n"
