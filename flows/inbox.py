@@ -141,9 +141,9 @@ def _gate_once(inbox: Inbox, file: str) -> Run | State[Any]:
         return _skipped("The file has left the inbox.")
     job = Job(inbox.spec, str(inbox.folder / file))
     # The second look shows that the file did not change while it was read.
-    if waits := inbox.why_unfinished(file) or (job.fetch() and inbox.why_unfinished(file)):
+    if waits := inbox.why_unfinished(file) or (job.identify() and inbox.why_unfinished(file)):
         return _skipped(f"The file waits: {waits}. It will be announced again.")
-    if (run := inbox.last_run(file, job.fetch().sha256)) and inbox.is_done(run):
+    if (run := inbox.last_run(file, job.identify().sha256)) and inbox.is_done(run):
         return _skipped(f"This content has been gated, in the run {run.run}.")
     return run_in_flow([job])[0]
 

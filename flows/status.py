@@ -18,7 +18,7 @@ def file_status(job: Job, *, only_this_wave: bool) -> tuple[bool, str]:
 
     Of the waves as which these bytes were gated, the latest counts. Those that had this file's name come first.
     """
-    fetched, job.reading = job.fetch(), job.register.open()
+    fetched, job.reading = job.identify(), job.register.open()
     standing = job.reading.standing
     runs = [run for run in standing.runs_of(fetched.sha256) if run.wave == job.wave or not only_this_wave]
     named = [run for run in runs if run.wave == job.wave or run.file == printable(fetched.name)]

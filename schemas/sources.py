@@ -11,10 +11,10 @@ _BLOCK = "block:"
 
 
 def fetch_source(options: FileOptions) -> Fetched:
-    return fetch_options(options, _secret)
+    return fetch_options(options, secret)
 
 
-def _secret(name: str) -> str:
+def secret(name: str) -> str:
     """Return what `${NAME}` or `${block:NAME}` stands for in a database's URL."""
     if not name.startswith(_BLOCK):
         return from_environment(name)

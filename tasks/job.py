@@ -12,9 +12,13 @@ import pandas as pd
 
 from survdiag.errors import InputError, printable, refuse
 from survdiag.gate.reviews import Decision
+from survdiag.io.database import is_database, run_query
 from survdiag.io.opening import SUFFIXES, without_credentials
-from survdiag.io.parts import Fetched, Paths, name_of
+from survdiag.io.partitioned_query import spool_query
+from survdiag.io.parts import MOST_ROWS_HELD, Fetched, Paths, digest_all, fetched_rows, name_of
 from survdiag.io.source import FileOptions
+from survdiag.io.streaming import changed
+from survdiag.partitioned.running import on_threads
 from survdiag.store.events import Gated, Received
 from survdiag.store.history import waves_needed
 from survdiag.store.places import place
@@ -24,7 +28,7 @@ from survdiag.store.runs import RunStore, StoredRun
 from survdiag.store.standing import History
 
 from ..schemas.loading import load_spec, parse_spec, resolve, resolve_all
-from ..schemas.sources import fetch_source
+from ..schemas.sources import fetch_source, secret
 from ..schemas.spec import Spec
 
 BLOCK_PREFIX = "block:"
@@ -104,7 +108,9 @@ class Job:
     def read(self, source: FileOptions | str) -> Fetched:
         """Read one of the spec's other files, and note the digest of these very bytes for the run's record."""
         source = FileOptions(path=source) if isinstance(source, str) else source
-        fetched = fetch_source(source)
+        return self.noted(source, fetch_source(source))
+
+    def noted(self, source: FileOptions, fetched: Fetched) -> Fetched:
         self._others[source.path, source.query] = fetched.name, fetched.sha256
         return fetched
 
@@ -114,9 +120,28 @@ class Job:
 
     def fetch(self) -> Fetched:
         """Read the main file once, so that the verdict, a refusal and the release are all of the same bytes."""
-        self.fetched = self.fetched or fetch_source(self.spec.data)
-        self.read_digest = self.fetched.name, self.fetched.sha256
-        return self.fetched
+        if self.fetched and not self.fetched.can_be_read:
+            return self.take(fetch_source(self.spec.data))
+        return self.take(self.fetched.held() if self.fetched else fetch_source(self.spec.data))
+
+    def identify(self) -> Fetched:
+        """Take the main file's digest, without holding a large one. A run of this job is then of these very bytes."""
+        return self.take(self.fetched or self._digested(self.spec.data))
+
+    def take(self, fetched: Fetched) -> Fetched:
+        """Note what was read of the main file. It is refused if it was read before, and was not the same."""
+        before, self.fetched, self.read_digest = self.fetched, fetched, (fetched.name, fetched.sha256)
+        if before and before.sha256 != fetched.sha256:
+            raise changed(fetched.name)
+        return fetched
+
+    def _digested(self, source: FileOptions) -> Fetched:
+        if not is_database(source.path):
+            return digest_all(source.path)
+        if len(rows := run_query(str(source.path), source.query, secret, MOST_ROWS_HELD)) <= MOST_ROWS_HELD:
+            return fetched_rows(source, rows)
+        with self.store.scratch() as scratch, on_threads(1) as runner:
+            return spool_query(source, secret, runner, scratch, keep=False)[0]
 
     @cached_property
     def reading(self) -> Reading:
@@ -155,7 +180,11 @@ class Job:
         sources += [FileOptions(path=path) for path in dict.fromkeys(catalogs) if path]
         for source in (source for source in sources if source.path):
             if (source.path, source.query) not in self._others:
-                self._others[source.path, source.query] = name_of(source.path), file_sha256(source)
+                try:
+                    sha256 = self._digested(source).sha256
+                except InputError:
+                    sha256 = None
+                self._others[source.path, source.query] = name_of(source.path), sha256
         return [self._others[source.path, source.query] for source in sources if source.path]
 
     @cached_property
@@ -221,10 +250,3 @@ def wave_of(path: Paths) -> str:
     while (suffix := Path(name).suffix).lower() in (*SUFFIXES, ".gz", ".zip"):
         name = name.removesuffix(suffix)
     return name
-
-
-def file_sha256(source: FileOptions) -> str | None:
-    try:
-        return fetch_source(source).sha256
-    except InputError:
-        return None

@@ -9,7 +9,7 @@ from survdiag.errors import Problems, refuse
 from survdiag.formulas.expressions import parse_condition
 from survdiag.io.deriving import Derivations
 from survdiag.io.markers import NONE
-from survdiag.io.reading import Request, SurveyTable, read_survey
+from survdiag.io.reading import Joins, Request, SurveyTable, read_survey
 from survdiag.io.tidying import Compared, Role
 
 from ..schemas.expectations import Expectation
@@ -29,7 +29,7 @@ class Wanted:
     def __init__(self, spec: Spec, expectations: Sequence[Expectation]) -> None:
         self.spec, self.design, self.replicates, self.problems = spec, spec.declared_design(), list[str](), Problems()
         self._expectations, self._expected = expectations, [expectation.columns for expectation in expectations]
-        self._derivations = Derivations.of(spec.data.derive)
+        self.derivations = Derivations.of(spec.data.derive)
         self._plausible = PlausibleColumns(self.design, spec.data.missing_codes)
 
     @property
@@ -37,19 +37,25 @@ class Wanted:
         """The columns that the frame must have, derived ones among them."""
         return self._plausible.to_read(self.spec.roles())
 
-    def read(self, job: Job) -> SurveyTable:
-        data, roles = self.spec.data, self._derivations.to_read(self.roles)
+    @property
+    def joins(self) -> Joins:
+        return [(file, as_names(file.on)) for file in self.spec.data.join]
+
+    def request(self) -> Request:
+        data, roles = self.spec.data, self.derivations.to_read(self.roles)
         codes, worded = self._plausible.missing_codes, self._compared_with_none()
-        request = Request(roles, self._more, codes, data.missing_text, data.fold_case, worded, self._compared())
-        joins = [(file, as_names(file.on)) for file in data.join]
+        return Request(roles, self._more, codes, data.missing_text, data.fold_case, worded, self._compared())
+
+    def read(self, job: Job) -> SurveyTable:
+        data = self.spec.data
         source, fetched = (data, job.fetch()) if job.frame is None else (job.frame, None)
-        table = read_survey(source, request, joins, fetched, fetch=job.read)
-        return self._derivations.applied(table, data.missing_codes)
+        table = read_survey(source, self.request(), self.joins, fetched, fetch=job.read)
+        return self.derivations.applied(table, data.missing_codes)
 
     def _more(self, others: list[str]) -> dict[str, Role]:
         """Resolve the patterns against the header, of which `others` are the columns that were not asked for."""
         design, plausible = self.design, self._plausible
-        others = [*others, *self._derivations.to_read({}), *self.spec.data.derive]
+        others = [*others, *self.derivations.to_read({}), *self.spec.data.derive]
         header = list(dict.fromkeys([*others, *self.spec.roles()]))
         with self.problems.collect():
             self.replicates = design.replication.select(header, design.columns) if design.replication else []
@@ -61,7 +67,7 @@ class Wanted:
             self.spec = self.spec.model_copy(update={"estimates": tuple(tables)})
         extra = others if None in self._expected else [name for names in self._expected for name in names or ()]
         roles = dict.fromkeys(filter(None, extra), Role.OTHER) | dict.fromkeys(self.replicates, Role.NUMBER)
-        return self._derivations.to_read(plausible.to_read(roles | self.spec.roles()))
+        return self.derivations.to_read(plausible.to_read(roles | self.spec.roles()))
 
     def _compared(self) -> Compared:
         """Gather the numbers that the spec compares each column with, and the columns that it matches otherwise."""
@@ -73,7 +79,7 @@ class Wanted:
         whole = [name for names in groups for name in as_names(names)]
         whole += [name for factor in factors if factor.encoder == "C" for name in factor.value.uses]
         whole += [name for edit in spec.edits for name in edit.columns]
-        whole += [name for value in self._derivations.expressions.values() for name in value.uses]
+        whole += [name for value in self.derivations.expressions.values() for name in value.uses]
         for test in tests:
             whole += test.indirectly_compared
             for name, _, value in test.comparisons():
@@ -92,12 +98,12 @@ class Wanted:
 
     def _compared_with_none(self) -> set[str]:
         domains = [parse_condition(part.domain) for part in self.spec.parts if part.domain]
-        values = [*domains, *self._derivations.expressions.values()]
+        values = [*domains, *self.derivations.expressions.values()]
         return {column for value in values for column, _, other in value.comparisons() if str(other).lower() == NONE}
 
 
 def content_of(job: Job, path: str) -> bytes:
-    first, *others = (fetched := job.read(path)).files.values()
+    (_, first), *others = (fetched := job.read(path)).contents()
     if others:
         raise refuse(f"{fetched.name!r} stands for several files", "Name one.")
     return first

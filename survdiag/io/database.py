@@ -3,7 +3,8 @@
 import os
 import re
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
@@ -11,7 +12,7 @@ from urllib.parse import quote
 import pyarrow as pa
 
 from ..errors import ReadError, SurvdiagError, listed, refuse
-from .query_rows import batch_columns, canonical_csv, whole_column
+from .query_rows import batch_columns, whole_column
 
 if TYPE_CHECKING:
     from sqlalchemy import URL, Connection
@@ -71,16 +72,35 @@ def from_environment(name: str) -> str:
     return os.environ[name]
 
 
-def run_query(url: str, query: str | None, secrets: Secrets = from_environment) -> tuple[pa.Table, bytes]:
-    """Return a query's rows as they came, and as a CSV file that does not depend on their order."""
-    name = database_name(url)
+def run_query(
+    url: str, query: str | None, secrets: Secrets = from_environment, most_rows: int | None = None
+) -> pa.Table:
+    """Return a query's rows as they came. The rest are left as soon as there are more than `most_rows`."""
+    batches, rows = [], 0
+    with closing(query_batches(url, query, secrets)) as coming:
+        for batch in coming:
+            batches.append(batch)
+            if most_rows is not None and (rows := rows + len(batch)) > most_rows:
+                break
+    columns = zip(*(batch.columns for batch in batches), strict=True)
+    return pa.Table.from_arrays([whole_column(pieces) for pieces in columns], names=batches[0].schema.names)
+
+
+def query_batches(url: str, query: str | None, secrets: Secrets) -> Generator[pa.RecordBatch, None, None]:
+    """Yield the rows of one statement, and so of one state of the database. Each batch has types of its own."""
+    name, batch = database_name(url), None
     if not query or not query.strip():
         raise refuse(f"The database {name!r} is given no query", 'Add one, such as query = "select * from wave".')
-    header, batches = _fetched(_parsed(url, name, secrets), query, name)
-    if not batches:
+    with closing(_fetched(_parsed(url, name, secrets), query, name)) as batches:
+        for batch in batches:
+            yield batch
+    if batch is None:
         raise refuse(f"The query on {name!r} returns no rows", "Check its conditions, and that the wave is loaded.")
-    table = pa.Table.from_arrays([whole_column(pieces) for pieces in zip(*batches, strict=True)], names=header)
-    return table, canonical_csv(table)
+
+
+def count_rows(url: str, query: str, secrets: Secrets) -> int:
+    table = run_query(url, f"select count(*) from (\n{query.strip().rstrip(';')}\n) counted", secrets)
+    return int(table[0][0].as_py())
 
 
 def _parsed(text: str, name: str, secrets: Secrets) -> "URL":
@@ -103,7 +123,7 @@ def _parsed(text: str, name: str, secrets: Secrets) -> "URL":
     return url
 
 
-def _fetched(url: "URL", query: str, name: str) -> tuple[list[str], list[list[pa.Array]]]:
+def _fetched(url: "URL", query: str, name: str) -> Generator[pa.RecordBatch, None, None]:
     """Run a query in one transaction, which is never committed. No driver's error leaves here."""
     from sqlalchemy import create_engine
 
@@ -114,9 +134,9 @@ def _fetched(url: "URL", query: str, name: str) -> tuple[list[str], list[list[pa
             _forbid_writing(connection)
             as_written = {"stream_results": True, "no_parameters": True}
             result = connection.exec_driver_sql(query, execution_options=as_written)
-            if not result.returns_rows:
-                return [], []
-            return list(result.keys()), [batch_columns(rows) for rows in result.partitions(BATCH_ROWS)]
+            for rows in result.partitions(BATCH_ROWS) if result.returns_rows else ():
+                yield pa.RecordBatch.from_arrays(batch_columns(rows), names=list(result.keys()))
+            return
     except MemoryError:
         raise
     except Exception as error:  # Each driver has errors of its own.

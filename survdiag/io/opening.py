@@ -6,11 +6,12 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, Any
 
 from ..errors import InputError, ReadError, listed, nearest, refuse
 from .source import FileOptions, Format
@@ -19,6 +20,7 @@ MOST_UNPACKED_BYTES = 8 * 2**30
 MOST_EXPANSION = 200
 _ALWAYS_ALLOWED_BYTES = 128 * 2**20
 _CHUNK = 2**24
+GZIP = b"\x1f\x8b"
 # Others write to the same storage, so a driver must not remember its listings.
 FRESH = {"use_listings_cache": False}
 # A password may hold a slash or an at sign. Digits after the colon are a port.
@@ -70,14 +72,27 @@ def without_credentials(text: str) -> str:
 
 def fetch(path: str) -> bytes:
     """Read a local file or an fsspec URL whole, so that what is hashed is what is parsed."""
-    name = file_name(path)
-    try:
+    with fetching(path):
         if not is_url(path):
             return Path(path).read_bytes()
-        import fsspec
-
-        system, inner = fsspec.core.url_to_fs(path, **FRESH)
+        system, inner = driver_of(path)
         return bytes(system.cat_file(inner))
+
+
+def driver_of(url: str) -> tuple[Any, str]:
+    """Return a URL's fsspec file system, and its name there."""
+    import fsspec
+
+    system, inner = fsspec.core.url_to_fs(url, **FRESH)
+    return system, inner
+
+
+@contextmanager
+def fetching(path: str) -> Iterator[None]:
+    """Turn a failure to read a file into a refusal, or into an error that may pass."""
+    name = file_name(path)
+    try:
+        yield
     except (FileNotFoundError, NotADirectoryError):
         raise refuse(f"The file {name if is_url(path) else path!r} does not exist", "Check the path.") from None
     except (IsADirectoryError, PermissionError) as error:
@@ -105,7 +120,7 @@ def open_stored(stored: bytes, name: str, options: FileOptions) -> list[Opened]:
         own = inner if len(members) > 1 else name
         if not content or content.isspace():
             raise refuse(f"The file {own!r} is empty", "Check that it was written completely.")
-        opened.append(Opened(own, content, _format(content, inner, options), notes=notes))
+        opened.append(Opened(own, content, format_of(content, inner, options), notes=notes))
     return opened
 
 
@@ -116,12 +131,13 @@ def damaged(name: str, kind: str) -> InputError:
 
 
 def _unpack(stored: bytes, name: str, member: str | None, notes: list[str]) -> list[tuple[bytes, str]]:
-    limit = min(max(MOST_EXPANSION * len(stored), _ALWAYS_ALLOWED_BYTES), MOST_UNPACKED_BYTES)
+    limit = min(most_unpacked(len(stored)), MOST_UNPACKED_BYTES)
     suffix = PurePosixPath(name).suffix.lower()
     try:
-        if stored.startswith(b"\x1f\x8b"):
-            with gzip.GzipFile(fileobj=io.BytesIO(stored)) as stream:
-                return [(_read_within(stream, limit, name), name[:-3] if suffix == ".gz" else name)]  # type: ignore[arg-type]
+        if stored.startswith(GZIP):
+            content = io.BytesIO()
+            content.writelines(gunzipped(io.BytesIO(stored), limit, name))
+            return [(content.getvalue(), without_gz(name))]
         if stored.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(io.BytesIO(stored)) as archive:
                 if sum(info.file_size for info in archive.infolist()) > limit:
@@ -139,13 +155,23 @@ def _unpack(stored: bytes, name: str, member: str | None, notes: list[str]) -> l
     return [(stored, name)]
 
 
-def _read_within(stream: IO[bytes], limit: int, name: str) -> bytes:
-    content = io.BytesIO()
-    while chunk := stream.read(_CHUNK):
-        content.write(chunk)
-        if content.tell() > limit:
-            raise _too_large(name)
-    return content.getvalue()
+def most_unpacked(stored_bytes: int) -> int:
+    return max(MOST_EXPANSION * stored_bytes, _ALWAYS_ALLOWED_BYTES)
+
+
+def without_gz(name: str) -> str:
+    return name[:-3] if PurePosixPath(name).suffix.lower() == ".gz" else name
+
+
+def gunzipped(stored: IO[bytes], limit: int, name: str) -> Iterator[bytes]:
+    try:
+        with gzip.GzipFile(fileobj=stored) as stream:
+            while chunk := stream.read(_CHUNK):
+                if stream.tell() > limit:
+                    raise _too_large(name)
+                yield chunk
+    except (OSError, EOFError, zlib.error):
+        raise damaged(name, "compressed") from None
 
 
 def _too_large(name: str) -> InputError:
@@ -208,7 +234,7 @@ def natural_key(name: str) -> list[str | int]:
     return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
-def _format(content: bytes, name: str, options: FileOptions) -> Format:
+def format_of(content: bytes, name: str, options: FileOptions) -> Format:
     found = next((kind for signature, kind in _SIGNATURES.items() if content.startswith(signature)), None)
     if found is None and len(content) > 3 and 102 <= content[0] <= 115 and content[1] in (1, 2) and content[2] == 1:
         found = "stata"

@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import compute
 
-_TEXT = pa.large_string()
+_TEXT, _LONG = pa.large_string(), "long"
 _TYPES = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: _TEXT, date: pa.date32()}
 
 
@@ -51,13 +51,26 @@ def _as_text(value: Any) -> str:
 
 def whole_column(pieces: Sequence[pa.Array]) -> pa.ChunkedArray:
     """Join a column's batches under the type that they would have had as one."""
-    kinds = {piece.type for piece in pieces if piece.null_count < len(piece)}
-    kind = pa.float64() if kinds == {pa.int64(), pa.float64()} else kinds.pop() if len(kinds) == 1 else _TEXT
-    pieces = [piece if piece.null_count < len(piece) else pa.nulls(len(piece), kind) for piece in pieces]
-    try:
-        return pa.chunked_array([piece.cast(kind) for piece in pieces])
-    except pa.ArrowInvalid:
-        return pa.chunked_array([piece.cast(_TEXT) for piece in pieces])
+    kind = common_type(set().union(*map(types_in, pieces)))
+    return pa.chunked_array([as_type(piece, kind) for piece in pieces])
+
+
+def types_in(piece: pa.Array) -> set[Any]:
+    """Return a batch's type, if it holds anything. Whole numbers that no float can hold are marked."""
+    if piece.null_count == len(piece):
+        return set()
+    is_long = piece.type == pa.int64() and max(abs(end.as_py()) for end in compute.min_max(piece).values()) > 2**53
+    return {piece.type, _LONG} if is_long else {piece.type}
+
+
+def common_type(kinds: set[Any]) -> Any:
+    if kinds == {pa.int64(), pa.float64()}:
+        return pa.float64()
+    return own.pop() if len(own := kinds - {_LONG}) == 1 else _TEXT
+
+
+def as_type(piece: Any, kind: Any) -> Any:
+    return piece.cast(kind) if piece.null_count < len(piece) else pa.nulls(len(piece), kind)
 
 
 def canonical_csv(table: pa.Table) -> bytes:
@@ -65,11 +78,18 @@ def canonical_csv(table: pa.Table) -> bytes:
 
     A run is named by the digest of these bytes, so they must never change.
     """
-    lines = _joined([_cells(column) for column in table.columns], ",")
-    ended = _joined([lines.take(compute.sort_indices(lines)), pa.scalar("", _TEXT)], "\n").combine_chunks()
-    header = ",".join(_cells(pa.array(table.column_names, _TEXT)).to_pylist())
+    ended = _joined([sorted_lines(table), pa.scalar("", _TEXT)], "\n").combine_chunks()
     length = compute.sum(compute.binary_length(ended)).as_py()
-    return b"".join([header.encode(), b"\n", memoryview(ended.buffers()[2])[:length]])
+    return b"".join([header_line(table.column_names), memoryview(ended.buffers()[2])[:length]])
+
+
+def sorted_lines(table: pa.Table) -> Any:
+    lines = _joined([_cells(column) for column in table.columns], ",")
+    return lines.take(compute.sort_indices(lines))
+
+
+def header_line(names: Sequence[str]) -> bytes:
+    return ",".join(_cells(pa.array(names, _TEXT)).to_pylist()).encode() + b"\n"
 
 
 def _cells(column: Any) -> Any:

@@ -4,9 +4,11 @@ import hashlib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pandas as pd
 
+from .. import whole
 from ..arrays import Bools
 from ..columns import as_text, is_number
 from ..dates import looks_like_dates
@@ -31,6 +33,7 @@ IN_MEMORY = "DataFrame"
 _FULL_SHEETS = (2**16, 2**20)
 
 Fetch = Callable[[FileOptions], Fetched]
+Joins = Sequence[tuple[FileOptions, Sequence[str]]]
 
 
 @dataclass(frozen=True)
@@ -74,11 +77,14 @@ class SurveyTable:
 
 
 @dataclass(frozen=True)
-class _File:
+class SourceFile:
+    """An opened source. If it is too long to hold, `raw` has no rows, and workers find them `in_pieces`."""
+
     name: str
     raw: RawTable
     options: FileOptions
     sha256: str | None = None
+    in_pieces: Any = None
 
     def place(self, name: str) -> int | None:
         """Find a column by its exact name, or else by a name that differs in case or padding."""
@@ -105,7 +111,7 @@ class _File:
 def read_survey(
     source: FileOptions | pd.DataFrame,
     request: Request,
-    joins: Sequence[tuple[FileOptions, Sequence[str]]] = (),
+    joins: Joins = (),
     fetched: Fetched | None = None,
     *,
     fetch: Fetch = fetch_options,
@@ -114,9 +120,34 @@ def read_survey(
 
     `fetched` holds the main file's bytes, if the caller has read them. Every other source is read once, by `fetch`.
     """
-    keys = [name for _, on in joins for name in on]
-    wanted = [*request.roles, *keys]
-    files = [_open(source, wanted, fetch, fetched), *(_open(options, wanted, fetch) for options, _ in joins)]
+    wanted = names_sought(request, joins)
+    files = [open_source(source, wanted, fetch, fetched), *(open_source(own, wanted, fetch) for own, _ in joins)]
+    return assembled(files, request, joins, InMemory())
+
+
+def names_sought(request: Request, joins: Joins) -> list[str]:
+    return [*request.roles, *(name for _, on in joins for name in on)]
+
+
+class InMemory:
+    """How columns are held while a survey is put together: here, as frames. They have `columns` and a length."""
+
+    def load(
+        self, file: SourceFile, places: dict[str, int], roles: Mapping[str, Role], request: Request, labels: Labels
+    ) -> Any:
+        return load_columns(file, places, roles, request, labels)
+
+    def join(
+        self, ours: Sequence[Any], theirs: Sequence[Any], on: Sequence[str], file: SourceFile, fold_case: bool
+    ) -> tuple[list[Any], Any, joining.Matches]:
+        """Extend the columns and the keys with a joined file's. Also mark the unmatched rows, and count them."""
+        matched, counts = joining.match(ours[1], theirs[1], on, file.name, file.raw, fold_case=fold_case)
+        return [joining.extend(*pair, matched) for pair in zip(ours, theirs, strict=True)], matched < 0, counts
+
+
+def assembled(files: Sequence[SourceFile], request: Request, joins: Joins, holder: InMemory) -> SurveyTable:
+    """Type and join the files' columns. The frame and the marks of unmatched rows are as the `holder` holds them."""
+    keys, wanted = [name for _, on in joins for name in on], names_sought(request, joins)
     header = list(dict.fromkeys(name for file in files for name in file.raw.header))
     taken = {file.raw.header[place] for name in wanted for file in files if (place := file.place(name)) is not None}
     roles = {**request.roles, **request.more([name for name in header if name not in taken])}
@@ -125,21 +156,19 @@ def read_survey(
     joined, unmatched = list[JoinedRows](), dict[str, tuple[str, Bools]]()
     for file, on in zip(_told_apart(files), [(), *(on for _, on in joins)], strict=True):
         places = file.places(roles)
-        if shadowed := [name for name in places if name in frame and name not in keys]:
+        if shadowed := [name for name in places if name in frame.columns and name not in keys]:
             file.raw.notes.append(f"Taken from an earlier file, not this one: {listed(shadowed)}.")
-        part = _load(file, {name: place for name, place in places.items() if name not in frame}, roles, request, labels)
+        new = {name: place for name, place in places.items() if name not in frame.columns}
+        part = holder.load(file, new, roles, request, labels)
         # Keys are read exactly as written, whatever else their columns are used for.
-        own = _load(file, file.places(keys), dict.fromkeys(keys, Role.ID), Request({}), Labels())
+        own = holder.load(file, file.places(keys), dict.fromkeys(keys, Role.ID), Request({}), Labels())
         if file.raw is files[0].raw:
             frame, links = part, own
         else:
-            matched = joining.match(links, own, on, file.name, file.raw, fold_case=request.fold_case)
-            unmatched |= dict.fromkeys(map(str, part.columns), (file.name, lost := matched < 0))
-            left, unused = int(lost.sum()), joining.unused(matched, len(own))
-            joined.append(
-                JoinedRows(**vars(file.rows(len(own))), matched=len(lost) - left, unmatched=left, unused=unused)
-            )
-            frame, links = joining.extend(frame, part, matched), joining.extend(links, own, matched)
+            (frame, links), lost, counts = holder.join((frame, links), (part, own), on, file, request.fold_case)
+            unmatched |= dict.fromkeys(map(str, part.columns), (file.name, lost))
+            found = {"matched": counts.rows - counts.unmatched, "unmatched": counts.unmatched, "unused": counts.unused}
+            joined.append(JoinedRows(**vars(file.rows(counts.own)), **found))
         notes += [f"{file.name}: {note}" if joins else note for note in dict.fromkeys(file.raw.notes)]
     account = RowAccount(source=files[0].rows(len(frame)), joins=tuple(joined))
     warnings = [warning for file in files for warning in file.raw.warnings]
@@ -153,7 +182,7 @@ def read_survey(
     return SurveyTable(frame, header, digests, labels, notes, list(dict.fromkeys(warnings)), names, account, unmatched)
 
 
-def _told_apart(files: Sequence[_File]) -> list[_File]:
+def _told_apart(files: Sequence[SourceFile]) -> list[SourceFile]:
     """Name the files for messages. Two queries of one database, or two sheets of one workbook, need a number."""
     files = [replace(file, name=file.name.removesuffix(".csv")) if file.options.query else file for file in files]
     names = Counter(file.name for file in files)
@@ -165,28 +194,34 @@ def _told_apart(files: Sequence[_File]) -> list[_File]:
 
 def open_table(source: FileOptions, wanted: Collection[str], fetch: Fetch, fetched: Fetched) -> RawTable:
     """Open a survey without loading any column."""
-    return _open(source, wanted, fetch, fetched).raw
+    return open_source(source, wanted, fetch, fetched).raw
 
 
-def _open(
+def open_source(
     source: FileOptions | pd.DataFrame, wanted: Collection[str], fetch: Fetch, fetched: Fetched | None = None
-) -> _File:
+) -> SourceFile:
     if isinstance(source, pd.DataFrame):
-        return _File(IN_MEMORY, open_frame(source), FileOptions())
+        return SourceFile(IN_MEMORY, open_frame(source), FileOptions())
     if fetched and fetched.opened:
-        return _File(fetched.name, fetched.opened, source, fetched.sha256)
+        return SourceFile(fetched.name, fetched.opened, source, fetched.sha256)
     fetched, formats = fetched or fetch(source), dict[str, Mapping[object, str]]()
     for name, content in fetch(FileOptions(path=source.catalog)).files.items() if source.catalog else ():
         formats |= read_catalog(content, name, source.encoding)
     if fetched.table is not None:
-        return _File(fetched.name, open_rows(fetched.table), source, fetched.sha256)
-    parts = [(opened, _open_part(opened, source, wanted, formats)) for opened in fetched.open(source)]
+        return SourceFile(fetched.name, open_rows(fetched.table), source, fetched.sha256)
+    raw = stacked_parts(
+        [(opened, _open_part(opened, source, wanted, formats)) for opened in fetched.open(source)], fetched
+    )
+    if formats and not raw.labels.values:
+        raw.warnings.append(f"No column of {fetched.name!r} has a format of the catalog. Check that it is its own.")
+    return SourceFile(fetched.name, raw, source, fetched.sha256)
+
+
+def stacked_parts(parts: Sequence[tuple[Opened, RawTable]], fetched: Fetched) -> RawTable:
     raw = stacked(parts, fetched.name)
     raw.notes.extend([*fetched.notes, *(note for opened, _ in parts for note in opened.notes)])
     raw.warnings.extend(fetched.warnings)
-    if formats and not raw.labels.values:
-        raw.warnings.append(f"No column of {fetched.name!r} has a format of the catalog. Check that it is its own.")
-    return _File(fetched.name, raw, source, fetched.sha256)
+    return raw
 
 
 def _open_part(opened: Opened, options: FileOptions, wanted: Collection[str], formats: Formats) -> RawTable:
@@ -202,15 +237,15 @@ def _open_part(opened: Opened, options: FileOptions, wanted: Collection[str], fo
     return open_statistical(opened, options, formats)
 
 
-def _load(
-    file: _File, places: dict[str, int], roles: Mapping[str, Role], request: Request, labels: Labels
+def load_columns(
+    file: SourceFile, places: dict[str, int], roles: Mapping[str, Role], request: Request, labels: Labels
 ) -> pd.DataFrame:
     raw, distinct = file.raw, sorted(set(places.values()))
     if not places:
         return pd.DataFrame()
     loaded = dict(zip(distinct, raw.load(distinct), strict=True))
-    columns = {name: _decoded(name, loaded[places[name]]) for name in sorted(places, key=lambda name: places[name])}
-    if not len(loaded[distinct[0]]):
+    columns = {name: from_bytes(name, loaded[places[name]]) for name in sorted(places, key=lambda name: places[name])}
+    if not whole.some(len(loaded[distinct[0]])):
         raise no_rows(file.name)
     if renamed := [f"{raw.header[place]!r} as {name!r}" for name, place in places.items() if raw.header[place] != name]:
         raw.notes.append(f"Read {listed(renamed)}.")
@@ -226,8 +261,11 @@ def _load(
         if roles[name] in (Role.NUMBER, Role.EITHER, Role.OTHER) and not is_number(columns[name])
     ]
     columns |= {name: ascii_numerals(columns[name]) for name in amounts if columns[name].dtype == "str"}
-    columns |= {name: without_sign(name, columns[name], request.missing_text, raw.notes) for name in amounts}
-    numeric = [name for name in amounts if roles[name] != Role.OTHER and not looks_like_dates(columns[name])]
+    numeric = []
+    for name in amounts:
+        with whole.about(name):
+            columns[name] = without_sign(name, columns[name], request.missing_text, raw.notes)
+            numeric += [name] * (roles[name] != Role.OTHER and not looks_like_dates(columns[name]))
     written = {name: trimmed(columns[name]) for name in numeric}
     decimal = file.options.decimal or infer_decimal(written, raw.preview, raw.point_by_default, raw.notes)
     told = request.none_is_an_answer, request.compared
@@ -235,7 +273,7 @@ def _load(
     problems, tidied = Problems(), {}
     for name, column in columns.items():
         original = raw.header[places[name]]
-        with problems.collect():
+        with problems.collect(), whole.about(name):
             tidied[name] = tidier.tidy(
                 name, column, roles[name], _codes(name, request, file.options), raw.epochs.get(original)
             )
@@ -257,7 +295,7 @@ def _check_cells(columns: dict[str, pd.Series], roles: Mapping[str, Role], reque
     require_no_label_rows(used, missing, [name for name in used if roles[name] == Role.ID], typed=raw.typed)
 
 
-def _decoded(name: str, column: pd.Series) -> pd.Series:
+def from_bytes(name: str, column: pd.Series) -> pd.Series:
     """Turn a column of bytes, as old Parquet writers store text, into text."""
     if column.dtype != object or pd.api.types.infer_dtype(column) != "bytes":
         return column

@@ -1,6 +1,7 @@
 """Tables whose columns carry their own types: Parquet, a query's rows, and a frame that is already in memory."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -8,6 +9,7 @@ import pyarrow as pa
 
 from ..errors import refuse
 from .opening import Opened, damaged
+from .parquet_rows import parquet_reader
 from .source import RawTable
 
 
@@ -19,16 +21,16 @@ def open_frame(frame: pd.DataFrame) -> RawTable:
 
 
 def open_rows(table: pa.Table) -> RawTable:
-    header = list(table.column_names)
-    return RawTable(header, lambda places: [_from_arrow(table.column(at), header[at]) for at in places], typed=True)
+    return RawTable(list(table.column_names), partial(_columns_of, table), typed=True)
+
+
+def _columns_of(table: pa.Table, places: Sequence[int]) -> list[pd.Series]:
+    return [from_arrow(table.column(place), table.field(place).name) for place in places]
 
 
 def open_parquet(opened: Opened) -> RawTable:
-    from pyarrow import parquet
-
     try:
-        # As nanoseconds, Spark's and Hive's timestamps would wrap round after the year 2262.
-        file = parquet.ParquetFile(pa.BufferReader(opened.content), coerce_int96_timestamp_unit="us")
+        file = parquet_reader(pa.BufferReader(opened.content))
     except (pa.ArrowException, OSError):
         raise damaged(opened.name, "Parquet") from None
     header = list(file.schema_arrow.names)
@@ -38,12 +40,12 @@ def open_parquet(opened: Opened) -> RawTable:
             table = file.read(columns=[header[place] for place in places])
         except (pa.ArrowException, OSError):
             raise damaged(opened.name, "Parquet") from None
-        return [_from_arrow(table[header[place]], header[place]) for place in places]
+        return [from_arrow(table[header[place]], header[place]) for place in places]
 
     return RawTable(header, load, typed=True)
 
 
-def _from_arrow(column: Any, name: str) -> pd.Series:
+def from_arrow(column: Any, name: str) -> pd.Series:
     if pa.types.is_nested(column.type):
         raise refuse("it holds lists or records", "Flatten it into plain columns.", name)
     if pa.types.is_decimal(column.type):

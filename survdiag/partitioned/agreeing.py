@@ -7,7 +7,7 @@ guessed, all have done what one pass over the whole file would have. If not, the
 
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -19,8 +19,10 @@ from .. import whole
 from ..errors import ReadError, StoreError
 from ..merging import merge
 from .frames import Loader, Partition, PartitionedFrame
+from .running import Failure, Runner
 from .scratch import Scratch
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 Question = tuple[Hashable, ...]
 """A topic, then the place in the code and the outcome of each question on it so far, and last this one's place."""
@@ -96,6 +98,16 @@ class _OnDriver(_Asking):
             self.conclusions[question] = conclusion
             self.wrong |= guesses != {conclusion}
         return self._answered(conclusion)
+
+
+def results(runner: Runner, work: Callable[[Item], Result], items: Sequence[Item], doing: str) -> list[Result]:
+    """Run a task for each of some things that are no partitions yet. The first error is raised."""
+    found = []
+    for result in runner.each(work, items, doing):
+        if isinstance(result, Failure):
+            raise result.error
+        found.append(result)
+    return found
 
 
 def agree(

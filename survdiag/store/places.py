@@ -17,7 +17,9 @@ import pyarrow as pa
 from filelock import FileLock
 
 from ..errors import StoreError, SurvdiagError, refuse
+from ..io import parts
 from ..io.opening import FRESH, cause_of, is_url
+from ..io.streaming import Streamed
 from .files import PART_COUNT, File, ParquetParts, part_name, write_parquet
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
@@ -74,6 +76,13 @@ def read(path: Path) -> bytes | None:
     return None
 
 
+def read_or_digest(path: Path) -> bytes | Streamed | None:
+    """Do as `read` does, but leave a large file where it is."""
+    with suppress(*_ABSENT):
+        return read(path) if path.stat().st_size <= parts.MOST_BYTES_HELD else Streamed.digested(str(path))
+    return None
+
+
 def exists(path: Path) -> bool:
     try:
         path.stat()
@@ -94,7 +103,7 @@ def listing(folder: Path) -> dict[str, bool]:
     return {}
 
 
-def write(path: Path, content: File) -> None:
+def write(path: Path, content: File | Streamed) -> None:
     """Write a file and flush it. In object storage, bytes appear whole or not at all."""
     if isinstance(content, ParquetParts):
         for name in map(part_name, range(content.count)):
@@ -109,6 +118,9 @@ def write(path: Path, content: File) -> None:
     with path.open("wb") as file:
         if isinstance(content, bytes):
             file.write(content)
+        elif isinstance(content, Streamed):
+            for block in content.blocks():
+                file.write(block)
         else:
             # Given a file with a name, pandas would open that name anew.
             write_parquet(content, pa.PythonFile(file, "w"))

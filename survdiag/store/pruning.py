@@ -36,9 +36,10 @@ def _needed(reading: Reading) -> set[str]:
 
 
 def abandoned(store: RunStore) -> list[Path]:
-    """Return the folders of runs that were killed long ago, on their way into object storage or out of the store."""
+    """Return the folders of runs that were killed in partitions, or long ago on their way into or out of a store."""
     whole, under_way = set(store.folders()), _id_before(seconds=ABANDONED_SECONDS)
-    return [folder for folder in store.folders(OWNER) if folder not in whole and folder.name < under_way]
+    halves = [folder for folder in store.folders(OWNER) if folder not in whole and folder.name < under_way]
+    return [*halves, *store.abandoned_scratch()]
 
 
 def _id_before(**age: float) -> str:

@@ -13,9 +13,22 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from ..errors import StoreError, SurvdiagError
-from ..io.parts import Fetched, fetch_all
+from ..io.parts import Fetched, digest_all
 from .events import Gated
-from .places import create, delete, exists, is_remote, listing, move, reaching, read, remove, replace, write
+from .places import (
+    create,
+    delete,
+    exists,
+    is_remote,
+    listing,
+    move,
+    reaching,
+    read,
+    read_or_digest,
+    remove,
+    replace,
+    write,
+)
 from .register import Register
 from .runs import STAGING, safe_name
 from .standing import Standing
@@ -109,7 +122,7 @@ class ReleaseFolder:
             return bool(listing(self._staging(wave)))
 
     def keep(self, run: Gated, fetched: Fetched) -> None:
-        """Copy a file that has passed into the store."""
+        """Copy a file that has passed into the store. A large one is streamed, and held to its digest."""
         folder = self._copies(run.wave) / run.sha256
         with self.register.store.writing():
             if not self._kept(run):
@@ -153,11 +166,11 @@ class ReleaseFolder:
         found = _offered(folder, run) if folder else None
         if found is None and run.source:
             with suppress(SurvdiagError):
-                found = fetch_all(run.source)
+                found = digest_all(run.source)
         if found is None or found.sha256 != run.sha256:
             return None
         self.keep(run, found)
-        return found
+        return found if found.is_held else self._kept(run)
 
     def _kept(self, run: Gated) -> Fetched | None:
         folder = self._copies(run.wave) / run.sha256
@@ -223,7 +236,7 @@ def _verified(run: Gated, digests: bytes | None, path_of: Callable[[int, str], P
         return None
     in_parts = run.sha256 == identities[0]
     names = [name for name, _ in _lines(digests or b"")] if in_parts else [run.file]
-    files = {name: read(path_of(number, name)) or b"" for number, name in enumerate(names)}
+    files = {name: read_or_digest(path_of(number, name)) or b"" for number, name in enumerate(names)}
     found = Fetched(run.file, files, in_parts)
     return found if found.sha256 == run.sha256 else None
 

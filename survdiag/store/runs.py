@@ -26,6 +26,7 @@ from ..partitioned.scratch import Scratch
 from .files import File
 from .partitioned_tables import REMEDY, StoredTable, in_step
 from .places import delete, exists, is_remote, listing, reaching, read, remove, write
+from .scratch_folders import PREFIX, abandoned_scratch, scratch_folder
 from .summary import FORMAT_VERSION, Summary
 
 SUMMARY, VALUES, LEDGER = "summary.json", "values.parquet", "reviews.jsonl"
@@ -184,9 +185,25 @@ class RunStore:
             failure.passing = getattr(error, "errno", None) not in _LASTING
             raise failure from None
 
+    @contextmanager
+    def scratch(self) -> Iterator[Scratch]:
+        """Make a folder for a run's partitions, and remove it afterwards."""
+        with self.writing():
+            self._sweep()
+        with scratch_folder(self.root / STAGING) as scratch:
+            yield scratch
+
+    def abandoned_scratch(self) -> list[Path]:
+        with reaching(self.root):
+            return list(abandoned_scratch(self.root / STAGING, ABANDONED_SECONDS))
+
     def _sweep(self) -> None:
-        """Remove what killed runs left behind on a disk."""
-        for name, is_folder in ({} if is_remote(self.root) else listing(self.root / STAGING)).items():
+        """Remove the partitions of killed runs, and what else they left behind on a disk."""
+        with suppress(StoreError), reaching(self.root):
+            for folder in self.abandoned_scratch():
+                remove(folder)
+        staged = {} if is_remote(self.root) else listing(self.root / STAGING)
+        for name, is_folder in (entry for entry in staged.items() if not entry[0].startswith(PREFIX)):
             with suppress(OSError):
                 if time.time() - (self.root / STAGING / name).stat().st_mtime > ABANDONED_SECONDS:
                     (remove if is_folder else delete)(self.root / STAGING / name)
