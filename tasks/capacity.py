@@ -24,7 +24,7 @@ from ..schemas.spec import ModelSection, Spec
 from .job import Job
 from .reading import Wanted
 
-LESS_MEMORY = "Set partition_rows under [execution], skip families under [diagnostics], or use a larger machine."
+LESS_MEMORY = "Skip families under [diagnostics], set a low partition_rows under [execution], or use a larger machine."
 _NOT_IN_PARTITIONS = (
     "A file with imputations or joint probabilities cannot be gated in partitions. "
     "Skip families under [diagnostics], fit groups with by, or use a machine with more memory."

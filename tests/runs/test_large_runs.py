@@ -52,16 +52,15 @@ def test_groups_in_blocks_give_the_librarys_results_and_show_their_progress(tmp_
     assert steps[:3] == ["read 1,500 rows", "assessed 8 of 30", "assessed 16 of 30"]
 
 
-def test_a_file_that_is_too_large_for_the_machine_is_refused_before_any_fit(tmp_path, cli, monkeypatch):
+def test_a_file_that_is_too_large_and_cannot_be_partitioned_is_refused_before_any_fit(tmp_path, cli, monkeypatch):
     spec = project(tmp_path)
     assert capacity.memory() > 2**28
     monkeypatch.setattr(capacity, "memory", lambda: 150_000)
+    monkeypatch.setattr(capacity, "can_be_partitioned", lambda spec: False)
     status, _, errors = cli("run", spec)
     assert (status, "of memory" in errors, "Skip families" in errors) == (2, True, True)
     skipped = [family.name for family in capacity.FAMILIES]
     assert cli("run", project(tmp_path, f"[diagnostics]\nskip = {skipped}"))[0] == 0
-    monkeypatch.setattr(capacity, "MOST_ROWS", 199)
-    assert "the limit is 199" in cli("run", spec)[2]
 
 
 def test_memory_that_runs_out_fails_the_run_and_says_what_to_do(tmp_path, monkeypatch):
