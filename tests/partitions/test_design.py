@@ -11,6 +11,9 @@ from partitions.splitting import split
 from survdiag import Design, InputError
 from survdiag.design.sample import bind, id_hashes
 from survdiag.design.variance import Cells
+from survdiag.gate.detectors import controls as controls_detector
+from survdiag.gate.detectors.design import doubts
+from survdiag.gate.rules import Control
 from survdiag.partitioned.design import piles, shelf
 from survdiag.partitioned.design.sample import COUNT, bind_partitions
 from survdiag.partitioned.running import on_threads
@@ -267,6 +270,20 @@ def test_replicate_weights_are_read_once_for_estimates_and_still_checked(tmp_pat
         with pytest.raises(InputError, match="r2 is far from the main weight"):
             sample.variances.of_cell_ratios(sample.gather(tallied, "tallying")["means"])
     assert sum(loaded) == 1 + len(partitions)  # The first partition also gives the header.
+
+
+def test_doubts_and_control_totals_are_those_in_memory(tmp_path):
+    design, frame = Design(**CLUSTERED | {"psu": None}, fpc="units"), survey(scattered=True)
+    totals = {("group", "half"): {"A/0": 50.0, "z/1": 9.0}, (): {"the file": 900.0}}
+    controls = [Control(by=by, totals=own, tolerance=0.01) for by, own in totals.items()]
+
+    def told(sample):
+        found = controls_detector.detect(sample, controls)
+        return doubts(sample, has_totals=True), [(finding.sentence, finding.cell) for finding in found]
+
+    wanted = told(bind(design, frame))
+    assert told(bind_partitions(design, split(frame, 11, tmp_path), 5)) == wanted
+    assert list(map(len, wanted)) == [1, 2]
 
 
 REFUSED = {

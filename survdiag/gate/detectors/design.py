@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import Floats, sums
+from ...arrays import Floats, Ints, sums
 from ...design.declaration import as_names
 from ...design.sample import Sample
 from ...errors import counted
@@ -25,15 +25,14 @@ def _against_the_fpc(sample: Sample, has_totals: bool) -> Iterator[str]:
     design, first = sample.design, sample.stages[0]
     if not (design.fpc or design.certainty):
         return
-    stratum, strata = first.row_stratum, len(first.sampled)
-    known = [stage.fraction[stage.row_stratum] for stage in sample.stages[: max(len(as_names(design.fpc)), 1)]]
-    fraction = np.prod(known, axis=0)
-    counts = (sample.weight > 0) & (fraction > 0)
-    rows = np.bincount(stratum[counts], minlength=strata)
-    by_weights = sums(stratum[counts], sample.weight[counts], strata)
-    by_fpc = sums(stratum[counts], 1 / fraction[counts], strata)
+    (rows, by_weights, by_fpc), strata = (
+        sample.gather(_populations, "comparing the weights with the fpc"),
+        len(first.sampled),
+    )
     ratio = np.divide(by_weights, by_fpc, out=np.ones(strata), where=rows >= FEWEST_UNITS)
-    complete = len(known) == len(sample.stages) and (first.cluster is None or _ends_with_units(sample))
+    complete = _stages_with_fractions(sample) == len(sample.stages) and (
+        first.cluster is None or _ends_with_units(sample)
+    )
     understated = _error_factor(first.fraction / ratio) > NOTICEABLE_ERROR * _error_factor(first.fraction)
     too_large = (ratio > FAR_APART) & (understated | has_totals)
     # In a take-all stratum, such weights make up for nonresponse.
@@ -51,9 +50,23 @@ def _against_the_fpc(sample: Sample, has_totals: bool) -> Iterator[str]:
             )
 
 
+def _stages_with_fractions(sample: Sample) -> int:
+    return max(len(as_names(sample.design.fpc)), 1)
+
+
+def _populations(sample: Sample) -> tuple[Ints, Floats, Floats]:
+    """Return each stratum's rows that have a weight and an fpc, and the population that either implies."""
+    known = [stage.fraction[stage.row_stratum] for stage in sample.stages[: _stages_with_fractions(sample)]]
+    fraction, strata = np.prod(known, axis=0), len(sample.stratum_labels)
+    counts = (sample.weight > 0) & (fraction > 0)
+    stratum = sample.stratum[counts]
+    by_weights, by_fpc = sums(stratum, sample.weight[counts], strata), sums(stratum, 1 / fraction[counts], strata)
+    return np.bincount(stratum, minlength=strata), by_weights, by_fpc
+
+
 def _ends_with_units(sample: Sample) -> bool:
     """Say whether the last stage's clusters are single rows, so that no later stage can explain larger weights."""
-    return len(sample.stages[-1].stratum) == len(sample.weight)
+    return sample.cluster_counts[-1] == sample.size
 
 
 def _error_factor(fraction: Floats) -> Floats:
@@ -61,14 +74,13 @@ def _error_factor(fraction: Floats) -> Floats:
 
 
 def _against_the_size(sample: Sample) -> Iterator[str]:
-    size, total = sample.design.population_size, sample.weight.sum()
+    size, total = sample.design.population_size, sample.weighting.total
     if size and sample.psu is None and not 1 / FAR_APART < total / size < FAR_APART:
         yield f"The weights imply a population of {number(total, 3)}, and population_size is {size:,}. Check both."
 
 
 def _below_one(sample: Sample, has_totals: bool) -> Iterator[str]:
-    weight = sample.weight[sample.weight > 0]
-    if has_totals and weight.max() <= 1 and weight.min() < 1:
+    if has_totals and sample.weighting.greatest <= 1 and sample.weighting.least < 1:
         yield (
             "No weight is above 1, so the weights imply a population smaller than the sample, and totals are too "
             "small. If they are inclusion probabilities, name the column under probability."

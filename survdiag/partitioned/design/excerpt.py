@@ -10,11 +10,11 @@ import pandas as pd
 
 from ...arrays import Ints
 from ...columns import as_text, crossed_codes
+from ...design.combinations import distinct_rows
 from ...design.declaration import Design
 from ...design.sample import Sample, Weighting, weights_of
 from ...design.variance import VarianceEstimator
 from ..frames import Partition
-from .distinct import distinct_rows
 from .stages import FileStage, combinations_in
 from .variances import BoundRows, Domain, Method, Tallies
 
