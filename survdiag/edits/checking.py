@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..arrays import Bools, Floats, any_of
+from ..arrays import Bools, Floats, Ints, any_of
 from ..columns import as_numbers, blanks, is_number, parse_numbers
 from ..errors import InputError, Problems, refuse, require_columns
 from ..formulas.expressions import Expression
-from .expected import last_digit
+from .expected import Digits
 from .linear import FLOAT_NOISE, ROUNDING, Comparison, clauses, met
 from .rules import EditRule, naming_rules
 
@@ -37,27 +37,46 @@ def require_their_columns(rules: Sequence[EditRule], present: Sequence[object]) 
         raise InputError(*naming_rules(error.problems, rules, present)) from None
 
 
-def check(rules: Sequence[EditRule], frame: pd.DataFrame) -> Outcomes:
-    """Return an `Outcome` for each record (row) and rule (column)."""
+def check(rules: Sequence[EditRule], frame: pd.DataFrame, linear: Sequence[bool] | None = None) -> Outcomes:
+    """Return an `Outcome` for each record (row) and rule (column).
+
+    Where the frame is only a part of the file, `linear` says which rules are so in the whole.
+    """
     outcomes, problems = np.zeros((len(frame), len(rules)), dtype=np.int8, order="F"), Problems()
     for place, rule in enumerate(rules):
         with problems.collect():
             try:
-                outcomes[:, place] = _outcomes(rule, frame, {})
+                outcomes[:, place] = _outcomes(
+                    rule, frame, {}, linear=linear[place] if linear else is_linear(rule, frame)
+                )
             except InputError as error:
                 raise rule.blamed(error) from None
     problems.raise_any()
     return outcomes
 
 
-def only_rounding(rules: Sequence[EditRule], frame: pd.DataFrame, outcomes: Outcomes) -> Bools:
+def counts_of(outcomes: Outcomes) -> Ints:
+    """Count the records (rules, outcomes) that have each `Outcome`."""
+    return np.array([np.bincount(own, minlength=len(Outcome)) for own in outcomes.T]).reshape(-1, len(Outcome))
+
+
+def digits_of(rules: Sequence[EditRule], frame: pd.DataFrame, counts: Ints) -> dict[str, Digits]:
+    """Describe the columns of numbers in the rules that the file breaks."""
+    names = {name for rule, own in zip(rules, counts, strict=True) if own[Outcome.FAILED] for name in rule.test.uses}
+    return {name: Digits.of(as_numbers(frame[name])) for name in names if is_number(frame[name])}
+
+
+def only_rounding(
+    rules: Sequence[EditRule], frame: pd.DataFrame, outcomes: Outcomes, digits: Mapping[str, Digits]
+) -> Bools:
     """Mark the records that break rules, but each by no more than rounding its fields to their last digit could."""
     failed = outcomes == Outcome.FAILED
     marks = failed.any(axis=1)
     for place, rule in enumerate(rules):
         if len(rows := np.flatnonzero(failed[:, place] & marks)):
-            steps = {name: last_digit(as_numbers(frame[name])) for name in rule.test.uses if is_number(frame[name])}
-            marks[rows] = _outcomes(rule, frame[rule.columns].iloc[rows], steps) == Outcome.PASSED
+            steps = {name: digits[name].last for name in rule.test.uses if name in digits}
+            records = frame[rule.columns].iloc[rows]
+            marks[rows] = _outcomes(rule, records, steps, linear=is_linear(rule, records)) == Outcome.PASSED
     return np.asarray(marks)
 
 
@@ -70,10 +89,10 @@ def _holds_numbers(column: pd.Series) -> bool:
     return is_number(column) or (column.dtype.kind not in "mM" and not len(parse_numbers(column)[1]))
 
 
-def _outcomes(rule: EditRule, frame: pd.DataFrame, steps: Mapping[str, float]) -> Outcomes:
+def _outcomes(rule: EditRule, frame: pd.DataFrame, steps: Mapping[str, float], *, linear: bool) -> Outcomes:
     """The fields in `steps` are allowed their rounding to that last digit."""
     own = frame[list(rule.test.uses)]
-    if is_linear(rule, own):
+    if linear:
         own = own.assign(**{str(name): as_numbers(column) for name, column in own.items()})
     if rule.blanks == "zero":
         own = own.assign(**{str(n): c.astype(float).fillna(0) for n, c in own.items() if is_number(c)})

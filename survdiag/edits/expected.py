@@ -1,7 +1,10 @@
 """What to expect of each field of a record: the gate's prediction of its size, and the chance of each sign."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,7 +68,7 @@ def expected_of(values: Floats, evidence: Sequence[Evidence], levels: Floats, so
         last = own.past[0] if own.past else np.full(len(column), np.nan)
         same, filled = (column == last) & (column != 0), np.abs(column) > 0
         unchanged = same * _share(same, sound & (np.abs(last) > 0))
-        whole = [np.full(len(column), number) for number in (last_digit(column), _share(filled, sound))]
+        whole = [np.full(len(column), number) for number in (Digits.of(column).last, _share(filled, sound))]
         found = (*_size(column, own, level, sound), *_signs(column, last, sound).T, unchanged, *whole)
         parts.append([part[~sound] for part in found])
     return Expected(*(np.column_stack(part) for part in zip(*parts, strict=True)))
@@ -88,15 +91,35 @@ def levels_of(values: Floats, sound: Bools) -> Floats:
     return np.where(others > 0, np.exp((middle[0] + middle[1]) / 2), np.nan)
 
 
-def last_digit(values: Floats) -> float:
-    """Return the power of ten, at most 1, that nearly all values are multiples of."""
-    known = np.abs(values[np.isfinite(values) & (values != 0)])
-    finest = max(_MOST_DIGITS - int(np.log10(np.median(known))), 0) if len(known) else 0
-    for decimals in range(finest):
-        scaled = known * 10.0**decimals
-        if np.mean(np.abs(scaled - np.rint(scaled)) <= 1e-14 * scaled) >= _ON_THE_GRID:
-            return 10.0**-decimals
-    return 10.0**-finest
+class Digits(NamedTuple):
+    """How many of some values, zeros apart, have each `magnitude`, and need each number of `decimals`. They merge."""
+
+    magnitude: dict[int, int]
+    decimals: dict[int, int]
+
+    @classmethod
+    def of(cls, values: Floats) -> "Digits":
+        left, decimals = np.abs(values[np.isfinite(values) & (values != 0)]), dict[int, int]()
+        powers, counts = np.unique(np.log10(left).astype(np.int16), return_counts=True)
+        while len(left) and len(decimals) < sys.float_info.max_10_exp:
+            scaled = left * 10.0 ** len(decimals)
+            left = left[np.abs(scaled - np.rint(scaled)) > 1e-14 * scaled]
+            decimals[len(decimals)] = len(scaled) - len(left)
+        return cls(dict(zip(powers.tolist(), counts.tolist(), strict=True)), decimals)
+
+    @property
+    def last(self) -> float:
+        """The power of ten, at most 1, that nearly all the values are multiples of."""
+        if not self.magnitude:
+            return 1.0
+        finest = max(_MOST_DIGITS - self._reached(self.magnitude, 0.5), 0)
+        return 10.0 ** -min(self._reached(self.decimals, _ON_THE_GRID), finest)
+
+    def _reached(self, counts: dict[int, int], share: float) -> int:
+        """Return the least key at which the counts come to a share of all values."""
+        keys, whole = sorted(counts), sum(self.magnitude.values())
+        so_far = accumulate(counts[key] for key in keys)
+        return next((key for key, count in zip(keys, so_far, strict=True) if count / whole >= share), keys[-1])
 
 
 def _sizes(values: Floats) -> Floats:

@@ -1,9 +1,9 @@
 """A wave's edit rules, checked and localised, as findings whose harm the tables and models can measure."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,9 @@ from ..gate.constants import MOST_SINGLED_OUT
 from ..gate.finding import WEIGHT, Edit, Finding, Undo
 from ..gate.waves import Wave
 from ..gate.wording import number, recorded
-from .checking import Outcome, Outcomes, check, is_linear, only_rounding
+from .checking import Outcome, Outcomes, check, counts_of, digits_of, is_linear, only_rounding
 from .derived import Derived, each_knock_on, knock_on, traced
-from .expected import Evidence
+from .expected import Digits, Evidence
 from .localisation import localise
 from .rules import EditRule
 
@@ -34,12 +34,23 @@ _LEAST_SHARE = 1e-4
 _RULES_NAMED = 3
 
 
+class Checked(NamedTuple):
+    """What checking shows of the whole file: the `counts` of outcomes, which rules are `linear`, and their `digits`."""
+
+    counts: Ints
+    linear: Sequence[bool]
+    digits: Mapping[str, Digits]
+
+
 @dataclass(frozen=True, eq=False)
 class EditCheck:
     """Every record of a wave against every rule.
 
     Attributes:
-        rounding: The records whose breaks are all mere rounding differences.
+        held: A part of the wave with the records that were localised. In memory it is all of it. The `row` of a line
+            is a place in it.
+        left_out: For each rule, the number of records that break it and are not among those.
+        rounding: The held records whose breaks are all mere rounding differences.
         lines: Those of `localise`, with the `unit_id`, the fault in words as `reasons`, and the names of the broken
             rules as `edit`.
         doubts: Those for the other fields that it cannot rule out.
@@ -47,24 +58,56 @@ class EditCheck:
     """
 
     wave: Wave
+    held: Wave
     rules: Sequence[EditRule]
-    outcomes: Outcomes
-    linear: Sequence[bool]
+    checked: Checked
+    left_out: Ints
     rounding: Bools
     lines: pd.DataFrame
     doubts: pd.DataFrame
     derivations: Derived
+    _sizes: dict[str, dict[By, Floats]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, rules: Sequence[EditRule], wave: Wave, derived: Derived | None = None) -> "EditCheck":
-        (frame, outcomes), ids = _checked(rules, wave.sample), wave.sample.unit_ids
-        lines, doubts = localise(rules, frame, outcomes, ids, partial(_evidence, wave), doubts=True)
-        linear, rounding = [is_linear(rule, frame) for rule in rules], only_rounding(rules, frame, outcomes)
+    def of(cls, rules: Sequence[EditRule], wave: Wave, derived: Derived | None = None) -> Self:
+        frame, outcomes = _checked(rules, wave.sample)
+        counts, linear = counts_of(outcomes), [is_linear(rule, frame) for rule in rules]
+        checked = Checked(counts, linear, digits_of(rules, frame, counts))
+        return cls.localised(rules, wave, derived, checked, wave, frame, outcomes)
+
+    @classmethod
+    def localised(
+        cls,
+        rules: Sequence[EditRule],
+        wave: Wave,
+        derived: Derived | None,
+        checked: Checked,
+        held: Wave,
+        frame: pd.DataFrame,
+        outcomes: Outcomes,
+    ) -> Self:
+        """The `frame` and the `outcomes` are those of the records that are `held`."""
+        ids, left_out = held.sample.unit_ids, (checked.counts - counts_of(outcomes))[:, Outcome.FAILED]
+        evidence = partial(_evidence, held)
+        lines, doubts = localise(rules, frame, outcomes, ids, evidence, doubts=True, linear=checked.linear)
+        lines, rounding = _described(lines, rules, ids, _fault), only_rounding(rules, frame, outcomes, checked.digits)
         derivations = {**(derived or {}), **_weight_of(wave.sample.design)}
-        return cls(wave, rules, outcomes, linear, rounding, _described(lines, rules, ids, _fault), doubts, derivations)
+        return cls(wave, held, rules, checked, left_out, rounding, lines, doubts, derivations)
+
+    @property
+    def reductions(self) -> list[str]:
+        """A sentence, if not every broken record was localised."""
+        return []
 
     def count(self, place: int, outcome: Outcome) -> int:
-        return int((self.outcomes[:, place] == outcome).sum())
+        return int(self.checked.counts[place, outcome])
+
+    def file_rows(self, lines: pd.DataFrame) -> Ints:
+        return self._positions[lines["row"].to_numpy()]
+
+    @cached_property
+    def _positions(self) -> Ints:
+        return self.held.sample.positions
 
     @cached_property
     def suspects(self) -> pd.DataFrame:
@@ -76,9 +119,9 @@ class EditCheck:
         suspects, sources = self.suspects, (self._frame, self.derivations)
         localised = suspects["not_localised"] == ""
         # To blank a weight would put all of a unit's answers in doubt.
-        unknown = each_knock_on(suspects[~localised], self.wave.sample.frame, self.derivations)
+        unknown = each_knock_on(suspects[~localised], self.held.sample.frame, self.derivations)
         lines = pd.concat([knock_on(suspects[localised], *sources), unknown], ignore_index=True)
-        return _described(lines, self.rules, self.wave.sample.unit_ids, _consequence)
+        return _described(lines, self.rules, self.held.sample.unit_ids, _consequence)
 
     @cached_property
     def rivals(self) -> pd.DataFrame:
@@ -87,7 +130,7 @@ class EditCheck:
         blamed = pd.concat([self.suspects.assign(rival=""), self.doubts], ignore_index=True)
         lines = pd.concat([self.doubts, traced(blamed, *sources)], ignore_index=True)
         lines = pd.concat([lines, each_knock_on(lines, *sources)], ignore_index=True)
-        return _described(lines, self.rules, self.wave.sample.unit_ids, _doubt)
+        return _described(lines, self.rules, self.held.sample.unit_ids, _doubt)
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -102,7 +145,7 @@ class EditCheck:
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
-        return self.wave.sample.frame.assign(**{WEIGHT: self.wave.sample.weight})
+        return self.held.sample.frame.assign(**{WEIGHT: self.held.sample.weight})
 
     def _suspects(self, lines: pd.DataFrame) -> pd.DataFrame:
         """Repeat each line, under its own index, for each field that it puts in doubt, and add that field's `share`.
@@ -118,12 +161,15 @@ class EditCheck:
         table = table.assign(column=pd.array([name for own in fields for name in own], dtype="str"))
         share, likeliest = np.zeros(len(table)), table["likeliest"].to_numpy(copy=True)
         compared = np.array([all(self.rules[place].compares for place in own) for own in table["rules"]], dtype=bool)
+        if unknown := [name for name in table["column"].unique() if name not in self._sizes]:
+            self._sizes.update(self.wave.gather(partial(_cell_sizes, unknown), "weighing the repairs"))
         for name, places in table.groupby("column").indices.items():
             rows = table["row"].to_numpy()[places]
-            if expectation := self.wave.expectations.get(str(name)):
+            if expectation := self.held.expectations.get(str(name)):
                 guessed = np.isnan(likeliest[places]) & compared[places] & expectation.linked[rows]
                 likeliest[places[guessed]] = expectation.expected[rows[guessed]]
-            share[places] = _shares(self.wave, self._frame[name], rows, likeliest[places]) * ~self.rounding[rows]
+            shares = _shares(self.held, str(name), self._sizes[str(name)], rows, likeliest[places])
+            share[places] = shares * ~self.rounding[rows]
         return table.assign(likeliest=likeliest, share=share, published=table["column"].isin(list(self.wave.columns)))
 
     def _findings(self, suspects: pd.DataFrame, *, of_rivals: bool) -> Iterator[Finding]:
@@ -134,9 +180,9 @@ class EditCheck:
             yield from (self._finding(part, of_rivals) for part in _measured_together(alike.drop_duplicates("row")))
 
     def _finding(self, lines: pd.DataFrame, of_rivals: bool) -> Finding:
-        column, units, values = lines["column"].iloc[0], lines["row"].to_numpy(), lines["likeliest"].to_numpy()
+        column, units, values = lines["column"].iloc[0], self.file_rows(lines), lines["likeliest"].to_numpy()
         places = sorted({place for own in lines["rules"] for place in own})
-        rules = _named([self.rules[place].name for place in places])
+        rules = named([self.rules[place].name for place in places])
         side = "high" if _too_high(lines)[0] else "low"
         if lines["not_localised"].iloc[0]:
             rule, clause = NOT_LOCALISED, f"in doubt under {rules}"
@@ -167,7 +213,7 @@ def _described(
     lines: pd.DataFrame, rules: Sequence[EditRule], ids: pd.Index, words: Callable[[Any, str], str]
 ) -> pd.DataFrame:
     names = [[rules[place].name for place in numbers] for numbers in lines["rules"]]
-    reasons = [words(line, _named(own)) for line, own in zip(lines.itertuples(), names, strict=True)]
+    reasons = [words(line, named(own)) for line, own in zip(lines.itertuples(), names, strict=True)]
     lines = lines.assign(unit_id=ids[lines["row"]], reasons=reasons, edit=["; ".join(own) for own in names])
     return lines.astype(dict.fromkeys(("unit_id", "reasons", "edit"), "str"))
 
@@ -200,16 +246,35 @@ def _evidence(wave: Wave, name: str) -> Evidence:
     return Evidence(past, groups, [as_numbers(frame[other]) for other in sizes if is_number(frame[other])])
 
 
-def _shares(wave: Wave, column: pd.Series, rows: Ints, repaired: Floats) -> Floats:
-    """Return the most that each repair adds to a cell or takes from it, as a share. Without one, the value goes."""
-    name, crossings = str(column.name), list[By]([()])
-    weight = np.ones(len(column)) if name == WEIGHT else wave.sample.weight
-    values = np.nan_to_num(as_numbers(column), posinf=0, neginf=0) if is_number(column) else np.ones(len(column))
+def _weighed(wave: Wave, name: str) -> tuple[Floats, Floats, list[By]]:
+    """Return the weights with which a column counts, its values, and the crossings that it is published in."""
+    weight, crossings = wave.sample.weight, list[By]([()])
+    if name == WEIGHT:
+        weight, values = np.ones(len(weight)), weight
+    elif is_number(column := wave.sample.frame[name]):
+        values = np.nan_to_num(as_numbers(column), posinf=0, neginf=0)
+    else:
+        values = np.ones(len(weight))
     if name in wave.columns:
         weight, crossings = weight * wave.asked(name), [(), *filter(wave.is_published, wave.columns[name].crossings)]
-    repaired, sizes = np.nan_to_num(repaired), np.abs(values)
-    sizes[rows] = np.maximum(sizes[rows], np.abs(repaired))
-    per_total = np.max([wave.file.per_cell_total(by, weight * sizes)[rows] for by in crossings], axis=0)
+    return weight, values, crossings
+
+
+def _cell_sizes(names: Sequence[str], wave: Wave) -> dict[str, dict[By, Floats]]:
+    columns = ((name, *_weighed(wave, name)) for name in names)
+    return {name: {by: wave.file.cell_sizes(by, w * values) for by in own} for name, w, values, own in columns}
+
+
+def _shares(wave: Wave, name: str, sizes: Mapping[By, Floats], rows: Ints, repaired: Floats) -> Floats:
+    """Return the most that each repair adds to a cell or takes from it, as a share. Without one, the value goes.
+
+    `sizes` are those of the cells in the whole file. A repair that makes a value larger adds to them.
+    """
+    weight, values, _ = _weighed(wave, name)
+    repaired, growth = np.nan_to_num(repaired), np.zeros(len(values))
+    growth[rows] = weight[rows] * np.maximum(np.abs(repaired) - np.abs(values[rows]), 0)
+    grown = {by: own + wave.file.cell_sizes(by, growth) for by, own in sizes.items()}
+    per_total = np.max([wave.file.per_total(by, own, rows) for by, own in grown.items()], axis=0)
     return np.asarray(weight[rows] * np.abs(repaired - values[rows]) * per_total)
 
 
@@ -230,7 +295,7 @@ def _too_high(lines: pd.DataFrame) -> Bools:
     return np.asarray(lines["observed"].fillna(0) > lines["likeliest"])
 
 
-def _named(names: Sequence[str]) -> str:
+def named(names: Sequence[str]) -> str:
     return f"the edit rule{'s' * (len(names) > 1)} {listed([repr(name) for name in names], _RULES_NAMED)}"
 
 

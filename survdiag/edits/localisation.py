@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..arrays import Bools, Floats, Ints, blocks
 from ..columns import as_numbers
+from ..design.sample import id_hashes
 from ..errors import listed
 from .checking import Outcome, Outcomes, check, is_linear
 from .costs import Costs, Precision
@@ -34,7 +35,7 @@ COLUMNS = {
     "not_localised": "str",
 }
 # So many sound records teach what to expect, and so many failing ones are searched at once.
-_LEARNT_FROM, _AT_ONCE = 2_000, 500
+LEARNT_FROM, _AT_ONCE = 2_000, 500
 
 EvidenceOf = Callable[[str], Evidence]
 
@@ -47,22 +48,33 @@ def localise(
     evidence_of: EvidenceOf,
     *,
     doubts: bool = False,
+    linear: Sequence[bool] | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return a line for each field to blame, and one with no column for each break that was not localised.
 
     With `doubts`, return the like for the other fields that cannot be ruled out. That takes a second, wider search.
+    A part of a file gives the same lines, if it holds the records that each system is `LEARNT_FROM`, and is told which
+    rules are `linear` in the whole.
 
     `row` is the record's position, and `rules` holds the numbers of the broken rules that the line answers for.
     `likeliest` is the value in the repair. It is also `suggested` if the rules or a known slip determine it.
     """
-    linear = {number: rule.constraints for number, rule in enumerate(rules) if is_linear(rule, frame)}
-    file = _File(rules, frame, outcomes, ids, systems(linear))
+    linear = linear or [is_linear(rule, frame) for rule in rules]
+    file = _File(rules, frame, outcomes, ids, systems_of(rules, linear))
     found = [pair for system in file.systems for pair in _Records(system, file).localised(evidence_of, doubts)]
     lines, rivals = _table([own for own, _ in found]), _table([other for _, other in found])
-    others = (outcomes == Outcome.FAILED) & ~np.isin(np.arange(len(rules)), list(linear))
+    others = (outcomes == Outcome.FAILED) & ~np.array(linear, dtype=bool)
     if others.any():
         lines = file.with_other_rules(lines, others)
     return lines.sort_values(["row", "column"], kind="stable", ignore_index=True), rivals
+
+
+def systems_of(rules: Sequence[EditRule], linear: Sequence[bool]) -> list[System]:
+    return systems({number: rule.constraints for number, rule in enumerate(rules) if linear[number]})
+
+
+def breaking(system: System, outcomes: Outcomes) -> Bools:
+    return np.asarray((outcomes[:, np.unique(system.rule)] == Outcome.FAILED).any(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +92,7 @@ class _File:
     @cached_property
     def shuffled(self) -> Ints:
         """The rows by a hash of the id, so that their order in the file changes nothing."""
-        return np.argsort(pd.util.hash_pandas_object(self.ids.to_series(), index=False, categorize=False).to_numpy())
+        return np.argsort(id_hashes(self.ids))
 
     def checked(self, numbers: Sequence[int], rows: Ints, repaired: dict[str, Floats]) -> Outcomes:
         """Hold some rows to some rules, with other values in some fields."""
@@ -114,10 +126,10 @@ class _Records:
 
     def localised(self, evidence_of: EvidenceOf, doubts: bool) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         file, fields = self.file, self.system.fields
-        fails = (file.outcomes[:, np.unique(self.system.rule)] == Outcome.FAILED).any(axis=1)
+        fails = breaking(self.system, file.outcomes)
         if not len(failing := np.flatnonzero(fails)):
             return
-        rows = np.concatenate([failing, file.shuffled[~fails[file.shuffled]][:_LEARNT_FROM]])
+        rows = np.concatenate([failing, file.shuffled[~fails[file.shuffled]][:LEARNT_FROM]])
         sound = ~fails[rows]
         # The fields of the other systems say how large a unit is, too.
         every = np.column_stack([file.numbers[name][rows] for name in dict.fromkeys([*fields, *file.numbers])])

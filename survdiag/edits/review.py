@@ -70,9 +70,10 @@ def review(check: EditCheck, listed: pd.DataFrame, acceptances: Acceptances) -> 
     for place, rule in enumerate(check.rules):
         findings += _unchecked(check, place)
         left = np.array([place in own for own in lines["rules"]], dtype=bool) & ~done
-        if not left.any():
+        if not left.any() and not check.left_out[place]:
             continue
-        findings.append(_broken(rule, np.unique(lines["row"][left]), harmless=not harmful[left].any()))
+        rows = np.unique(check.file_rows(lines)[left])
+        findings.append(_broken(rule, rows, int(check.left_out[place]), harmless=not harmful[left].any()))
         if acceptances.decision_on(Cause((findings[-1],))) is None:
             # Like any cause that is decided as a whole, a rule that only warns has a few examples above the cut.
             most = {Verdict.FAIL: len(lines), Verdict.WARN: FEWEST_UNITS, Verdict.PASS: 0}[_SEVERITIES[rule.severity]]
@@ -105,9 +106,12 @@ def _accepted(lines: pd.DataFrame, acceptances: Acceptances) -> Bools:
     return np.array([(unit, None) in units or (unit, column) in units for unit, column in subjects], dtype=bool)
 
 
-def _broken(rule: EditRule, rows: Ints, *, harmless: bool) -> Finding:
-    sentence = f"The edit rule {rule.name!r} is broken in {counted(len(rows), 'record')}"
-    sentence += ", with little harm to any published figure." if harmless and not rule.severity else "."
+def _broken(rule: EditRule, rows: Ints, left_out: int, *, harmless: bool) -> Finding:
+    sentence = f"The edit rule {rule.name!r} is broken in {counted(len(rows) + left_out, 'record')}"
+    if left_out:
+        sentence += f". So many break rules that {left_out:,} of these, which weigh less, were not localised."
+    else:
+        sentence += ", with little harm to any published figure." if harmless and not rule.severity else "."
     return Finding(rule=BROKEN, sentence=sentence, level=rule.name, units=rows, declared=_SEVERITIES[rule.severity])
 
 
@@ -115,7 +119,7 @@ def _unchecked(check: EditCheck, place: int) -> Iterator[Finding]:
     """A rule that checks nothing has not been met."""
     rule = check.rules[place]
     if not check.count(place, Outcome.PASSED) + check.count(place, Outcome.FAILED):
-        applies = check.count(place, Outcome.NOT_APPLICABLE) < len(check.outcomes)
+        applies = check.count(place, Outcome.NOT_APPLICABLE) < check.wave.sample.size
         why = "every record that it applies to has a blank or an undefined value" if applies else "it applies to none"
         sentence = f"The edit rule {rule.name!r} could not be checked on any record: {why}."
         declared = Verdict.PASS if rule.severity == "note" else Verdict.WARN
@@ -134,8 +138,8 @@ def _as_list(check: EditCheck, lines: pd.DataFrame, still_open: Bools, above_cut
         finding=[own[0] + 1 for own in lines["rules"]],
         driver=lines["column"],
         expected=lines["likeliest"],
-        weight=check.wave.sample.weight[lines["row"]],
-        row=lines["row"] + 1,
+        weight=check.held.sample.weight[lines["row"]],
+        row=check.file_rows(lines) + 1,
         evidence="contradicted",
         rule=BROKEN,
         **dict.fromkeys(("flags", MOVES), ""),

@@ -14,7 +14,7 @@ import pandas as pd
 from ..arrays import Bools, Floats
 from ..columns import as_numbers, has_few_values, is_number
 from ..gate.constants import FEW_UNITS
-from .expected import last_digit
+from .expected import Digits
 from .linear import FLOAT_NOISE, ROUNDING
 
 NEARLY_ALL = 0.9
@@ -66,7 +66,7 @@ class _Table:
     @classmethod
     def of(cls, values: Floats) -> "_Table":
         blank = ~np.isfinite(values)
-        return cls(np.where(blank, 0, values), blank, np.array([last_digit(column) for column in values.T]))
+        return cls(np.where(blank, 0, values), blank, np.array([Digits.of(column).last for column in values.T]))
 
     def identities(self) -> Iterator[Floats]:
         count = self.values.shape[1] - 1

@@ -1,1 +1,5 @@
-"""Edit rules, in partitions."""
+"""Edit rules for a file in partitions."""
+
+from .checking import check_in_partitions
+
+__all__ = ["check_in_partitions"]
