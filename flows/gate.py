@@ -82,7 +82,7 @@ def _gate_unless_stale(job: Job) -> Run | State[Any]:
         with suppress(SurvdiagError):  # The run itself says what is wrong, and tries again.
             standing, source = job.register.read().standing, source_of(job.resolved_spec()["data"]["path"])
             last = [run for run in standing.wave(job.wave).runs if run.source == source][-1:]
-            if last and standing.is_overtaken(last[0]) and Job(job.spec).fetch().sha256 == last[0].sha256:
+            if last and standing.is_overtaken(last[0]) and Job(job.spec).identify().sha256 == last[0].sha256:
                 return Completed(name=SKIPPED, message="The file is unchanged, and has been withdrawn or corrected.")
     return run_in_flow([job])[0]
 

@@ -5,10 +5,9 @@ import re
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
-import pandas as pd
-
-from survdiag.columns import ID_SEPARATOR, as_numbers, as_text, crossed_codes, unit_ids
+from survdiag.columns import ID_SEPARATOR, as_numbers, as_text, unit_ids
 from survdiag.design.declaration import as_names
+from survdiag.design.sample import Sample
 from survdiag.errors import InputError, refuse
 from survdiag.gate.detectors.controls import WHOLE_FILE
 from survdiag.gate.rules import Control
@@ -51,11 +50,11 @@ class ControlSection(FileOptions):
         return Control(by=by, totals=totals, tolerance=self.tolerance)
 
 
-def spelt_as(control: Control, frame: pd.DataFrame) -> Control:
+def spelt_as(control: Control, sample: Sample) -> Control:
     """Name a control's cells as the file does, where only zeros tell them apart: 01 for 1, or 0.70 for 0.7."""
     if not control.by:
         return control
-    cells = crossed_codes(frame, control.by)[1]
+    cells = sample.cells(control.by)[1]
     spelling = {_without_spare_zeros(cell): cell for cell in cells}
     totals = {spelling.get(_without_spare_zeros(key), key): total for key, total in control.totals.items()}
     unambiguous = len(spelling) == len(cells) and len(totals) == len(control.totals)

@@ -25,7 +25,6 @@ from survdiag.partitioned.frames import PartitionedFrame
 from survdiag.partitioned.gate.versions import PartitionedVersion
 from survdiag.partitioned.gate.waves import PartitionedWave
 from survdiag.partitioned.gate.witnesses import witnesses
-from survdiag.store.scratch import scratch_in
 
 from ..schemas.expectations import Expectation, load_expectations
 from ..schemas.spec import Spec
@@ -94,7 +93,7 @@ def _without_partner(name: str, sample: Sample) -> Bools:
 def validate_in_partitions(job: Job, rows: int) -> PartitionedFile:
     """Read the file in partitions of at most so many rows, hold each to the schema, and build the design of all."""
     with ExitStack() as held:
-        scratch = held.enter_context(scratch_in(job.store))
+        scratch = held.enter_context(job.store.scratch())
         runner = held.enter_context(partition_runner(job.spec.execution, job.wave))
         expectations = load_expectations(job.spec.expectations, partial(content_of, job))
         wanted = Wanted(job.spec, expectations)

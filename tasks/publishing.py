@@ -318,6 +318,7 @@ def _rows_assessed(survey: ValidatedFile, models: Sequence[ModelResult]) -> int:
 def _reductions(survey: ValidatedFile, models: Sequence[ModelResult]) -> Iterator[str]:
     """Say what saw only some rows, or did not run. The groups of a model say the same, and say it once."""
     yield from survey.reductions
+    yield from survey.edits.reductions if survey.edits else ()
     yield from dict.fromkeys(sentence for model in models for sentence in model.reductions)
     if any(finding.unlisted for cause in survey.detection.causes for finding in cause.findings):
         yield f"A finding lists at most {survey.wave.file.most_listed:,} of its units. Its harm is that of them all."

@@ -124,7 +124,7 @@ class ValidatedFile:
                 raise refuse(
                     f"it makes {len(groups):,} groups, and the limit is {MOST_GROUPS:,}", "Group more coarsely.", by
                 )
-        self.controls = [spelt_as(control.load(job.read), self.sample.frame) for control in self.spec.controls]
+        self.controls = [spelt_as(control.load(job.read), self.sample) for control in self.spec.controls]
         self.digests = [digest for _, digest in table.digests]
         self.finding_decisions = accepted_findings(self.decisions, job.wave, self.digests)
         history, self._gaps = job.history(self.digests[0])

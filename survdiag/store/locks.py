@@ -58,7 +58,7 @@ def is_locked(path: Path) -> bool:
 
 def _file_lock(path: Path) -> FileLock:
     path.parent.mkdir(parents=True, exist_ok=True)
-    return FileLock(path)
+    return FileLock(path, thread_local=False)  # A run in partitions may end on another thread than it began on.
 
 
 def _leases(path: Path) -> Path:
