@@ -11,7 +11,8 @@ from ..regression.model import NOT_ASSESSED, Model
 from ..regression.outcomes import Outcome
 from .family import FamilyResult
 
-_CELLS_AT_ONCE = 2**23
+# A block becomes a row group of the stored file, whose footer lists every column of each.
+_CELLS_AT_ONCE, _FEWEST_ROWS = 2**22, 2**14
 
 
 class UnitTable:
@@ -43,7 +44,7 @@ class UnitTable:
     def __iter__(self) -> Iterator[pd.DataFrame]:
         """Yield all rows, in blocks."""
         width = self.at(slice(0, 1)).shape[1]
-        return map(self.at, blocks(len(self.model.listed), max(_CELLS_AT_ONCE // width, 1)))
+        return map(self.at, blocks(len(self.model.listed), max(_CELLS_AT_ONCE // width, _FEWEST_ROWS)))
 
     def _units(self, places: Selection) -> Selection:
         """Find the assessed units among some of the listed rows."""

@@ -1,5 +1,7 @@
 """Large fits take shorter routes: Cholesky, plain Newton steps, and blocks of rows. The results are the same."""
 
+import io
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -7,6 +9,7 @@ import pandas as pd
 import pytest
 
 import survdiag
+from prefect_survdiag.flows import run_gate
 from support import close, sample
 from survdiag import arrays
 from survdiag.diagnosis import Progress
@@ -14,6 +17,7 @@ from survdiag.diagnostics.registry import FAMILIES
 from survdiag.regression.least_squares import MANY_ROWS
 from survdiag.regression.plain_newton import plain_newton
 from survdiag.report.plots.catalogue import charts
+from survdiag.store.files import ParquetBlocks
 
 DESIGN = survdiag.Design(weight="w", strata="stratum", psu="psu")
 SMALL = 401
@@ -74,7 +78,8 @@ def test_each_block_of_rows_holds_its_own_units_deletions():
 def as_if_large(monkeypatch):
     monkeypatch.setattr(arrays, "MOST_CELLS_HELD", 0)
     monkeypatch.setattr(arrays, "_LONG_BLOCK", 37)
-    monkeypatch.setattr("survdiag.diagnostics.unit_table._CELLS_AT_ONCE", 4_000)
+    monkeypatch.setattr("survdiag.diagnostics.unit_table._CELLS_AT_ONCE", 0)
+    monkeypatch.setattr("survdiag.diagnostics.unit_table._FEWEST_ROWS", 50)
 
 
 def awkward():
@@ -166,3 +171,26 @@ def test_the_families_of_a_large_fit_keep_little_beyond_their_flags(monkeypatch)
     columns = sum(len(family.columns_and_flags(slice(0, 1))) for family in progress.families.values())
     assert columns > 7 * progress.fit.p
     assert kept < 2.5 * progress.fit.x.nbytes
+
+
+@pytest.mark.parametrize("kept", ["all", "listed"])
+def test_a_unit_table_that_is_written_in_blocks_is_stored_the_same(kept, tmp_path, monkeypatch):
+    model = "[[models]]\nformula = 'y ~ a + C(level)'\ndomain = 'b > 0.5'"
+    (spec := tmp_path / "spec.toml").write_text(f"[design]\nweight = 'w'\n{model}\n[output]\nunits = '{kept}'")
+
+    def stored(name):
+        run = run_gate(spec, awkward(), tmp_path / name)
+        return pd.read_parquet(run.folder / run.summary["models"][0]["units_file"])
+
+    expected = stored("small")
+    as_if_large(monkeypatch)
+    assert 0 < expected["rank"].notna().sum() < 120
+    pd.testing.assert_frame_equal(stored("large"), expected, rtol=1e-8, atol=1e-11)
+
+
+def test_such_a_table_travels_as_its_file_and_without_its_fit(monkeypatch):
+    as_if_large(monkeypatch)
+    result = survdiag.diagnose("y ~ a", awkward())
+    arrived = pickle.loads(pickle.dumps(ParquetBlocks(result.unit_table)))
+    assert isinstance(arrived, bytes)
+    pd.testing.assert_frame_equal(pd.read_parquet(io.BytesIO(arrived)), result.units.reset_index(drop=True))
