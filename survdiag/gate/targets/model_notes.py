@@ -15,6 +15,7 @@ from ..harm import Change
 from ..review_list import NOTE
 from ..wording import describe_change
 from .contrasts import coefficient_name
+from .target import without_noise
 
 _ROWS_AT_ONCE = 2**14
 
@@ -22,7 +23,7 @@ _ROWS_AT_ONCE = 2**14
 class Shifts(NamedTuple):
     """How far some units move the watched terms. Those of any rows merge.
 
-    The `top` of the `candidates` carry the term that each moves most, and its change.
+    The `top` of the `candidates` carry their shifts, the term that each moves most, and its change.
     """
 
     top: Top
@@ -46,9 +47,9 @@ class Shifts(NamedTuple):
             shifts = np.nan_to_num(divide(np.abs(change), error), copy=False, posinf=0) * terms
             shift = shifts.max(axis=1)
             chosen = np.flatnonzero(flagged[units] | (shift > cutoff))
-            term = shifts[chosen].argmax(axis=1)
-            top = Top.of(most, shift[chosen], rows[units][chosen], term, change[chosen, term])
-            return cls(top, len(chosen), Range.of(shift))
+            term, top = without_noise(shifts[chosen]).argmax(axis=1), shift[chosen]
+            found = Top.of(most, without_noise(top), rows[units][chosen], top, term, change[chosen, term])
+            return cls(found, len(chosen), Range.of(shift))
 
         return reduce(merge, map(of, blocks(len(rows), _ROWS_AT_ONCE)))
 
@@ -63,7 +64,7 @@ class Notes:
 
     @classmethod
     def of(cls, shifts: Shifts, fit: Fit, rest: Pooled) -> "Notes":
-        shift, (term, change) = shifts.top.values, shifts.top.carried
+        shift, term, change = shifts.top.carried
         before, roughly = rest.beta[term], "" if fit.response is None else "by one Newton step, "
         each = zip(term.tolist(), before.tolist(), (before - change).tolist(), shift.tolist(), strict=True)
         effects = [
