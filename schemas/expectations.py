@@ -7,13 +7,15 @@ import re
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from survdiag.columns import is_number
-from survdiag.errors import Problem, Problems, examples, nearest, refuse
+from survdiag.errors import EXAMPLES_SHOWN, Problem, Problems, examples, nearest, refuse
 from survdiag.formulas.expressions import Expression, holds, parse_condition
 from survdiag.gate.rules import ExpectationResult, Verdict, worst
 from survdiag.io.decoding import decode
@@ -52,6 +54,33 @@ class Expectation:
             *map(str, [*named, *self.arguments.get("column_list", ())]),
             *(self.condition.uses if self.condition else ()),
         ]
+
+    @property
+    def description(self) -> str:
+        arguments = ", ".join(f"{key} = {value!r:.60}" for key, value in self.arguments.items())
+        return f"{self.kind}({arguments}){f' where {self.condition.text}' if self.condition else ''}"
+
+    def rows_of(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return frame[holds(self.condition, frame)] if self.condition else frame
+
+    def lacking(self, frame: pd.DataFrame) -> ExpectationResult | None:
+        absent = [name for name in self.columns or () if name not in frame]
+        return self._unknown(f"The column {absent[0]!r} is not in the file.") if absent else None
+
+    def _unknown(self, why: str) -> ExpectationResult:
+        return ExpectationResult(self.description, False, worst([self.severity, Verdict.WARN]), why)
+
+    def result(self, outcome: "Outcome") -> ExpectationResult:
+        if not outcome.rows:
+            mild = min(self.severity, Verdict.WARN, key=lambda verdict: verdict.level)
+            return ExpectationResult(self.description, False, mild, "No row meets its condition, so it checks nothing.")
+        if outcome.met is None:
+            return self._unknown("It could not be evaluated. Check the column's type.")
+        if outcome.met:
+            return ExpectationResult(self.description, True, Verdict.PASS, "Met.")
+        where = "" if outcome.unexpected is None else f" in {outcome.unexpected:,} of {outcome.rows:,} rows"
+        rows, values = tuple(int(place) + 1 for place in outcome.places[:EXAMPLES_SHOWN]), examples(outcome.values)
+        return ExpectationResult(self.description, False, self.severity, f"Not met{where}.", rows, values)
 
 
 def load_expectations(section: ExpectationsSection, read: Callable[[str], bytes] = fetch) -> list[Expectation]:
@@ -113,10 +142,36 @@ def _condition(condition: Any) -> str:
     return f"{column} {condition['operator'].lower().replace('_', ' ')} {other}"
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """What an expectation made of some `rows`. It is neither `met` nor unmet if it could not be evaluated.
+
+    One that is by row has `considered` some of them, and found some `unexpected`: at first, these `values` in these
+    `places`. Any other has the one value that it observed.
+    """
+
+    rows: int
+    met: bool | None = None
+    values: Sequence[object] = ()
+    places: Sequence[int] = ()
+    unexpected: int | None = None
+    considered: int = 0
+
+
+Evaluate = Callable[[Expectation, pd.DataFrame], Outcome]
+
+
 def run_expectations(expectations: Sequence[Expectation], frame: pd.DataFrame) -> list[ExpectationResult]:
     """Run each expectation. One that cannot be evaluated never counts as met."""
     if not expectations:
         return []
+    with evaluator(expectations, frame) as evaluate:
+        return [own.lacking(frame) or own.result(evaluate(own, own.rows_of(frame))) for own in expectations]
+
+
+@contextmanager
+def evaluator(expectations: Sequence[Expectation], like: pd.DataFrame) -> Iterator[Evaluate]:
+    """Refuse expectations that are set up wrongly for such a frame. Then yield a function that evaluates one."""
     os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
     with _LOCK, warnings.catch_warnings(action="ignore"):
         import great_expectations as gx
@@ -128,7 +183,7 @@ def run_expectations(expectations: Sequence[Expectation], frame: pd.DataFrame) -
 
         # Its messages can quote the data.
         logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
-        built = list(_build(expectations, frame))
+        list(_build(expectations, like))
         configuration = DataContextConfig(
             store_backend_defaults=InMemoryStoreBackendDefaults(),
             progress_bars=ProgressBarsConfig(globally=False),
@@ -140,9 +195,7 @@ def run_expectations(expectations: Sequence[Expectation], frame: pd.DataFrame) -
             .add_dataframe_asset("wave")
             .add_batch_definition_whole_dataframe("all")
         )
-        return [
-            _run(expectation, native, batches, frame) for expectation, native in zip(expectations, built, strict=True)
-        ]
+        yield partial(_evaluated, batches)
 
 
 def _build(expectations: Sequence[Expectation], frame: pd.DataFrame) -> Iterator[Any]:
@@ -180,32 +233,19 @@ def _typed(expectation: Expectation, frame: pd.DataFrame) -> dict[str, Any]:
     return arguments | {"value_set": [code if pd.isna(n) else n for code, n in zip(codes, numbers, strict=True)]}
 
 
-def _run(expectation: Expectation, native: Any, batches: Any, frame: pd.DataFrame) -> ExpectationResult:
-    arguments = ", ".join(f"{key} = {value!r:.60}" for key, value in expectation.arguments.items())
-    where = f" where {expectation.condition.text}" if expectation.condition else ""
-    description = f"{expectation.kind}({arguments}){where}"
-    unmet = worst([expectation.severity, Verdict.WARN])
-    if absent := [name for name in expectation.columns or () if name not in frame]:
-        return ExpectationResult(description, False, unmet, f"The column {absent[0]!r} is not in the file.")
-    part = frame[holds(expectation.condition, frame)] if expectation.condition else frame
-    if part.empty:
-        mild = min(expectation.severity, Verdict.WARN, key=lambda verdict: verdict.level)
-        return ExpectationResult(description, False, mild, "No row meets its condition, so it checks nothing.")
-    outcome = batches.get_batch(batch_parameters={"dataframe": part}).validate(native, result_format="SUMMARY")
-    if _raised(outcome.exception_info):
-        return ExpectationResult(description, False, unmet, "It could not be evaluated. Check the column's type.")
-    if outcome.success:
-        return ExpectationResult(description, True, Verdict.PASS, "Met.")
-    result = outcome.result
+def _evaluated(batches: Any, expectation: Expectation, frame: pd.DataFrame) -> Outcome:
+    if frame.empty:
+        return Outcome(0)
+    (native,) = _build([expectation], frame)
+    found = batches.get_batch(batch_parameters={"dataframe": frame}).validate(native, result_format="SUMMARY")
+    if _raised(found.exception_info):
+        return Outcome(len(frame))
+    result, met = found.result, bool(found.success)
     if "unexpected_count" not in result:
-        return ExpectationResult(
-            description, False, expectation.severity, "Not met.", (), examples([result.get("observed_value")])
-        )
-    rows = tuple(int(index) + 1 for index in (result.get("partial_unexpected_index_list") or [])[:10])
-    detail = f"Not met in {result['unexpected_count']:,} of {result['element_count']:,} rows."
-    return ExpectationResult(
-        description, False, expectation.severity, detail, rows, examples(result.get("partial_unexpected_list", ()))
-    )
+        return Outcome(len(frame), met, [result.get("observed_value")])
+    values, places = (result.get(f"partial_unexpected_{key}") or [] for key in ("list", "index_list"))
+    considered = len(frame) - (result.get("missing_count") or 0)
+    return Outcome(len(frame), met, values, places, int(result["unexpected_count"] or 0), considered)
 
 
 def _raised(information: Mapping[str, Any] | None) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from .errors import EXAMPLES_SHOWN, InputError, Problem, examples
+from .merging import merge
 
 Summary = TypeVar("Summary")
 Conclusion = TypeVar("Conclusion", bound=Hashable)
@@ -118,7 +119,7 @@ class Distinct:
             return self
         if len(self.counts) >= MOST_DISTINCT:
             return Distinct(self.counts, cut=True)
-        return Distinct(pd.concat([self.counts, other.counts]).groupby(level=0, sort=False).sum(), other.cut)
+        return Distinct(merge(self.counts, other.counts), other.cut)
 
 
 def distinct(cells: pd.Series) -> pd.Series:

@@ -29,7 +29,7 @@ def validate_partitions(survey: SplitSurvey, wanted: Wanted, at: Workplace) -> i
     """Refuse the file as `validate_frame` would, or return the number of checks passed."""
     table, file, domains = survey.table, survey.columns.frame(at), [part.domain for part in wanted.spec.parts]
     settings = {"design": wanted.design, "replicates": wanted.replicates, "roles": wanted.roles, "domains": domains}
-    repeated = _repeated_ids(file, table.frame, wanted.design, at)
+    repeated = _repeated_ids(file, table.frame, wanted.design)
     validate = partial(validate_frame, header=table.names, repeated_ids=repeated, **settings)  # type: ignore[arg-type]
     if not file.partitions:
         return validate(table.frame)
@@ -40,7 +40,7 @@ def _validated(validate: Any, partition: Partition) -> None:
     validate(partition.load(None))
 
 
-def _repeated_ids(file: PartitionedFrame, empty: pd.DataFrame, design: Design, at: Workplace) -> Problem | None:
+def _repeated_ids(file: PartitionedFrame, empty: pd.DataFrame, design: Design) -> Problem | None:
     """Where no two partitions overlap in their ids, the schema finds any repeat within its own."""
     names = list(as_names(design.unit_id))
     if not names or not set(names) <= set(empty.columns) or len(file.partitions) < 2:
@@ -48,7 +48,7 @@ def _repeated_ids(file: PartitionedFrame, empty: pd.DataFrame, design: Design, a
     spans = list(file.each(partial(_spans, names), "comparing ids"))
     if any(_are_apart([own[order] for own in spans]) for order in range(2)):
         return None
-    count = buckets_for(len(file), at)
+    count = buckets_for(file)
     buckets = file.mapped(partial(_ids, design, count), "comparing ids").shuffled(count, "comparing ids")
     rule = next(rule for rule in design_rules(design, [], np.zeros(0, bool)) if "duplicated" in rule.cause)
     about = rule.cause, rule.remedy, rule.column
@@ -85,7 +85,7 @@ def _ids(design: Design, count: int, partition: Partition) -> pd.DataFrame:
     names = list(as_names(design.unit_id))
     ids = with_id_column(design, partition.load(names))[ID_SEPARATOR.join(names)]
     ids, rows = (ids if is_number(ids) else as_text(ids))[known := ~blanks(ids)], partition.positions[known]
-    return pd.DataFrame({_ID: ids.array, _ROW: rows, TO: bucket_of(ids, count)})
+    return pd.DataFrame({_ID: ids.array, _ROW: rows, TO: bucket_of(ids.to_frame(), count)})
 
 
 def _count_repeats(about: tuple[str, str, str], bucket: Partition) -> None:

@@ -104,12 +104,15 @@ def _looked_up(
     return [(len(ours), written)], int(lost.sum()), used, is_loose
 
 
-def buckets_for(rows: int, at: Workplace) -> int:
-    """Say among how many partitions so many rows are shuffled."""
-    return max(-(-rows // max(at.rows, _FEWEST_ROWS_A_BUCKET)), 2)
+def buckets_for(*tables: PartitionedFrame) -> int:
+    """Say among how many partitions the rows of some tables are shuffled, so that they are as long as before."""
+    longest = max(len(partition.rows) for table in tables for partition in table.partitions)
+    return max(-(-sum(map(len, tables)) // max(longest, _FEWEST_ROWS_A_BUCKET)), 2)
 
 
-def bucket_of(keys: pd.Series, count: int) -> Ints:
+def bucket_of(keys: pd.DataFrame, count: int) -> Ints:
+    """Give equal rows the same number. Adding 0 makes -0.0 and 0.0 one."""
+    keys = keys.apply(lambda column: column + 0.0 if column.dtype == np.float64 else column) if len(keys) else keys
     return (pd.util.hash_pandas_object(keys, index=False, categorize=False).to_numpy() % count).astype(np.int64)
 
 
@@ -117,7 +120,7 @@ def _by_shuffling(
     join: _Join, ours: PartitionedFrame, theirs: PartitionedFrame, empty: pd.DataFrame, raw: RawTable, at: Workplace
 ) -> tuple[Parts, Matches]:
     """Keys meet by the hash of their plain form. The partners' columns then go to the survey's own partitions."""
-    count = buckets_for(len(ours) + len(theirs), at)
+    count = buckets_for(ours, theirs)
     sent = [
         table.mapped(partial(_keyed, join, count), "joining").shuffled(count, "joining") for table in (ours, theirs)
     ]
@@ -145,7 +148,7 @@ def _with_keys(join: _Join, frame: pd.DataFrame, rows: Ints) -> pd.DataFrame:
 def _keyed(join: _Join, count: int, partition: Partition) -> pd.DataFrame:
     """Blank keys match nothing, and there may be many. So they are spread out."""
     keyed = _with_keys(join, partition.load(None), partition.positions)
-    return keyed.assign(**{TO: np.where(keyed[_PLAIN] == "", keyed[_ROW] % count, bucket_of(keyed[_PLAIN], count))})
+    return keyed.assign(**{TO: np.where(keyed[_PLAIN] == "", keyed[_ROW] % count, bucket_of(keyed[[_PLAIN]], count))})
 
 
 def _met(join: _Join, ends: Ints, bucket: Partition) -> pd.DataFrame:
