@@ -41,7 +41,7 @@ def partitioned_table_result(
     wave, file = detection.wave, partitioned(detection.wave.file)
     whole = MergedTable.of(definition, file, gated=True).on(file)
     target = PartitionedTableTarget(whole, rules, file=wave.file)
-    gate, sample, weighing, weighed = assess_in_partitions(detection, target, acceptances)
+    gate, sample, weighing, weighed, reductions = assess_in_partitions(detection, target, acceptances)
     listed = gate.flagged["row"].to_numpy() - 1
     held = sample.holding(np.concatenate([listed[listed >= 0], *weighing.selected.values(), *weighed.accepted]))[0]
     estimate, scored = weighing.on(held)
@@ -55,7 +55,7 @@ def partitioned_table_result(
         estimate, sample, {s.variable.name: weighing.accepted[s.variable.name] for s in scored if s.checked.any()}
     )
     assessed = Assessed(estimate, scored, units, weighed.rows, earlier, leading, dominating)
-    return result_of(assessed, target.rules, gate, identity, labels, acceptances)
+    return replace(result_of(assessed, target.rules, gate, identity, labels, acceptances), reductions=reductions)
 
 
 def _units(weighing: Weighing, flagged: pd.DataFrame, excerpt: Excerpt) -> pd.DataFrame:

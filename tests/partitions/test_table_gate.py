@@ -22,7 +22,7 @@ from survdiag.gate.waves import ReleasedWave, Wave
 from survdiag.io.source import Labels
 from survdiag.partitioned.design.sample import bind_partitions
 from survdiag.partitioned.gate.versions import PartitionedVersion
-from survdiag.partitioned.tables import passes
+from survdiag.partitioned.tables import cut, passes
 from survdiag.partitioned.tables.estimation import MergedTable
 from survdiag.partitioned.tables.target import PartitionedTableTarget
 from survdiag.report.partitioned_table import partitioned_table_result
@@ -110,6 +110,23 @@ def test_a_first_wave_is_gated_as_in_memory(keys, tmp_path):
     assert {4, 221} & set(found.flagged.dropna(subset="finding")["row"]) or keys["statistic"] == "quantile"
     by_score = found.flagged["above_cut"] & found.flagged["finding"].isna()
     assert by_score.any() == ("tolerance" in keys)
+
+
+@pytest.mark.parametrize("limit", ["MOST_CANDIDATES", "MOST_SELECTED"])
+def test_a_cut_with_too_many_units_lists_the_largest_and_says_so(limit, tmp_path, monkeypatch):
+    table = replace(SALES, by=(), tolerance=0.0001)
+    found = detect(partitioned_wave(firms(), DESIGN, [published_by(table, "y")], 200, tmp_path))
+
+    def result():
+        return partitioned_table_result(found, table, RULES, IDENTITY, Labels(), Acceptances(), only_listed=True)
+
+    whole = result()
+    monkeypatch.setattr(cut, limit, 5)
+    monkeypatch.setattr(cut, "MOST_SELECTED", 5)
+    short = result()
+    assert (len(short.to_check), short.summary.verdict, whole.reductions) == (5, "warn", [])
+    assert set(short.to_check) < set(whole.to_check)
+    assert "too many units to list" in short.reductions[0]
 
 
 def test_the_shares_of_a_code_are_gated_as_in_memory(tmp_path):

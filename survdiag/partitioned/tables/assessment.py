@@ -57,6 +57,7 @@ class AssessedTable(NamedTuple):
     sample: PartitionedSample
     weighing: Weighing
     weighed: Weighed
+    reductions: list[str]
 
 
 def assess_in_partitions(
@@ -74,13 +75,14 @@ def assess_in_partitions(
     weighed = sample.gather(partial(_weighed, weighing, biases), "weighing the units")
     table = replace(weighing.table, biases=biases.settled(weighed.biases))
     weighing = replace(weighing, table=table, totals=weighed.totals)
-    if target.rules.tolerance:
-        weighing = with_cut(sample, weighing, dict(_at_risk(sample, weighing, weighed.sizes)))
+    at_risk = dict(_at_risk(sample, weighing, weighed.sizes)) if target.rules.tolerance else {}
+    weighing, reductions = with_cut(sample, weighing, at_risk)
     if weighing.selected:
         weighed = weighed._replace(notes=sample.gather(partial(_notes, weighing), "ranking the units"))
     named = np.concatenate([NO_UNITS, *weighing.selected.values(), *(top.rows for top in weighed.notes.values())])
     scored = weighing.on(sample.holding(named)[0])[1]
-    return AssessedTable(concluded(detection, target, rulings, scored, acceptances), sample, weighing, weighed)
+    gate = concluded(detection, target, rulings, scored, acceptances)
+    return AssessedTable(gate, sample, weighing, weighed, reductions)
 
 
 def _doubted(weighing: Weighing, variable: Variable) -> Bools:
@@ -92,7 +94,9 @@ def _with_doubts_restored(sample: PartitionedSample, weighing: Weighing, with_ex
     names = [v.name for v in held.variables if v.name in with_expected and _doubted(weighing, v).any()]
     if not names:
         return weighing
-    merged = measure(sample, partial(_restored_parts, weighing, names), "restoring doubted values", makeup=False)
+    merged = measure(
+        sample, partial(_restored_parts, weighing, names), "restoring doubted values", lines=False, makeup=False
+    )
     errors = weighing.errors.copy()
     for block in (block for block in held.blocks if block.variable.name in names):
         errors[block.lines] = np.fmin(errors[block.lines], merged[place_of(block)].figures[0].std_error[:-1])

@@ -16,7 +16,7 @@ from ...tables.quantiles import Distribution
 # Shares are added up in another order after every pass.
 _ROUNDING = 1e-10
 # A bin is listed value by value, and not split, if it holds up to so many units for each part.
-_LISTED_A_PART = 4
+_LISTED_A_PART = 2
 
 
 class Shares(NamedTuple):
@@ -64,14 +64,11 @@ class Bins:
     def of_units(cls, cells: Cells, values: Floats, weight: Floats) -> "Bins":
         return cls.of(cells, Range(values, values), weight, np.ones(len(values), dtype=np.intp))
 
-    def __add__(self, other: "Bins") -> "Bins":
+    def united(self, *others: "Bins") -> "Bins":
         """Unite bins that do not overlap, unless they are the same value."""
-        cell, low, high, weight, n = map(np.concatenate, zip(self._columns, other._columns, strict=True))
+        columns = ((bins.cells.of, bins.low, bins.high, bins.weight, bins.n) for bins in (self, *others))
+        cell, low, high, weight, n = map(np.concatenate, zip(*columns, strict=True))
         return Bins.of(Cells(cell, self.cells.count), Range(low, high), weight, n)
-
-    @property
-    def _columns(self) -> tuple[np.ndarray, ...]:
-        return self.cells.of, self.low, self.high, self.weight, self.n
 
     def take(self, places: Ints) -> "Bins":
         return Bins(self.cells.take(places), self.low[places], self.high[places], self.weight[places], self.n[places])
@@ -107,6 +104,8 @@ class Bins:
         least, greatest = ranges(self.cells, self.low).least, ranges(self.cells, self.high).greatest
         units = np.flatnonzero((values >= least[cells.of]) & (values <= greatest[cells.of]))
         cell, value = cells.of[units], values[units]
+        if (sizes := self.cells.sizes).max() <= 1:
+            return units, (np.cumsum(sizes) - 1)[cell]
         # Complex numbers are ordered by their real part, and then by the other.
         bins = np.searchsorted(self.cells.of + 1j * self.low, cell + 1j * value, side="right") - 1
         inside = value <= self.high[bins]
@@ -118,7 +117,7 @@ class Bins:
         new = np.setdiff1d(np.arange(len(values)), units)
         weights = self.weight + sign * sums(bins, weight[units], length)
         changed = replace(self, weight=weights, n=self.n + sign * np.bincount(bins, minlength=length))
-        return changed + Bins.of_units(cells.take(new), values[new], weight[new])
+        return changed.united(Bins.of_units(cells.take(new), values[new], weight[new]))
 
     def without_each(self, cells: Cells, values: Floats, weight: Floats, q: float) -> Floats:
         """Return the quantile of each unit's cell without that unit. Its `reach` must lie in bins of no width."""
@@ -138,7 +137,7 @@ class Split(NamedTuple):
     span: Range
     weight: Floats
     n: Ints
-    listed: Bins
+    listed: list[Bins]
 
 
 @dataclass(frozen=True)
@@ -161,11 +160,11 @@ class Splitting:
         first = (np.cumsum(self._is_cut) - 1) * self.parts
         parts = Cells(first[bins] + part.astype(np.intp), int(self._is_cut.sum()) * self.parts)
         few = Bins.of_units(cells.take(listed), values[listed], weight[listed])
-        return Split(ranges(parts, values[cut]), parts.sums(weight[cut]), parts.sizes, few)
+        return Split(ranges(parts, values[cut]), parts.sums(weight[cut]), parts.sizes, [few])
 
     def result(self, split: Split) -> Bins:
         cells = self.bins.cells.take(np.repeat(np.flatnonzero(self._is_cut), self.parts))
-        return Bins.of(cells, split.span, split.weight, split.n) + split.listed
+        return Bins.of(cells, split.span, split.weight, split.n).united(*split.listed)
 
 
 def _counted(values: Floats) -> NDArray[np.uint64]:

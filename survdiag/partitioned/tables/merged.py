@@ -1,6 +1,6 @@
 """One series in one crossing, as numbers by cell that were added up over the partitions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -70,7 +70,7 @@ class Precision(NamedTuple):
     """What the design says of each cell. The last three are known only for a proportion or a quantile."""
 
     figures: Figures
-    psus: Ints
+    psus: Ints | None
     has_later_stages: bool
     degrees: Ints | None = None
     logit_variance: Floats | None = None
@@ -112,6 +112,7 @@ class Merged:
 
     @property
     def psus(self) -> Ints:
+        assert self.precision.psus is not None
         return self.precision.psus
 
     @property
@@ -155,9 +156,10 @@ class Merged:
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesPart(Series):
-    """Some units of a series. What each does to its cell is measured against the `whole` file's sums."""
+    """Some units of a series, in one crossing. What each does to its cell is measured against the `whole` file's sums."""
 
     whole: Merged
+    _without: list[Floats] = field(default_factory=list, init=False)
 
     @classmethod
     def of(cls, series: Series, whole: Merged) -> "SeriesPart":
@@ -194,7 +196,9 @@ class SeriesPart(Series):
 
     def _without_each(self, cells: Cells) -> Floats:
         assert self.whole.bins is not None
-        return self.whole.bins.without_each(cells, self.y, self.weight, self.q)
+        if not self._without:
+            self._without.append(self.whole.bins.without_each(cells, self.y, self.weight, self.q))
+        return self._without[0]
 
     def _woodruff(self, cells: Cells) -> tuple[Figures, Woodruff]:
         assert self.whole.precision.woodruff is not None

@@ -27,6 +27,7 @@ PARTS_A_PASS, FEWEST_PARTS, MOST_PARTS = 2**18, 16, 2**13
 
 class _Needs(NamedTuple):
     variances: bool
+    lines: bool
     makeup: bool
     largest: int
 
@@ -45,12 +46,19 @@ def measure(
     doing: str,
     *,
     variances: bool = True,
+    lines: bool = True,
     makeup: bool = True,
     largest: int = 1,
     effects: bool = False,
 ) -> dict[Key, Merged]:
-    """Estimate some series. Their `makeup` has the `largest` units of each cell. `effects` prepares for each unit's."""
-    tallies = sample.gather(partial(_tallies, parts_in, _Needs(variances, makeup, largest)), doing)
+    """Estimate some series, with as much beside as is asked for.
+
+    Args:
+        lines: With the variances, also what a table's lines need: each cell's PSUs, and a share's interval.
+        makeup: The cells' sizes, with the `largest` units of each.
+        effects: What it takes to give each unit's effect on a quantile.
+    """
+    tallies = sample.gather(partial(_tallies, parts_in, _Needs(variances, lines, makeup, largest)), doing)
     passes, found, of_design = Passes(sample, parts_in, doing), dict[Key, Merged](), {}
     heaviest: dict[Key, Floats] = {}
     for (key, statistic, q), tally in tallies.items():
@@ -79,7 +87,9 @@ def _tallies(
         series, cells, is_quantile = part.series, part.cells, part.series.statistic == "quantile"
         spans = (ranges(cells, series.y), ranges(cells, series.weight)) if is_quantile else (None, None)
         makeup = _makeup(part, needs.largest) if needs.makeup else None
-        tally = _Tally(Sums.of(series, cells), makeup, *spans, _of_design(part, design) if needs.variances else {})
+        tally = _Tally(
+            Sums.of(series, cells), makeup, *spans, _of_design(part, design, needs) if needs.variances else {}
+        )
         found[key, series.statistic, series.q if is_quantile else None] = tally
     return found
 
@@ -100,10 +110,10 @@ def _makeup(part: Part, largest: int) -> Makeup:
     return Makeup(extent, uncertain, cells.sums(amounts), Largest.of(largest, cells.of, amounts))
 
 
-def _of_design(part: Part, tallies: Any) -> dict[str, Any]:
+def _of_design(part: Part, tallies: Any, needs: _Needs) -> dict[str, Any]:
     series, cells, weighted = part.series, part.cells, part.series.weight * part.series.y
-    found = {"psus": tallies.psus(cells)}
-    if series.statistic in ("proportion", "quantile"):
+    found = {"psus": tallies.psus(cells)} if needs.lines else {}
+    if series.statistic == "quantile" or (series.statistic == "proportion" and needs.lines):
         found["degrees"] = tallies.cell_degrees(cells)
     if series.statistic == "total":
         found["variance"] = tallies.of_cells(cells, weighted)
@@ -115,11 +125,15 @@ def _of_design(part: Part, tallies: Any) -> dict[str, Any]:
 def _precision(sample: PartitionedSample, merged: Merged, tallies: Mapping[str, Any]) -> Precision:
     design = sample.variances
     variance = (design.of_cells if merged.statistic == "total" else design.of_cell_ratios)(tallies["variance"])
-    found = Precision(Figures.normal(merged.estimates, variance), design.psus(tallies["psus"]), sample.has_later_stages)
-    if merged.statistic != "proportion":
+    found = Precision(Figures.normal(merged.estimates, variance), _psus(sample, tallies), sample.has_later_stages)
+    if "degrees" not in tallies:
         return found
     of_logit = design.of_cell_logits(tallies["variance"], found.figures.std_error**2)
     return found._replace(degrees=design.cell_degrees(tallies["degrees"]), logit_variance=of_logit)
+
+
+def _psus(sample: PartitionedSample, tallies: Mapping[str, Any]) -> Ints | None:
+    return sample.variances.psus(tallies["psus"]) if "psus" in tallies else None
 
 
 def _bins(merged: Merged) -> Bins:
@@ -157,7 +171,7 @@ class Passes(Generic[Key]):
             splittings = {key: Splitting(bins[key].take(places), parts) for key, places in wide.items()}
             for key, split in self._gather(_split, splittings).items():
                 others = np.delete(np.arange(len(bins[key].n)), wide[key])
-                bins[key] = bins[key].take(others) + splittings[key].result(split)
+                bins[key] = bins[key].take(others).united(splittings[key].result(split))
         return {key: replace(own, bins=bins[key]) for key, own in quantiles.items()}
 
     def of_heavy_units(
@@ -182,7 +196,7 @@ class Passes(Generic[Key]):
         found = self.narrowed(quantiles, {key: wanted[key] + ends[key] for key in ends})
         for key, (woodruff, degrees) in known.items():
             figures = woodruff.figures(_bins(found[key]).distribution, estimates[key])
-            psus, later = design.psus(tallies[key]["psus"]), self.sample.has_later_stages
+            psus, later = _psus(self.sample, tallies[key]), self.sample.has_later_stages
             found[key] = replace(found[key], known_precision=Precision(figures, psus, later, degrees, None, woodruff))
         return found
 

@@ -42,7 +42,8 @@ class PartitionedTableTarget(TableTarget):
     def _estimated(self, names: Sequence[str], version: Version) -> Iterator[tuple[str, Key, str, Crossing, Estimated]]:
         layout, merged = self._layout(names, version), self.estimate.known.merged
         if version is not self.file:
-            merged = measure(partitioned(version), layout.parts, _DOING, largest=largest(layout.definition))
+            marked, count = layout.definition.quality is not None, largest(layout.definition)
+            merged = measure(partitioned(version), layout.parts, _DOING, lines=marked, largest=count)
         self._merged.setdefault(version, {}).update(merged)
         variables = {variable.name: variable for variable in self.estimate.variables}
         for (name, key, by), own in merged.items():
