@@ -20,7 +20,7 @@ from prefect_survdiag.schemas.sources import fetch_source
 from support import close
 from survdiag import InputError
 from survdiag.errors import ReadError
-from survdiag.io import database
+from survdiag.io import database, query_rows
 from survdiag.io.source import FileOptions
 
 PASSWORD = "p@ss:/w%rd?#9"
@@ -117,7 +117,7 @@ def test_the_bytes_behind_a_digest_never_change():
     rows = [(2, 0.1, 'a "b"', True, date(9999, 12, 31), datetime(2026, 3, 1, 9, tzinfo=UTC), Decimal("5.00"))]
     rows += [(1, 1e22, "", None, None, None, Decimal("0.70"))]
     table = database.pa.Table.from_arrays(database.batch_columns(rows), names=list("abcdefg"))
-    assert database.canonical_csv(table).splitlines(keepends=True) == [
+    assert query_rows.canonical_csv(table).splitlines(keepends=True) == [
         b'"a","b","c","d","e","f","g"\n',
         b'1,1e+22,"",,,,0.7\n',
         b'2,0.1,"a ""b""",true,9999-12-31,2026-03-01 09:00:00.000000,5\n',
