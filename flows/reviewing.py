@@ -5,15 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
-import pandas as pd
-
 from survdiag.errors import Problem, Problems, counted, examples, listed, nearest, refuse
 from survdiag.gate.finding import WEIGHT
 from survdiag.gate.reviews import RUN, VANISHED, Decision, Word, file_values, finding_name, recorded_values, standing
 from survdiag.gate.rules import Verdict
 from survdiag.report.spreadsheets import Entry
 from survdiag.store.events import Gated
-from survdiag.store.history import values_of
 from survdiag.store.ledger import Ledger
 from survdiag.store.runs import LEDGER, StoredRun
 from survdiag.store.summary import FindingSummary, PartSummary, Summary
@@ -85,17 +82,17 @@ def _by_column(run: StoredRun, entries: Sequence[Entry], columns: Sequence[str])
 
 def decisions_on(run: StoredRun, entries: Sequence[Entry], reviewer: str | None) -> tuple[list[Decision], int]:
     """Return the decisions to record, and count the entries that would change nothing."""
-    about, values, vanished = run.summary, values_of(run)[0], set(run.vanished()["unit_id"])
-    entries, reviewed = _by_column(run, entries, list(values.columns)), list(run.values())
-    places = values.index.get_indexer(pd.Index([entry.unit_id for entry in entries], dtype="str"))
-    _require_known(
-        about, entries, [place >= 0 or e.unit_id in vanished for e, place in zip(entries, places.tolist(), strict=True)]
-    )
+    about, vanished = run.summary, set(run.vanished()["unit_id"])
+    values, reviewed = run.values({entry.unit_id for entry in entries}, with_context=True), list(run.values(()))
+    entries = _by_column(run, entries, list(values.columns))
+    recorded = dict(zip(values.index, recorded_values(values), strict=True))
+    _require_known(about, entries, [entry.unit_id in recorded or entry.unit_id in vanished for entry in entries])
     ledger, now = Ledger(run.folder.parent.parent / LEDGER), datetime.now(UTC).isoformat(timespec="seconds")
     accepted, files = standing(ledger.read(about.name)), file_values(file.sha256 for file in about.inputs)
     with_acceptances = {subject[0] for subject in accepted if len(subject) < 3}
     decisions = []
-    for entry, seen in zip(entries, recorded_values(values.iloc[places]), strict=True):
+    for entry in entries:
+        seen = recorded.get(entry.unit_id, {})
         finding = entry.finding or (VANISHED if entry.unit_id in vanished else None)
         decision = Decision(
             time=now,

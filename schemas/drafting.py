@@ -18,6 +18,7 @@ from survdiag.formulas.formula import quoted
 from survdiag.gate.constants import MANY_BLANKS
 from survdiag.io.codebook import is_nominal, no_answers
 from survdiag.io.database import is_database, with_password_from
+from survdiag.io.extent import require_readable
 from survdiag.io.opening import SUFFIXES
 from survdiag.io.reading import Request, SurveyTable, read_survey
 from survdiag.io.source import FileOptions
@@ -26,7 +27,7 @@ from survdiag.io.tidying import Role
 from .edit_drafting import proposed_edits
 from .guessing import Guess, Guesser
 from .imputed_layout import imputed_layout
-from .sources import fetch_source
+from .sources import fetch_source, secret
 from .stacked_waves import Stack, stacked_waves
 
 MOST_IN_THE_TABLE = 10
@@ -112,6 +113,7 @@ def _source(options: FileOptions, written_as: str) -> Iterator[str]:
 
 def _read(options: FileOptions) -> tuple[FileOptions, SurveyTable]:
     """Read every column. If most are numbers but for their first cells, read again without those rows."""
+    require_readable(options, secret, "Draft the spec from a sample of its rows, and then put in the path of them all.")
     request = Request({}, lambda header: dict.fromkeys(filter(None, header), Role.OTHER))
     table = read_survey(options, request, fetch=fetch_source)
     strays = [parse_numbers(column)[1] for _, column in table.frame.head(1_000).items()]

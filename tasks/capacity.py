@@ -1,23 +1,32 @@
 """Whether a file fits in memory, and else how long its partitions are. docs/performance.md gives the measurements."""
 
-import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 
 import pandas as pd
 
 from survdiag.columns import is_number
 from survdiag.diagnostics.registry import FAMILIES, enabled
-from survdiag.errors import InputError, refuse
+from survdiag.errors import InputError, SurvdiagError, refuse
 from survdiag.io.database import count_rows, is_database, run_query
-from survdiag.io.extent import TEXT_COPIES, Extent, extent_of, is_longer, sample_of
+from survdiag.io.extent import (
+    FLOATS_A_CELL,
+    TEXT_COPIES,
+    Extent,
+    TooLargeError,
+    extent_of,
+    files_of,
+    is_longer,
+    memory,
+    require_readable,
+    sample_of,
+)
 from survdiag.io.headers import is_numeral
-from survdiag.io.parts import MOST_ROWS_HELD, Located, fetched_rows
+from survdiag.io.parts import MOST_ROWS_HELD, fetched_rows
 from survdiag.io.reading import open_table
-from survdiag.io.source import FileOptions
-from survdiag.io.streaming import Streamed, is_read_in_order
+from survdiag.io.streaming import is_read_in_order
+from survdiag.store.runs import StoredRun
 
 from ..schemas.sources import secret
 from ..schemas.spec import ModelSection, Spec
@@ -31,8 +40,6 @@ _NOT_IN_PARTITIONS = (
 )
 # Floats held for each row of a model: so many, and so many more for each coefficient. Both are on the low side.
 _FOR_THE_GATE, _FOR_THE_FAMILIES = (25, 5), (45, 5)
-# A column is held as it was stored, typed, and as the run's values.
-_FLOATS_A_CELL = 3
 _SHARE_OF_MEMORY = 0.5
 # No byte of a file takes more memory than this, and no row of a format that is read whole takes fewer bytes.
 _MOST_FOR_A_BYTE, _FEWEST_BYTES_A_ROW = 10_000, 8
@@ -40,18 +47,6 @@ _MOST_FOR_A_BYTE, _FEWEST_BYTES_A_ROW = 10_000, 8
 _ROWS_A_PARTITION, _CELLS_A_PARTITION = [2**power for power in range(19, 13, -1)], 2**24
 # A column with more levels than this is refused for that.
 _MOST_LEVELS = 1_000
-_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def memory() -> int | None:
-    """Return the bytes that this process may have: the machine's, or its container's."""
-    found = []
-    with suppress(AttributeError, ValueError, OSError):
-        found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _LIMITS:
-        with suppress(ValueError, OSError):
-            found.append(int(Path(path).read_text()))
-    return min(found, default=None)
 
 
 def can_be_partitioned(spec: Spec) -> bool:
@@ -65,14 +60,35 @@ def partition_rows(job: Job) -> int | None:
     asked, room = job.spec.execution.partition_rows, _SHARE_OF_MEMORY * (memory() or float("inf"))
     try:
         extent = _extent(job, asked, room)
+    except TooLargeError:
+        raise
     except InputError:
         return None  # Reading it will say what is wrong.
     if asked and extent.rows > asked:
         return asked
-    if _needed(job.spec, extent) <= room:
+    # A file that was cut short is still compared with the whole of the last.
+    if _needed(job.spec, replace(extent, rows=max(extent.rows, _rows_before(job)))) <= room:
         return None
     width = _columns(job.spec, extent) + max((_coefficients(extent.sample, m) for m in job.spec.models), default=0)
     return next((rows for rows in _ROWS_A_PARTITION if rows * width <= _CELLS_A_PARTITION), _ROWS_A_PARTITION[-1])
+
+
+def _rows_before(job: Job) -> int:
+    with suppress(SurvdiagError):
+        return max((rows_of(job.register.run(run)) for run in job.past("").recent[-1:]), default=0)
+    return 0
+
+
+def rows_of(run: StoredRun) -> int:
+    return run.summary.basis.rows_read if run.summary.basis else 0
+
+
+def require_rehearsal_room(spec: Spec, run: StoredRun) -> None:
+    if _needed(spec, Extent(rows_of(run))) > (memory() or float("inf")):
+        remedy = (
+            "A rehearsal works in memory. Adopt a sample of each wave into another folder of runs, and rehearse that."
+        )
+        raise refuse(f"Its {rows_of(run):,} rows do not fit in memory", remedy)
 
 
 def _extent(job: Job, asked: int | None, room: float) -> Extent:
@@ -85,7 +101,7 @@ def _extent(job: Job, asked: int | None, room: float) -> Extent:
         return _read_whole(job)
     if is_database(data.path):
         return _of_query(job, asked)
-    files, joined = _files(data), sum(file.size for join in data.join for file in _files(join).values())
+    files, joined = files_of(data), sum(file.size for join in data.join for file in files_of(join).values())
     size = sum(file.size for file in files.values())
     if not asked and (size + joined) * _MOST_FOR_A_BYTE <= room:
         return Extent(0)
@@ -100,14 +116,12 @@ def _extent(job: Job, asked: int | None, room: float) -> Extent:
     return replace(extent, bytes=extent.bytes + TEXT_COPIES * joined)
 
 
-def _files(source: FileOptions) -> dict[str, Streamed]:
-    if is_database(source.path):
-        return {}
-    return {name: Streamed.at(path) for name, path in Located.of(source.path).paths.items()}
-
-
 def _read_whole(job: Job) -> Extent:
     """Only the reader knows the length of some formats. The job keeps their bytes for the run."""
+    if not job.fetched:
+        require_readable(
+            job.spec.data, secret, "Only Parquet, delimited text and queries can be read in partitions.", ()
+        )
     raw = open_table(job.spec.data, list(job.spec.roles()), job.read, job.fetch())
     return Extent(len(raw.load([0])[0]), 0, raw.header)
 
@@ -136,7 +150,7 @@ def _needed(spec: Spec, extent: Extent) -> float:
     if not extent.rows:
         return extent.bytes
     each = sorted((_floats(spec, _coefficients(extent.sample, model)) for model in spec.models), reverse=True)
-    floats = max(sum(each[: spec.execution.workers]), _floats(spec, 0)) + _FLOATS_A_CELL * _columns(spec, extent)
+    floats = max(sum(each[: spec.execution.workers]), _floats(spec, 0)) + FLOATS_A_CELL * _columns(spec, extent)
     return extent.bytes + 8 * floats * extent.rows
 
 

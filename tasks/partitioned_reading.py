@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from survdiag.edits.rules import naming_rules
-from survdiag.errors import InputError
+from survdiag.errors import InputError, ReadError, StoreError
 from survdiag.io.partitioned_reading import SplitSurvey
 from survdiag.io.partitioned_sources import Source, Workplace
 from survdiag.io.reading import SourceFile, SurveyTable, names_sought, open_source, read_survey
@@ -16,6 +16,7 @@ from survdiag.partitioned.scratch import Scratch
 
 from ..schemas.sources import secret
 from .job import Job
+from .partitioned_validation_conditions import require_by_row
 from .reading import Wanted
 
 
@@ -28,8 +29,12 @@ def read_in_partitions(
     """
     from .partitioned_validation import validate_partitions
 
-    at = Workplace(rows, runner, scratch)
-    survey = _read(job, wanted, at).derived(wanted.derivations, job.spec.data.missing_codes, at)
+    at, known = Workplace(rows, runner, scratch), job.fetched
+    try:
+        survey = _read(job, wanted, at).derived(wanted.derivations, job.spec.data.missing_codes, at)
+    except (ReadError, StoreError):
+        job.fetched = known  # The next try may find the source as it is then.
+        raise
     job.fetched = job.fetched if job.release else None
     try:
         checks = validate_partitions(survey, wanted, at)
@@ -40,7 +45,8 @@ def read_in_partitions(
     # Words can still stand among numbers where only a derived column uses them.
     empty = survey.table.frame
     empty = empty.astype({name: np.float64 for name, kind in empty.dtypes.items() if kind == np.dtype(object)})
-    return replace(survey.table, frame=empty), survey.partitions(at, words=False), checks
+    require_by_row(wanted, empty, file := survey.partitions(at, words=False))
+    return replace(survey.table, frame=empty), file, checks
 
 
 def _read(job: Job, wanted: Wanted, at: Workplace) -> SplitSurvey:

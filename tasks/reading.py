@@ -28,7 +28,7 @@ class Wanted:
 
     def __init__(self, spec: Spec, expectations: Sequence[Expectation]) -> None:
         self.spec, self.design, self.replicates, self.problems = spec, spec.declared_design(), list[str](), Problems()
-        self._expectations, self._expected = expectations, [expectation.columns for expectation in expectations]
+        self.expectations, self._expected = expectations, [expectation.columns for expectation in expectations]
         self.derivations = Derivations.of(spec.data.derive)
         self._plausible = PlausibleColumns(self.design, spec.data.missing_codes)
 
@@ -74,7 +74,7 @@ class Wanted:
         spec, gate, numbers = self.spec, self.spec.gate, defaultdict[str, list[float]](list)
         factors = [factor for formula in spec.formulas for factor in (formula.outcome, *formula.factors)]
         tests = [parse_condition(part.domain) for part in spec.parts if part.domain]
-        tests += [*(factor.value for factor in factors), *filter(None, (own.condition for own in self._expectations))]
+        tests += [*(factor.value for factor in factors), *filter(None, (own.condition for own in self.expectations))]
         groups = [spec.data.batches, self.design.strata, *(own.by for own in (*spec.parts, *spec.controls))]
         whole = [name for names in groups for name in as_names(names)]
         whole += [name for factor in factors if factor.encoder == "C" for name in factor.value.uses]
@@ -87,7 +87,7 @@ class Wanted:
                     numbers[name].append(value)
                 else:
                     whole.append(name)
-        for own in self._expectations:
+        for own in self.expectations:
             if "column" not in own.arguments:
                 whole += own.columns or ()
             given = [item for value in own.arguments.values() for item in (value if type(value) is list else [value])]

@@ -20,6 +20,7 @@ from survdiag.store.runs import StoredRun
 
 from ..schemas.expectations import Expectation, load_expectations
 from ..schemas.spec import DataSection, DesignSection, EstimateSection, ExpectationsSection, OutputSection, Part, Spec
+from .capacity import require_rehearsal_room
 from .job import Job
 from .validation import ValidatedFile, validate
 
@@ -29,6 +30,7 @@ def rebuilt(job: Job, run: StoredRun, earlier: Sequence[StoredRun], scratch: Pat
 
     The decisions on earlier waves hold, as they would have. The wave's own do not. `scratch` stands in for the store.
     """
+    require_rehearsal_room(job.spec, run)
     frame = _frame_of(run, as_names(job.spec.data.unit_id))
     spec, expectations, lacking = _as_far_as(job.spec, set(frame.columns))
     survey = validate(Job(spec, frame, scratch, run.summary.wave))

@@ -16,12 +16,14 @@ from survdiag.errors import InputError, counted, listed, printable
 from survdiag.gate.coverage import not_checked
 from survdiag.gate.finding import WEIGHT
 from survdiag.gate.policy import WARNINGS_A_BLOCK
+from survdiag.io.extent import require_readable
 from survdiag.io.reading import Request, read_survey
 from survdiag.rehearsal.accidents import in_column, of_records, published_columns
 from survdiag.rehearsal.results import Limit, Rate, Rehearsal, Replay
 from survdiag.rehearsal.search import Search
 from survdiag.store.runs import StoredRun
 
+from ..schemas.sources import secret
 from ..schemas.spec import OutputSection, Spec
 from .job import Job, SpecSource, get_spec
 from .rehearsal_gate import Replayed
@@ -123,6 +125,7 @@ def _header(spec: Spec, runs: Sequence[StoredRun], scratch: Path) -> list[str] |
 
 def _header_of(job: Job) -> list[str]:
     """The rows are not validated, since those of several waves, yet to be adopted, would be refused."""
+    require_readable(job.spec.data, secret, "", list(job.spec.roles()))
     joins = [(file, as_names(file.on)) for file in job.spec.data.join]
     return read_survey(job.spec.data, Request(job.spec.roles()), joins, job.fetch(), fetch=job.read).names
 

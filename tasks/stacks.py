@@ -11,11 +11,13 @@ import pandas as pd
 from survdiag.arrays import Ints
 from survdiag.columns import as_text, blanks
 from survdiag.errors import InputError, Problem, nearest, refuse
+from survdiag.io.extent import require_readable
 from survdiag.io.parts import Fetched
 from survdiag.io.reading import Request, open_table, read_survey
 from survdiag.io.source import RawTable, header_key
 from survdiag.io.tidying import Role
 
+from ..schemas.sources import secret
 from .job import Job
 
 MOST_WAVES = 1_000
@@ -24,6 +26,8 @@ _MONTHS = "january february march april may june july august september october n
 
 def waves_in(job: Job, column: str) -> dict[str, Fetched]:
     """Split a job's file by a column, oldest first. A wave's digest is made from the file's and its own name."""
+    remedy = "Waves are split in memory. Write a file for each, and adopt those."
+    require_readable(job.spec.data, secret, remedy, list(job.spec.roles()))
     whole, data = job.fetch(), job.spec.data
     raw = open_table(data, [*job.spec.roles(), column], job.read, whole)
     loaded: dict[int, pd.Series] = {}

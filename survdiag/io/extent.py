@@ -1,21 +1,25 @@
 """How long a source is, and what reading it whole would take, from its metadata or its first rows."""
 
 import gzip
+import os
 import zlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import InputError
+from ..errors import InputError, Problem
+from .database import Secrets, count_rows, is_database, run_query
 from .decoding import decode
 from .delimited import PREVIEW_BYTES, find_heading
 from .opening import GZIP, damaged
 from .parquet_rows import parquet_reader
 from .partitioned_sources import parquet_layout, streamed_format
 from .partitioned_text import unpacked
+from .parts import MOST_ROWS_HELD, Located, name_of
 from .source import FileOptions
 from .streaming import Streamed, is_read_in_order
 
@@ -23,6 +27,9 @@ _SAMPLED_ROWS = 1_000
 _MOST_PARTS_OPENED = 20
 # Text is held as it came, decoded, without its header and as columns.
 TEXT_COPIES = 4
+# A column is held as it was stored, typed, and as a run's values.
+FLOATS_A_CELL = 3
+_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,47 @@ class Extent:
     bytes: float = 0
     header: Sequence[str] = ()
     sample: Mapping[str, pd.Series] = field(default_factory=dict)
+
+
+class TooLargeError(InputError):
+    """A source would have to be read whole, and cannot be."""
+
+
+def memory() -> int | None:
+    """Return the bytes that this process may have: the machine's, or its container's."""
+    found = []
+    with suppress(AttributeError, ValueError, OSError):
+        found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _LIMITS:
+        with suppress(ValueError, OSError):
+            found.append(int(Path(path).read_text()))
+    return min(found, default=None)
+
+
+def files_of(source: FileOptions) -> dict[str, Streamed]:
+    if is_database(source.path):
+        return {}
+    return {name: Streamed.at(path) for name, path in Located.of(source.path).paths.items()}
+
+
+def require_readable(
+    source: FileOptions, secrets: Secrets, remedy: str, columns: Collection[str] | None = None
+) -> None:
+    """Refuse to read some columns of a source whole, or all, if memory cannot hold them."""
+    needed = 0.0
+    with suppress(InputError):  # Reading it will say what is wrong.
+        if is_database(source.path):
+            first = run_query(str(source.path), source.query, secrets, MOST_ROWS_HELD)
+            is_long = len(first) > MOST_ROWS_HELD
+            rows = count_rows(str(source.path), source.query or "", secrets) if is_long else 0
+            needed = TEXT_COPIES * rows * first.nbytes / len(first)
+        elif extent := extent_of(files := files_of(source), source, columns or ()):
+            needed = extent.bytes + 8 * FLOATS_A_CELL * extent.rows * len(extent.header if columns is None else columns)
+        else:
+            needed = sum(file.size for file in files.values())
+    if needed > (available := memory() or float("inf")):
+        sizes = f"{needed / 1e9:.1f} GB of memory, and there are {available / 1e9:.1f} GB"
+        raise TooLargeError(Problem(f"Reading {name_of(source.path)!r} whole needs {sizes}", remedy))
 
 
 def extent_of(files: Mapping[str, Streamed], options: FileOptions, wanted: Collection[str]) -> Extent | None:

@@ -54,5 +54,6 @@ def _rests_on(
         values |= {(unit, None) for unit in blocking["unit_id"]}
         found += [decision.subject for decision in units if (decision.unit_id, decision.column) in values]
         if carried := [decision for decision in units if inherited is None or decision.subject in inherited]:
-            found += [decision.subject for decision in covering(carried, run.values(), about.wave)]
+            held = run.values({decision.unit_id for decision in carried})
+            found += [decision.subject for decision in covering(carried, held, about.wave)]
     return tuple(dict.fromkeys(found))

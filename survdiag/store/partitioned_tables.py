@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from ..arrays import Ints
 from ..errors import StoreError
 from ..io.parquet_rows import RowRun, cuts, group_sizes, parquet_reader
 from ..partitioned.frames import Loader
@@ -37,15 +38,20 @@ class StoredTable:
             raise _unreadable(path)
         return cls(path, [path / part_name(number) for number in range(int(count))])
 
-    def blocks(self, columns: Sequence[str] | None = None) -> Iterator[pd.DataFrame]:
-        """Yield the rows a row group at a time, under their numbers in the table. There is always one block."""
-        start = 0
+    def blocks(self, columns: Sequence[str] | None = None, rows: Ints | None = None) -> Iterator[pd.DataFrame]:
+        """Yield the rows a row group at a time, under their numbers in the table. There is always one block.
+
+        Given some `rows`, only their row groups are read.
+        """
+        start, any_read = 0, False
         for path in self.files:
             with _opened(path) as file:
-                for group in range(file.num_row_groups):
-                    if len(block := file.read_row_group(group, columns).to_pandas()):
-                        yield block.set_axis(pd.RangeIndex(start, start := start + len(block)))
-        if not start:
+                for group, size in enumerate(group_sizes(file)):
+                    own = pd.RangeIndex(start, start := start + size)
+                    if size and (rows is None or ((rows >= own.start) & (rows < own.stop)).any()):
+                        any_read = True
+                        yield file.read_row_group(group, columns).to_pandas().set_axis(own)
+        if not any_read:
             yield _loaded([(self.files[0], RowRun((), 0, 0))], columns)
 
     def whole(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
@@ -54,6 +60,9 @@ class StoredTable:
         with _opened(self.files[0]) as file:
             frame: pd.DataFrame = file.read(columns).to_pandas()
         return frame
+
+    def taken(self, rows: Ints) -> pd.DataFrame:
+        return pd.concat([block[block.index.isin(rows)] for block in self.blocks(None, rows)])
 
     def sizes(self) -> list[list[int]]:
         """Return the lengths of each file's row groups."""

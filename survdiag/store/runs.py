@@ -6,13 +6,14 @@ import json
 import re
 import secrets
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from ..arrays import Bools
@@ -31,7 +32,7 @@ from .summary import FORMAT_VERSION, Summary
 
 SUMMARY, VALUES, LEDGER = "summary.json", "values.parquet", "reviews.jsonl"
 VANISHED, BLAMED, OWNER = "vanished.parquet", "blamed.parquet", "spec_name.json"
-STAGING = ".staging"
+CONTEXT, STAGING = "context.parquet", ".staging"
 ABANDONED_SECONDS = 24 * 3600
 _LASTING = (errno.ENOSPC, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOTDIR, errno.EEXIST)
 _WAVE_FOLDER = re.compile(r"[^\W_][\w.=-]*|=[\w.=-]*")
@@ -119,10 +120,22 @@ class StoredRun:
             first = first.with_beside(name, other)
         return first
 
-    def values(self) -> pd.DataFrame:
-        """Return the model variables and weights that the run saw, by unit id."""
-        table = self.table(VALUES)
-        return table.set_index(table.columns[0]).rename_axis(None)
+    def values(self, units: Collection[str] | None = None, *, with_context: bool = False) -> pd.DataFrame:
+        """Return the model variables and weights that the run saw, by unit id: of all units, or of those named.
+
+        With some units, the other columns that the run kept for later waves can stand beside them.
+        """
+        if units is None:
+            table = self.table(VALUES)
+            return table.set_index(table.columns[0]).rename_axis(None)
+        stored, named = StoredTable.at(self.folder / VALUES), list(units)
+        key = stored.taken(np.empty(0, np.intp)).columns[0]
+        table = stored.taken(rows := self.rows(VALUES, lambda block: block[key].isin(named), [key]).index.to_numpy())
+        values = table.set_index(key).rename_axis(None)
+        if not with_context or self.summary.records_sha256 is None:
+            return values
+        context = StoredTable.at(self.folder / CONTEXT).taken(rows).iloc[:, :-1]
+        return pd.concat([values, context.set_axis(values.index)], axis=1)
 
     def vanished(self) -> pd.DataFrame:
         """Return the `model`, `finding` and `unit_id` of the listed units that are no longer in their model."""

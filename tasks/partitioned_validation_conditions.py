@@ -1,0 +1,60 @@
+"""A domain, an edit rule or a row condition is evaluated on any rows at hand, so it must judge each row alone."""
+
+import ast
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import pandas as pd
+
+from survdiag.columns import as_text, is_number
+from survdiag.errors import Problem, Problems
+from survdiag.formulas.expressions import Expression, called, literal, parse_condition
+from survdiag.partitioned.frames import Partition, PartitionedFrame
+
+from .reading import Wanted
+
+_REMEDY = "In partitions only [data.derive] can do that. Derive a column there, and use it here."
+
+
+def require_by_row(wanted: Wanted, empty: pd.DataFrame, file: PartitionedFrame) -> None:
+    spec, problems = wanted.spec, Problems()
+    conditions = [parse_condition(part.domain) for part in spec.parts if part.domain]
+    conditions += [expression for edit in spec.edits for expression in edit.expressions]
+    conditions += filter(None, (expectation.condition for expectation in wanted.expectations))
+    for condition in conditions:
+        for what in _judgements(condition, empty):
+            problems.add(Problem(f"{condition.text!r} {what}, which depends on the whole column", _REMEDY))
+    words = [(name, word) for own in conditions for name, _, word in own.comparisons() if isinstance(word, str)]
+    words = [(name, word) for name, word in words if name in empty and not is_number(empty[name])]
+    for (name, word), found in file.gather(partial(_spellings, words), "validating").items() if words else ():
+        if len(found) > 1:
+            problems.add(Problem(f"it is compared with {word!r}, which it spells in several ways", _REMEDY, name))
+    problems.raise_any()
+
+
+def _judgements(condition: Expression, empty: pd.DataFrame) -> Iterator[str]:
+    """Whether a choice among texts is text depends on the texts that are chosen."""
+
+    def is_text(node: ast.AST) -> bool:
+        if (name := condition.names.column(node)) is not None:
+            return name in empty and not is_number(empty[name])
+        if not isinstance(node, ast.Constant | ast.List | ast.Tuple):
+            return False
+        value = literal(node, condition.names)
+        return any(isinstance(item, str) and item for item in (value if isinstance(value, list) else [value]))
+
+    for node in (node for node in ast.walk(condition.node) if isinstance(node, ast.Call)):
+        choices = {"where": node.args[1:], "coalesce": node.args, "cut": node.args[2:]}.get(name := called(node) or "")
+        if name in ("center", "scale"):
+            yield f"uses {name}"
+        elif choices is not None and (not choices or any(map(is_text, choices))):
+            yield f"makes text with {name}"
+
+
+def _spellings(words: Sequence[tuple[str, str]], partition: Partition) -> dict[tuple[str, str], set[str]]:
+    frame = partition.load(list(dict(words)))
+    levels = {name: as_text(frame[name].drop_duplicates().dropna()).tolist() for name in dict(words)}
+    return {
+        (name, word): {level for level in levels[name] if level.casefold().split() == word.casefold().split()}
+        for name, word in words
+    }
