@@ -39,7 +39,7 @@ _NOT_IN_PARTITIONS = (
     "Skip families under [diagnostics], fit groups with by, or use a machine with more memory."
 )
 # Floats held for each row of a model: so many, and so many more for each coefficient. Both are on the low side.
-_FOR_THE_GATE, _FOR_THE_FAMILIES = (25, 5), (45, 5)
+_FOR_THE_GATE, _FOR_THE_FAMILIES = (25, 2), (30, 1)
 _SHARE_OF_MEMORY = 0.5
 # No byte of a file takes more memory than this, and no row of a format that is read whole takes fewer bytes.
 _MOST_FOR_A_BYTE, _FEWEST_BYTES_A_ROW = 10_000, 8

@@ -54,7 +54,7 @@ def undeclared_codes(name: str, rows: pd.Series, labels: Mapping[str, str], decl
     distinct, counts = rows.index.to_numpy(), rows.to_numpy()
     suspects = {code: f"is labelled {label!r}" for code, label in no_answers(labels).items()}
     ends = [value for value in np.unique([*distinct[:3], *distinct[-3:]]) if looks_like_missing_code(value)]
-    others = np.setdiff1d(distinct, ends)
+    others = np.setdiff1d(distinct, ends, assume_unique=True)
     for value in ends if len(others) > 1 else ():
         repeated = counts[np.searchsorted(distinct, value)] > 1
         above = value > 2 * max(others[-1], 0) and (repeated or value >= 999)

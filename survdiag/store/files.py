@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -76,12 +76,16 @@ def write_parquet(content: pd.DataFrame | ParquetBlocks, file: IO[bytes]) -> Non
     if isinstance(content, pd.DataFrame):
         content.to_parquet(file, index=False, row_group_size=_ROWS_AT_ONCE, **_encoding(content))
         return
-    with ExitStack() as closing:
-        writer = None
-        for frame in content.blocks:
-            table = pa.Table.from_pandas(frame, writer and writer.schema, preserve_index=False, nthreads=1)
-            writer = writer or closing.enter_context(pq.ParquetWriter(file, table.schema, **_encoding(frame)))
-            writer.write_table(table)
+    blocks = iter(content.blocks)
+    table = pa.Table.from_pandas(first := next(blocks), preserve_index=False, nthreads=1)
+    # One block is written while the next is worked out.
+    with pq.ParquetWriter(file, table.schema, **_encoding(first)) as writer, ThreadPoolExecutor(1) as scribe:
+        written = scribe.submit(writer.write_table, table)
+        for frame in blocks:
+            table = pa.Table.from_pandas(frame, writer.schema, preserve_index=False, nthreads=1)
+            written.result()
+            written = scribe.submit(writer.write_table, table)
+        written.result()
 
 
 def _encoding(frame: pd.DataFrame) -> dict[str, Any]:

@@ -55,7 +55,7 @@ def test_groups_in_blocks_give_the_librarys_results_and_show_their_progress(tmp_
 def test_a_file_that_is_too_large_and_cannot_be_partitioned_is_refused_before_any_fit(tmp_path, cli, monkeypatch):
     spec = project(tmp_path)
     assert capacity.memory() > 2**28
-    monkeypatch.setattr(capacity, "memory", lambda: 150_000)
+    monkeypatch.setattr(capacity, "memory", lambda: 100_000)
     monkeypatch.setattr(capacity, "can_be_partitioned", lambda spec: False)
     status, _, errors = cli("run", spec)
     assert (status, "of memory" in errors, "Skip families" in errors) == (2, True, True)
