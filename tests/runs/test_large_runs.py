@@ -5,7 +5,7 @@ import json
 import pandas as pd
 
 import survdiag
-from builders import WEIGHTED, changed, people
+from builders import GATE_ONLY, WEIGHTED, changed, people
 from prefect_survdiag.flows import pipeline, run_gate
 from prefect_survdiag.tasks import capacity
 from support import QUICK, close, project, schools
@@ -42,7 +42,10 @@ def test_groups_in_blocks_give_the_librarys_results_and_show_their_progress(tmp_
     monkeypatch.setattr(pipeline, "_BLOCK", 8)
     frame = changed(people(0, 1500), [67], y=lambda y: 100 * y)
     status, out, errors = cli("run", project(tmp_path, QUICK, frame=frame, spec=GROUPS), "--json")
-    models, expected = json.loads(out)["models"], survdiag.diagnose_by("y ~ height", frame, WEIGHTED, by="psu")
+    models, expected = (
+        json.loads(out)["models"],
+        survdiag.diagnose_by("y ~ height", frame, WEIGHTED, by="psu", options=GATE_ONLY),
+    )
     assert (status, [model["group"] for model in models if model["verdict"] == "fail"]) == (1, ["7"])
     close(
         [[row["estimate"] for row in model["coefficients"]] for model in models],
