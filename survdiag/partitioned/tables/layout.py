@@ -13,6 +13,7 @@ from ...tables.crossing import Crossing, names_units
 from ...tables.definition import Definition
 from ...tables.variable import Key, Variable
 from ..design.sample import PartitionedSample
+from ..models.coding import settled_domain
 
 By = tuple[str, ...]
 
@@ -30,26 +31,34 @@ class Layout:
     """The variables of some `names` in some `crossings`.
 
     The rows of those crossings are not units. They are the combinations that occur in the file, as `Sample.cells`
-    numbers them, and then one for the blanks.
+    numbers them, and then one for the blanks. The `domain` has the whole file's numbers for any centring in it.
     """
 
     definition: Definition
     names: Sequence[str]
     crossings: Mapping[By, Crossing]
+    domain: str | None
 
     @classmethod
     def of(
         cls, definition: Definition, names: Sequence[str], crossed: Sequence[By], sample: PartitionedSample
     ) -> "Layout":
         sample.levels(*crossed, *((name,) for name in names if definition.statistic == "proportion"))
-        return cls(definition, names, {by: _of_combinations(sample, by) for by in crossed})
+        crossings = {by: _of_combinations(sample, by) for by in crossed}
+        return cls(definition, names, crossings, settled_domain(sample, definition.domain))
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether each row's own values decide if it is in the domain."""
+        return self.domain == self.definition.domain
 
     def relabelled(self, crossings: Mapping[By, Crossing]) -> "Layout":
         """Put this file's rows into another's cells."""
         return replace(self, crossings={by: own.relabelled(crossings[by]) for by, own in self.crossings.items()})
 
     def variables(self, excerpt: Sample) -> Iterator[Variable]:
-        return (Variable.of(self.definition, name, excerpt) for name in self.names)
+        definition = self.definition if self.is_fixed else replace(self.definition, domain=self.domain)
+        return (Variable.of(definition, name, excerpt) for name in self.names)
 
     def crossing(self, by: By, excerpt: Sample) -> Crossing:
         """Return a crossing of the excerpt's own rows."""

@@ -156,7 +156,7 @@ class Merged:
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesPart(Series):
-    """Some units of a series, in one crossing. What each does to its cell is measured against the `whole` file's sums."""
+    """Some units of a series in one crossing. Their effects are measured against the `whole` file's sums."""
 
     whole: Merged
     _without: list[Floats] = field(default_factory=list, init=False)

@@ -60,7 +60,7 @@ class PartitionedTableTarget(TableTarget):
         layout, sample = own.relabelled(crossings), partitioned(faulty)
         if faulty is self.file and all(crossings[by].labels.equals(own.crossings[by].labels) for by in crossings):
             merged = self.estimate.known.merged
-        elif (rows := faulty.differing(sound)) is not None and len(rows) <= MOST_FETCHED:
+        elif layout.is_fixed and (rows := faulty.differing(sound)) is not None and len(rows) <= MOST_FETCHED:
             merged = self._exchanged(layout, faulty, replace(layout, crossings=crossings), sound, rows)
         else:
             merged = measure(sample, layout.parts, _DOING, variances=False, makeup=False)
