@@ -65,6 +65,7 @@ def test_a_worker_that_is_killed_in_mid_run_changes_nothing(client, tmp_path, mo
     monkeypatch.setattr(running, "_SECONDS_BETWEEN_NEWS", 0)
     with caplog.at_level(logging.INFO, "survdiag.progress"):
         run = gated(tmp_path, frame, "dask", client)
+    assert not run.private_errors, run.private_errors[0]
     assert killed[0] not in client.nthreads()
     assert (run.verdict, run.flagged["unit_id"][0]) == ("fail", "h0-1234")
     assert run.flagged.equals(expected.flagged)
