@@ -229,6 +229,7 @@ class RunContent:
         """For each listed row that a model has diagnosed, the statistics that flag it, by family."""
         shown = [model.flagged["row"].to_numpy()[: len(model.details)] for model in self.models]
         rows = np.unique(np.concatenate([[unit.row for cause in self.causes for unit in cause.units], *shown]))
+        rows = rows.astype(np.intp)  # Among floats, each look-up below would sort all of a model's rows.
         found: dict[int, dict[str, list[str]]] = {}
         for model in self.models:
             if model.flags is None:
