@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -180,6 +180,11 @@ def publish_refusal(job: Job, error: InputError) -> Run:
     return _store(job, RunContent(_summary(job, digests, reasons, status="refused"), problems=error.problems), {})
 
 
+@cache
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _VERSIONS}
+
+
 def _summary(
     job: Job, digests: Sequence[tuple[str, str]], reasons: Sequence[Concern], calm: str = "", **parts: object
 ) -> Summary:
@@ -200,7 +205,7 @@ def _summary(
         "received": job.take_place(),
         "adopted": job.adopting,
         "seed": job.spec.seed,
-        "versions": {"python": platform.python_version()} | {name: version(name) for name in _VERSIONS},
+        "versions": _versions(),
         "spec": job.resolved_spec(),
     }
     return Summary.model_validate(provenance | parts)

@@ -37,14 +37,14 @@ class Mixture:
     def _improved(self, y: Floats, guess: Floats) -> "Mixture":
         wide = self.posterior(y, guess)
         weight = 1 - wide + wide / (1 + self.inflation)
-        centred = guess - np.average(guess, weights=weight)
+        centred = guess - _mean(guess, weight)
         spread = float(weight @ centred**2)
         slope = float(weight @ (centred * y)) / spread if spread > _LEAST_VARIANCE * len(y) else 1.0
-        intercept = float(np.average(y - slope * guess, weights=weight))
+        intercept = _mean(y - slope * guess, weight)
         squares = (y - intercept - slope * guess) ** 2
-        variance = max(float(np.mean(weight * squares)), _LEAST_VARIANCE)
-        inflation = max(float(np.average(squares, weights=wide + 1e-300)) / variance - 1, _LEAST_INFLATION)
-        return Mixture(intercept, slope, variance, float(np.clip(wide.mean(), 1e-6, 0.5)), inflation)
+        variance = max(float((weight * squares).sum()) / len(y), _LEAST_VARIANCE)
+        inflation = max(_mean(squares, wide + 1e-300) / variance - 1, _LEAST_INFLATION)
+        return Mixture(intercept, slope, variance, min(max(float(wide.sum()) / len(y), 1e-6), 0.5), inflation)
 
     def posterior(self, y: Floats, guess: Floats) -> Floats:
         """Return the probability that each unit belongs to the wide part."""
@@ -56,3 +56,8 @@ class Mixture:
         """Return the mean and the variance of each true value, given that the unit belongs to the wide part."""
         kept = 1 / (1 + self.inflation)
         return kept * y + (1 - kept) * (self.intercept + self.slope * guess), self.variance * (1 - kept)
+
+
+def _mean(values: Floats, weight: Floats) -> float:
+    """In a small file, the checks of `np.average` cost more than its sums, and a fit takes hundreds of rounds."""
+    return float((values * weight).sum() / weight.sum())

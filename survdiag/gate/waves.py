@@ -290,8 +290,10 @@ class Wave:
 
     def partners(self, name: str, count: int = MOST_PARTNERS) -> list[str]:
         """Return the other columns of numbers, those that go with this one most closely first."""
-        others = self.correlations[0][name].drop([name, WEIGHT], errors="ignore").abs().dropna().round(9)
-        return list(others.index[largest(others.to_numpy(), count)])
+        column = self.correlations[0][name]
+        names, strength = np.array(column.index, dtype=object), np.abs(column.to_numpy()).round(9)
+        others = ~np.isnan(strength) & (names != name) & (names != WEIGHT)
+        return list(names[others][largest(strength[others], count)])
 
     def predicted_from(self, name: str) -> list[str]:
         """Return the other answers that say what to expect of a unit with no past.

@@ -15,7 +15,7 @@ from ..gate.assessment import Concern
 from ..gate.comparison import Comparison
 from ..gate.finding import Undo
 from ..gate.harm import Change
-from ..gate.review_list import MOVES, NOTE, empty_list
+from ..gate.review_list import COLUMNS, MOVES, NOTE, empty_list
 from ..gate.reviews import VANISHED, Decision, standing
 from ..gate.rules import ExpectationResult, Verdict
 from ..gate.rulings import OPEN, Ruling
@@ -222,7 +222,7 @@ class RunContent:
         lists = [model.flagged.assign(model=model.name) for model in self.models if len(model.flagged)]
         table = pd.concat(lists or [empty_list().assign(model="")], ignore_index=True)
         table[MOVES] = table[MOVES].mask(table[MOVES] == "", table["model"])
-        return table[["model", *empty_list().columns]]
+        return table[["model", *COLUMNS]]
 
     @cached_property
     def flagged_by(self) -> dict[int, dict[str, list[str]]]:

@@ -46,7 +46,9 @@ def csv_bytes(frame: pd.DataFrame) -> bytes:
 
 
 def _inert(text: pd.Series) -> pd.Series:
-    return text.mask(text.str.match(r"\s*[=+\-@\t\r]") & ~text.str.fullmatch(r"-?[0-9.]+"), "'" + text)
+    if not (suspect := text.str.match(r"\s*[=+\-@\t\r]")).any():
+        return text
+    return text.mask(suspect & ~text.str.fullmatch(r"-?[0-9.]+"), "'" + text)
 
 
 def flagged_workbook(flagged: pd.DataFrame, summary: Summary) -> bytes:
