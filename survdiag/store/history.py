@@ -28,10 +28,10 @@ from ..partitioned.design.sample import PartitionedSample, bind_partitions
 from ..partitioned.frames import Partition, PartitionedFrame
 from ..partitioned.gate.versions import PartitionedVersion
 from .files import File, parquet_file, parquet_parts
-from .runs import VALUES, DamagedRunError, RunStore, StoredRun
+from .runs import CONTEXT, VALUES, DamagedRunError, RunStore, StoredRun
 from .summary import ModelSummary
 
-CONTEXT, SUMMARIES, OTHERS = "context.parquet", "summaries.parquet", "others.parquet"
+SUMMARIES, OTHERS = "summaries.parquet", "others.parquet"
 _MOST_REPLICATE_CELLS = 20_000_000
 _WEIGHT = "survey weight"
 # Runs that stored no summaries are summarised from their values, but only so many, unless a season needs more.
