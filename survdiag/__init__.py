@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from .diagnostics.li_valliant import influence
     from .edits.locating import locate_errors
     from .errors import InputError, StoreError, SurvdiagError
+    from .estimating.entry import estimate
     from .forward.search import forward_search
     from .gate.rules import GateRules, Verdict
     from .regression.fitting import Fit, fit
     from .regression.outcomes import NotAssessedError
     from .report.plots.figures import figures
-    from .tables.estimation import Estimate, estimate
+    from .tables.estimation import Estimate
 
 __version__ = "0.1.0"
 
@@ -56,12 +57,13 @@ _HOMES = {
     ".diagnostics.li_valliant": ("influence",),
     ".edits.locating": ("locate_errors",),
     ".errors": ("InputError", "StoreError", "SurvdiagError"),
+    ".estimating.entry": ("estimate",),
     ".forward.search": ("forward_search",),
     ".gate.rules": ("GateRules", "Verdict"),
     ".regression.fitting": ("Fit", "fit"),
     ".regression.outcomes": ("NotAssessedError",),
     ".report.plots.figures": ("figures",),
-    ".tables.estimation": ("Estimate", "estimate"),
+    ".tables.estimation": ("Estimate",),
 }
 
 

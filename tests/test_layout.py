@@ -24,6 +24,7 @@ LAYERS = [
     "survdiag.diagnosis",
     "survdiag.partitioned",
     "survdiag.io",
+    "survdiag.estimating",
     "survdiag.store",
     "survdiag.rehearsal",
     "survdiag.report",
