@@ -1,0 +1,1 @@
+"""The library's tables, which stand above both the readers and the partitions."""
