@@ -1,5 +1,6 @@
 """The threads or the Dask cluster on which a file's partitions are worked."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -18,6 +19,7 @@ def local_cluster(execution: ExecutionSection) -> dict[str, Any]:
         "threads_per_worker": 1,
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.ERROR,
     }
 
 

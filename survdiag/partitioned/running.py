@@ -1,16 +1,21 @@
 """Running one function on every partition, on threads or on a Dask cluster."""
 
 import logging
+import pickle
 import time
+import traceback
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
-from ..errors import ReadError
+import cloudpickle
+
+from ..errors import ReadError, SurvdiagError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -34,12 +39,27 @@ def guarded(work: Callable[[Item], Result], item: Item) -> Result | Failure:
         return Failure(error)
 
 
+def _remotely(work: bytes, item: bytes) -> bytes:
+    """Dask would take a named tuple for a plain one, and look through every argument. So all goes as bytes."""
+    result = guarded(pickle.loads(work), pickle.loads(item))
+    if isinstance(result, Failure) and not isinstance(result.error, SurvdiagError):
+        result.error.add_note("".join(["On a worker:\n", *traceback.format_tb(result.error.__traceback__)]))
+    return bytes(cloudpickle.dumps(result))
+
+
 @dataclass(eq=False)
 class Runner:
-    """Where the partitions are worked on. `client` is that of a Dask cluster, and `name` heads the progress."""
+    """Where the partitions are worked on.
+
+    Attributes:
+        remote: Whether that is in other processes.
+        client: That of a Dask cluster.
+        name: What heads the progress.
+    """
 
     executor: Executor
     workers: int
+    remote: bool = False
     client: Any = None
     name: str = ""
     _told: float = field(default=0.0, init=False)
@@ -49,30 +69,36 @@ class Runner:
 
     def each(self, work: Callable[[Item], Result], items: Sequence[Item], doing: str) -> Iterator[Result | Failure]:
         """Yield each item's result, in order. `doing` names the pass in the progress."""
-        waiting, left = deque[Future[Result | Failure]](), iter(items)
+        task: Callable[[Any], Any] = partial(guarded, work)
+        left: Iterator[Any] = iter(items)
+        if self.remote:
+            task, left = partial(_remotely, cloudpickle.dumps(work)), map(cloudpickle.dumps, items)
+        waiting = deque[Future[Any]]()
         try:
             for done in range(1, len(items) + 1):
                 room = _AHEAD * self.workers - len(waiting)
-                waiting.extend(self.executor.submit(guarded, work, item) for item in islice(left, room))
-                yield self._result(waiting.popleft())
+                waiting.extend(self.executor.submit(task, item) for item in islice(left, room))
+                result = _result(waiting.popleft())
                 self.tell(f"{doing}, partition {done:,} of {len(items):,}")
+                yield pickle.loads(result) if self.remote else result
         finally:
             for future in waiting:
                 future.cancel()
-
-    def _result(self, future: "Future[Result | Failure]") -> Result | Failure:
-        try:
-            return future.result()
-        except Exception as error:
-            if type(error).__name__ != "KilledWorker":
-                raise
-            remedy = "Give the workers more memory, or lower partition_rows under [execution]."
-            raise ReadError(f"Several workers died on one partition. {remedy}") from None
 
     def tell(self, news: str) -> None:
         if time.monotonic() - self._told >= _SECONDS_BETWEEN_NEWS:
             self._told = time.monotonic()
             PROGRESS.info("%s%s", f"{self.name}: " if self.name else "", news)
+
+
+def _result(future: "Future[Result]") -> Result:
+    try:
+        return future.result()
+    except Exception as error:
+        if type(error).__name__ != "KilledWorker":
+            raise
+        remedy = "Give the workers more memory, or lower partition_rows under [execution]."
+        raise ReadError(f"Several workers died on one partition. {remedy}") from None
 
 
 @contextmanager
@@ -86,4 +112,5 @@ def on_threads(workers: int, name: str = "") -> Iterator[Runner]:
 
 def on_dask(client: Any, name: str = "") -> Runner:
     """Tasks read their partitions from files, so the scheduler repeats only those that a lost worker was running."""
-    return Runner(client.get_executor(pure=False), max(sum(client.nthreads().values()), 1), client, name)
+    threads = max(sum(client.nthreads().values()), 1)
+    return Runner(client.get_executor(pure=False), threads, remote=True, client=client, name=name)

@@ -1,9 +1,6 @@
 """Frames in partitions for tests, on a runner that is as strict as a cluster and needs none."""
 
-import pickle
 from concurrent.futures import Executor, Future
-
-import cloudpickle
 
 from survdiag.gate.constants import FITTED_UNITS
 from survdiag.gate.rules import GateRules
@@ -15,17 +12,15 @@ from survdiag.partitioned.running import Runner
 from survdiag.partitioned.scratch import Scratch
 
 
-class AsOnAnotherMachine(Executor):
-    """Runs each task at once, on a copy of all that it refers to, and returns a copy of its result."""
-
+class AtOnce(Executor):
     def submit(self, work, /, *arguments):
-        future, (work, arguments) = Future(), pickle.loads(cloudpickle.dumps((work, arguments)))
-        future.set_result(pickle.loads(cloudpickle.dumps(work(*arguments))))
+        (future := Future()).set_result(work(*arguments))
         return future
 
 
 def strict_runner():
-    return Runner(AsOnAnotherMachine(), 1)
+    """Each task works on a copy of all that it refers to, and returns a copy of its result."""
+    return Runner(AtOnce(), 1, remote=True)
 
 
 def split(frame, rows, folder):

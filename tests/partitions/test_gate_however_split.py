@@ -2,12 +2,15 @@
 
 import os
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from partitions.splitting import strict_runner
 from prefect_survdiag.flows import run_gate
+from prefect_survdiag.tasks import clusters
 
 SEEDS = range(int(os.environ.get("SURVDIAG_TEST_SPLITS", "4")))
 N, FITTED = 900, 250
@@ -89,6 +92,11 @@ def _small_sample(monkeypatch):
     for name, module in list(sys.modules.items()):
         if name.startswith(("survdiag.", "prefect_survdiag.")) and "FITTED_UNITS" in vars(module):
             monkeypatch.setattr(module, "FITTED_UNITS", FITTED)
+
+
+@pytest.fixture(autouse=True)
+def _as_on_a_cluster(monkeypatch):
+    monkeypatch.setattr(clusters, "on_threads", lambda *_: nullcontext(strict_runner()))
 
 
 def written(frame, path, form):
