@@ -3,11 +3,12 @@
 import itertools
 import math
 from dataclasses import dataclass
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Tall, deferred, row_squares, take_rows
+from ..arrays import Floats, Ints, Selection, Tall, deferred, row_squares, take_rows
 from ..errors import refuse
 from ..regression.fitting import Fit
 from ..regression.least_squares import least_squares
@@ -53,8 +54,8 @@ class Rows:
         scaled = deferred(x.shape, lambda rows: x[rows] / typical)
         lengths = np.sqrt(row_squares(scaled))
         whitener = least_squares(scaled, y, 1 / np.where(lengths > 0, lengths, 1)).whitener
-        source, mixing = (scaled, whitener) if whitener.shape[1] == x.shape[1] else (x, solution.whitener)
-        spread = deferred((len(x), mixing.shape[1]), lambda rows: np.ascontiguousarray(source[rows] @ mixing))
+        mixing = whitener / typical[:, np.newaxis] if whitener.shape[1] == x.shape[1] else solution.whitener
+        spread = deferred((len(x), mixing.shape[1]), partial(_mixed, x, mixing))
         tolerance = max(TIE_TOLERANCE * _typical(y - np.median(y)), _ROUNDING * _typical(y))
         in_file = len(solution.sample.frame) if isinstance(solution, Fit) else solution.n
         return cls(x, y, solution.weight, spread, tolerance, in_file > MOST_UNCOMPILED)
@@ -117,6 +118,10 @@ def trimmed_fit(start: Start) -> Floats:
         near = np.abs(residual) <= np.partition(np.abs(residual), half - 1)[half - 1] + rows.tolerance
         beta = beta + least_squares(x, residual, near.astype(np.float64)).beta
     return beta
+
+
+def _mixed(x: Floats, mixing: Floats, rows: Selection) -> Floats:
+    return np.ascontiguousarray(x[rows] @ mixing)
 
 
 def _typical(values: Floats) -> float:

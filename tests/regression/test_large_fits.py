@@ -188,7 +188,13 @@ def test_a_unit_table_that_is_written_in_blocks_is_stored_the_same(kept, tmp_pat
     pd.testing.assert_frame_equal(stored("large"), expected, rtol=1e-8, atol=1e-11)
 
 
-def test_such_a_table_travels_as_its_file_and_without_its_fit(monkeypatch):
+def test_a_large_fit_and_its_search_can_be_pickled(monkeypatch):
+    as_if_large(monkeypatch)
+    search = survdiag.forward_search(survdiag.fit("y ~ a", awkward()))
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(search)).steps, search.steps)
+
+
+def test_a_large_unit_table_travels_as_its_file_and_without_its_fit(monkeypatch):
     as_if_large(monkeypatch)
     result = survdiag.diagnose("y ~ a", awkward())
     arrived = pickle.loads(pickle.dumps(ParquetBlocks(result.unit_table)))
