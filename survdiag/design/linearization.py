@@ -37,11 +37,9 @@ class StageTerm:
         """Return the covariance of the columns' totals, with each row first multiplied by `times`."""
         totals = weighted
         if self.cluster is not None:
-            totals = group_sums(self.cluster, weighted, len(self.stratum), times)
-        elif times is not None:
-            totals = weighted * times[:, np.newaxis]
+            totals, times = group_sums(self.cluster, weighted, len(self.stratum), times), None
         strata = len(self.sampled)
-        means = group_sums(self.stratum, totals, strata).T / self.sampled
+        means = group_sums(self.stratum, totals, strata, times).T / self.sampled
         overall = means @ self.sampled / (self.whole[0] if self.whole else max(self.sampled.sum(), 1))
         means[:, self.lonely] = overall[:, np.newaxis]
         empty = self.sampled - np.bincount(self.stratum, minlength=strata)
@@ -51,7 +49,8 @@ class StageTerm:
         root = np.sqrt(self.factor)
         for block in blocks(len(totals)):
             stratum = self.stratum[block]
-            deviations = (totals[block].T - means.take(stratum, axis=1)) * root[stratum]
+            own = totals[block].T if times is None else totals[block].T * times[block]
+            deviations = (own - means.take(stratum, axis=1)) * root[stratum]
             result += deviations @ deviations.T
         if lonely_psu == "average" and not self.lonely.all():
             result *= strata / np.count_nonzero(~self.lonely)
