@@ -123,7 +123,7 @@ class Spread:
         return Covariance(self.of_changes(changes, usable), lost)
 
     def of_refits(self, changes: Floats, unseen: Floats) -> Covariance:
-        usable = ~np.isnan(changes).any(axis=1)
+        usable = np.asarray(~np.isnan(changes).any(axis=1))
         lost = tuple((self.names[r], unseen[r]) for r in np.flatnonzero(~usable))
         return Covariance(self.of_changes(changes[usable], usable), lost)
 
@@ -142,7 +142,7 @@ class Spread:
                 estimates, full = np.where(extreme, np.inf, special.logit(estimates)), special.logit(full)
             if self.center_on_mean:
                 full = divide(np.where(usable, estimates, 0).sum(axis=0), usable.sum(axis=0))
-            return self.multipliers @ np.where(usable, estimates - full, 0) ** 2
+            return np.asarray(self.multipliers @ np.where(usable, estimates - full, 0) ** 2)
 
 
 def replicated_totals(weights: Reweighting, weighted: Floats) -> Floats:

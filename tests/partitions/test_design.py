@@ -148,6 +148,17 @@ def test_a_partition_may_have_one_row(name, tmp_path):
     assert_same_variances(Design(**DESIGNS[name]), survey(scattered=False).iloc[4:26], 1, tmp_path)
 
 
+def one_unit_a_cell(excerpt):
+    cells = Cells(excerpt.positions, excerpt.size)
+    return excerpt.tallies().of_cell_ratios(cells, excerpt.weight * excerpt.frame["y"].to_numpy(), excerpt.weight)
+
+
+@pytest.mark.parametrize("name", ["units in strata", "hajek"])
+def test_the_mean_of_one_unit_has_no_variance(name, tmp_path):
+    sample = bind_partitions(Design(**DESIGNS[name]), split(survey(scattered=True), 37, tmp_path), 0)
+    assert not sample.variances.of_cell_ratios(sample.gather(one_unit_a_cell, "tallying")).any()
+
+
 def refitted(excerpt):
     rows, asked = arguments(excerpt)
     return excerpt.tallies(rows).ratios(slice(None)) @ asked["totals"][1]

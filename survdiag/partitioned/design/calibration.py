@@ -87,7 +87,9 @@ def _levels(term: Term) -> tuple[Distinct, Ints]:
     """They are written as text, since each partition has categories of its own."""
     frame = pd.DataFrame({str(place): level for place, level in enumerate(term.levels)}, index=range(len(term.rows)))
     found, codes = Distinct.of(frame, list(frame.columns), term.rows)
-    return replace(found, values=found.values.assign(**{name: as_text(found.values[name]) for name in frame})), codes
+    return replace(
+        found, values=found.values.assign(**{str(name): as_text(found.values[name]) for name in frame})
+    ), codes
 
 
 def _are_numbers_with_words(found: Distinct) -> bool:

@@ -24,7 +24,7 @@ Labels = Mapping[By, list[str]]
 Change = Callable[["Excerpt"], "Excerpt"]
 
 
-def _only_a_part(*_: object) -> NoReturn:
+def _only_a_part(*_: Any, **__: Any) -> NoReturn:
     raise TypeError("These rows are only a part of the file. Tally each partition, and merge the tallies.")
 
 

@@ -48,7 +48,7 @@ class DoubleSum(Method):
     @classmethod
     def of(cls, found: Outline, pairs: Pairs) -> "DoubleSum":
         source = found.linearized(Linearization.of(found.stages[:1], "remove"))
-        return cls(pairs, source, pairs.lonely and replace(source.terms[0], factor=pairs.lonely))
+        return cls(pairs, source, replace(source.terms[0], factor=pairs.lonely) if pairs.lonely else None)
 
     @property
     def source(self) -> Linearized:
@@ -62,7 +62,7 @@ class DoubleSum(Method):
             squares += _squares(question, level.signs, complete)
             pile = room.pile(others, len(factored.gap), level.groups.open, question.count)
             waiting.append(_Waiting(question, level.signs, pile))
-        return squares, tuple(waiting), self.adjusted and self.adjusted.tally(domain, scores)
+        return squares, tuple(waiting), self.adjusted.tally(domain, scores) if self.adjusted else None
 
     def variance(self, tally: Tally, file: PartitionedFrame) -> Floats:
         question, (squares, waiting, adjusted) = tally.question, tally.sums

@@ -81,7 +81,8 @@ class FileTerm:
 
     @classmethod
     def of(cls, depth: int, stage: FileStage, term: StageTerm, room: Room) -> "FileTerm":
-        return cls(depth, stage, *(Shelf.of(a, room.scratch) for a in (term.factor, term.lonely)), term.whole, room)
+        factor, lonely = Shelf.of(term.factor, room.scratch), Shelf.of(term.lonely, room.scratch)
+        return cls(depth, stage, factor, lonely, term.whole, room)
 
     def tally(self, domain: Domain, scores: Scores) -> StageSums:
         question, rows, stage = scores.question, len(domain.bound.weight), domain.bound.stages[self.depth]

@@ -235,7 +235,7 @@ class Built(Replicated):
             tables = [weights.table]
         source = Linearization.of([stage], design.lonely_psu)
         shelves, lonely = tuple(Shelf.of(table, found.file.scratch) for table in tables), source.of_lonely_psus()
-        return cls(built.spread, found.linearized(source), shelves, lonely and found.linearized(lonely))
+        return cls(built.spread, found.linearized(source), shelves, found.linearized(lonely) if lonely else None)
 
     def weights(self, bound: BoundRows) -> Reweighting:
         return bound.once(self._for_psus)

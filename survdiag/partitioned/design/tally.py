@@ -9,6 +9,8 @@ from ...arrays import Floats, Ints, divide, group_sums, sums, weighted_gram
 from ...design.variance import Cells
 from ...merging import merge
 
+_ROUNDING = 1e-14
+
 
 @dataclass(frozen=True)
 class Parabolas:
@@ -104,6 +106,10 @@ class Tally:
             return np.asarray(squares)
         ratio, per_base = self._ratio
         return np.asarray(squares.at(ratio) * per_base**2)
+
+    def without_rounding(self, variance: Floats) -> Floats:
+        """A ratio whose error lies in its own last digits has none, as in a cell of one unit."""
+        return np.where(np.abs(variance) <= (_ROUNDING * self._ratio[0]) ** 2, 0, variance)
 
     def linear(self, values: Floats) -> Floats:
         """Turn sums (any, count, width) of the columns into those of the scores: one for each total, or each cell."""

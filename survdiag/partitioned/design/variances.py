@@ -74,7 +74,7 @@ class Method(ABC):
         return Tally(scores.question, scores.totals, self.sums(domain, scores))
 
     def logits(self, tally: Tally, variance: Floats, file: PartitionedFrame) -> Floats:
-        return logit_variances(*tally.totals.T, variance)
+        return logit_variances(tally.totals[:, 0], tally.totals[:, 1], variance)
 
     def coefficient_sums(self, domain: Domain, basis: Floats, residual: Floats) -> Any:
         return self.tally(domain, Scores.of(None, basis * residual[:, np.newaxis]))
@@ -140,7 +140,10 @@ class Variances:
     def of_totals(self, tally: Tally) -> Floats:
         return self.method.variance(tally, self.file)
 
-    of_cells = of_cell_ratios = of_totals
+    of_cells = of_totals
+
+    def of_cell_ratios(self, tally: Tally) -> Floats:
+        return tally.without_rounding(self.method.variance(tally, self.file))
 
     def of_cell_logits(self, ratios: Tally, variance: Floats) -> Floats:
         return self.method.logits(ratios, variance, self.file)

@@ -1,6 +1,6 @@
 """The broken records that are too many to localise. Every field of their rules is in doubt, as for any such break."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -37,7 +37,7 @@ def _bears_on(rule: EditRule, column: str, derived: Derived) -> bool:
     return not _with_sources([column], derived).isdisjoint(_with_sources(rule.test.uses, derived))
 
 
-def _with_sources(names: Sequence[str], derived: Derived) -> set[str]:
+def _with_sources(names: Iterable[str], derived: Derived) -> set[str]:
     found = set(names)
     for name, expression in reversed(list(derived.items())):
         found |= set(expression.uses) if name in found else set()
