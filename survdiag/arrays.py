@@ -19,6 +19,8 @@ ALL = slice(None)
 CACHE_ROWS = 4096
 # What follows from a model matrix with more cells than this is worked out when it is needed, and not kept.
 MOST_CELLS_HELD = 2**18
+# The statistics of such a fit are about this many matrices, so a single one can be kept for that much longer.
+_MATRICES_HELD = 8
 _LONG_BLOCK = 8192
 
 
@@ -77,8 +79,8 @@ def is_large(shape: tuple[int, ...]) -> bool:
 
 
 def deferred(shape: tuple[int, int], rows: Callable[[Selection], Floats]) -> Tall:
-    """Return the matrix that has these rows. A small one is worked out at once."""
-    return Deferred(shape, rows) if is_large(shape) else rows(ALL)
+    """Return the matrix that has these rows. One that is not very large is quicker to work out once and keep."""
+    return Deferred(shape, rows) if shape[0] * shape[1] > _MATRICES_HELD * MOST_CELLS_HELD else rows(ALL)
 
 
 @dataclass(frozen=True, eq=False)
