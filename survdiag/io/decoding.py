@@ -56,8 +56,11 @@ def _as_utf8(blocks: Blocks, name: str, encoding: str, is_mended: bool) -> Itera
     """Yield no empty block, and no byte order mark."""
     try:
         b"a".decode(encoding, "ignore")  # An incremental decoder would also take "hex".
-        is_utf8, is_first = is_mended or codecs.lookup(encoding).name == "utf-8", True
-        decoder = _utf8_decoder() if is_mended else codecs.getincrementaldecoder(encoding)()
+        codec = codecs.lookup(encoding).name
+        if codec in ("utf-16", "utf-32") and not next(blocks()).startswith(tuple(mark for mark, _ in _MARKS)):
+            codec += "-le"  # An incremental decoder would demand a byte order mark.
+        is_utf8, is_first = is_mended or codec == "utf-8", True
+        decoder = _utf8_decoder() if is_mended else codecs.getincrementaldecoder(codec)()
         for block in chain(filter(None, blocks()), [b""]):
             if not (is_utf8 and block.isascii() and not decoder.getstate()[0]):
                 text = decoder.decode(block, not block)

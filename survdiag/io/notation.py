@@ -77,7 +77,9 @@ def infer_decimal(
 def _evident_decimal(
     marked: Mapping[str, pd.Series], preview: Sequence[str], point_by_default: bool, notes: list[str]
 ) -> str | None:
-    cells = pd.concat([pd.Series([], dtype="str"), *marked.values()])
+    if not any(map(len, marked.values())):
+        return "."
+    cells = pd.concat(marked.values())
     either = (cells.str.fullmatch(_pattern(".")) & cells.str.fullmatch(_pattern(","))).to_numpy()
     for evidence in (cells, _with_marks(pd.Series(preview, dtype="str").str.strip())):
         point, comma = (evidence.str.fullmatch(_pattern(mark)) for mark in ".,")
@@ -107,6 +109,7 @@ def parse(column: pd.Series, decimal: str) -> Floats:
     """Return the numbers in trimmed text, with NaN for every cell that is not one."""
     if decimal == ".":
         try:
+            _cast(column.head(_EVIDENCE_CELLS // 100))  # Arrow words an error for every cell that is no number.
             return _cast(column)
         except pa.ArrowInvalid:
             pass

@@ -54,6 +54,12 @@ def from_arrow(column: Any, name: str) -> pd.Series:
         column = column if whole else column.cast(pa.float64())
     if pa.types.is_date(column.type):
         column = column.cast(pa.timestamp("s"))
+    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+        try:
+            column.validate(full=True)
+        except pa.ArrowInvalid:
+            raise refuse("its text is not valid UTF-8", "Store it as UTF-8 text.", name) from None
+        return pd.Series(pd.array(column.cast(pa.large_string()), dtype="str"))
     # Without a nullable type, one blank would turn long whole numbers into rounded floats.
     nullable = pd.UInt64Dtype() if pa.types.is_uint64(column.type) else pd.Int64Dtype()
     return pd.Series(column.to_pandas(types_mapper=lambda kind: nullable if pa.types.is_integer(kind) else None))

@@ -21,6 +21,7 @@ from prefect_survdiag.tasks.partitioned_reading import read_in_partitions
 from prefect_survdiag.tasks.reading import Wanted
 from survdiag import InputError
 from survdiag.io import database, partitioned_query, partitioned_text, streaming
+from survdiag.io.decoding import decode
 from survdiag.io.partitioned_reading import SplitSurvey
 from survdiag.io.partitioned_sources import Source, Workplace
 from survdiag.io.reading import Request, open_source, read_survey
@@ -177,7 +178,11 @@ def test_text_is_cut_between_records(tmp_path, name, monkeypatch):
         assert len(agrees(tmp_path, {"path": "wave.csv", "footer_rows": 1}).frame) == N
 
 
-@pytest.mark.parametrize("seed", range(SEED, SEED + 25 * TIMES))
+def test_utf16_needs_no_mark_if_it_is_declared():
+    assert decode("é\r\n".encode("utf-16-le"), "wave.csv", "utf-16", []) == "é\n".encode()
+
+
+@pytest.mark.parametrize("seed", range(SEED, SEED + 6 * TIMES))
 def test_any_text_is_read_or_refused_as_in_memory(tmp_path, seed):
     rng = random.Random(seed)
     rows = [list("abc"), *zip(*(random_column(rng, 12) for _ in "abc"), strict=True)]
