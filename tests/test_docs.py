@@ -34,7 +34,7 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "module",
-    ["diagnosis", "design.declaration", "regression.fitting", "forward.signals", "tables.estimation", "edits.locating"],
+    ["diagnosis", "design.declaration", "regression.fitting", "forward.signals", "estimating.entry", "edits.locating"],
 )
 def test_docstring_examples_run(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"survdiag.{module}"))
