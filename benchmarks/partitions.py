@@ -35,7 +35,11 @@ def write_survey(rows: int, *, with_model: bool, wrong: int | None = None) -> No
     Path("wave").mkdir()
     for start in range(0, rows, PART):
         rng, n = np.random.default_rng([rows, start]), min(PART, rows - start)
-        columns = {"id": np.arange(start, start + n), "stratum": rng.integers(50, size=n), "cell": rng.integers(200, size=n)}
+        columns = {
+            "id": np.arange(start, start + n),
+            "stratum": rng.integers(50, size=n),
+            "cell": rng.integers(200, size=n),
+        }
         columns |= {"w": rng.lognormal(2, 0.5, n), "income": rng.lognormal(10 + columns["cell"] / 400, 0.6).round()}
         if wrong is not None and start <= wrong < start + n:
             columns["income"][wrong - start] *= 10_000
@@ -64,7 +68,10 @@ def gated(spec: str) -> Measured:
     """Run the command, and read the memory of it and its children twenty times a second."""
     Path("spec.toml").write_text(DESIGN + spec)
     shutil.rmtree("survdiag-runs", ignore_errors=True)
-    command, start = [str(Path(sys.executable).with_name("survdiag")), "run", "spec.toml", "--json"], time.perf_counter()
+    command, start = (
+        [str(Path(sys.executable).with_name("survdiag")), "run", "spec.toml", "--json"],
+        time.perf_counter(),
+    )
     together, peaks = 0.0, dict[int, float]()
     with Path("summary.json").open("w") as output, Path("log.txt").open("w") as log:
         driver = psutil.Popen(command, stdout=output, stderr=log, stdin=subprocess.DEVNULL)
@@ -90,7 +97,9 @@ def table_and_model(scale: float) -> Iterator[Row]:
         results.append(found := gated(f"{TABLE}{MODEL}[execution]\n{execution}"))
         stopped = found.summary["verdict"] == "fail" and found.first_listed == str(wrong)
         result = f"{found}; the wrong income {'blocks and is first' if stopped else 'IS MISSED'}"
-        ratios = "".join(f"; {found.seconds / earlier.seconds:.1f} times row {k}" for k, earlier in enumerate(results[:-1], 1))
+        ratios = "".join(
+            f"; {found.seconds / earlier.seconds:.1f} times row {k}" for k, earlier in enumerate(results[:-1], 1)
+        )
         yield f"{rows:,} rows, a table and a model", "3 GB; 12 times" * (len(results) == 3), result + ratios
 
 

@@ -31,11 +31,11 @@ from survdiag.design.declaration import as_names
 from survdiag.errors import InputError
 from survdiag.gate.detectors import declared, facts
 from survdiag.gate.finding import WEIGHT
+from survdiag.gate.released import ReleasedWave
 from survdiag.gate.reviews import Acceptances
 from survdiag.gate.rules import Verdict, worst
 from survdiag.gate.rulings import unit_ids
 from survdiag.gate.verdict import reach_verdict
-from survdiag.gate.waves import ReleasedWave
 from survdiag.tables.estimation import Estimate
 
 FEWEST_IN_A_CELL = 10

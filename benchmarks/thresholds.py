@@ -27,11 +27,11 @@ from prefect_survdiag.tasks.validation import validate
 from survdiag.diagnosis import Progress
 from survdiag.gate.detection import detect
 from survdiag.gate.policy import RATES, THRESHOLDS, Thresholds
+from survdiag.gate.released import ReleasedWave
 from survdiag.gate.reviews import Acceptances
 from survdiag.gate.rulings import rule
 from survdiag.gate.targets.model import ModelTarget
 from survdiag.gate.targets.table import TableTarget
-from survdiag.gate.waves import ReleasedWave
 from survdiag.regression.model import specify
 from survdiag.tables.estimation import Estimate
 

@@ -261,10 +261,8 @@ def comparison_of(survey: ValidatedFile, profile: Aggregates, results: Sequence[
     spec, baseline = survey.spec, survey.baseline
     models = [(result.summary, result) for result in results if isinstance(result.summary, ModelSummary)]
     fitted = [model_snapshot(about, m.flagged[["unit_id", "severity"]]) for about, m in models if about.coefficients]
-    before, jumps = (
-        snapshot(baseline, as_names(spec.data.unit_id)),
-        jumps_since(baseline, survey.wave, spec.reviewed_columns(*spec.parts)),
-    )
+    before = snapshot(baseline, as_names(spec.data.unit_id))
+    jumps = jumps_since(baseline, survey.wave, spec.reviewed_columns(*spec.parts))
     return compare(Snapshot(profile, fitted), before, jumps, spec.waves, released=baseline.summary.released)
 
 

@@ -12,7 +12,7 @@ from survdiag.design.sample import Sample
 from survdiag.gate.constants import MOST_DISTINCT, NEARLY_ALL
 from survdiag.gate.detectors.facts import repeated_wave
 from survdiag.gate.finding import Finding
-from survdiag.gate.waves import ReleasedWave
+from survdiag.gate.released import ReleasedWave
 from survdiag.merging import Top
 from survdiag.store.history import file_of
 from survdiag.store.runs import VALUES, StoredRun

@@ -107,11 +107,8 @@ def gate(work: ModelInProgress) -> ModelResult:
 def estimate_table(survey: ValidatedFile, table: str | TablePlan | None = None) -> ModelResult:
     """Estimate one table and gate it. Its name can be left out if the spec has only one."""
     plan = table if isinstance(table, TablePlan) else survey.table_plan(table)
-    acceptances, rules, only_listed = (
-        survey.acceptances(plan.section),
-        survey.spec.gate,
-        survey.spec.output.units == "listed",
-    )
+    acceptances, rules = survey.acceptances(plan.section), survey.spec.gate
+    only_listed = survey.spec.output.units == "listed"
     about = plan.identity, survey.table.labels, acceptances
     if isinstance(survey.wave, PartitionedWave):
         from survdiag.report.partitioned_table import partitioned_table_result

@@ -26,48 +26,57 @@ def design_effects(wave: "Wave") -> dict[str, float]:
     total, found = wave.gather(partial(_centres, names, bulk), "measuring the design effects")
     centres = {name: centre for name, own in found.items() if (centre := own.centre())}
     variances = wave.file.variances(wave.lifted(partial(_scores, bulk, centres)))
-    of_total, squares = max(variances[""][0], 0), variances.pop("")[1]
+    of_total, squares = np.maximum(variances.pop(""), 0)
     effects = dict.fromkeys(wave.columns, 1.0) | {"": of_total / total**2}
     effects |= {name: max(variance / own, 1) for name, (variance, own) in variances.items()}
     return effects | ({WEIGHT: max(of_total / squares, 1)} if clustered else {})
 
 
-class _Column(NamedTuple):
-    """The units of each level of a code and their weights, or of a number the weight that has one and its total."""
+class _Centre(NamedTuple):
+    """The weighted `mean` of a number, or the share of a code's commonest `level`."""
 
-    counts: Ints | None
+    mean: float
+    level: int = -1
+
+
+class _Number(NamedTuple):
+    weight: float
+    total: float
+    ends: Range
+
+    def centre(self) -> _Centre | None:
+        return _Centre(self.total / self.weight) if self.ends.least < self.ends.greatest else None
+
+
+class _Code(NamedTuple):
+    units: Ints
     weights: Floats
-    ends: Range | None
 
-    def centre(self) -> tuple[int, float] | None:
-        """Return the commonest level and its share, or else the mean, unless the column does not vary."""
-        if self.counts is None:
-            assert self.ends is not None
-            return (0, self.weights[1] / self.weights[0]) if self.ends.least < self.ends.greatest else None
-        if np.count_nonzero(self.counts) < 2:
+    def centre(self) -> _Centre | None:
+        if np.count_nonzero(self.units) < 2:
             return None
-        return (level := int(self.counts.argmax())), self.weights[level] / self.weights.sum()
+        commonest = int(self.units.argmax())
+        return _Centre(self.weights[commonest] / self.weights.sum(), commonest)
 
 
-def _centres(names: Sequence[str], bulk: Mapping[str, Floats], wave: "Wave") -> tuple[float, dict[str, _Column]]:
-    weight, found = wave.sample.weight, {}
+def _centres(
+    names: Sequence[str], bulk: Mapping[str, Floats], wave: "Wave"
+) -> tuple[float, dict[str, _Number | _Code]]:
+    weight, found = wave.sample.weight, dict[str, _Number | _Code]()
     for name in names:
         if name in bulk:
             values = np.clip(wave.numbers[name], *bulk[name])
-            totals = np.array([weight @ ~np.isnan(values), weight @ np.nan_to_num(values)])
-            found[name] = _Column(None, totals, Range.of(values))
+            found[name] = _Number(weight @ ~np.isnan(values), weight @ np.nan_to_num(values), Range.of(values))
         else:
             codes, labels = wave.levels(name)
-            counts = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
-            found[name] = _Column(counts, sums(codes + 1, weight, len(labels) + 1)[1:], None)
+            units = np.bincount(codes + 1, minlength=len(labels) + 1)
+            found[name] = _Code(units[1:], sums(codes + 1, weight, len(units))[1:])
     return float(weight.sum()), found
 
 
-def _scores(
-    bulk: Mapping[str, Floats], centres: Mapping[str, tuple[int, float]], wave: "Wave"
-) -> Iterator[tuple[str, Floats]]:
+def _scores(bulk: Mapping[str, Floats], centres: Mapping[str, _Centre], wave: "Wave") -> Iterator[tuple[str, Floats]]:
     yield "", wave.sample.weight
-    for name, (level, mean) in centres.items():
+    for name, (mean, level) in centres.items():
         if name in bulk:
             values = np.clip(wave.numbers[name], *bulk[name])
         else:

@@ -1,6 +1,6 @@
 """One expected value and one spread for each value, by a robust regression in logarithms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..design.variance import Cells
 from .constants import FEW_SPREADS, FEW_UNITS, LEAST_SPREAD, NEGATIVE_SHARE
 from .predicting import MAD_TO_SD, TENFOLD, Prediction, Regression
 
-__all__ = ["MAD_TO_SD", "TENFOLD", "Expectation", "Inputs", "Predictor", "expect"]
+__all__ = ["MAD_TO_SD", "TENFOLD", "Expectation", "Expectations", "Inputs", "Predictor", "expect"]
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,27 @@ class Expectation:
     @property
     def z(self) -> Floats:
         return self.residual / self.width
+
+
+class Expectations(Mapping[str, Expectation]):
+    """A view of the expectations that a wave has `found`, which works out the others as they are asked for."""
+
+    def __init__(self, found: dict[str, Expectation | None], expect: Callable[[str], Expectation | None]) -> None:
+        self._found, self._expect = found, expect
+
+    def __getitem__(self, name: str) -> Expectation:
+        found = self._found[name] = self._found[name] or self._expect(name)
+        assert found is not None
+        return found
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._found
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._found)
+
+    def __len__(self) -> int:
+        return len(self._found)
 
 
 @dataclass(frozen=True)
@@ -197,10 +218,8 @@ class Predictor:
         return cls(scale, regressors, across, _Along.fitted(sample, scale, rows) if sample.past else None)
 
     def applied(self, inputs: Inputs, positions: Ints) -> Expectation:
-        scaled, columns = (
-            self.scale.forward(inputs.values),
-            _columns(self.regressors, [*inputs.declared, *inputs.related]),
-        )
+        scaled = self.scale.forward(inputs.values)
+        columns = _columns(self.regressors, [*inputs.declared, *inputs.related])
         across = self.across.applied(columns, inputs.groups, positions)
         along, linked = across, np.zeros(len(scaled), dtype=bool)
         if self.along:

@@ -70,21 +70,15 @@ def _sums(names: Sequence[str], typical: Mapping[str, Typical], wave: "Wave") ->
         cell, labels = wave.file.cells(by)
         return _Cells(cell + 1 if by else None, len(labels), weight)
 
-    for column in map(wave.columns.__getitem__, names):
-        crossings, levels = (
-            [by for by in column.crossings if 1 < cells(by).count <= MOST_CELLS],
-            len(wave.levels(column.name)[1]),
-        )
-        for measure in _measures(wave, column, typical.get(column.name)):
-            chosen = [
-                by
-                for by in crossings
-                if measure.by_cell and (not measure.level or levels * cells(by).count <= MOST_SHARES)
-            ]
-            for by, moments in zip(
-                ((), *chosen), _moments(measure.values, weight, map(cells, ((), *chosen))), strict=True
-            ):
-                found[measure.statistic, column.name, measure.level, by] = moments
+    for name in names:
+        column, levels = wave.columns[name], len(wave.levels(name)[1])
+        crossings = [by for by in column.crossings if 1 < cells(by).count <= MOST_CELLS]
+        for_shares = [by for by in crossings if levels * cells(by).count <= MOST_SHARES]
+        for measure in _measures(wave, column, typical.get(name)):
+            own = for_shares if measure.level else crossings
+            chosen = (), *(own if measure.by_cell else ())
+            for by, moments in zip(chosen, _moments(measure, weight, map(cells, chosen)), strict=True):
+                found[measure.statistic, name, measure.level, by] = moments
     return found
 
 
@@ -107,14 +101,18 @@ class _Cells:
         return self.sizes(np.ones(len(self.weight)))
 
 
-def _moments(values: Floats, weight: Floats, crossings: Iterable[_Cells]) -> Iterator[Floats]:
-    """Most measures are known for every row, and many are nil for all. Those cost little."""
-    unknown = np.isnan(values)
-    known, x = (1.0 - unknown, np.where(unknown, 0, values)) if unknown.any() else (None, values)
-    weighted = [first := weight * x, first * x] if x.any() else []
+def _moments(measure: Measure, weight: Floats, crossings: Iterable[_Cells]) -> Iterator[Floats]:
+    """Most measures are known for every row, many are nil for all, and a share is its own square. Those cost little."""
+    unknown, x = np.isnan(measure.values), measure.values
+    known = None
+    if unknown.any():
+        known, x = 1.0 - unknown, np.where(unknown, 0, x)
+    weighted, is_nil = weight * x, not x.any()
+    squared = None if is_nil or measure.statistic.endswith("_share") else weighted * x
     for cells in crossings:
         sizes = cells.of_all if known is None else cells.sizes(known)
-        yield np.column_stack([*sizes, *([cells.sums(own) for own in weighted] or np.zeros((2, cells.count)))])
+        total = np.zeros(cells.count) if is_nil else cells.sums(weighted)
+        yield np.column_stack([*sizes, total, total if squared is None else cells.sums(squared)])
 
 
 def _measures(wave: "Wave", column: Column, typical: Typical | None) -> Iterator[Measure]:

@@ -1,8 +1,8 @@
-"""The wave that is being gated, with each column worked out once, and what the released waves before it left."""
+"""The wave that is being gated, with each column worked out once."""
 
 import hashlib
 import json
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
@@ -13,9 +13,8 @@ import pandas as pd
 from ..arrays import Bools, Floats, Ints, any_of, largest
 from ..columns import ID_SEPARATOR, as_numbers, blanks, is_number
 from ..dates import as_amounts
-from ..design.declaration import Design, as_names
-from ..design.imputations import restored
-from ..design.sample import Sample, bind, id_hashes
+from ..design.declaration import as_names
+from ..design.sample import Sample, id_hashes
 from ..design.variance import Cells
 from ..errors import require_columns
 from . import summaries
@@ -35,55 +34,15 @@ from .constants import (
 )
 from .design_effects import design_effects
 from .digests import Content, content_of
-from .expectation import Expectation, Inputs, Predictor
+from .expectation import Expectation, Expectations, Inputs, Predictor
 from .finding import WEIGHT, Edit, Memo
 from .panel import Link, Panel, unchanged
+from .released import ReleasedWave
 from .rules import GateRules, WaveRules
 from .versions import Version, Where
 
 Result = TypeVar("Result")
 Columns = Mapping[str, Floats]
-
-_WEIGHT, _ID = "survey weight (stored)", "unit id (stored)"
-
-
-@dataclass(frozen=True, eq=False)
-class ReleasedWave:
-    """An earlier wave that the gate let through.
-
-    Attributes:
-        record: Its statistics, their changes and its detectors' memos. Only the recent waves have it loaded.
-        file: The columns that its run kept. Only the waves that units are held to have them loaded.
-        same_ids: Whether its ids come from the same columns as this wave's.
-    """
-
-    name: str
-    digests: Sequence[str]
-    record: pd.DataFrame | None = None
-    file: Version | None = None
-    same_ids: bool = False
-
-    @cached_property
-    def memos(self) -> dict[tuple[str, ...], Memo]:
-        if self.record is None:
-            return {}
-        rows = self.record[self.record["variance"].isna()]
-        return {key: Memo(key, value, n) for key, value, n in zip(rows.index, rows["value"], rows["n"], strict=True)}
-
-
-def stored_file(values: pd.DataFrame, weight: Floats, design: Design) -> Version:
-    """Bind the units that a run kept, by id, to as much of a design as their columns allow."""
-    return Version(restored(bind(stored_design(design, set(values)), stored_frame(values, weight))))
-
-
-def stored_frame(values: pd.DataFrame, weight: Floats) -> pd.DataFrame:
-    return values.assign(**{_WEIGHT: weight}).rename_axis(_ID).reset_index()
-
-
-def stored_design(design: Design, columns: Set[Hashable]) -> Design:
-    strata = as_names(design.strata) if set(as_names(design.strata)) <= columns else None
-    psu = next((name for name in as_names(design.psu)[:1] if name in columns), None)
-    return Design(weight=_WEIGHT, strata=strata, psu=psu, unit_id=_ID, lonely_psu="adjust")
 
 
 class Focus(NamedTuple):
@@ -213,11 +172,10 @@ class Wave:
 
     @cached_property
     def _asked(self) -> dict[tuple[str, ...], Bools]:
-        domains, weighted = {column.domains for column in self.columns.values()}, self.sample.weight > 0
-        inside = {text: self.sample.selected(text) for text in {text for own in domains for text in own}}
-        return {
-            own: weighted & any_of(map(inside.__getitem__, own), len(weighted)) if own else weighted for own in domains
-        }
+        weighted, domains = self.sample.weight > 0, {column.domains for column in self.columns.values()}
+        inside = {text: self.sample.selected(text) for text in set().union(*domains)}
+        some = {own: weighted & any_of([inside[text] for text in own], len(weighted)) for own in domains if own}
+        return {(): weighted} | some
 
     def asked(self, name: str) -> Bools:
         """Mark the rows in which a column counts towards some published figure."""
@@ -369,7 +327,7 @@ class Wave:
     @property
     def expectations(self) -> Mapping[str, Expectation]:
         """Those of the amounts and the weight."""
-        return _Lazy(self._expectations, self.expect)
+        return Expectations(self._expectations, self.expect)
 
     def let_go(self) -> None:
         """Free the rows' expectations, which are four times the size of the file. They are made again if asked for."""
@@ -438,27 +396,6 @@ class Wave:
     @property
     def digest(self) -> str:
         return self.content.digest
-
-
-class _Lazy(Mapping[str, Expectation]):
-    """A view of the expectations that a wave has `found`, which works out the others as they are asked for."""
-
-    def __init__(self, found: dict[str, Expectation | None], expect: Callable[[str], Expectation | None]) -> None:
-        self._found, self._expect = found, expect
-
-    def __getitem__(self, name: str) -> Expectation:
-        found = self._found[name] = self._found[name] or self._expect(name)
-        assert found is not None
-        return found
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._found
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._found)
-
-    def __len__(self) -> int:
-        return len(self._found)
 
 
 def _seen_through(viewer: Callable[[Sample], Wave], work: Callable[[Wave], Result], sample: Sample) -> Result:

@@ -19,11 +19,12 @@ from ..gate.detection import detect
 from ..gate.finding import NO_UNITS
 from ..gate.jumps import Jumps, panel_jumps
 from ..gate.old_keys import OldFinding, is_old
+from ..gate.released import ReleasedWave, stored_design, stored_file, stored_frame
 from ..gate.reviews import Decision, standing
 from ..gate.rules import Verdict, WaveRules
 from ..gate.summaries import KEY
 from ..gate.versions import Version
-from ..gate.waves import ReleasedWave, Wave, stored_design, stored_file, stored_frame
+from ..gate.waves import Wave
 from ..partitioned.design.sample import PartitionedSample, bind_partitions
 from ..partitioned.frames import Partition, PartitionedFrame
 from ..partitioned.gate.versions import PartitionedVersion

@@ -14,8 +14,9 @@ from survdiag.gate.columns import Published
 from survdiag.gate.detection import detect
 from survdiag.gate.detectors import events, frequencies, group
 from survdiag.gate.finding import WEIGHT
+from survdiag.gate.released import ReleasedWave
 from survdiag.gate.versions import Version
-from survdiag.gate.waves import ReleasedWave, Wave
+from survdiag.gate.waves import Wave
 from survdiag.partitioned.gate import versions
 
 FITTED = 300

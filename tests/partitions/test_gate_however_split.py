@@ -113,7 +113,9 @@ def written(frame, path, form):
 
 def numbers_of(run):
     tables = [pd.read_parquet(path).select_dtypes("number") for path in sorted(run.folder.glob("tables/*.parquet"))]
-    models = [pd.DataFrame(model["coefficients"]).filter(regex="^(estimate|std_error)") for model in run.summary["models"]]
+    models = [
+        pd.DataFrame(model["coefficients"]).filter(regex="^(estimate|std_error)") for model in run.summary["models"]
+    ]
     return np.concatenate([table.to_numpy(dtype=float).ravel() for table in (*tables, *models)])
 
 

@@ -16,10 +16,11 @@ from survdiag.formulas.formula import parse_formula
 from survdiag.gate import waves
 from survdiag.gate.columns import Published
 from survdiag.gate.detection import detect
+from survdiag.gate.released import ReleasedWave
 from survdiag.gate.reviews import Acceptances
 from survdiag.gate.targets.model import ByGroup
 from survdiag.gate.versions import Version
-from survdiag.gate.waves import ReleasedWave, Wave
+from survdiag.gate.waves import Wave
 from survdiag.io.source import Labels
 from survdiag.partitioned.design.sample import bind_partitions
 from survdiag.partitioned.gate import versions

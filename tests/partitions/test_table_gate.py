@@ -14,11 +14,12 @@ from survdiag.design.sample import bind
 from survdiag.gate import waves
 from survdiag.gate.detection import detect
 from survdiag.gate.finding import WEIGHT, Edit
+from survdiag.gate.released import ReleasedWave
 from survdiag.gate.reviews import Acceptances
 from survdiag.gate.targets.table import TableTarget, published_by
 from survdiag.gate.targets.table_assessment import assess_table
 from survdiag.gate.versions import Version
-from survdiag.gate.waves import ReleasedWave, Wave
+from survdiag.gate.waves import Wave
 from survdiag.io.source import Labels
 from survdiag.partitioned.design.sample import bind_partitions
 from survdiag.partitioned.gate.versions import PartitionedVersion

@@ -181,8 +181,9 @@ def _repeats(most: int, lines: pd.DataFrame) -> tuple[_Repeats, Ints]:
     _, first, times = np.unique(keys[rare], return_index=True, return_counts=True)
     copies, originals = np.delete(rows[rare], first), np.repeat(rows[rare][first], times - 1)
     near = kind[kind > 0][np.isin(keys[kind > 0], keys[kind <= 0])]
-    counts = (
-        dict(zip(*(own.tolist() for own in np.unique(values, return_counts=True)), strict=True))
-        for values in (times[times > 1] - 1, near)
-    )
-    return _Repeats(Top.of(most, -1.0 * copies, copies, originals), *counts), copies
+    return _Repeats(Top.of(most, -1.0 * copies, copies, originals), _tally(times[times > 1] - 1), _tally(near)), copies
+
+
+def _tally(values: Ints) -> dict[int, int]:
+    distinct, counts = np.unique(values, return_counts=True)
+    return dict(zip(distinct.tolist(), counts.tolist(), strict=True))

@@ -105,13 +105,10 @@ def lost_cells(wave: Wave) -> Iterator[Finding]:
 def _cells(crossings: Sequence[By], sample: Sample) -> dict[By, tuple[Floats, float]]:
     """Return each cell's weighted units, their weight and those of them that are sampled, and the file's weight."""
     weighted, found = sample.weight > 0, {}
+    summed = 1.0 * weighted, sample.weight, 1.0 * (weighted & ~sample.certain)
     for by in crossings:
         cell, labels = sample.cells(by)
-        each = [
-            sums(cell + 1, own, len(labels) + 1)[1:]
-            for own in (1.0 * weighted, sample.weight, 1.0 * (weighted & ~sample.certain))
-        ]
-        found[by] = np.array(each), float(sample.weight.sum())
+        found[by] = np.array([sums(cell + 1, own, len(labels) + 1)[1:] for own in summed]), float(sample.weight.sum())
     return found
 
 

@@ -167,10 +167,8 @@ def _share_of_total(wave: Wave, axis: _Axis, members: Members) -> float:
 
     def totals(part: Wave) -> Floats:
         values, places = part.numbers[axis.name], members(part)
-        weight, known = (
-            np.ones(len(values)) if axis.name == WEIGHT else part.sample.weight,
-            np.flatnonzero(~np.isnan(values)),
-        )
+        weight = np.ones(len(values)) if axis.name == WEIGHT else part.sample.weight
+        known = np.flatnonzero(~np.isnan(values))
         apart = weight[places] @ np.abs(values[places] - axis.expected(part, places))
         return np.array([apart, weight[known] @ np.abs(axis.expected(part, known)), weight.sum()])
 
@@ -189,10 +187,8 @@ def _zeros(group: Finding) -> Finding:
 def _finding(wave: Wave, axis: _Axis, edit: Edit, found: float) -> Finding:
     """A slip that fits the whole group is named for each of its units."""
     name, (part, places), exhibit = axis.name, wave.holding(edit.rows), None
-    values, expectation = (
-        part.numbers[name][places],
-        part.expectations[name].take(places) if name in part.expectations else None,
-    )
+    values = part.numbers[name][places]
+    expectation = part.expectations[name].take(places) if name in part.expectations else None
     width = expectation.width if expectation else np.zeros(1)
     slips = unit_slips(values, edit.values, width)
     if len(values) >= FEWEST_UNITS:

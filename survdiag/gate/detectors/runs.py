@@ -30,9 +30,8 @@ class _Steps:
 
     def __add__(self, later: "_Steps") -> "_Steps":
         between = _Steps.of(np.array([self.last, later.first]))
-        return _Steps(
-            self.first, later.last, self.net + between.net + later.net, self.moves + between.moves + later.moves
-        )
+        steps = self, between, later
+        return _Steps(self.first, later.last, sum(each.net for each in steps), sum(each.moves for each in steps))
 
 
 def is_sorted(wave: Wave) -> bool:
@@ -61,18 +60,14 @@ class _Gains:
     def of(cls, gain: Floats, offset: int, block: range) -> "_Gains":
         """A run starts before the block's end, and ends after its start."""
         running, rows = np.append(0, np.cumsum(gain)), offset + np.arange(len(gain))
-        starts, ends = (
-            np.where(rows < block.stop, running[:-1], np.inf),
-            np.where(rows >= block.start, running[1:], -np.inf),
-        )
-        end = int((gains := ends - np.minimum.accumulate(starts)).argmax())
-        best = gains[end], -(offset + end + 1), -(offset + int(starts[: end + 1].argmin()))
-        return cls(
-            running[-1],
-            (starts.min(), offset + int(starts.argmin())),
-            (ends.max(), -(offset + int(ends.argmax()) + 1)),
-            best,
-        )
+        starts = np.where(rows < block.stop, running[:-1], np.inf)
+        ends = np.where(rows >= block.start, running[1:], -np.inf)
+        gains = ends - np.minimum.accumulate(starts)
+        end = int(gains.argmax())
+        start = int(starts[: end + 1].argmin())
+        lowest = starts.min(), offset + int(starts.argmin())
+        highest = ends.max(), -(offset + int(ends.argmax()) + 1)
+        return cls(running[-1], lowest, highest, (gains[end], -(offset + end + 1), -(offset + start)))
 
     def __add__(self, later: "_Gains") -> "_Gains":
         lowest, highest = ((self.total + value, row) for value, row in (later.lowest, later.highest))

@@ -13,8 +13,9 @@ from ...arrays import Bools, Ints
 from ...design.sample import Sample
 from ...gate.expectation import Predictor
 from ...gate.panel import Link
+from ...gate.released import ReleasedWave
 from ...gate.versions import Version, among
-from ...gate.waves import Columns, ReleasedWave, Wave
+from ...gate.waves import Columns, Wave
 from ..design.sample import Excerpt, PartitionedSample
 from ..frames import PartitionedFrame
 from . import linking
