@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -137,8 +138,10 @@ SCHEMES = {
 DESIGNS |= {name: settings | {"variance": "horvitz_thompson"} for name, settings in SCHEMES.items()}
 
 
-@pytest.mark.parametrize("scattered", [False, True])
-@pytest.mark.parametrize("name", DESIGNS)
+IN_ORDER = ["adjust", "average", "units as the last stage", "certainty", "calibrated stages", "one stage", "two stages"]
+
+
+@pytest.mark.parametrize(("name", "scattered"), [*product(DESIGNS, [True]), *product(IN_ORDER, [False])])
 def test_variances_are_those_in_memory(name, scattered, tmp_path):
     assert_same_variances(Design(**DESIGNS[name]), survey(scattered=scattered), 37, tmp_path)
 

@@ -31,8 +31,8 @@ class _PartlyLocalised(EditCheck):
     @property
     def reductions(self) -> list[str]:
         return [
-            f"So many records break edit rules that only {self.lines['row'].nunique():,} were localised, among them "
-            f"the {MOST_LOCALISED:,} that weigh most. In the others, every field of a broken rule is in doubt."
+            f"Too many records break edit rules to localise them all. Beyond the {MOST_LOCALISED:,} that weigh most, "
+            "every field of a broken rule is taken to be in doubt."
         ]
 
     @cached_property
