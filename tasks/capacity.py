@@ -60,14 +60,15 @@ def partition_rows(job: Job) -> int | None:
     asked, room = job.spec.execution.partition_rows, _SHARE_OF_MEMORY * (memory() or float("inf"))
     try:
         extent = _extent(job, asked, room)
+        # A file that was cut short is still compared with the whole of the last.
+        needed = _needed(job.spec, replace(extent, rows=max(extent.rows, _rows_before(job))))
     except TooLargeError:
         raise
     except InputError:
         return None  # Reading it will say what is wrong.
     if asked and extent.rows > asked:
         return asked
-    # A file that was cut short is still compared with the whole of the last.
-    if _needed(job.spec, replace(extent, rows=max(extent.rows, _rows_before(job)))) <= room:
+    if needed <= room:
         return None
     width = _columns(job.spec, extent) + max((_coefficients(extent.sample, m) for m in job.spec.models), default=0)
     return next((rows for rows in _ROWS_A_PARTITION if rows * width <= _CELLS_A_PARTITION), _ROWS_A_PARTITION[-1])

@@ -157,6 +157,8 @@ def expect(place: str, suite: Path, /, *, wave: str | None = None, out: str | No
         wave: Use the latest run of this wave.
         out: The folder of runs, if it is not the spec's.
     """
+    from survdiag.store.runs import VALUES
+
     from ...schemas.suites import draft_suite
     from ..locating import Place
 
@@ -164,7 +166,8 @@ def expect(place: str, suite: Path, /, *, wave: str | None = None, out: str | No
     if not run.summary.released:
         raise refuse(f"The wave {run.summary.wave!r} was blocked", "Draft from one that passed, with --wave.")
     assert run.summary.profile is not None
-    drafted = draft_suite(run.summary.name, run.values(), run.summary.profile.levels)
+    values = (block.iloc[:, 1:] for block in run.blocks(VALUES))
+    drafted = draft_suite(run.summary.name, values, run.summary.profile.levels)
     write_new(suite, json.dumps(drafted, indent=2).encode())
     say(f"Wrote {counted(len(drafted['expectations']), 'expectation')} to {suite}.")
     say("Edit them, then set suite under [expectations] in the spec.")

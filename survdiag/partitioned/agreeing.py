@@ -6,6 +6,7 @@ guessed, all have done what one pass over the whole file would have. If not, the
 """
 
 import inspect
+import traceback
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
@@ -16,7 +17,7 @@ from typing import Any, Generic, TypeVar
 import pandas as pd
 
 from .. import whole
-from ..errors import ReadError, StoreError
+from ..errors import InputError, ReadError, StoreError
 from ..merging import merge
 from .frames import Loader, Partition, PartitionedFrame
 from .running import Failure, Runner
@@ -164,6 +165,8 @@ def _guessed(
     except (ReadError, StoreError, MemoryError):
         raise
     except Exception as error:  # It may come of a wrong guess. Its traceback would keep the rows in memory.
+        if not isinstance(error, InputError):
+            error.add_note("".join(traceback.format_tb(error.__traceback__)))
         error.__context__ = None
         return asked.tallies, error.with_traceback(None)
     return asked.tallies, None if made is None else (len(made), folder.file(partition.number).write(made))

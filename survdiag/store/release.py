@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from ..errors import StoreError, SurvdiagError
-from ..io.parts import Fetched, digest_all
+from ..io.parts import Fetched, digest_all, fetch_all
 from .events import Gated
 from .places import (
     create,
@@ -167,6 +167,7 @@ class ReleaseFolder:
         if found is None and run.source:
             with suppress(SurvdiagError):
                 found = digest_all(run.source)
+                found = found if found.can_be_read else fetch_all(run.source)
         if found is None or found.sha256 != run.sha256:
             return None
         self.keep(run, found)
