@@ -28,6 +28,8 @@ wheel: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py $(if $(FIELD),--field $(FIELD))
 	$(BIN)/python benchmarks/commands.py
+	$(BIN)/python benchmarks/partitions.py
+	$(BIN)/python benchmarks/replicates.py
 	$(BIN)/python benchmarks/imputations.py
 	$(BIN)/python benchmarks/edits.py $(if $(FIELD),--field $(FIELD)) $(if $(SERIES),--series $(SERIES))
 	$(if $(FIELD),$(BIN)/python benchmarks/robust_totals.py --field $(FIELD))

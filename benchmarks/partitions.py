@@ -24,13 +24,14 @@ import psutil
 from speed import FORMULA, PREDICTORS, Row
 
 PART = 1_000_000
+IN_PARTS = f"partition_rows = {2**19}"
 DESIGN = "[data]\npath = 'wave'\nunit_id = 'id'\n[design]\nweight = 'w'\nstrata = 'stratum'\n"
 TABLE = "[[estimates]]\nstatistic = 'mean'\nof = 'income'\nby = 'cell'\n"
 MODEL = f"[[models]]\nformula = '{FORMULA}'\n"
 
 
 def write_survey(rows: int, *, with_model: bool, wrong: int | None = None) -> None:
-    """Simulate incomes in 200 cells and 50 strata, as a folder of Parquet files. One row's may be 10,000 times too large."""
+    """Simulate incomes in 200 cells and 50 strata, in Parquet files. A `wrong` one is 10,000 times too large."""
     shutil.rmtree("wave", ignore_errors=True)
     Path("wave").mkdir()
     for start in range(0, rows, PART):
@@ -92,7 +93,7 @@ def gated(spec: str) -> Measured:
 def table_and_model(scale: float) -> Iterator[Row]:
     """Both files have one wrong income, so the time includes measuring its harm."""
     results = []
-    for rows, execution in ((2_000_000, ""), (2_000_000, "partition_rows = 500_000"), (20_000_000, "")):
+    for rows, execution in ((2_000_000, ""), (2_000_000, IN_PARTS), (20_000_000, "")):
         write_survey(rows := int(rows * scale), with_model=True, wrong=(wrong := rows * 2 // 3))
         results.append(found := gated(f"{TABLE}{MODEL}[execution]\n{execution}"))
         stopped = found.summary["verdict"] == "fail" and found.first_listed == str(wrong)
@@ -104,7 +105,7 @@ def table_and_model(scale: float) -> Iterator[Row]:
 
 
 def on_dask(workers: int) -> str:
-    return f"{TABLE}[execution]\nrunner = 'dask'\nworkers = {workers}\npartition_rows = 500_000\n"
+    return f"{TABLE}[execution]\nrunner = 'dask'\nworkers = {workers}\n{IN_PARTS}"
 
 
 def table_on_dask(scale: float) -> Iterator[Row]:

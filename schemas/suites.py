@@ -23,8 +23,8 @@ def draft_suite(
         for column in block.columns:
             filled[column] += int(block[column].count())
             known = pd.concat([kept.get(column), block[column].dropna()], ignore_index=True).drop_duplicates()
-            ends = [0, 1, 2, known.argmin(), known.argmax()] if len(known) > 3 and is_number(known) else slice(3)
-            kept[column] = known if column in levels else known.iloc[ends]
+            ends = [int(known.argmin()), int(known.argmax())] if len(known) > 3 and is_number(known) else []
+            kept[column] = known if column in levels else known.iloc[[*range(min(len(known), 3)), *ends]]
     checks = [
         (
             "expect_table_row_count_to_be_between",

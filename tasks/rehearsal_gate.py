@@ -53,6 +53,7 @@ class Gated:
     def _model(self, plan: Plan) -> tuple[ModelTarget, Progress]:
         work = steps.fit(self.survey, plan)
         progress = work.progress
+        assert progress is not None  # A rehearsal works in memory.
         fit = progress.fit if progress.outcome is None else None
         return ModelTarget(progress.model, fit, work.rules, steps.group_of(plan), not self.survey.tables), progress
 

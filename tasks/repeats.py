@@ -49,4 +49,4 @@ def _corrects(run: StoredRun, survey: ValidatedFile) -> bool:
 
 def _hashed(columns: Sequence[str], sample: Sample) -> Top:
     hashes = pd.util.hash_pandas_object(sample.frame[list(columns)].apply(as_text), index=False)
-    return Top.of(MOST_DISTINCT, hashes.to_numpy(dtype=np.float64), sample.positions)
+    return Top.of(MOST_DISTINCT, np.asarray(hashes, dtype=np.float64), sample.positions)

@@ -48,7 +48,8 @@ def _truth(part: Part, sample: Sample) -> Floats:
 
 
 def _counts(parts: Sequence[Part], unmatched: Unmatched, sample: Sample) -> dict[tuple[str, str | None], _Counts]:
-    found, marks = {}, {name: (file, lost(sample)) for name, (file, lost) in unmatched.items()}
+    found: dict[tuple[str, str | None], _Counts] = {}
+    marks = {name: (file, lost(sample)) for name, (file, lost) in unmatched.items()}
     for part in parts:
         # A part whose domain is refused has no rows to account for.
         with suppress(InputError):

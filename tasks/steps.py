@@ -92,16 +92,14 @@ def gate(work: ModelInProgress) -> ModelResult:
     """Decide on a model, and boil it down to what is published."""
     survey, plan, acceptances = work.survey, work.plan, work.survey.acceptances(work.plan.model)
     spec, labels, stands_alone = survey.spec, survey.table.labels, not survey.tables
-    shown = {"brief": survey.has_many_models, "only_listed": spec.output.units == "listed"}
+    brief, only_listed = survey.has_many_models, spec.output.units == "listed"
     if work.progress is None:
         from survdiag.report.partitioned_model import partitioned_model_result
 
-        model = plan.identity, work.rules, spec.diagnostics, spec.seed
-        return partitioned_model_result(
-            survey.detection, *model, labels, acceptances, stands_alone=stands_alone, **shown
-        )
+        given = survey.detection, plan.identity, work.rules, spec.diagnostics, spec.seed, labels, acceptances
+        return partitioned_model_result(*given, stands_alone=stands_alone, brief=brief, only_listed=only_listed)
     result = work.progress.gated(survey.detection, work.rules, group_of(plan), acceptances, stands_alone=stands_alone)
-    return model_result(result, plan.identity, labels, acceptances, **shown)
+    return model_result(result, plan.identity, labels, acceptances, brief=brief, only_listed=only_listed)
 
 
 def estimate_table(survey: ValidatedFile, table: str | TablePlan | None = None) -> ModelResult:

@@ -95,7 +95,7 @@ def _named(plans: Sequence[Named], name: str | None, noun: str) -> Named:
 class ValidatedFile:
     """A file that passed validation, with its design built on all rows. Its `spec` has no patterns left."""
 
-    _wave_type = Wave
+    _wave_type: type[Wave] = Wave
 
     def __init__(
         self,

@@ -66,7 +66,8 @@ def _centres(
     for name in names:
         if name in bulk:
             values = np.clip(wave.numbers[name], *bulk[name])
-            found[name] = _Number(weight @ ~np.isnan(values), weight @ np.nan_to_num(values), Range.of(values))
+            known, total = float(weight @ ~np.isnan(values)), float(weight @ np.nan_to_num(values))
+            found[name] = _Number(known, total, Range.of(values))
         else:
             codes, labels = wave.levels(name)
             units = np.bincount(codes + 1, minlength=len(labels) + 1)

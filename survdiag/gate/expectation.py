@@ -71,7 +71,7 @@ class Expectation:
 
     @property
     def width(self) -> Floats:
-        return np.sqrt(self.spread**2 + LEAST_SPREAD**2)
+        return np.asarray(np.sqrt(self.spread**2 + LEAST_SPREAD**2))
 
     @property
     def expected(self) -> Floats:
@@ -239,4 +239,4 @@ def expect(
     """Predict all of some values from those that are marked."""
     inputs, rows = Inputs(values, groups, declared, related, past), np.flatnonzero(fitted_on)
     predictor = Predictor.fitted(inputs.take(rows), rows)
-    return predictor and predictor.applied(inputs, np.arange(len(values)))
+    return predictor.applied(inputs, np.arange(len(values))) if predictor else None

@@ -32,7 +32,7 @@ class Prediction:
     @property
     def width(self) -> Floats:
         """The spread that surprise is measured in."""
-        return np.sqrt(self.spread**2 + LEAST_SPREAD**2)
+        return np.asarray(np.sqrt(self.spread**2 + LEAST_SPREAD**2))
 
     def take(self, places: Ints) -> "Prediction":
         return Prediction(self.centre[places], self.spread[places], self.of_cells[places])

@@ -115,7 +115,7 @@ class Version:
     def variances(self, weighted: Callable[[Sample], Iterable[tuple[str, Floats]]]) -> dict[str, tuple[float, float]]:
         """Return the design variance of the total of each of some weighted columns, and the sum of its squares."""
         of_totals = self.sample.estimator.of_totals
-        return {name: (of_totals(own[:, np.newaxis])[0, 0], own @ own) for name, own in weighted(self.sample)}
+        return {name: (of_totals(own[:, np.newaxis])[0, 0], float(own @ own)) for name, own in weighted(self.sample)}
 
     def edited(self, edits: Sequence[Edit]) -> "Version":
         weight, columns = self.sample.weight, dict[str, np.ndarray]()

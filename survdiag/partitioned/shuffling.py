@@ -48,15 +48,16 @@ def _rounds(parts: Sequence[tuple[int, Load]], most_rows: int) -> Iterator[list[
 
 
 def _round(loads: Sequence[Load], empty: pd.DataFrame, count: int, runner: Runner, folder: Scratch) -> list[int]:
-    import dask
-    from dask import dataframe
+    from dask import config, dataframe
+    from dask.base import compute
+    from dask.delayed import delayed
 
     method, where = ("p2p", {"scheduler": runner.client}) if runner.client else ("tasks", _on(runner))
-    with _CONFIGURING, dask.config.set({"dataframe.convert-string": False}):
+    with _CONFIGURING, config.set({"dataframe.convert-string": False}):
         rows: Any = dataframe.from_map(_loaded, list(loads), meta=empty, enforce_metadata=False)
         moved = rows.set_index(TO, divisions=[*range(count), count], shuffle_method=method)
-        tasks = [dask.delayed(_kept)(part, folder, k, empty) for k, part in enumerate(moved.to_delayed())]
-    return list(dask.compute(*tasks, **where))
+        tasks = [delayed(_kept)(part, folder, k, empty) for k, part in enumerate(moved.to_delayed())]
+    return list(compute(*tasks, **where))
 
 
 def _on(runner: Runner) -> dict[str, object]:

@@ -57,7 +57,8 @@ class Batches:
 
     def labels(self, wave: Wave, batches: Ints) -> list[str]:
         if self.declared:
-            return np.array(["(blank)", *wave.file.cells((self.noun,))[1]], dtype=object)[batches].tolist()
+            labels = ["(blank)", *wave.file.cells((self.noun,))[1]]
+            return [labels[batch] for batch in batches.tolist()]
         if self.are_runs:
             return [f"from row {self.rows(wave, run).start + 1:,}" for run in batches.tolist()]
         return wave.sample.psu_names(batches)

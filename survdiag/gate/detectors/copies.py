@@ -131,7 +131,8 @@ class _Records:
         sample = self.sample
         cluster = sample.stratum if sample.psu is None else sample.psu
         design = [self.column(name) for name in self.columns if name not in self.answers]
-        parts = [sample.weight[self.places], cluster[self.places], *design, *self.emptiness.values()]
+        parts: list[pd.Series | np.ndarray] = [sample.weight[self.places], cluster[self.places]]
+        parts += [*design, *self.emptiness.values()]
         frame = np.sum([_mixed(place, _hashed(part)) for place, part in enumerate(parts)], axis=0)
         return {_FRAME: frame} | {name: _hashed(self.column(name)) * self.filled(name) for name in self.answers}
 

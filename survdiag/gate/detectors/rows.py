@@ -145,9 +145,8 @@ def _extents(
         for (rule, column), loss in _losses(sample, item, is_total).items():
             alone = _with_no_partner(sample, column, unmatched or {})
             lost, kept, size = loss if unmatched is None else _of_the_join(rule, loss, alone, is_total)
-            found[place, rule, column] = _Extent(
-                int(lost.sum()), int((lost & alone).sum()), size @ lost, size @ (lost | kept)
-            )
+            sizes = float(size @ lost), float(size @ (lost | kept))
+            found[place, rule, column] = _Extent(int(lost.sum()), int((lost & alone).sum()), *sizes)
     return found
 
 

@@ -16,6 +16,7 @@ from ...gate.finding import NO_UNITS, WEIGHT, Choice, Edit, Unlisted
 from ...gate.versions import KEY, Version
 from ...merging import Top
 from ..design.sample import COUNT, Excerpt, PartitionedSample
+from ..design.tally import Tally
 from ..frames import TO
 
 Result = TypeVar("Result")
@@ -57,9 +58,9 @@ class PartitionedVersion(Version):
         return lines.each(lambda partition: work(partition.load(None)), doing)
 
     def variances(self, weighted: Callable[[Sample], Iterable[tuple[str, Floats]]]) -> dict[str, tuple[float, float]]:
-        def tallies(part: Excerpt) -> dict[str, tuple[object, float]]:
+        def tallies(part: Excerpt) -> dict[str, tuple[Tally, float]]:
             of_totals = part.tallies().of_totals
-            return {name: (of_totals(own[:, np.newaxis]), own @ own) for name, own in weighted(part)}
+            return {name: (of_totals(own[:, np.newaxis]), float(own @ own)) for name, own in weighted(part)}
 
         found, of_totals = self.sample.gather(tallies, "measuring the design effects"), self.sample.variances.of_totals
         return {name: (of_totals(tally)[0, 0], squares) for name, (tally, squares) in found.items()}
@@ -108,7 +109,7 @@ def _besides(choose: Choice, listed: Ints, part: Sample) -> tuple[Ints, np.ndarr
 
 def range_of(keys: np.ndarray, count: int) -> Ints:
     """Cut the 64-bit keys into so many equal ranges, in order."""
-    return (((keys >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32)).astype(np.intp)
+    return np.asarray(((keys >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32), dtype=np.intp)
 
 
 def _addressed(emit: Callable[[Sample], pd.DataFrame], count: int, part: Sample) -> pd.DataFrame:

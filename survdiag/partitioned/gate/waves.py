@@ -123,7 +123,8 @@ class _Part(Wave):
         return part
 
     def predictor(self, name: str) -> Predictor | None:
-        return self.predictors[name]
+        found: Predictor | None = self.predictors[name]
+        return found
 
     @cached_property
     def fitted_on(self) -> Bools:
