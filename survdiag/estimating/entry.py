@@ -71,6 +71,7 @@ def estimate(
         quality=None if quality is None else Quality.of(quality),
     )
     design = design or Design()
+    result: Estimate
     if isinstance(frame, str | os.PathLike):
         from .paths import estimate_path
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..design.sample import Sample
 from ..errors import SurvdiagError
-from ..gate.waves import Wave
+from ..gate.waves import Columns, Wave
 from ..partitioned.design.sample import PartitionedSample
 from ..partitioned.tables.estimation import MergedEstimate, MergedTable, place_of
 from ..partitioned.tables.layout import Layout, Place
@@ -83,8 +83,8 @@ class _Parts(NamedTuple):
     part: Floats
     order: Floats
 
-
-Columns = Mapping[str, Floats]
+    def take(self, units: Ints | Bools) -> "_Parts":
+        return self._make(column[units] for column in self)
 
 
 def leading_in_partitions(table: MergedTable, wave: Wave, asked: Sequence[Asked], count: int) -> list[Leading]:
@@ -126,7 +126,7 @@ def _top(parts: _Parts, asked: _Asked, count: int, sample: Sample) -> list[pd.Da
     units = np.flatnonzero(np.isfinite(towards) & (towards > 0))
     units = units[np.argsort(parts.order[units], kind="stable")]
     (units,) = Largest.of(count, parts.cell[units], towards[units], units).carried
-    places, cell, part, order = (column[units] for column in parts)
+    places, cell, part, order = parts.take(units)
     return [pd.DataFrame({"cell": cell, "unit_id": sample.unit_ids[places], "part": part, "order": order})]
 
 
@@ -135,8 +135,8 @@ def _of_new_units(
 ) -> dict[Place, list[pd.DataFrame]]:
     found = {}
     for place, parts in _parts(layout, blocks, wave.sample):
-        new = wave.links[0].places[parts.places] < 0 if wave.is_panel else slice(None)
-        found[place] = _top(_Parts(*(column[new] for column in parts)), blocks[place], count, wave.sample)
+        new = parts.take(wave.links[0].places[parts.places] < 0) if wave.is_panel else parts
+        found[place] = _top(new, blocks[place], count, wave.sample)
     return found
 
 
@@ -165,6 +165,6 @@ def _of_old_units(
         stayed, present = cell[old.places] == old.cell, np.flatnonzero(~np.isnan(cell))
         part[old.places[stayed]] -= old.part[stayed]
         here = present, cell[present].astype(np.intp), part[present], columns["row"][present]
-        gone = (column[~stayed] for column in old._replace(part=-old.part, order=size + old.order))
-        found[place] = _top(_Parts(*map(np.concatenate, zip(here, gone, strict=True))), blocks[place], count, last)
+        gone = old._replace(part=-old.part, order=size + old.order).take(~stayed)
+        found[place] = _top(_Parts._make(map(np.concatenate, zip(here, gone, strict=True))), blocks[place], count, last)
     return found

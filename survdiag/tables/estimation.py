@@ -1,7 +1,6 @@
 """A table of estimates, as users see it."""
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -10,17 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints
-from ..design.declaration import Design, Names, as_names
-from ..design.sample import Sample, bind
+from ..design.declaration import as_names
+from ..design.sample import Sample
 from ..design.variance import Cells
 from ..errors import InputError, Problems, require_columns
 from ..regression.model import ASSESSED, NOT_ASSESSED
 from .completed import Completed, Estimated, Part
 from .crossing import ALL, Crossing, crossed_by
-from .definition import Definition, Interval, Statistic
+from .definition import Definition
 from .lines import lines
 from .quality import SUPPRESS, marks
-from .quality_rules import Quality
 from .robust import Robust
 from .series import Figures, Series
 from .variable import Key, Variable
@@ -242,61 +240,3 @@ def _conditional_bias(part: Part) -> Floats:
         # In a census every sample holds every unit.
         return np.full(len(part.rows), 0.0 if (part.series.weight == 1).all() else np.nan)
     return joint.restrict(part.rows).times_within(part.cells, part.series.scores(part.cells))
-
-
-def estimate(
-    statistic: Statistic,
-    frame: pd.DataFrame,
-    design: Design | None = None,
-    *,
-    of: Names,
-    by: Names | None = None,
-    per: str | None = None,
-    q: float | tuple[float, ...] | list[float] | None = None,
-    domain: str | None = None,
-    margins: bool = False,
-    robust: bool = False,
-    interval: Interval | None = None,
-    quality: Mapping[str, Any] | None = None,
-) -> Estimate:
-    """Estimate a statistic in every cell of a crossing. Each cell is a domain of the one design.
-
-    Args:
-        statistic: "total", "mean", "proportion", "ratio" or "quantile".
-        frame: One row a unit, or one for each of its imputations. It is never changed.
-        design: The sample design. Without one, all weights are 1.
-        of: A column, a list of columns, or a pattern of names. Each uses the rows where it is not blank.
-        by: The column or columns whose values make the cells.
-        per: A ratio's denominator.
-        q: A quantile's share, or several.
-        domain: A condition that selects a subpopulation.
-        margins: Whether to add the cells of every subset of `by`, labelled "(all)".
-        robust: Whether to add a total's robust estimate, with the winsorised values and the equivalent weights.
-        interval: For a proportion, "logit" (the default), "beta" or "normal".
-        quality: The rules that mark each cell, under "cv", "min_n" and "dominance".
-
-    Raises:
-        InputError: If the data, the design or the table is refused.
-
-    Example:
-        >>> frame = pd.DataFrame({"y": [1, 2, 6, 3], "w": [2, 1, 1, 4], "g": ["a", "a", "b", "b"]})
-        >>> estimate("total", frame, Design(weight="w"), of="y", by="g").table["estimate"].to_dict()
-        {'a': 4.0, 'b': 18.0}
-    """
-    shares = tuple(q) if isinstance(q, list) else q
-    definition = Definition(
-        statistic=statistic,
-        of=of if isinstance(of, str) else tuple(of),
-        by=as_names(by),
-        per=per,
-        q=shares,
-        domain=domain,
-        margins=margins,
-        robust=robust,
-        interval=interval,
-        quality=None if quality is None else Quality.of(quality),
-    )
-    result = Estimate.of(definition, bind(design or Design(), frame, [domain], gated=False))
-    for doubt in result.variables[0].model.cautions(as_names(by)):
-        warnings.warn(doubt.message, stacklevel=2)
-    return result

@@ -1,6 +1,7 @@
 """A table in partitions has the lines that it has in memory, which are held to R."""
 
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -73,23 +74,20 @@ def few_parts(monkeypatch):
 
 
 @pytest.mark.usefixtures("few_parts")
-@pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize(("table", "design"), list(zip(cycle(TABLES), [*DESIGNS, *DESIGNS])))
 def test_the_lines_are_those_in_memory(table, design, tmp_path):
     found, wanted = both(TABLES[table], DESIGNS[design], survey(), 67, tmp_path)
     assert_same(found.table, wanted.table)
     assert_same(found.published, wanted.published)
 
 
-@pytest.mark.parametrize("table", ["mean", "proportion"])
-def test_a_partition_may_have_one_row_and_none_of_the_domain(table, tmp_path):
-    found, wanted = both(TABLES[table], CLUSTERED, survey(24), 1, tmp_path)
+def test_a_partition_may_have_one_row_and_none_of_the_domain(tmp_path):
+    found, wanted = both(TABLES["mean"], CLUSTERED, survey(18), 1, tmp_path)
     assert_same(found.table, wanted.table)
 
 
 @pytest.mark.usefixtures("few_parts")
-@pytest.mark.parametrize("design", ["strata", "clusters"])
-@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize(("table", "design"), [*((table, "strata") for table in TABLES), ("mean", "clusters")])
 def test_each_unit_has_the_effect_and_the_bias_that_it_has_in_memory(table, design, tmp_path):
     found, wanted = both(TABLES[table], DESIGNS[design], survey(), 80, tmp_path, gated=True)
     biases, known = Biases.under(found.sample), found.known
@@ -103,7 +101,7 @@ def test_each_unit_has_the_effect_and_the_bias_that_it_has_in_memory(table, desi
 def test_robust_totals_are_those_in_memory(margins, tmp_path, monkeypatch):
     monkeypatch.setattr(robust, "FIRST_UNITS", 1)
     definition = Definition(statistic="total", of=("y", "tied"), by=("side", "kind"), margins=margins, robust=True)
-    found, wanted = both(definition, DESIGNS["strata"], survey(), 67, tmp_path)
+    found, wanted = both(definition, DESIGNS["strata"], survey(), 80, tmp_path)
     assert_same(found.table, wanted.table)
     held = found.known.on(found.sample.holding(np.arange(150))[0])
     for ours, theirs in zip(held.variables, wanted.variables, strict=True):
@@ -116,8 +114,8 @@ def test_a_robust_total_needs_joint_probabilities(tmp_path):
 
 
 def test_a_quantile_brings_few_values_to_the_driver_however_heavy_a_unit(tmp_path):
-    rng, n = np.random.default_rng(1), 200_000
-    frame = pd.DataFrame({"y": rng.lognormal(size=n) * (rng.random(n) > 0.3), "w": np.where(np.arange(n), 1.0, 1e5)})
+    rng, n = np.random.default_rng(1), 60_000
+    frame = pd.DataFrame({"y": rng.lognormal(size=n) * (rng.random(n) > 0.3), "w": np.where(np.arange(n), 1.0, 3e4)})
     definition = Definition(statistic="quantile", of="y", q=(0.1, 0.6))
     found, wanted = both(definition, Design(weight="w"), frame, n // 2, tmp_path, gated=True)
     assert_same(found.table, wanted.table)

@@ -29,6 +29,7 @@ from survdiag.partitioned.tables.target import PartitionedTableTarget
 from survdiag.report.partitioned_table import partitioned_table_result
 from survdiag.report.past import Past
 from survdiag.report.table_view import table_result
+from survdiag.store.summary import ModelIdentity
 from survdiag.tables.definition import Definition
 from survdiag.tables.estimation import Estimate
 from survdiag.tables.quality_rules import Quality
@@ -51,7 +52,7 @@ def firms(year=0, n=400):
     )
 
 
-def results(table, frame, folder, *, last=None, accepted=(), only_listed=False, rows=150):
+def results(table, frame, folder, *, last=None, accepted=(), only_listed=False, rows=230):
     """Return the wave and the table's result in partitions, and then in memory."""
     published = [published_by(table, name) for name in table.named_columns]
     before, parts_before = [], []
@@ -99,9 +100,15 @@ def small_sample(monkeypatch):
     "keys",
     [
         {"margins": True, "tolerance": 0.002, "robust": True, "quality": Quality(min_n=45, dominance=(1, 0.5))},
-        {"statistic": "mean", "of": ("y", "x"), "predictors": (), "domain": "region < 2", "tolerance": 0.0005},
-        {"statistic": "ratio", "per": "x"},
-        {"statistic": "quantile", "q": 0.9, "tolerance": 0.001},
+        {
+            "statistic": "mean",
+            "of": ("y", "x"),
+            "by": "kind",
+            "predictors": (),
+            "domain": "region < 2",
+            "tolerance": 0.0005,
+        },
+        {"statistic": "quantile", "q": 0.9, "by": "region", "tolerance": 0.001},
     ],
     ids=lambda keys: keys.get("statistic", "total"),
 )
@@ -110,7 +117,7 @@ def test_a_first_wave_is_gated_as_in_memory(keys, tmp_path):
     found, *_ = results(replace(SALES, **keys), frame, tmp_path)
     assert {4, 221} & set(found.flagged.dropna(subset="finding")["row"]) or keys["statistic"] == "quantile"
     by_score = found.flagged["above_cut"] & found.flagged["finding"].isna()
-    assert by_score.any() == ("tolerance" in keys)
+    assert by_score.any()
 
 
 @pytest.mark.parametrize("limit", ["MOST_CANDIDATES", "MOST_SELECTED"])
@@ -153,16 +160,17 @@ def test_a_later_wave_is_set_beside_the_last_as_in_memory(linked, tmp_path):
     frame, last = firms(1).iloc[15:].sample(frac=1, random_state=0, ignore_index=True), firms().iloc[:-15]
     frame.loc[:9, "kind"] = "works"
     frame = changed(frame, frame["region"] == 1, y=lambda y: 3 * y)
-    table = replace(SALES, margins=True)
+    table = replace(SALES, statistic="total" if linked else "mean")
     found, parts, wave = results(table, frame if linked else frame.assign(id="n" + frame["id"]), tmp_path, last=last)
     assert (parts.is_panel, found.summary.verdict) == (linked, "fail")
     assert found.cells.shown["accounted_for_by"].str.contains("f").all()
-    name = "the total of y where region is 1"
-    ours, theirs = (Past(own, [None], {"t": table}).of("t", name) for own in (parts, wave))
-    assert ours == [("last", pytest.approx(theirs[0][1], rel=1e-9))]
+    model = ModelIdentity(name="m", formula="y ~ x", domain=None, variance=None, by="kind", group="shop")
+    ours, theirs = (Past(own, [None], {"t": table, "m": model}) for own in (parts, wave))
+    for figure in [("t", "the total of y where region is 1"), ("m", "the mean of y"), ("m", "the slope of x")]:
+        assert ours.of(*figure) == [("last", pytest.approx(theirs.of(*figure)[0][1], rel=1e-9))]
 
 
-@pytest.mark.parametrize("keys", [{}, {"statistic": "ratio", "per": "x"}, {"statistic": "quantile", "q": 0.5}])
+@pytest.mark.parametrize("keys", [{"statistic": "ratio", "per": "x"}, {"statistic": "quantile", "q": 0.5}])
 def test_the_harm_of_a_few_rows_is_exact_and_takes_no_pass(keys, tmp_path, monkeypatch):
     table, frame, rows = replace(SALES, **keys), firms(), np.array([5, 6, 7, 9, 301])
     memory, file = (

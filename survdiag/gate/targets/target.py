@@ -122,5 +122,5 @@ def largest_first(changes: Iterable[Change]) -> tuple[Change, ...]:
     """Suppressed cells never crowd out one that is published."""
     every = list(changes)
     keys, suppressed = -without_noise([change.shift for change in every]), [change.suppressed for change in every]
-    kept = np.lexsort((keys, suppressed))[:_MOST_CHANGES]
+    kept = np.lexsort((keys, np.array(suppressed)))[:_MOST_CHANGES]
     return tuple(every[place] for place in kept[np.argsort(keys[kept], kind="stable")])

@@ -19,6 +19,7 @@ from ...tables.definition import Definition
 from ...tables.estimation import Block, Estimate
 from ...tables.robust import Robust
 from ...tables.variable import Key, Variable
+from ..design.pairs import Pairs
 from ..design.sample import Excerpt, PartitionedSample
 from .layout import Layout, Place
 from .merged import Merged, SeriesPart
@@ -33,7 +34,7 @@ class Biases:
     Its `sums` then say whether any unit of a series has a weight other than 1.
     """
 
-    pairs: Any
+    pairs: Pairs | None
     sums: Mapping[Place, Any] = field(default_factory=dict)
 
     @classmethod
@@ -49,17 +50,17 @@ class Biases:
             if self.pairs is None:
                 yield place_of(block), bool((series.weight != 1).any())
             else:
-                yield place_of(block), self.pairs.tally(estimate.sample, rows, series.scores(cells), cells)
+                yield place_of(block), self.pairs.tally(estimate.excerpt, rows, series.scores(cells), cells)
 
     def settled(self, tallies: Mapping[Place, Any]) -> "Biases":
         return replace(self, sums={at: self.pairs.settled(own) if self.pairs else own for at, own in tallies.items()})
 
-    def of_units(self, block: Block) -> Floats:
+    def of_units(self, block: Block, excerpt: Excerpt) -> Floats:
         model, sums = block.variable.model, self.sums[place_of(block)]
         if self.pairs is None:
             return np.full(len(model.rows), np.nan if sums else 0.0)
         scores = block.series.scores(block.cells)
-        return np.asarray(self.pairs.times_within(model.sample, model.rows, scores, block.cells, sums))
+        return self.pairs.times_within(excerpt, model.rows, scores, block.cells, sums)
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ class MergedEstimate(Estimate):
         return Block(variable, key, SeriesPart.of(variable.series[key], merged), crossing, cells, start, merged)
 
     @cached_property
-    def with_units(self) -> list[Variable]:  # type: ignore[override]
+    def with_units(self) -> list[Variable]:
         names = {place.name for place, merged in self.known.merged.items() if merged.sizes.any()}
         return [variable for variable in self.variables if variable.name in names]
 
@@ -124,7 +125,7 @@ class MergedEstimate(Estimate):
         return not any(merged.sampled.any() for merged in self.known.merged.values())
 
     @property
-    def units(self) -> pd.DataFrame:  # type: ignore[override]
+    def units(self) -> pd.DataFrame:
         remedy = "Pass a DataFrame, or gate the file with a spec, whose run stores a table of its units."
         raise refuse("A file that is read in partitions gives estimates only, and no table of units", remedy)
 
@@ -142,5 +143,5 @@ class MergedEstimate(Estimate):
     def _influence(self, block: Block) -> tuple[Floats, Floats]:
         assert self.known.biases is not None
         inside, rows = block.cells.of < block.cells.count - 1, block.variable.model.rows
-        effects, biases = block.series.effects(block.cells), self.known.biases.of_units(block)
+        effects, biases = block.series.effects(block.cells), self.known.biases.of_units(block, self.excerpt)
         return self.spread(rows[inside], effects[inside]), self.spread(rows[inside], biases[inside])

@@ -31,8 +31,8 @@ class Sums(NamedTuple):
 
     def exchanged(self, gone: "Sums", come: "Sums") -> "Sums":
         """Put some units in place of others. A total of nothing but zeros keeps no rounding error."""
-        n, above, below, in_above, in_below = (own - a + b for own, a, b in zip(self, gone, come, strict=True))
-        return Sums(n, above * (in_above > 0), below * (in_below > 0), in_above, in_below)
+        n, above, below, in_above, in_below = np.subtract(self, gone) + come
+        return Sums(n.astype(np.intp), above * (in_above > 0), below * (in_below > 0), in_above, in_below)
 
     def estimates(self, statistic: Statistic) -> Floats:
         return quotients(self.n, self.above, None if statistic == "total" else self.below)
@@ -108,7 +108,7 @@ class Merged:
 
     @property
     def sometimes_empty(self) -> Bools:
-        return self.sizes == 0
+        return np.asarray(self.sizes == 0)
 
     @property
     def psus(self) -> Ints:

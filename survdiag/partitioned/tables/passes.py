@@ -14,7 +14,8 @@ from ...tables.completed import Part
 from ...tables.definition import Statistic
 from ...tables.series import Figures, Woodruff
 from ..design.sample import Excerpt, PartitionedSample
-from .bins import Bins, Shares, Splitting, ranges, reach_of
+from ..design.variances import Tallies
+from .bins import Bins, Shares, Split, Splitting, ranges, reach_of
 from .merged import Largest, Makeup, Merged, Precision, Sums
 
 Key = TypeVar("Key", bound=Hashable)
@@ -85,21 +86,21 @@ def _tallies(
     found = {}
     for key, part, design in _with_tallies(parts_in, excerpt):
         series, cells, is_quantile = part.series, part.cells, part.series.statistic == "quantile"
-        spans = (ranges(cells, series.y), ranges(cells, series.weight)) if is_quantile else (None, None)
+        values, weights = (ranges(cells, series.y), ranges(cells, series.weight)) if is_quantile else (None, None)
         makeup = _makeup(part, needs.largest) if needs.makeup else None
         tally = _Tally(
-            Sums.of(series, cells), makeup, *spans, _of_design(part, design, needs) if needs.variances else {}
+            Sums.of(series, cells), makeup, values, weights, _of_design(part, design, needs) if needs.variances else {}
         )
         found[key, series.statistic, series.q if is_quantile else None] = tally
     return found
 
 
-def _with_tallies(parts_in: PartsIn[Key], excerpt: Excerpt) -> Iterator[tuple[Key, Part, Any]]:
+def _with_tallies(parts_in: PartsIn[Key], excerpt: Excerpt) -> Iterator[tuple[Key, Part, Tallies]]:
     """The series of one variable have the same rows, and share the design's work on them."""
-    rows, tallies = None, None
+    tallies = None
     for key, part in parts_in(excerpt):
-        if part.rows is not rows:
-            rows, tallies = part.rows, excerpt.tallies(part.rows)
+        if tallies is None or part.rows is not tallies.domain.rows:
+            tallies = excerpt.tallies(part.rows)
         yield key, part, tallies
 
 
@@ -110,9 +111,9 @@ def _makeup(part: Part, largest: int) -> Makeup:
     return Makeup(extent, uncertain, cells.sums(amounts), Largest.of(largest, cells.of, amounts))
 
 
-def _of_design(part: Part, tallies: Any, needs: _Needs) -> dict[str, Any]:
+def _of_design(part: Part, tallies: Tallies, needs: _Needs) -> dict[str, Any]:
     series, cells, weighted = part.series, part.cells, part.series.weight * part.series.y
-    found = {"psus": tallies.psus(cells)} if needs.lines else {}
+    found: dict[str, Any] = {"psus": tallies.psus(cells)} if needs.lines else {}
     if series.statistic == "quantile" or (series.statistic == "proportion" and needs.lines):
         found["degrees"] = tallies.cell_degrees(cells)
     if series.statistic == "total":
@@ -160,7 +161,7 @@ class Passes(Generic[Key]):
     parts_in: PartsIn[Key]
     doing: str
 
-    def _gather(self, work: Callable[[Any, Part, Any], Any], given: Mapping[Key, Any]) -> dict[Key, Any]:
+    def _gather(self, work: Callable[[Any, Part, Tallies], Any], given: Mapping[Key, Any]) -> dict[Key, Any]:
         return self.sample.gather(partial(_of_some, self.parts_in, work, given), self.doing) if given else {}
 
     def narrowed(self, quantiles: Mapping[Key, Merged], wanted: Mapping[Key, list[Shares]]) -> dict[Key, Merged]:
@@ -202,22 +203,22 @@ class Passes(Generic[Key]):
 
 
 def _of_some(
-    parts_in: PartsIn[Key], work: Callable[[Any, Part, Any], Any], given: Mapping[Key, Any], excerpt: Excerpt
+    parts_in: PartsIn[Key], work: Callable[[Any, Part, Tallies], Any], given: Mapping[Key, Any], excerpt: Excerpt
 ) -> dict[Key, Any]:
     parts = _with_tallies(parts_in, excerpt)
     return {key: work(given[key], part, tallies) for key, part, tallies in parts if key in given}
 
 
-def _split(splitting: Splitting, part: Part, _: Any) -> Any:
+def _split(splitting: Splitting, part: Part, _: Tallies) -> Split:
     return splitting.of(part.cells, part.series.y, part.series.weight)
 
 
-def _heavy_units(limit: Floats, part: Part, _: Any) -> list[tuple[Ints, Floats]]:
+def _heavy_units(limit: Floats, part: Part, _: Tallies) -> list[tuple[Ints, Floats]]:
     heavy = part.series.weight > limit[part.cells.of]
     return [(part.cells.of[heavy], part.series.weight[heavy])]
 
 
-def _at_or_below(quantiles: Floats, part: Part, tallies: Any) -> tuple[Floats, Any]:
+def _at_or_below(quantiles: Floats, part: Part, tallies: Tallies) -> tuple[Floats, Any]:
     below = part.series.at_or_below(part.cells, quantiles)
     return part.cells.sums(below), tallies.of_cell_ratios(part.cells, below, part.series.weight)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ...errors import InputError
 from ...merging import Range
 from ...tables.completed import Part
 from ...tables.winsorising import Cut, cut_parts, no_robust_total, robust_changes, thresholds
+from ..design.pairs import Pairs, PairSums
 from ..design.sample import Excerpt, PartitionedSample
 from .layout import By, Layout
 from .merged import Largest
@@ -78,7 +79,7 @@ def _totals(layout: Layout, excerpt: Excerpt) -> Iterator[tuple[tuple[str, bool]
             yield (name, True), part._replace(cells=Cells(0 * part.cells.of, 1)), weighted
 
 
-def _tallies(layout: Layout, pairs: Any, excerpt: Excerpt) -> dict[tuple[str, bool], tuple[Any, Floats]]:
+def _tallies(layout: Layout, pairs: Pairs, excerpt: Excerpt) -> dict[tuple[str, bool], tuple[PairSums, Floats]]:
     return {
         key: (pairs.tally(excerpt, part.rows, weighted, part.cells), part.cells.sums(np.abs(weighted)))
         for key, part, weighted in _totals(layout, excerpt)
@@ -86,7 +87,7 @@ def _tallies(layout: Layout, pairs: Any, excerpt: Excerpt) -> dict[tuple[str, bo
 
 
 def _extremes(
-    layout: Layout, pairs: Any, sums: Mapping[tuple[str, bool], Any], excerpt: Excerpt
+    layout: Layout, pairs: Pairs, sums: Mapping[tuple[str, bool], PairSums], excerpt: Excerpt
 ) -> dict[tuple[str, bool], Range]:
     return {
         key: pairs.extremes(excerpt, part.rows, weighted, part.cells, sums[key])

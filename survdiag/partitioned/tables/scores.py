@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from ...arrays import Ints
@@ -44,7 +45,7 @@ def _stored(
     scorings: Sequence[Scoring], folder: Scratch, wave: Wave
 ) -> tuple[list[tuple[int, Loader]], dict[str, Ints]]:
     assert isinstance(wave.sample, Excerpt)
-    columns, counts = {}, {}
+    columns, counts = dict[str, np.ndarray](), {}
     for scoring in scorings:
         scores, odd, counts[scoring.name] = scoring.applied(wave)
         own = {kind: getattr(scores, kind) for kind in _NUMBERS} | {"odd": odd}

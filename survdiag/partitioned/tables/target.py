@@ -14,6 +14,7 @@ from ...tables.completed import Estimated
 from ...tables.crossing import Crossing
 from ...tables.variable import Key
 from ..design.sample import Excerpt, PartitionedSample
+from ..gate.versions import PartitionedVersion
 from .estimation import MergedEstimate, largest
 from .layout import By, Layout, Place
 from .merged import Merged
@@ -60,7 +61,7 @@ class PartitionedTableTarget(TableTarget):
         layout, sample = own.relabelled(crossings), partitioned(faulty)
         if faulty is self.file and all(crossings[by].labels.equals(own.crossings[by].labels) for by in crossings):
             merged = self.estimate.known.merged
-        elif layout.is_fixed and (rows := faulty.differing(sound)) is not None and len(rows) <= MOST_FETCHED:
+        elif layout.is_fixed and (rows := _few_differing(faulty, sound)) is not None:
             merged = self._exchanged(layout, faulty, replace(layout, crossings=crossings), sound, rows)
         else:
             merged = measure(sample, layout.parts, _DOING, variances=False, makeup=False)
@@ -75,6 +76,11 @@ class PartitionedTableTarget(TableTarget):
         gone = dict(sound_layout.parts(sound.sample.holding(rows)[0]))
         come = {place: part for place, part in layout.parts(faulty.sample.holding(rows)[0]) if place in gone}
         return exchanged(partitioned(faulty), layout.parts, self._merged[sound], gone, come, _DOING)
+
+
+def _few_differing(faulty: Version, sound: Version) -> Ints | None:
+    rows = faulty.differing(sound) if isinstance(faulty, PartitionedVersion) else None
+    return rows if rows is not None and len(rows) <= MOST_FETCHED else None
 
 
 def _occupied(layout: Layout, since: Where, excerpt: Excerpt) -> dict[By, Bools]:
