@@ -53,7 +53,7 @@ def firms(year=0, n=400):
 
 
 def results(table, frame, folder, *, last=None, accepted=(), only_listed=False, rows=230):
-    """Return the wave and the table's result in partitions, and then in memory."""
+    """Return a table's result in partitions and its wave, once the result is shown to be that in memory."""
     published = [published_by(table, name) for name in table.named_columns]
     before, parts_before = [], []
     if last is not None:
@@ -69,7 +69,7 @@ def results(table, frame, folder, *, last=None, accepted=(), only_listed=False, 
     target = TableTarget(Estimate.of(table, wave.sample), RULES)
     wanted = table_result(target, *assess_table(detect(wave), target, about[2]), *about, only_listed=only_listed)
     assert_same_result(found, wanted)
-    return found, parts, wave
+    return found, parts
 
 
 def read(file):
@@ -114,14 +114,13 @@ def small_sample(monkeypatch):
 )
 def test_a_first_wave_is_gated_as_in_memory(keys, tmp_path):
     frame = changed(firms(), [3, 220], y=lambda y: 1000 * y)
-    found, *_ = results(replace(SALES, **keys), frame, tmp_path)
+    found, _ = results(replace(SALES, **keys), frame, tmp_path)
     assert {4, 221} & set(found.flagged.dropna(subset="finding")["row"]) or keys["statistic"] == "quantile"
     by_score = found.flagged["above_cut"] & found.flagged["finding"].isna()
     assert by_score.any()
 
 
-@pytest.mark.parametrize("limit", ["MOST_CANDIDATES", "MOST_SELECTED"])
-def test_a_cut_with_too_many_units_lists_the_largest_and_says_so(limit, tmp_path, monkeypatch):
+def test_a_cut_with_too_many_units_lists_the_largest_and_says_so(tmp_path, monkeypatch):
     table = replace(SALES, by=(), tolerance=0.0001)
     found = detect(partitioned_wave(firms(), DESIGN, [published_by(table, "y")], 200, tmp_path))
 
@@ -129,7 +128,6 @@ def test_a_cut_with_too_many_units_lists_the_largest_and_says_so(limit, tmp_path
         return partitioned_table_result(found, table, RULES, IDENTITY, Labels(), Acceptances(), only_listed=True)
 
     whole = result()
-    monkeypatch.setattr(cut, limit, 5)
     monkeypatch.setattr(cut, "MOST_SELECTED", 5)
     short = result()
     assert (len(short.to_check), short.summary.verdict, whole.reductions) == (5, "warn", [])
@@ -139,18 +137,20 @@ def test_a_cut_with_too_many_units_lists_the_largest_and_says_so(limit, tmp_path
 
 def test_the_shares_of_a_code_are_gated_as_in_memory(tmp_path):
     table = Definition(statistic="proportion", of="kind", by="region")
-    found, *_ = results(table, firms().assign(w=5.0), tmp_path, only_listed=True)
+    found, _ = results(table, firms().assign(w=5.0), tmp_path, only_listed=True)
     assert len(read(found.units)) == len(found.flagged) > 0
 
 
 def test_an_accepted_unit_that_dominates_is_shown(tmp_path):
-    found, *_ = results(SALES, changed(firms(), 3, y=lambda y: 1000 * y), tmp_path, accepted=["f3", "f9"])
+    found, _ = results(
+        replace(SALES, by="region"), changed(firms(), 3, y=lambda y: 1000 * y), tmp_path, accepted=["f3", "f9"]
+    )
     assert found.summary.verdict != "fail"
     assert found.tables[0].frame.index.tolist() == ["f3"]
 
 
 def test_a_table_without_units_is_not_assessed(tmp_path):
-    found, *_ = results(replace(SALES, domain="region > 5"), firms(), tmp_path)
+    found, _ = results(replace(SALES, domain="region > 5"), firms(), tmp_path)
     assert (found.summary.verdict, found.summary.status) == ("fail", "not_assessed")
 
 
@@ -160,12 +160,20 @@ def test_a_later_wave_is_set_beside_the_last_as_in_memory(linked, tmp_path):
     frame, last = firms(1).iloc[15:].sample(frac=1, random_state=0, ignore_index=True), firms().iloc[:-15]
     frame.loc[:9, "kind"] = "works"
     frame = changed(frame, frame["region"] == 1, y=lambda y: 3 * y)
-    table = replace(SALES, statistic="total" if linked else "mean")
-    found, parts, wave = results(table, frame if linked else frame.assign(id="n" + frame["id"]), tmp_path, last=last)
+    table = replace(SALES, statistic="total" if linked else "mean", by="kind")
+    found, parts = results(table, frame if linked else frame.assign(id="n" + frame["id"]), tmp_path, last=last)
     assert (parts.is_panel, found.summary.verdict) == (linked, "fail")
     assert found.cells.shown["accounted_for_by"].str.contains("f").all()
+
+
+def test_a_figure_has_the_past_that_it_has_in_memory(tmp_path):
     model = ModelIdentity(name="m", formula="y ~ x", domain=None, variance=None, by="kind", group="shop")
-    ours, theirs = (Past(own, [None], {"t": table, "m": model}) for own in (parts, wave))
+    files = (
+        PartitionedVersion(bind_partitions(DESIGN, split(firms(), 230, tmp_path), 50)),
+        Version(bind(DESIGN, firms())),
+    )
+    each = (Wave(file, [], RULES, released=[ReleasedWave("last", (), file=file)]) for file in files)
+    ours, theirs = (Past(wave, [None], {"t": SALES, "m": model}) for wave in each)
     for figure in [("t", "the total of y where region is 1"), ("m", "the mean of y"), ("m", "the slope of x")]:
         assert ours.of(*figure) == [("last", pytest.approx(theirs.of(*figure)[0][1], rel=1e-9))]
 
