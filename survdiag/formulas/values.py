@@ -15,14 +15,20 @@ from .formula import Factor
 LARGEST_VALUE = 1e75
 
 
-def factor_numbers(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Floats:
+def factor_numbers(factor: Factor, frame: pd.DataFrame, rows: Ints, *, whole: bool = True) -> Floats:
+    """Some rows that are not the `whole` file may be as small as they like."""
     numbers = factor.value.numbers(frame, rows)
     size = np.maximum(numbers.max(initial=0), -numbers.min(initial=0))
     if not size < LARGEST_VALUE:
         raise factor.value.undefined(frame, ~(np.abs(numbers) < LARGEST_VALUE), rows)
-    if 0 < size < 1 / LARGEST_VALUE:
-        raise refuse(f"{factor.value.text} is too small throughout to be squared", "Rescale it.")
+    if whole:
+        require_size(factor.value.text, size)
     return numbers
+
+
+def require_size(name: str, size: float) -> None:
+    if 0 < size < 1 / LARGEST_VALUE:
+        raise refuse(f"{name} is too small throughout to be squared", "Rescale it.")
 
 
 def factor_values(factor: Factor, frame: pd.DataFrame, rows: Ints) -> Any:
