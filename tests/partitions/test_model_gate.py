@@ -16,15 +16,19 @@ from survdiag.formulas.formula import parse_formula
 from survdiag.gate import waves
 from survdiag.gate.columns import Published
 from survdiag.gate.detection import detect
+from survdiag.gate.finding import WEIGHT, Edit
 from survdiag.gate.released import ReleasedWave
 from survdiag.gate.reviews import Acceptances
-from survdiag.gate.targets.model import ByGroup
+from survdiag.gate.targets.model import ByGroup, ModelTarget
 from survdiag.gate.versions import Version
 from survdiag.gate.waves import Wave
 from survdiag.io.source import Labels
 from survdiag.partitioned.design.sample import bind_partitions
 from survdiag.partitioned.gate import versions
 from survdiag.partitioned.gate.versions import PartitionedVersion
+from survdiag.partitioned.models import target
+from survdiag.partitioned.models.recipe import Recipe
+from survdiag.regression.fitting import estimate
 from survdiag.regression.model import specify
 from survdiag.report import model_view
 from survdiag.report.partitioned_model import partitioned_model_result
@@ -180,6 +184,36 @@ def test_a_model_that_cannot_be_assessed_never_passes(formula, domain, verdict, 
     found, wanted = gated(firms(), formula, domain=domain)
     assert_same(found, replace(wanted, sections=()))
     assert found.summary.verdict == verdict
+
+
+@pytest.mark.parametrize(("formula", "family"), [("y ~ x + kind", "gaussian"), ("exports ~ x", "binomial")])
+def test_a_few_harmless_rows_of_a_large_model_are_exchanged_without_a_pass(formula, family, tmp_path, monkeypatch):
+    monkeypatch.setattr(target, "MANY_UNITS", 0)
+    frame, given = firms(), Recipe(parse_formula(formula), family=family)
+    file, memory = (
+        PartitionedVersion(bind_partitions(DESIGN, split(frame, 170, tmp_path), 50)),
+        Version(bind(DESIGN, frame)),
+    )
+    ours, theirs = target.PartitionedModel.of(file.sample, given), specify(formula, memory.sample, family=family)
+    found = target.PartitionedModelTarget(ours, ours.estimate(), GateRules(), given=given)
+    wanted = ModelTarget(theirs, estimate(theirs), GateRules())
+    rows = np.array([5, 250])
+    edits = {
+        "slight": Edit("x", rows, frame["x"].to_numpy()[rows] * 1.0001),
+        "lighter": Edit(WEIGHT, rows, frame["w"].to_numpy()[rows] * 0.9999),
+        "blank": Edit("x", rows[:1], np.array([np.nan])),
+        "gross": Edit("x", rows, np.array([1e5, -1e5])),
+        "new level": Edit("kind", rows, np.array(["mine", "mine"], dtype=object)),
+    }
+    spared = set()
+    for name, edit in edits.items():
+        harm, exact = (own.harm(on.edited([edit]), on, "x", None) for own, on in ((found, file), (wanted, memory)))
+        spared |= {name} if any(harm is own for own in found.spared) else set()
+        assert [(c.name, c.before, c.after) for c in harm.changes] == [
+            (c.name, pytest.approx(c.before, rel=1e-9), pytest.approx(c.after, rel=1e-9)) for c in exact.changes
+        ]
+        assert harm.shift == pytest.approx(exact.shift, rel=0.02 if name in spared else 1e-9)
+    assert spared == {"slight", "lighter", "blank" if family == "gaussian" else "new level"}
 
 
 def test_blamed_units_that_are_too_many_to_list_are_set_aside_too(gated, monkeypatch):

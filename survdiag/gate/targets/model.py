@@ -36,7 +36,7 @@ class ByGroup(NamedTuple):
     label: str
 
 
-class _Sound(NamedTuple):
+class Sound(NamedTuple):
     """The figures of a version without the fault. With no fit, there are only its outcome's."""
 
     of_outcome: dict[str, Figures]
@@ -52,7 +52,7 @@ class ModelTarget:
     rules: GateRules
     group: ByGroup | None = None
     stands_alone: bool = True
-    _known: WeakKeyDictionary[Version, _Sound] = field(default_factory=WeakKeyDictionary)
+    _known: WeakKeyDictionary[Version, Sound] = field(default_factory=WeakKeyDictionary)
 
     @cached_property
     def columns(self) -> list[str]:
@@ -65,18 +65,30 @@ class ModelTarget:
         return None if len(listed) == self.model.sample.size else lambda _: listed
 
     def harm(self, faulty: Version, sound: Version, column: str, since: Where | None) -> Harm:
-        if sound not in self._known:
-            self._known[sound] = self._sound(sound)
-        (of_outcome, good), model = self._known[sound], self._model(faulty)
-        changes = []
+        known, model = self._sound(sound), self._model(faulty)
         # Between two waves the outcome and the other terms move for reasons of their own: no harm of a predictor's.
-        predictor = column in model.formula.columns and column not in model.formula.outcome.value.uses
-        of_outcome = {} if predictor and since is not None else of_outcome
-        outcome = self._series(model, variances=False) if of_outcome else {}
-        for name, figures in of_outcome.items():
-            before = outcome[name].estimates if name in outcome else np.zeros(1)
+        if since is not None and column in model.formula.columns and column not in model.formula.outcome.value.uses:
+            known = known._replace(of_outcome={})
+        series = self._series(model, variances=False) if known.of_outcome else {}
+        outcome = {name: own.estimates for name, own in series.items()}
+        return self._compared(known, outcome, known.fit and self._fit(model), column, since)
+
+    def _compared(
+        self,
+        sound: Sound,
+        outcome: Mapping[str, Floats],
+        bad: Fit | None,
+        column: str,
+        since: Where | None,
+        *,
+        by_either: bool = True,
+    ) -> Harm:
+        """Compare with the faulty version's `outcome` and fit. `by_either` lets its standard errors serve too."""
+        changes, good = [], sound.fit
+        for name, figures in sound.of_outcome.items():
+            before = outcome.get(name, np.zeros(1))
             changes += figures.changes(before, self.rules, None if since is None else np.ones(1, dtype=bool))
-        if good is None or (bad := self._fit(model)) is None:
+        if good is None or bad is None:
             return Harm(largest_first(changes))
         # A term that only one of the fits has is not compared.
         theirs = dict(zip(bad.terms, bad.pooled.beta, strict=True))
@@ -84,7 +96,7 @@ class ModelTarget:
         watched = Contrasts.of(good, self.rules.terms)
         terms = [term for term, chosen in zip(good.terms, watched.terms, strict=True) if chosen]
         contrasts, coding = self._figures(good, watched.names, watched.matrix), np.eye(good.p)[watched.terms]
-        if since is None and bad.terms == good.terms:
+        if by_either and since is None and bad.terms == good.terms:
             # Another wrong predictor can widen the sound fit's errors, and the published ones are the faulty fit's.
             published = self._figures(bad, watched.names, watched.matrix)
             contrasts = replace(contrasts, length=np.minimum(contrasts.length, published.length))
@@ -116,12 +128,14 @@ class ModelTarget:
     def _is_census(self, fit: Fit) -> bool:
         return bool(fit.sample.certain[fit.model.rows].all())
 
-    def _sound(self, version: Version) -> _Sound:
+    def _sound(self, version: Version) -> Sound:
+        if version in self._known:
+            return self._known[version]
         model = self._model(version)
         by_terms_alone = self.rules.terms and self.fit is not None
         series = {} if by_terms_alone else self._series(model, variances=True)
         of_outcome = {name: Figures.of_completed([name].__getitem__, own, self.rules) for name, own in series.items()}
-        return _Sound(of_outcome, self._fit(model))
+        return self._known.setdefault(version, Sound(of_outcome, self._fit(model)))
 
     def _series(self, model: Model, *, variances: bool) -> Mapping[str, Estimated]:
         """In memory the `variances` are worked out only if they are read."""

@@ -13,12 +13,16 @@ import pandas as pd
 from ...arrays import Floats, Ints
 from ...columns import as_numbers, mostly_numbers, parse_numbers
 from ...design.sample import Sample
+from ...design.variance import Cells
 from ...errors import Problems
 from ...formulas.expressions import Expression, called, parse_condition
 from ...formulas.formula import MOST_COLUMNS, Factor, Formula
 from ...formulas.values import factor_numbers, factor_values
 from ...merging import Moments, Range
-from .order_statistics import quantiles
+from ...tables.completed import Part
+from ...tables.series import Series
+from ..design.sample import PartitionedSample
+from ..tables.passes import measure
 from .recipe import Recipe
 
 _FROM_THE_DATA = ("center", "scale")
@@ -40,12 +44,23 @@ def settled_domain(sample: Sample, domain: str | None) -> str | None:
 
 def centred(sample: Sample, recipe: Recipe) -> Recipe:
     """Do the same in a model's domain and formula. The formula's numbers are those of the assessed units."""
-    formula = recipe.formula
-    factors = [formula.outcome, *filter(None, [formula.offset]), *formula.factors]
+    factors = _every_factor(recipe.formula)
     recipe = replace(recipe, domain=settled_domain(sample, recipe.domain))
     values = _settled(sample, [factor.value for factor in factors], partial(_assessed, recipe))
     settled = [replace(factor, value=value) for factor, value in zip(factors, values, strict=True)]
-    return replace(recipe, formula=_with_factors(formula, settled))
+    return replace(recipe, formula=_with_factors(recipe.formula, settled))
+
+
+def takes_from_the_data(given: Recipe) -> bool:
+    """Say whether one unit's values can change the terms of others, or who is in the domain."""
+    factors = _every_factor(given.formula)
+    values = [*(factor.value for factor in factors), *([parse_condition(given.domain)] if given.domain else ())]
+    built = (factor.encoder in ("poly", "bs") and not factor.options.get("raw") for factor in factors)
+    return any(built) or any(any(_innermost(value.node)) for value in values)
+
+
+def _every_factor(formula: Formula) -> list[Factor]:
+    return [formula.outcome, *filter(None, [formula.offset]), *formula.factors]
 
 
 def _every_row(part: Sample) -> tuple[pd.DataFrame, None]:
@@ -154,20 +169,20 @@ def _is_bare_text(factor: Factor, frame: pd.DataFrame) -> bool:
     return factor.encoder is None and name is not None and isinstance(frame[name].dtype, pd.StringDtype)
 
 
-def coded(sample: Sample, recipe: Recipe, counts: Counts) -> Recipe:
+def coded(sample: PartitionedSample, recipe: Recipe, counts: Counts) -> Recipe:
     """Give each factor its levels, each polynomial its recurrence and each spline its knots."""
     factors = []
     for factor in recipe.formula.factors:
-        found, numbers = counts.values[factor.name], partial(_numbers, recipe, factor)
+        found = counts.values[factor.name]
         if isinstance(found, Levels):
             _refuse_stray_text(sample, recipe, factor, found)
             levels = factor_values(replace(factor, encoder="C"), found.rows, np.arange(len(found.rows))).categories
             factors.append(replace(factor, levels=levels))
         elif factor.encoder == "poly" and not factor.options.get("raw"):
-            state = _recurrence(sample, numbers, factor.options.get("degree", 1))
+            state = _recurrence(sample, partial(_numbers, recipe, factor), factor.options.get("degree", 1))
             factors.append(replace(factor, options=factor.options | {"_state": state}))
         elif factor.encoder == "bs":
-            factors.append(replace(factor, options=_spline(sample, numbers, factor.options, found, counts.rows[""])))
+            factors.append(replace(factor, options=_spline(sample, recipe, factor, found, counts.rows[""])))
     return replace(recipe, formula=_with_factors(recipe.formula, factors))
 
 
@@ -209,12 +224,27 @@ def _next_polynomial(
     return np.sum(last**2), np.sum(x * last**2)
 
 
-def _spline(
-    sample: Sample, numbers: Callable[[Sample], Floats], options: dict[str, Any], bounds: Range, n: int
-) -> dict[str, Any]:
-    options = options | {"lower_bound": float(bounds.least), "upper_bound": float(bounds.greatest)}
+def _spline(sample: PartitionedSample, recipe: Recipe, factor: Factor, bounds: Range, n: int) -> dict[str, Any]:
+    """Knots that are not given lie at quantiles, which NumPy interpolates between two of the ordered values."""
+    options = factor.options | {"lower_bound": float(bounds.least), "upper_bound": float(bounds.greatest)}
     inner = options.get("df", 0) - options.get("degree", _SPLINE_DEGREE)
     if inner > 0 and "knots" not in options:
+        places = np.linspace(0, n - 1, inner + 2)[1:-1]
+        ranks = np.union1d(np.floor(places), np.ceil(places)).tolist()
+        found = measure(
+            sample, partial(_ranked, recipe, factor, ranks, n), "placing knots", variances=False, makeup=False
+        )
+        options["knots"] = np.interp(places, ranks, [found[rank].estimates[0] for rank in ranks]).tolist()
         del options["df"]
-        options["knots"] = quantiles(sample, numbers, n, np.linspace(0, 1, inner + 2)[1:-1]).tolist()
     return options
+
+
+def _ranked(
+    recipe: Recipe, factor: Factor, ranks: Sequence[float], n: int, part: Sample
+) -> Iterator[tuple[float, Part]]:
+    """Ask for the values of some ranks, as quantiles without weights."""
+    frame, rows = _assessed(recipe, part)
+    numbers, ones = factor_numbers(factor, frame, rows), np.ones(len(rows))
+    for rank in ranks:
+        series = Series("quantile", numbers, ones, ones, part.estimator, (rank + 0.5) / n)
+        yield rank, Part(series, Cells(np.zeros(len(rows), dtype=np.intp), 1), rows, part)

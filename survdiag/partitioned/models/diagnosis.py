@@ -36,6 +36,10 @@ from .recipe import Recipe
 from .reduction import Reduction
 from .target import PartitionedModel, PartitionedModelTarget
 
+_SPARED = (
+    "A finding that could neither warn nor block was measured in the standard errors of the fit without it. "
+    "In memory those of the fit with it serve where they are smaller."
+)
 _SEARCH_FLAG = f"flag:{FORWARD_SEARCH}"
 
 
@@ -187,7 +191,7 @@ def _assessed(
         rows=model.counts.rows,
         rest=rest,
         reduction=reduction,
-        reductions=(*of_search, *shortfalls),
+        reductions=(*of_search, *shortfalls, *[_SPARED] * bool(target.spared)),
     )
 
 

@@ -140,8 +140,9 @@ class PartOfFit(Fit):
     def delicate(self) -> list[int]:
         """The rows whose leverage is near 1, or which hold nearly all of the residuals' sum of squares."""
         held = divide(self.weighted_residual**2, 1 - self.leverage)
-        marks = (self.leverage > CANCELLATION) | (held > (1 - 2 * NOTHING_LEFT) * self.rss) & (self.rss > 0)
-        return list(self.rows[marks].tolist())
+        # In an exact fit, rounding errors could make any number of units seem to.
+        most = np.flatnonzero(held > (1 - 2 * NOTHING_LEFT) * self.rss)[: 2 * self.p + 2]
+        return list(self.rows[np.union1d(np.flatnonzero(self.leverage > CANCELLATION), most)].tolist())
 
     @cached_property
     def refits(self) -> dict[int, Floats]:
@@ -149,7 +150,8 @@ class PartOfFit(Fit):
         return {unit: self.whole.refits[self.rows[unit]].beta for unit in known}
 
     def squares_without(self, unit: int) -> tuple[float, float]:
-        return self.whole.refits[self.rows[unit]].squares
+        known = self.whole.refits.get(self.rows[unit])
+        return known.squares if known else (np.nan, np.nan)
 
     def unweighted(self, whole: Whole) -> "PartOfFit":
         """Return the same rows under the fit of the whole file that ignores the survey weights."""

@@ -78,10 +78,13 @@ class Solved:
 
 
 def solve(sample: Sample, recipe: Recipe) -> Solved:
-    """Do as `working_problem`. A generalized model starts from the recipe's coefficients, or from the hash sample's."""
+    """Do as `working_problem`. Any coefficients of the recipe are a guess."""
     if recipe.family == GAUSSIAN:
         return Solved(recipe, sample.gather(partial(_problem, recipe), _fitting(recipe)))
-    recipe, here = _start(sample, recipe)
+    own = recipe.units(sample)
+    if recipe.at is None and (solved := _from_the_sample(sample, own)):
+        return solved
+    recipe, here = _start(sample, recipe, len(own.matrix.terms))
     while True:
         known = len(recipe.runaways)
         solved = _climb(sample, recipe, here)
@@ -91,13 +94,14 @@ def solve(sample: Sample, recipe: Recipe) -> Solved:
 
 
 def unseparated(sample: Sample, recipe: Recipe, *, weighted: bool) -> Factorization:
-    """Factor the columns of the units that are not separated, to see which terms those can estimate."""
+    """Regress the linear predictor on the columns, in the units that are not separated."""
     return sample.gather(partial(_unseparated, recipe, weighted), _fitting(recipe)).solved()
 
 
 def _unseparated(recipe: Recipe, weighted: bool, part: Sample) -> Triangle:
     units = recipe.units(part)
-    return Triangle.of(units.matrix.x, units.eta, np.sqrt((units.model.weight if weighted else 1.0) * ~units.separated))
+    weight = (units.model.weight if weighted else 1.0) * ~units.separated
+    return Triangle.of(units.matrix.x, units.eta - units.matrix.offset, np.sqrt(weight))
 
 
 def _fitting(recipe: Recipe) -> str:
@@ -121,6 +125,16 @@ class _Point(NamedTuple):
     deviance: float
     moves: Range
 
+    @property
+    def step(self) -> Floats:
+        whitener = self.information.solved().whitener
+        return whitener @ (self.score @ whitener)
+
+    @property
+    def has_settled(self) -> bool:
+        relative, longest, _ = self.moves.greatest
+        return bool(relative <= newton.SETTLED or longest <= _SHORT)
+
 
 def _reached(sample: Sample, recipe: Recipe, step: Floats | None = None) -> _Point:
     return sample.gather(partial(_point, recipe, step), _fitting(recipe))
@@ -142,18 +156,36 @@ def _point(recipe: Recipe, step: Floats | None, part: Sample) -> _Point:
     return _Point(problem, information, (weight * (y - mean)) @ x, deviance, Range(moves, moves))
 
 
-def _start(sample: Sample, recipe: Recipe) -> tuple[Recipe, _Point]:
-    """A guess from some units can be far out for another, and is then worse than none."""
-    own = recipe.units(sample)
-    assert own.response is not None
-    x, guess = own.matrix.x, recipe.at
-    if guess is None and len(x) > x.shape[1]:
-        guess = Solution.generalized(x, own.response, own.model.weight, sample.estimator, model_based=True).beta
-    if guess is not None:
-        here, null = sample.gather(partial(_beside_null, recipe := replace(recipe, at=guess)), _fitting(recipe))
+def _from_the_sample(sample: Sample, own: Units) -> Solved | None:
+    """Start from the hash sample's fit, and give up at any sign of trouble.
+
+    Near separation the end can depend on the path, so a troubled model takes the one that it takes in memory.
+    """
+    x, response = own.matrix.x, own.response
+    if response is None or len(x) <= x.shape[1]:
+        return None
+    rough = Solution.generalized(x, response, own.model.weight, sample.estimator, model_based=True)
+    if not rough.converged or rough.separated.any():
+        return None
+    here = _reached(sample, recipe := replace(own.recipe, at=rough.beta))
+    for _ in range(newton.FIRST_SIGN_OF_SEPARATION):
+        step = here.step
+        there = _reached(sample, recipe := replace(recipe, at=recipe.at + step), step)
+        if there.has_settled:
+            return Solved(recipe, there.problem)
+        if not there.deviance <= here.deviance:
+            break
+        here = there
+    return None
+
+
+def _start(sample: Sample, recipe: Recipe, p: int) -> tuple[Recipe, _Point]:
+    """A guess from other data can be far out for one unit, and is then worse than none."""
+    if recipe.at is not None:
+        here, null = sample.gather(partial(_beside_null, recipe), _fitting(recipe))
         if here.deviance <= null:
             return recipe, here
-    at = np.zeros(x.shape[1])
+    at = np.zeros(p)
     if recipe.family != "binomial":
         at = sample.gather(partial(_from_outcomes, recipe), _fitting(recipe)).solved().beta
     return (recipe := replace(recipe, at=at)), _reached(sample, recipe)
@@ -181,17 +213,17 @@ def _from_outcomes(recipe: Recipe, part: Sample) -> Triangle:
 def _climb(sample: Sample, recipe: Recipe, here: _Point) -> Solved:
     """Climb until the coefficients settle, or until a direction is found that separates some units."""
     for number in range(newton.MOST_STEPS):
-        whitener, at = here.information.solved().whitener, recipe.at
-        step = whitener @ (here.score @ whitener)
+        at, step = recipe.at, here.step
         there = _reached(sample, moved := replace(recipe, at=at + step), step)
-        relative, longest, wrong_way = there.moves.greatest
-        if relative <= newton.SETTLED or longest <= _SHORT:
+        _, longest, wrong_way = there.moves.greatest
+        if there.has_settled:
             return Solved(moved, there.problem)
         if number >= newton.FIRST_SIGN_OF_SEPARATION and wrong_way <= newton.STILL * min(longest, 1):
             fewer = replace(recipe, runaways=(*recipe.runaways, Runaway(step, np.sqrt(newton.STILL) * min(longest, 1))))
             # Beside one gross value the others only seem to stand still.
-            if len(unseparated(sample, fewer, weighted=True).kept) < whitener.shape[1]:
-                return Solved(fewer, here.problem)
+            if len((others := unseparated(sample, fewer, weighted=True)).kept) < len(here.information.solved().kept):
+                # Coefficients that have run away would cancel in the others' linear predictors.
+                return Solved(replace(fewer, at=others.beta), here.problem)
         for _ in range(newton.MOST_HALVINGS):
             if there.deviance <= here.deviance * (1 + 1e-12):
                 break
