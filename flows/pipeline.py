@@ -1,9 +1,10 @@
 """The order of the steps. The flow and the in-process run both follow it, so their results are the same."""
 
+import ctypes
 import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, nullcontext
+from contextlib import ExitStack, closing, nullcontext, suppress
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -131,8 +132,10 @@ def _assessed(survey: ValidatedFile, submit: Submit) -> list[ModelResult]:
 def _make_room(survey: ValidatedFile) -> None:
     """A large model needs the detectors' memory. It runs on another thread, which gets it only through the system."""
     survey.wave.let_go()
-    for pool in (pa.default_memory_pool(), pa.system_memory_pool()):
-        pool.release_unused()
+    pa.default_memory_pool().release_unused()
+    # glibc keeps what is freed in the middle of its heap. Other systems have no such function.
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _tell(survey: ValidatedFile, step: str) -> None:
