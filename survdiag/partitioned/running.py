@@ -73,12 +73,15 @@ class Runner:
         left: Iterator[Any] = iter(items)
         if self.remote:
             task, left = partial(_remotely, cloudpickle.dumps(work)), map(cloudpickle.dumps, items)
+        if self.client:  # A cluster may grow while the file is gated.
+            self.workers = max(sum(self.client.nthreads().values()), 1)
         waiting = deque[Future[Any]]()
         try:
             for done in range(1, len(items) + 1):
                 room = _AHEAD * self.workers - len(waiting)
                 waiting.extend(self.executor.submit(task, item) for item in islice(left, room))
-                result = _result(waiting.popleft())
+                with surviving():
+                    result = waiting.popleft().result()
                 self.tell(f"{doing}, partition {done:,} of {len(items):,}")
                 yield pickle.loads(result) if self.remote else result
         finally:
@@ -91,9 +94,11 @@ class Runner:
             PROGRESS.info("%s%s", f"{self.name}: " if self.name else "", news)
 
 
-def _result(future: "Future[Result]") -> Result:
+@contextmanager
+def surviving() -> Iterator[None]:
+    """Dask gives a task up once it has killed several workers."""
     try:
-        return future.result()
+        yield
     except Exception as error:
         if type(error).__name__ != "KilledWorker":
             raise
@@ -112,5 +117,4 @@ def on_threads(workers: int, name: str = "") -> Iterator[Runner]:
 
 def on_dask(client: Any, name: str = "") -> Runner:
     """Tasks read their partitions from files, so the scheduler repeats only those that a lost worker was running."""
-    threads = max(sum(client.nthreads().values()), 1)
-    return Runner(client.get_executor(pure=False), threads, remote=True, client=client, name=name)
+    return Runner(client.get_executor(pure=False), 1, remote=True, client=client, name=name)

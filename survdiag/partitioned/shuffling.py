@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from .running import Failure, Runner
+from .running import Failure, Runner, surviving
 from .scratch import Scratch
 
 TO = "to partition"
@@ -57,7 +57,8 @@ def _round(loads: Sequence[Load], empty: pd.DataFrame, count: int, runner: Runne
         rows: Any = dataframe.from_map(_loaded, list(loads), meta=empty, enforce_metadata=False)
         moved = rows.set_index(TO, divisions=[*range(count), count], shuffle_method=method)
         tasks = [delayed(_kept)(part, folder, k, empty) for k, part in enumerate(moved.to_delayed())]
-    return list(compute(*tasks, **where))
+    with surviving():
+        return list(compute(*tasks, **where))
 
 
 def _on(runner: Runner) -> dict[str, object]:
