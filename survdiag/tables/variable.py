@@ -88,8 +88,8 @@ class Variable:
             codes, levels = self._coded if model is self.model else sample.cells((self.name,))
             held, own = codes[rows], {level: code for code, level in enumerate(levels)}
             return {level: series(1.0 * (held == own.get(level, len(own)))) for level in self._levels or [""]}
-        formula = model.formula
-        y, *per = (factor_numbers(f, model.variables, rows) for f in (formula.outcome, *formula.factors))
+        formula, whole = model.formula, len(sample.weight) == sample.size
+        y, *per = (factor_numbers(f, model.variables, rows, whole=whole) for f in (formula.outcome, *formula.factors))
         return {q: series(y, q=q) for q in definition.shares} or {None: series(y, per[0]) if per else series(y)}
 
     def words(self, key: Key) -> str:

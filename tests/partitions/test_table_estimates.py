@@ -108,6 +108,15 @@ def test_robust_totals_are_those_in_memory(margins, tmp_path, monkeypatch):
         assert_same(pd.DataFrame(held.robust(ours).unit_columns()), pd.DataFrame(wanted.robust(theirs).unit_columns()))
 
 
+def test_a_column_is_too_small_only_if_all_of_it_is(tmp_path):
+    frame, definition = pd.DataFrame({"y": [1e-100, 2e-100, 1.0, 3.0]}), Definition(statistic="mean", of="y")
+    found, wanted = both(definition, Design(), frame, 2, tmp_path)
+    assert_same(found.table, wanted.table)
+    sample = bind_partitions(Design(), split(frame[:2], 1, tmp_path), 0)
+    with pytest.raises(InputError, match="y is too small throughout"):
+        MergedTable.of(definition, sample, gated=False)
+
+
 def test_a_robust_total_needs_joint_probabilities(tmp_path):
     with pytest.raises(InputError, match="robust total needs joint"):
         both(Definition(statistic="total", of="y", robust=True), CLUSTERED, survey(), 80, tmp_path)

@@ -13,6 +13,7 @@ from ...design.declaration import as_names
 from ...design.sample import Sample
 from ...design.variance import Cells
 from ...errors import InputError, refuse, require_columns
+from ...formulas.values import require_size
 from ...tables.completed import Completed, Part
 from ...tables.crossing import Crossing, crossed_by
 from ...tables.definition import Definition
@@ -81,6 +82,9 @@ class MergedTable:
         layout = Layout.of(definition, names, list(crossed), sample)
         makeup = gated or definition.statistic == "proportion" or definition.quality is not None
         merged = measure(sample, layout.parts, "estimating", makeup=makeup, largest=largest(definition), effects=gated)
+        for place, own in merged.items() if definition.statistic != "proportion" else ():
+            for name, totals in ((place.name, own.sums.above), (definition.per or "", own.sums.below)):
+                require_size(name, np.abs(totals).sum() / sample.weighting.total if name else 0)
         robust = robust_sums(sample, layout) if definition.robust else {}
         return cls(layout, merged, robust)
 
