@@ -37,14 +37,13 @@ def survey():
         text=np.where(row < 20, "1", np.where(row % 2, "odd", "even")),
         stray=np.where(row == 200, "n/a", (row % 9).astype(str)),
     )
-    replicates = {f"r{k}": frame["w"] * (psu != k) * 12 / 11 for k in range(12)}
-    return frame.assign(**replicates, lost=frame["event"] * (frame["rare"] == "common"), ends=1.0 * (psu == 3))
+    return frame.assign(lost=frame["event"] * (frame["rare"] == "common"), ends=1.0 * (psu == 3))
 
 
 FRAME = survey()
 
 
-def both(folder, formula, design=CLUSTERED, rows=90, frame=FRAME, **keys):
+def both(folder, formula, design=CLUSTERED, rows=130, frame=FRAME, **keys):
     """Return functions that fit a model in partitions, and in memory."""
     design, recipe = Design(**design), Recipe(parse_formula(formula), **keys)
     given = recipe.domain, recipe.variance, None, recipe.family, recipe.group
@@ -79,7 +78,7 @@ def same_fit(*arguments, **keys):
     ],
 )
 def test_the_terms_and_the_fit_are_the_whole_files(formula, keys, tmp_path):
-    assert same_fit(tmp_path, formula, **keys) <= {Degeneracy.NO_RESIDUAL_DF}
+    assert same_fit(tmp_path, formula, rows=90, **keys) <= {Degeneracy.NO_RESIDUAL_DF}
 
 
 def test_a_partition_may_be_one_row(tmp_path):
@@ -99,7 +98,9 @@ def test_a_partition_may_be_one_row(tmp_path):
     ids=["model", "horvitz_thompson", "calibrated", "built replicates", "replicates"],
 )
 def test_every_variance_method_gives_its_errors(design, family, tmp_path):
-    same_fit(tmp_path, "event ~ x", design, 130, FRAME[FRAME["w"] > 0], family=family, domain="code != 2")
+    frame = FRAME.loc[FRAME["w"] > 0, ["event", "x", "w", "psu", "stratum", "kind", "code", "exposure"]]
+    frame = frame.assign(**{f"r{k}": frame["w"] * (frame["psu"] != k) * 12 / 11 for k in range(12)})
+    same_fit(tmp_path, "event ~ x", design, 130, frame, family=family, domain="code != 2")
 
 
 @pytest.mark.parametrize(
@@ -120,7 +121,7 @@ def test_every_variance_method_gives_its_errors(design, family, tmp_path):
     ],
 )
 def test_what_is_degenerate_in_part_is_named(kind, formula, keys, tmp_path):
-    assert kind in same_fit(tmp_path, formula, rows=130, **keys)
+    assert kind in same_fit(tmp_path, formula, **keys)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +141,7 @@ def test_what_is_degenerate_in_part_is_named(kind, formula, keys, tmp_path):
 )
 def test_what_cannot_be_assessed_says_why(kind, formula, keys, tmp_path):
     raised = []
-    for fit in both(tmp_path, formula, rows=130, **keys):
+    for fit in both(tmp_path, formula, **keys):
         with pytest.raises(NotAssessedError) as caught:
             fit()
         raised.append(caught.value.outcome)

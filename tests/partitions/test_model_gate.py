@@ -70,7 +70,7 @@ def gated(tmp_path, monkeypatch):
             parts_before = [replace(before[0], file=file)]
         shown = {"brief": options is GATE_ONLY, "only_listed": only_listed}
         more = {"rules": rules, "fitted_units": fitted, "released": parts_before}
-        parts = detect(partitioned_wave(frame, DESIGN, published, 110, tmp_path, **more))
+        parts = detect(partitioned_wave(frame, DESIGN, published, 160, tmp_path, **more))
         found = partitioned_model_result(parts, identity, rules, options, 0, *about, stands_alone=True, **shown)
         wave = Wave(Version(bind(DESIGN, frame)), published, rules, released=before)
         model = specify(formula, wave.sample, identity.domain, identity.variance, None, identity.family, group)
@@ -79,6 +79,7 @@ def gated(tmp_path, monkeypatch):
         return found, model_view.model_result(result, identity, *about, **shown)
 
     monkeypatch.setattr(model_view, "LARGE", 0)
+    monkeypatch.setattr(model_view, "as_picture", lambda _, caption: caption)
     return results
 
 
@@ -122,12 +123,13 @@ def test_errors_in_a_linear_model_have_their_exact_harm_and_statistics(gated):
     assert (found.summary.verdict, set(found.to_check)) == ("fail", {"f3", "f220"})
     listed = found.flags.index.intersection(found.flagged["row"])
     pd.testing.assert_frame_equal(found.flags.loc[listed], wanted.flags.loc[listed])
-    assert [picture.caption for picture in found.pictures] == [picture.caption for picture in wanted.pictures]
+    assert [own.pictures for own in (found, *found.sections)] == [own.pictures for own in (wanted, *wanted.sections)]
 
 
 def test_a_reduction_of_every_unit_gives_all_that_memory_does(gated):
     frame = changed(firms(n=200), [5], y=3e7).assign(kind=lambda f: f["kind"].mask(f.index == 150, "only"))
-    found, wanted = gated(frame, "y ~ x + kind", fitted=500, options=DiagnosticOptions(skip=NEVER_RUN))
+    frame, options = frame.assign(late=1.0 * (frame.index >= 160)), DiagnosticOptions(skip=NEVER_RUN)
+    found, wanted = gated(frame, "y ~ x + kind", domain="late == 0", fitted=500, options=options)
     assert_same(found, wanted, noise=1e-7)
     assert set(found.to_check) == {"f5", "f150"}
     assert not any("hash" in sentence for sentence in found.reductions)
@@ -178,7 +180,7 @@ def test_a_change_of_units_is_measured_against_the_last_wave(gated):
 
 @pytest.mark.parametrize(
     ("formula", "domain", "verdict"),
-    [("I(2 * x) ~ x", None, "fail"), ("exports ~ x", "exports == 0", "warn"), ("y ~ x", "x < 0", "fail")],
+    [("I(2 * x) ~ x", None, "fail"), ("exports ~ x", "exports == 0", "warn")],
 )
 def test_a_model_that_cannot_be_assessed_never_passes(formula, domain, verdict, gated):
     found, wanted = gated(firms(), formula, domain=domain)

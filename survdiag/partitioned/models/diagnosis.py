@@ -17,7 +17,7 @@ from ...diagnostics.registry import FORWARD_SEARCH, family_named
 from ...diagnostics.unit_table import UnitTable
 from ...gate.assessment import blamed_rows
 from ...gate.detection import Detection
-from ...gate.finding import NO_UNITS, Choice
+from ...gate.finding import Choice
 from ...gate.review_list import places_on_list
 from ...gate.reviews import Acceptances
 from ...gate.rules import GateRules, Verdict
@@ -154,11 +154,8 @@ def _assessed(
     seed: int,
     acceptances: Acceptances,
 ) -> PartitionedDiagnosis:
-    model, rulings, overview = (
-        cast(PartitionedModel, target.model),
-        rule(detection, target, acceptances),
-        Overview.of(fit),
-    )
+    model, rulings = cast(PartitionedModel, target.model), rule(detection, target, acceptances)
+    overview = Overview.of(fit)
     fit = replace(fit, behind=overview.units_behind)
     reduction = Reduction.of(fit, overview)
     prepared = Families(fit, overview, reduction, options, seed).prepared()
@@ -173,16 +170,14 @@ def _assessed(
     separating = [row for row in overview.towards_separation if fit.solved_without(np.array([row])).problem.separated]
     lone = _alone(fit, terms), np.array(separating, dtype=np.intp)
     standouts = Standouts(*lone, Notes.of(shifts, fit, rest.pooled), partial(_flags_of, statistics, fit))
-    gate = replace(
-        with_a_fit(detection, target, rulings, standouts, acceptances), aside=NO_UNITS if rest is fit else blamed
-    )
+    gate = with_a_fit(detection, target, rulings, standouts, acceptances)
 
     held = fit.holding(np.union1d(reduction.held.rows, listed_rows(gate.flagged)))
     families = {name: _counted(own, held, counts[name]) for name, own in prepared.items()}
     shortfalls = [f"{family_named(name).title} {own.shortfall}." for name, own in prepared.items() if own.shortfall]
     return PartitionedDiagnosis(
         model,
-        gate,
+        gate if rest is fit else replace(gate, aside=blamed),
         held,
         families,
         searched.search,

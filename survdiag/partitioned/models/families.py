@@ -92,11 +92,11 @@ class Families:
             return _did_not_run(f"did not run, because the model cannot be fitted on {self.reduction.words}")
         found = robust.resistant_fit(self.reduction.fit, self.options, self.seed)
         on = partial(robust.given, options=self.options, found=found)
-        where = "" if self.reduction.is_whole else f"was fitted on {self.reduction.words}. It "
         tables = robust.coefficient_table(self.fit, robust_estimate=found.beta) if found else {}
-        return Prepared(
-            on, tables, shortfall=f"{where}gives every unit a weight, and its coefficients no standard error"
-        )
+        shortfall = "gives its coefficients no standard errors"
+        if not self.reduction.is_whole:
+            shortfall = f"ran on {self.reduction.words}. It weighs every unit, and {shortfall}"
+        return Prepared(on, tables, shortfall=shortfall)
 
     def _classical(self) -> Prepared:
         fit, ordinary = self.fit, self.overview.ordinary(self.fit)
@@ -106,9 +106,8 @@ class Families:
         refits = refitted(fit.sample, partial(_unweighted, fit.whole, ordinary), rows, fit.p)
         ols = self.reduction.held.unweighted(ordinary := replace(ordinary, refits=refits))
         on = partial(_classical, self.options, ordinary, self._cutoff(Deletion.of(ols).hadi(fit.p)))
-        shortfall = (
-            f"are exact for every unit{self._from_the_sample('Hadi')}. Their flags were not set beside the survey's"
-        )
+        caveat = self._from_the_sample("Hadi's measure")
+        shortfall = f"are exact for every unit{caveat}. Their flags were not compared with the survey-weighted ones"
         return Prepared(on, {"coefficients": classical.coefficient_table(fit, ols)}, shortfall=shortfall)
 
     def _local_influence(self) -> Prepared:

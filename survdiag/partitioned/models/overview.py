@@ -75,9 +75,8 @@ class Overview(NamedTuple):
         file, wanted = fit.sample.file, len(fit.sample.weight)
         draws = len(fit.y) < min(fit.n, wanted) and (fit.n <= wanted or 2 * len(fit.y) < wanted)
         most = max(wanted // _SAMPLED_AN_EXTREME, _FEWEST_EXTREME)
-        found = fit.sample.gather(
-            partial(_sums, fit.whole, Room.of(file), most, wanted * draws), "surveying the residuals"
-        )
+        work = partial(_sums, fit.whole, Room.of(file), most, wanted if draws else 0)
+        found = fit.sample.gather(work, "surveying the residuals")
         assert found is not None
         psus, clusters = merge(found.psus, found.scattered and found.scattered.settled(_Psus.of, file)), None
         several = psus is not None and sum(len(own.count) for own in psus.residuals) < fit.n

@@ -64,10 +64,8 @@ class Recipe:
             units = self.earlier.units(part)
             model = units.model.without(units.separated, PREDICTED_PERFECTLY)
         if len(self.aside) or self.unlisted:
-            gone = np.concatenate(
-                [np.flatnonzero(np.isin(part.positions, self.aside)), *(find(part)[0] for find in self.unlisted)]
-            )
-            model = model.without(np.isin(model.rows, gone), "set aside")
+            places = [np.flatnonzero(np.isin(part.positions, self.aside)), *(find(part)[0] for find in self.unlisted)]
+            model = model.without(np.isin(model.rows, np.concatenate(places)), "set aside")
         return replace(model, formula=self.formula)
 
     def units(self, part: Sample) -> "Units":

@@ -9,10 +9,10 @@ import pandas as pd
 from ...arrays import Ints
 from ...design.declaration import Design
 from ...design.sample import bind
+from ...errors import SurvdiagError
 from ...regression.fit import Fit
 from ...regression.fitting import estimate
 from ...regression.model import specify
-from ...regression.outcomes import NotAssessedError
 from .estimation import PartitionedFit
 from .overview import Overview
 
@@ -52,6 +52,6 @@ class Reduction:
         own = specify(model.formula.text, sample, None, model.variance_column, None, model.family)
         try:
             fit = estimate(replace(own, formula=model.formula))
-        except NotAssessedError:
+        except SurvdiagError:
             return None
         return fit if (fit.terms, fit.n) == (held.terms, len(held.y)) else None
