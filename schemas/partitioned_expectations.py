@@ -79,7 +79,7 @@ def _of_no_column(partition: Partition) -> pd.DataFrame:
 
 def _cells(expectation: Expectation, partition: Partition) -> pd.Series:
     rows = _rows(expectation, partition)
-    return rows[expectation.arguments.get("column", rows.columns[0])]
+    return rows[str(expectation.arguments.get("column", rows.columns[0]))]
 
 
 def _by_row(expectations: Mapping[int, Expectation], file: PartitionedFrame) -> dict[int, Outcome]:
@@ -154,10 +154,11 @@ def _counts(cells: pd.Series) -> tuple[int, int]:
 
 def _addressed(expectation: Expectation, count: int, partition: Partition) -> pd.DataFrame:
     """Equal values go to one partition. A single column's blanks are compared with nothing, so they are spread out."""
-    names = expectation.arguments.get("column_list") or [expectation.arguments["column"]]
+    names: list[str] = expectation.arguments.get("column_list") or [expectation.arguments["column"]]
     rows = _rows(expectation, partition)[names]
     spread = rows[names[0]].isna() & (expectation.kind == "expect_column_values_to_be_unique")
-    return rows.assign(**{_ROW: rows.index, TO: np.where(spread, rows.index % count, bucket_of(rows, count))})
+    places = rows.index.to_numpy()
+    return rows.assign(**{_ROW: places, TO: np.where(spread, places % count, bucket_of(rows, count))})
 
 
 def _on_bucket(expectation: Expectation, bucket: Partition) -> Outcome:
@@ -217,7 +218,8 @@ def _sum(cells: pd.Series) -> Any:
 
 def _quantiles(expectation: Expectation, cells: Cells, known: int) -> list[tuple[Expectation, pd.Series]]:
     """A quantile lies between two neighbours, as pandas finds it. It is then the quantile of itself alone."""
-    asked, method = expectation.arguments["quantile_ranges"], expectation.arguments.get("allow_relative_error")
+    asked = expectation.arguments["quantile_ranges"]
+    method: Any = expectation.arguments.get("allow_relative_error", False)
     places = np.array(asked["quantiles"], dtype=np.float64) * (known - 1)
     if not known or not ((places >= 0) & (places < known)).all():
         return [(expectation, pd.Series([np.nan]))]

@@ -31,7 +31,8 @@ class Cells:
 
     def ends(self) -> pd.Series:
         """Return the least and the greatest of each partition."""
-        return pd.concat(self.gather(_ends), ignore_index=True)
+        each: list[pd.Series] = self.gather(_ends)
+        return pd.concat(each, ignore_index=True)
 
     def moments(self) -> Moments:
         moments: Moments = self.gather(_moments)

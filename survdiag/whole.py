@@ -133,8 +133,8 @@ def problem(positions: Any, cause: str, remedy: str, column: str | None, values:
     if (asked := _ASKED.get()) is _IN_MEMORY:
         return Problem.at(positions, cause, remedy, column, values)
     rows = pd.Series(0, np.asarray(positions[:EXAMPLES_SHOWN], dtype=np.intp))
-    heads = (Head.of(cells, EXAMPLES_SHOWN) for cells in (rows, pd.Series(values)))
-    count, first, shown = total((len(positions), *heads))
+    first, shown = (Head.of(cells, EXAMPLES_SHOWN) for cells in (rows, pd.Series(values)))
+    count, first, shown = total((len(positions), first, shown))
     numbers = tuple(int(row) + 1 - (asked.start or 0) for row in first.cells.index)
     return Problem(cause, remedy, column, count, numbers, examples(shown.cells))
 

@@ -40,11 +40,13 @@ _NOT_IN_PARTITIONS = (
 )
 # Floats held for each row of a model: so many, and so many more for each coefficient. Both are on the low side.
 _FOR_THE_GATE, _FOR_THE_FAMILIES = (25, 2), (30, 1)
+# What the detectors and a table hold beyond that, as measured.
+_FOR_THE_WAVE = 35
 _SHARE_OF_MEMORY = 0.5
 # No byte of a file takes more memory than this, and no row of a format that is read whole takes fewer bytes.
 _MOST_FOR_A_BYTE, _FEWEST_BYTES_A_ROW = 10_000, 8
 # Powers of two divide Parquet's usual row groups.
-_ROWS_A_PARTITION, _CELLS_A_PARTITION = [2**power for power in range(19, 13, -1)], 2**24
+_ROWS_A_PARTITION, _CELLS_A_PARTITION = [1 << power for power in range(19, 13, -1)], 2**24
 # A column with more levels than this is refused for that.
 _MOST_LEVELS = 1_000
 
@@ -152,7 +154,7 @@ def _needed(spec: Spec, extent: Extent) -> float:
         return extent.bytes
     each = sorted((_floats(spec, _coefficients(extent.sample, model)) for model in spec.models), reverse=True)
     floats = max(sum(each[: spec.execution.workers]), _floats(spec, 0)) + FLOATS_A_CELL * _columns(spec, extent)
-    return extent.bytes + 8 * floats * extent.rows
+    return extent.bytes + 8 * (_FOR_THE_WAVE + floats) * extent.rows
 
 
 def _floats(spec: Spec, p: int) -> int:

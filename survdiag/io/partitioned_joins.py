@@ -16,7 +16,7 @@ from . import joining
 from .joining import Matches
 from .partitioned_columns import Columns
 from .partitioned_sources import Workplace
-from .source import RawTable
+from .source import RawTable, no_columns
 
 LOST = "lost"
 _ROW, _WRITTEN, _PLAIN = "row", "written", "plain"
@@ -153,7 +153,7 @@ def _keyed(join: _Join, count: int, partition: Partition) -> pd.DataFrame:
 
 def _met(join: _Join, ends: Ints, bucket: Partition) -> pd.DataFrame:
     ours, theirs = bucket.load(None), bucket.beside["theirs"](None).sort_values(_ROW, ignore_index=True)
-    places, _ = _paired(join, ours, theirs, RawTable([], lambda _: []))
+    places, _ = _paired(join, ours, theirs, RawTable([], no_columns))
     rows = ours[_ROW].to_numpy()
     return join.added(theirs, places).assign(**{_ROW: rows, TO: np.searchsorted(ends, rows)})
 

@@ -19,7 +19,7 @@ from .partitioned_joins import LOST, join_in_partitions
 from .partitioned_sources import Workplace, partitions_of
 from .pieces import Piece, loaded
 from .reading import InMemory, Joins, Request, SourceFile, SurveyTable, assembled, load_columns
-from .source import FileOptions, Labels, RawTable
+from .source import FileOptions, Labels, RawTable, no_columns
 from .tidying import Role
 
 UNMATCHED = "unmatched"
@@ -78,8 +78,8 @@ def _derive(derivations: Derivations, table: SurveyTable, coded: Collection[str]
     unmatched = {name: (file, marks[name].to_numpy()) for name, (file, _) in table.unmatched.items()}
     frame = part.load([name for name in table.frame.columns if name in used])
     table = derivations.applied(replace(table, frame=frame, unmatched=unmatched), coded)
-    marks = {f"mark {name}": table.unmatched[name][1] for name in names if name in table.unmatched}
-    return storable(of_one_type(table.frame[names])).add_prefix("value ").assign(**marks)
+    lost = {f"mark {name}": table.unmatched[name][1] for name in names if name in table.unmatched}
+    return storable(of_one_type(table.frame[names])).add_prefix("value ").assign(**lost)
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ class InPartitions(InMemory):
         if not partitions:
             raise no_rows(file.name)
         raw, options = file.raw, FileOptions(decimal=file.options.decimal, dates=file.options.dates)
-        bare = RawTable(raw.header, list, point_by_default=raw.point_by_default, typed=raw.typed)
+        bare = RawTable(raw.header, no_columns, point_by_default=raw.point_by_default, typed=raw.typed)
         typing = _Typing(file.name, bare, options, places, roles, replace(request, roles={}, more=Request.more))
         parts = [(sum(piece.rows.length for piece in own), _Typed(typing, own)) for own in partitions]
         source = PartitionedFrame.of(parts, self.at.runner, self.at.scratch)

@@ -140,7 +140,7 @@ def partitions_of(file: SourceFile, places: Sequence[int], at: Workplace) -> lis
     waiting = [(block, own) for block, own in waiting if _is_copied(block, at.rows)]
     copies, pieces = iter(results(at.runner, partial(_copied, at.scratch), waiting, "parsing")), list[Piece]()
     for number, (part, own) in enumerate(zip(parts, found, strict=True)):
-        ready = [next(copies) if _is_copied(block, at.rows) else ([block], None) for block in part.blocks]
+        ready: list[Any] = [next(copies) if _is_copied(block, at.rows) else ([block], None) for block in part.blocks]
         if part.blocks and isinstance(first := part.blocks[0], Chunk):
             account_for(reduce(merge, (tally for _, tally in ready)), first.dialect, part.raw)
         pieces += [Piece(number, own, rows) for blocks, _ in ready for rows in blocks if rows.length]

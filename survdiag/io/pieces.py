@@ -154,7 +154,7 @@ def _as_one(pieces: Sequence[tuple[int, pd.Series]]) -> pd.Series:
         )
     found = [(kind, levels.things) for kinds, levels in whole.total(seen).values() for kind in kinds.things]
     empties = [
-        pd.Series([], dtype=pd.CategoricalDtype(levels, kind[1]) if isinstance(kind, tuple) else kind)
+        pd.Series([], dtype=pd.CategoricalDtype(list(levels), kind[1]) if isinstance(kind, tuple) else kind)
         for kind, levels in whole.agreed(tuple(dict.fromkeys(found)))
     ]
     columns, common = [column for _, column in pieces], joined(empties).dtype

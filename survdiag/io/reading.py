@@ -167,8 +167,8 @@ def assembled(files: Sequence[SourceFile], request: Request, joins: Joins, holde
         else:
             (frame, links), lost, counts = holder.join((frame, links), (part, own), on, file, request.fold_case)
             unmatched |= dict.fromkeys(map(str, part.columns), (file.name, lost))
-            found = {"matched": counts.rows - counts.unmatched, "unmatched": counts.unmatched, "unused": counts.unused}
-            joined.append(JoinedRows(**vars(file.rows(counts.own)), **found))
+            rows, left = vars(file.rows(counts.own)), counts.unmatched
+            joined.append(JoinedRows(**rows, matched=counts.rows - left, unmatched=left, unused=counts.unused))
         notes += [f"{file.name}: {note}" if joins else note for note in dict.fromkeys(file.raw.notes)]
     account = RowAccount(source=files[0].rows(len(frame)), joins=tuple(joined))
     warnings = [warning for file in files for warning in file.raw.warnings]
@@ -205,7 +205,7 @@ def open_source(
     if fetched and fetched.opened:
         return SourceFile(fetched.name, fetched.opened, source, fetched.sha256)
     fetched, formats = fetched or fetch(source), dict[str, Mapping[object, str]]()
-    for name, content in fetch(FileOptions(path=source.catalog)).files.items() if source.catalog else ():
+    for name, content in fetch(FileOptions(path=source.catalog)).contents() if source.catalog else ():
         formats |= read_catalog(content, name, source.encoding)
     if fetched.table is not None:
         return SourceFile(fetched.name, open_rows(fetched.table), source, fetched.sha256)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -81,10 +82,10 @@ def _plain_numbers(parts: Sequence[Part], names: Sequence[str]) -> dict[str, np.
     return {name: np.dtype(kind) for name, own in kinds.items() if len(own) == 1 for kind in own if kind}
 
 
-def _plain_type(file: pa.NativeFile, place: int) -> str | None:
+def _plain_type(file: Any, place: int) -> str | None:
     field, about = file.schema_arrow.field(place), file.metadata
     if field.type in (pa.float64(), pa.float32()):
-        return np.dtype(field.type.to_pandas_dtype()).name
+        return f"float{field.type.bit_width}"
     if not pa.types.is_integer(field.type) or pa.types.is_uint64(field.type):
         return None
     leaf = [about.schema.column(k).path for k in range(about.num_columns)].index(field.name)

@@ -107,3 +107,8 @@ class RawTable:
     skipped: dict[str, int] = field(default_factory=dict)
     merged: set[str] = field(default_factory=set)
     named: bool = True
+
+
+def no_columns(places: Sequence[int]) -> list[pd.Series]:
+    """The `load` of a table that serves only for what it says of its file."""
+    return []

@@ -96,7 +96,7 @@ def _runs(table: StoredTable, layout: Sequence[Sequence[int]], start: int, stop:
 
 
 def _loaded(runs: Sequence[tuple[Path, RowRun]], columns: Sequence[str] | None = None) -> pd.DataFrame:
-    frames = []
+    frames = list[pd.DataFrame]()
     for path, run in runs:
         with _opened(path) as file:
             frames.append(run.read(file, columns).to_pandas(use_threads=False))

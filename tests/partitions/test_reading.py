@@ -290,7 +290,7 @@ def test_partitions_are_chosen_if_the_file_is_longer_or_does_not_fit(tmp_path, f
 
     data = write(survey(), tmp_path, form)
     assert [chosen(), *(chosen(execution={"partition_rows": rows}) for rows in (N, N - 1))] == [None, None, N - 1]
-    monkeypatch.setattr(capacity, "memory", lambda: 2000 * N)
+    monkeypatch.setattr(capacity, "memory", lambda: 4000 * N)
     monkeypatch.setattr(capacity, "MOST_ROWS_HELD", 100)
     assert chosen() is None
     monkeypatch.setattr(capacity, "memory", lambda: 400 * N)
