@@ -73,9 +73,10 @@ def partitioned_model_result(
     if result.reduction is None or (brief and result.verdict != Verdict.FAIL):
         return short
     full = model_view.illustrated(short, result, _charts(result, brief=brief), brief=brief)
-    reductions = list(short.reductions)
+    drawn = [] if brief or not result.families else ["Only the main plots were drawn."]
     if "influence" in result.families and not result.reduction.is_whole:
-        reductions.append(f"The plots of units show those on the list, and {result.reduction.words}.")
+        drawn.append(f"The plots of units show those on the list, and {result.reduction.words}.")
+    reductions = [*short.reductions, *drawn]
     return replace(full, sections=[_qualified(section, result) for section in full.sections], reductions=reductions)
 
 
