@@ -125,7 +125,7 @@ class Fit(Solution):
     @property
     def fewest_units(self) -> int:
         """The fewest units behind any term."""
-        return min(count for count in self.units_behind().tolist() if count)
+        return min(int(count) for count in self.units_behind() if count)
 
     def units_behind(self) -> Ints:
         """Count the units off each value that could be a column's commonest, and in each factor's reference level."""
