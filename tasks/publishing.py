@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
-from functools import cache, partial
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
@@ -311,7 +311,7 @@ def _rows_assessed(survey: ValidatedFile, models: Sequence[ModelResult]) -> int:
         parts = {
             plan.model if isinstance(plan, Plan) else plan.section: None for plan in survey.parts if plan.name in done
         }
-        return survey.sample.gather(partial(rows_counted, list(parts)), "accounting for the rows")
+        return rows_counted(list(parts), survey.wave.file)
     assessed = np.zeros(survey.sample.size, dtype=bool)
     for model in models:
         assessed[model.rows] = True

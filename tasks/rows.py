@@ -14,46 +14,59 @@ from survdiag.design.sample import Sample
 from survdiag.errors import InputError
 from survdiag.formulas.expressions import parse_condition, truth_of
 from survdiag.gate.detectors.rows import Unmatched
+from survdiag.gate.versions import Version
 from survdiag.io.account import PartRows, RowAccount
 
 from ..schemas.spec import ModelSection, Part, Spec
 
+_DOING = "accounting for the rows"
 _Counts = tuple[int, int, dict[str, int]]
 """The rows in the domain, those in a cell, and those left out by reason."""
 
 
-def account(spec: Spec, files: RowAccount, sample: Sample, unmatched: Unmatched) -> RowAccount:
-    found, parts = sample.gather(partial(_counts, spec.parts, unmatched), "accounting for the rows"), []
+def account(spec: Spec, files: RowAccount, file: Version, unmatched: Unmatched) -> RowAccount:
+    domains = _domains(file, spec.parts)
+    found, parts = file.sample.gather(partial(_counts, spec.parts, domains, unmatched), _DOING), []
     for (name, variable), (in_domain, in_cell, reasons) in found.items():
-        left_out = {"in a later imputation": files.source.read - sample.size} | reasons
+        left_out = {"in a later imputation": files.source.read - file.sample.size} | reasons
         left_out = {reason: count for reason, count in left_out.items() if count}
         parts.append(PartRows(name=name, variable=variable, in_domain=in_domain, in_cell=in_cell, left_out=left_out))
     return replace(files, parts=tuple(parts))
 
 
-def rows_counted(parts: Sequence[Part], sample: Sample) -> int:
+def rows_counted(parts: Sequence[Part], file: Version) -> int:
     """Count the rows that are in some of these tables and models."""
+    return file.sample.gather(partial(_counted, parts, _domains(file, parts)), _DOING)
+
+
+def _domains(file: Version, parts: Sequence[Part]) -> dict[str, str]:
+    return {part.name: file.settled(part.domain) for part in parts if part.domain}
+
+
+def _counted(parts: Sequence[Part], domains: Mapping[str, str], sample: Sample) -> int:
     counted = np.zeros(len(sample.weight), dtype=bool)
     for part in parts:
         # A table's rows that are in no cell still count in its whole.
         groups = as_names(part.by) if isinstance(part, ModelSection) else ()
         for _, values in _variables(part):
             lacking = any_of([blanks(sample.frame[name]) for name in (*values, *groups)], len(counted))
-            counted |= (_truth(part, sample) == 1) & (sample.weight > 0) & ~lacking
+            counted |= (_truth(domains.get(part.name), sample) == 1) & (sample.weight > 0) & ~lacking
     return int(counted.sum())
 
 
-def _truth(part: Part, sample: Sample) -> Floats:
-    return truth_of(parse_condition(part.domain), sample.frame) if part.domain else np.ones(len(sample.weight))
+def _truth(domain: str | None, sample: Sample) -> Floats:
+    return truth_of(parse_condition(domain), sample.frame) if domain else np.ones(len(sample.weight))
 
 
-def _counts(parts: Sequence[Part], unmatched: Unmatched, sample: Sample) -> dict[tuple[str, str | None], _Counts]:
+def _counts(
+    parts: Sequence[Part], domains: Mapping[str, str], unmatched: Unmatched, sample: Sample
+) -> dict[tuple[str, str | None], _Counts]:
     found: dict[tuple[str, str | None], _Counts] = {}
     marks = {name: (file, lost(sample)) for name, (file, lost) in unmatched.items()}
     for part in parts:
         # A part whose domain is refused has no rows to account for.
         with suppress(InputError):
-            truth = _truth(part, sample)
+            truth = _truth(domains.get(part.name), sample)
             found |= {(part.name, name): _rows(part, values, truth, sample, marks) for name, values in _variables(part)}
     return found
 

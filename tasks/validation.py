@@ -186,7 +186,7 @@ class ValidatedFile:
 
     @cached_property
     def rows(self) -> RowAccount:
-        return account(self.spec, self.table.rows, self.sample, self._unmatched)
+        return account(self.spec, self.table.rows, self.wave.file, self._unmatched)
 
     @cached_property
     def doubts(self) -> list[str]:

@@ -1,6 +1,7 @@
 """What each design column must satisfy. The library and the pandera schema share these rules."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,13 +62,15 @@ def with_id_column(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
 
 def weightless(design: Design, frame: pd.DataFrame, domains: Sequence[str | None]) -> Bools:
     """Mark the rows whose blank weight counts as zero: by choice, or because they are in none of the domains."""
-    if design.weight not in frame or not (blank := blanks(frame[design.weight])).any():
+    if design.weight not in frame or not whole.some(blank := blanks(frame[design.weight])):
         return np.zeros(len(frame), dtype=bool)
     if design.blank_weight == "zero":
         return blank
-    try:
-        inside = [holds(parse_condition(domain), frame) if domain else blank for domain in domains or [None]]
-    except InputError:
+    inside, asked = [], domains or [None]
+    for domain in asked:
+        with suppress(InputError):
+            inside.append(holds(parse_condition(domain), frame) if domain else blank)
+    if whole.some(len(inside) < len(asked)):
         return np.zeros(len(frame), dtype=bool)  # The domain's own fault is reported when it is applied.
     return blank & ~any_of(inside, len(frame))
 

@@ -46,6 +46,7 @@ class Column:
     Attributes:
         crossings: The sets of columns that make its cells, its strata among them.
         predictors: The columns that the spec says to expect it by.
+        conditions: Its domains as any part of the file can apply them.
     """
 
     name: str
@@ -53,6 +54,7 @@ class Column:
     crossings: tuple[By, ...] = ()
     domains: tuple[str, ...] = ()
     predictors: tuple[str, ...] = ()
+    conditions: tuple[str, ...] = ()
 
 
 def watch(sample: Sample, published: Sequence[Published], sizes: Sequence[str] = ()) -> dict[str, Column]:

@@ -70,6 +70,10 @@ class Version:
     def know_cells(self, crossings: Sequence[By]) -> None:
         """Say which cells every partition will be asked for. A file in memory finds them as it goes."""
 
+    def settled(self, domain: str) -> str:
+        """Write a domain so that any part of the file can apply it: `center` and `scale` rest on all rows."""
+        return domain
+
     def counts(self, name: str) -> pd.Series:
         """Count the rows of each value of a column of codes."""
         counts = self.sample.frame[name].value_counts()

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -154,7 +154,8 @@ class Wave:
         coded += [name for own in columns.values() for name in own.predictors if not is_number(self.sample.frame[name])]
         coded += [*self.batches, *as_names(self.sample.design.strata)]
         self.file.know_cells([(), *columns[WEIGHT].crossings, *((name,) for name in coded)])
-        return columns
+        settled = cache(self.file.settled)
+        return {name: replace(own, conditions=tuple(map(settled, own.domains))) for name, own in columns.items()}
 
     def of_kind(self, *kinds: ColumnKind) -> list[str]:
         return [name for name, column in self.columns.items() if column.kind in kinds]
@@ -172,14 +173,14 @@ class Wave:
 
     @cached_property
     def _asked(self) -> dict[tuple[str, ...], Bools]:
-        weighted, domains = self.sample.weight > 0, {column.domains for column in self.columns.values()}
+        weighted, domains = self.sample.weight > 0, {column.conditions for column in self.columns.values()}
         inside = {text: self.sample.selected(text) for text in set().union(*domains)}
         some = {own: weighted & any_of([inside[text] for text in own], len(weighted)) for own in domains if own}
         return {(): weighted} | some
 
     def asked(self, name: str) -> Bools:
         """Mark the rows in which a column counts towards some published figure."""
-        return self._asked[self.columns[name].domains]
+        return self._asked[self.columns[name].conditions]
 
     def answered(self, name: str) -> Bools:
         if name in self.numbers:

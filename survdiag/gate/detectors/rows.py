@@ -5,6 +5,7 @@ would. That moves no mean, share or model, whose harm therefore cannot be measur
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from ...formulas.expressions import parse_condition, truth_of
 from ..columns import Published
 from ..constants import AS_BEFORE, FEWEST_UNITS, LARGE_LOSS, MANY_BLANKS
 from ..finding import WEIGHT, Finding, Undo
+from ..versions import Version
 from ..waves import Wave
 from ..wording import number
 
@@ -69,7 +71,8 @@ def of_totals(wave: Wave, totals: Sequence[Published], unmatched: Unmatched) -> 
         outcome, domain, edit = new.item.formula.columns[0], new.item.domain, None
         # Where most is lost, the rows that are left cannot say what the total was, nor how well it would be known.
         if new.loss.share <= MANY_BLANKS:
-            edit = wave.file.edit(WEIGHT, partial(_adjusted, new, unmatched))
+            settled = new._replace(item=_settled(wave.file, new.item))
+            edit = wave.file.edit(WEIGHT, partial(_adjusted, settled, unmatched))
         found[new.rule, new.column, outcome, domain] = Finding(
             rule=new.rule,
             sentence=_sentence(new, outcome),
@@ -126,14 +129,24 @@ def _new_losses(wave: Wave, items: Sequence[Published], unmatched: Unmatched, *,
     """A loss that the last released wave had at about this size has been seen, and let through."""
     if not (items := [item for item in items if item.selectors or unmatched]):
         return
-    extents = wave.sample.gather(partial(_extents, items, is_total, unmatched), _DOING)
+    extents = _extents_in(wave.file, items, is_total, unmatched)
     last = wave.last.file if wave.last and any(loss.share for loss in extents.values()) else None
-    before = last.sample.gather(partial(_extents, items, is_total, None), _DOING) if last else {}
+    before = _extents_in(last, items, is_total, None) if last else {}
     for (place, rule, column), loss in extents.items():
         usual = before.get((place, rule, column))
         if loss.share > AS_BEFORE * (usual.share if usual else 0):
             file = unmatched[column][0] if 2 * loss.by_join > loss.rows else ""
             yield _NewLoss(items[place], rule, column, loss, file, first=usual is None)
+
+
+def _settled(file: Version, item: Published) -> Published:
+    return replace(item, domain=file.settled(item.domain)) if item.domain else item
+
+
+def _extents_in(
+    file: Version, items: Sequence[Published], is_total: bool, unmatched: Unmatched | None
+) -> dict[tuple[int, str, str], _Extent]:
+    return file.sample.gather(partial(_extents, [_settled(file, item) for item in items], is_total, unmatched), _DOING)
 
 
 def _extents(

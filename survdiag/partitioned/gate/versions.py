@@ -1,6 +1,7 @@
 """A file in partitions, as it came or with something undone. An edit is made to each partition as it is loaded."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -11,6 +12,8 @@ import pandas as pd
 from ...arrays import Floats, Ints
 from ...columns import as_numbers
 from ...design.sample import Sample
+from ...errors import InputError
+from ...formulas.expressions import parse_condition
 from ...gate.columns import By
 from ...gate.finding import NO_UNITS, WEIGHT, Choice, Edit, Unlisted
 from ...gate.versions import KEY, Version
@@ -18,6 +21,7 @@ from ...merging import Top
 from ..design.sample import COUNT, Excerpt, PartitionedSample
 from ..design.tally import Tally
 from ..frames import TO
+from ..models.coding import settled_domain
 
 Result = TypeVar("Result")
 
@@ -34,6 +38,13 @@ class PartitionedVersion(Version):
 
     def know_cells(self, crossings: Sequence[By]) -> None:
         self.sample.levels(*crossings)
+
+    def settled(self, domain: str) -> str:
+        """One that cannot be evaluated is left to the step that applies it, which says why."""
+        with suppress(InputError):
+            if set(parse_condition(domain).uses) <= set(self.sample.frame):
+                return settled_domain(self.sample, domain) or domain
+        return domain
 
     def counts(self, name: str) -> pd.Series:
         levels = self.sample.levels((name,))[0].dropna()
