@@ -84,7 +84,7 @@ class _Parts(NamedTuple):
     order: Floats
 
     def take(self, units: Ints | Bools) -> "_Parts":
-        return self._make(column[units] for column in self)
+        return _Parts(self.places[units], self.cell[units], self.part[units], self.order[units])
 
 
 def leading_in_partitions(table: MergedTable, wave: Wave, asked: Sequence[Asked], count: int) -> list[Leading]:
