@@ -11,7 +11,7 @@ from pandas.api import types
 
 from . import whole
 from .arrays import Bools, Floats, Ints, compact
-from .errors import InputError, Problem
+from .errors import InputError
 
 ID_SEPARATOR = "/"
 EXACT_WHOLE_NUMBERS = 2.0**53
@@ -40,9 +40,9 @@ def blanks(column: pd.Series) -> Bools:
 def as_numbers(column: pd.Series, rows: Ints | None = None) -> Floats:
     """Return a column as floats, with NaN for blanks. `rows` gives the cells' positions in the file."""
     numbers, stray = parse_numbers(column)
-    if len(stray):
+    if not is_number(column) and whole.some(len(stray)):
         positions = stray if rows is None else rows[stray]
-        raise InputError(Problem.at(positions, *stray_text(column, stray), str(column.name), column.iloc[stray]))
+        raise InputError(whole.problem(positions, *stray_text(column, stray), str(column.name), column.iloc[stray]))
     return numbers
 
 
