@@ -139,7 +139,8 @@ def loaded(pieces: Sequence[Piece], names: Sequence[str]) -> list[pd.Series]:
     for place, name in enumerate(names):
         with whole.about(name):
             own = [(piece.part, found[place]) for piece, found in zip(pieces, each, strict=True)]
-            columns.append(_times_as_text(_as_one(own)))
+            column = _as_one(own)
+            columns += _times_as_text([(0, column)]) if _is_time(column) else [column]
     return columns
 
 
@@ -160,15 +161,27 @@ def _as_one(pieces: Sequence[tuple[int, pd.Series]]) -> pd.Series:
     columns, common = [column for _, column in pieces], joined(empties).dtype
     if isinstance(common, pd.CategoricalDtype):
         columns = [column.cat.set_categories(common.categories) for column in columns]
+    if len(empties) > 1 and any(map(_is_time, empties)):
+        columns = _times_as_text(pieces)
     return columns[0] if len(empties) == len(columns) == 1 else joined([*empties, *columns])
 
 
-def _times_as_text(column: pd.Series) -> pd.Series:
-    """pandas writes all of a column's times with as many digits as the finest needs."""
-    if not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "mM":
-        return column
-    times, kind = column.dropna().to_numpy(), f"{column.dtype.kind}8"
-    needed = next(place for place, unit in enumerate(_TIME_UNITS) if (times.astype(f"{kind}[{unit}]") == times).all())
-    unit = _TIME_UNITS[whole.agreed(max(whole.total({needed})))]
-    finest = pd.Series(np.array([1]).astype(f"{kind}[{unit}]").astype(column.dtype))
+def _is_time(column: pd.Series) -> bool:
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "mM"
+
+
+def _times_as_text(pieces: Sequence[tuple[int, pd.Series]]) -> list[pd.Series]:
+    """pandas writes all of a part's times with as many digits as the finest needs."""
+    needed = whole.total({(part, _unit_needed(column)) for part, column in pieces if _is_time(column)})
+    units = dict(whole.agreed(tuple(dict(sorted(needed)).items())))
+    return [_written(column, _TIME_UNITS[units[part]]) if _is_time(column) else column for part, column in pieces]
+
+
+def _unit_needed(column: pd.Series) -> int:
+    times, kind = column.dropna().to_numpy(), column.dtype.kind
+    return next(place for place, unit in enumerate(_TIME_UNITS) if (times.astype(f"{kind}8[{unit}]") == times).all())
+
+
+def _written(column: pd.Series, unit: str) -> pd.Series:
+    finest = pd.Series(np.array([1]).astype(f"{column.dtype.kind}8[{unit}]")).astype(column.dtype)
     return pd.concat([column, finest], ignore_index=True).astype("str").iloc[:-1]

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from .. import whole
@@ -160,7 +161,8 @@ def _guessed(
 ) -> tuple[Tallies, tuple[int, Loader] | Exception | None]:
     asked = _InPartition(0 if by_index else int(partition.rows[0]), guesses)
     try:
-        with whole.answered_by(asked):
+        # On a wrong guess, a blank may be cast to a whole number.
+        with whole.answered_by(asked), np.errstate(invalid="ignore"):
             made = work(partition)
     except (ReadError, StoreError, MemoryError):
         raise
