@@ -32,8 +32,7 @@ def file_rules(
     domains: Sequence[str | None],
 ) -> list[Rule]:
     """List the rules on ids, weights, design columns and model variables."""
-    with whole.answered_by():  # A domain is a condition on each row alone.
-        rules = design_rules(design, replicates, weightless(design, frame, domains))
+    rules = design_rules(design, replicates, weightless(design, frame, domains))
     for name, role in roles.items():
         # The reader leaves a column of numbers mixed if it found stray text in it.
         numeric = role == Role.NUMBER or (name in frame and frame[name].dtype == object)

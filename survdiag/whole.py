@@ -41,8 +41,7 @@ _ASKED = ContextVar("asked", default=_IN_MEMORY)
 
 
 @contextmanager
-def answered_by(asked: Asked = _IN_MEMORY) -> Iterator[None]:
-    """By default, the rows at hand count as the whole file."""
+def answered_by(asked: Asked) -> Iterator[None]:
     token = _ASKED.set(asked)
     try:
         yield

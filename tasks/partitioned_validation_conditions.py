@@ -18,12 +18,15 @@ _REMEDY = "In partitions only [data.derive] can do that. Derive a column there, 
 
 def require_by_row(wanted: Wanted, empty: pd.DataFrame, file: PartitionedFrame) -> None:
     spec, problems = wanted.spec, Problems()
-    conditions = [parse_condition(part.domain) for part in spec.parts if part.domain]
-    conditions += [expression for edit in spec.edits for expression in edit.expressions]
-    conditions += filter(None, (expectation.condition for expectation in wanted.expectations))
-    for condition in conditions:
-        for what in _judgements(condition, empty):
-            problems.add(Problem(f"{condition.text!r} {what}, which depends on the whole column", _REMEDY))
+    domains = [parse_condition(part.domain) for part in spec.parts if part.domain]
+    others = [expression for edit in spec.edits for expression in edit.expressions]
+    others += filter(None, (expectation.condition for expectation in wanted.expectations))
+    conditions = [*domains, *others]
+    # A domain's `center` and `scale` are written out with the whole file's numbers.
+    faults = [(own, what) for own in others for what in _centrings(own)]
+    faults += [(own, what) for own in conditions for what in _texts_made(own, empty)]
+    for condition, what in faults:
+        problems.add(Problem(f"{condition.text!r} {what}, which depends on the whole column", _REMEDY))
     words = [(name, word) for own in conditions for name, _, word in own.comparisons() if isinstance(word, str)]
     words = [(name, word) for name, word in words if name in empty and not is_number(empty[name])]
     for (name, word), found in file.gather(partial(_spellings, words), "validating").items() if words else ():
@@ -32,7 +35,11 @@ def require_by_row(wanted: Wanted, empty: pd.DataFrame, file: PartitionedFrame) 
     problems.raise_any()
 
 
-def _judgements(condition: Expression, empty: pd.DataFrame) -> Iterator[str]:
+def _centrings(condition: Expression) -> Iterator[str]:
+    return (f"uses {name}" for name in map(called, ast.walk(condition.node)) if name in ("center", "scale"))
+
+
+def _texts_made(condition: Expression, empty: pd.DataFrame) -> Iterator[str]:
     """Whether a choice among texts is text depends on the texts that are chosen."""
 
     def is_text(node: ast.AST) -> bool:
@@ -45,9 +52,7 @@ def _judgements(condition: Expression, empty: pd.DataFrame) -> Iterator[str]:
 
     for node in (node for node in ast.walk(condition.node) if isinstance(node, ast.Call)):
         choices = {"where": node.args[1:], "coalesce": node.args, "cut": node.args[2:]}.get(name := called(node) or "")
-        if name in ("center", "scale"):
-            yield f"uses {name}"
-        elif choices is not None and (not choices or any(map(is_text, choices))):
+        if choices is not None and (not choices or any(map(is_text, choices))):
             yield f"makes text with {name}"
 
 

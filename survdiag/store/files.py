@@ -32,7 +32,7 @@ class ParquetParts:
     def of(cls, table: PartitionedFrame) -> "ParquetParts":
         return cls(table.scratch.within().folder, len(table.partitions))
 
-    def write(self, number: int | None, frame: pd.DataFrame) -> None:
+    def write(self, number: int | None, frame: "pd.DataFrame | ParquetBlocks") -> None:
         """Write a partition's part, in its task. Every partition has one, with the same columns and types."""
         assert number is not None
         with written_whole(self.folder / part_name(number)) as file:

@@ -94,10 +94,15 @@ def test_what_works_only_in_memory_says_so(tmp_path, monkeypatch):
     assert not capacity.partition_rows(Job(spec_of(tmp_path, short), out=tmp_path / "other"))
 
 
+def test_an_edit_rule_that_centres_is_refused_in_partitions(tmp_path):
+    spec = spec_of(tmp_path, write(survey(), tmp_path, "parquet"), edits=[{"rule": "scale(y) < 4"}])
+    with pytest.raises(InputError, match=r"uses scale.*Derive a column"):
+        in_partitions(spec, 70, tmp_path)
+
+
 @pytest.mark.parametrize(
     ("domain", "cause"),
     [
-        ("center(y) > 0", "uses center"),
         ("coalesce(id, 'none') == '3'", "makes text with coalesce"),
         ("region == 'North'", "spells in several ways"),
         ("coalesce(y, 0) > 1 and region == 'East'", None),
