@@ -28,14 +28,15 @@ _ROW, _ID = "row", "id"
 def validate_partitions(survey: SplitSurvey, wanted: Wanted, at: Workplace) -> int:
     """Refuse the file as `validate_frame` would, or return the number of checks passed."""
     table, file, domains = survey.table, survey.columns.frame(at), [part.domain for part in wanted.spec.parts]
-    settings: dict[str, Any] = {
-        "design": wanted.design,
-        "replicates": wanted.replicates,
-        "roles": wanted.roles,
-        "domains": domains,
-    }
-    repeated = _repeated_ids(file, table.frame, wanted.design)
-    validate = partial(validate_frame, header=table.names, repeated_ids=repeated, **settings)
+    validate = partial(
+        validate_frame,
+        header=table.names,
+        design=wanted.design,
+        replicates=wanted.replicates,
+        roles=wanted.roles,
+        domains=domains,
+        repeated_ids=_repeated_ids(file, table.frame, wanted.design),
+    )
     if not file.partitions:
         return validate(table.frame)
     return agree(file, partial(_validated, validate), partial(validate, table.frame), "validating").result

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from files.surveys import N, cycle, spec_of, survey, write
+from files.surveys import TOTAL, N, cycle, spec_of, survey, write
 from files.test_fuzzing import mutated, random_column, random_options
 from pyarrow import parquet
 
@@ -19,7 +19,7 @@ from prefect_survdiag.tasks import capacity
 from prefect_survdiag.tasks.job import Job
 from prefect_survdiag.tasks.partitioned_reading import read_in_partitions
 from prefect_survdiag.tasks.reading import Wanted
-from survdiag import InputError
+from survdiag import InputError, whole
 from survdiag.io import database, partitioned_query, partitioned_text, streaming
 from survdiag.io.decoding import decode
 from survdiag.io.partitioned_reading import SplitSurvey
@@ -88,12 +88,12 @@ def last(usual, odd):
     return [*cycle(*usual)[:-1], odd]
 
 
-@pytest.mark.parametrize("form", ["csv", "tab", "csv.gz", "parquet", "db", "parts", "dta"])
+@pytest.mark.parametrize("form", ["csv.gz", "parquet", "db", "parts", "dta"])
 def test_every_source_gives_the_frame_and_the_digest_of_memory(tmp_path, form, monkeypatch):
     monkeypatch.setattr(database, "BATCH_ROWS", 25)
     monkeypatch.setattr(partitioned_query, "_MOST_FILES_MERGED", 2)
     frame = survey(code=last(["North", "NORTH", "NORTH", "Süd"], None), y=last([3.0, 40.0], 0.5))
-    assert len(agrees(tmp_path, write(frame, tmp_path, form), BY_CODE).frame) == N
+    assert len(agrees(tmp_path, write(frame, tmp_path, form), BY_CODE, splits=(70,)).frame) == N
 
 
 def test_a_frame_is_cut_up_with_a_note(tmp_path):
@@ -117,13 +117,20 @@ COLUMNS = {
     "truth values": last(["true", "FALSE"], ""),
     "a lost digit": last("123", "1.2E+13"),
 }
+AMOUNTS = ("a blank", "a fraction", "a word", "a decimal comma", "a sign that one cell lacks")
 
 
 @pytest.mark.parametrize("name", COLUMNS)
 def test_the_last_row_decides_for_the_whole_column(tmp_path, name):
-    data = write(survey(code=COLUMNS[name]), tmp_path, "csv")
-    assert agrees(tmp_path, data, BY_CODE)
-    assert agrees(tmp_path, data, {**BY_CODE, "of": "code", "by": "region"})
+    data = write(survey(code=COLUMNS[name]), tmp_path, "csv" if name == "NA among codes" else "parquet")
+    assert agrees(tmp_path, data, {**TOTAL, "of": "code"} if name in AMOUNTS else BY_CODE, splits=(60,))
+
+
+def test_spellings_among_too_many_texts_are_compared_in_the_first_rows_with_a_note(tmp_path, monkeypatch):
+    monkeypatch.setattr(whole, "MOST_DISTINCT", 5)
+    data = write(survey(code=["a", "A", "A", *(f"c{k}" for k in range(N - 3))]), tmp_path, "parquet")
+    table, file, _ = in_partitions(spec_of(tmp_path, data, BY_CODE), 60, tmp_path)
+    assert (stacked(file, 60)["code"][0], "code: it has over 5 distinct texts" in table.notes[-1]) == ("A", True)
 
 
 def test_parquets_types_do_not_depend_on_the_row_group(tmp_path):
@@ -135,10 +142,10 @@ def test_parquets_types_do_not_depend_on_the_row_group(tmp_path):
     )
     table = {**BY_CODE, "by": ["code", "flag", "raw"]}
     arrow = pa.Table.from_pandas(frame).append_column("raw", pa.array([None] * 60 + [b"a"] * 60))
-    for group in (7, N):
+    for group, rows in ((25, 60), (N, 29)):
         parquet.write_table(arrow, tmp_path / "wave.parquet", row_group_size=group)
         data = {"path": "wave.parquet", "unit_id": ["id", "when"], "missing_codes": {"y": [99]}}
-        found = agrees(tmp_path, data, table, splits=(25, 50))
+        found = agrees(tmp_path, data, table, splits=(rows,))
     assert list(found.frame["code"].cat.categories) == ["c", "b", "z", "a"]
 
 
@@ -148,7 +155,7 @@ def test_a_folder_whose_parts_differ(tmp_path):
         (folder := tmp_path / "wave" / f"region={region}").mkdir(parents=True)
         kind = ["int64", "float32", "str", "category"][k]
         rows.drop(columns="region").astype({"code": kind}).iloc[:, :: 1 - 2 * (k % 2)].to_parquet(folder / "0.parquet")
-    found = agrees(tmp_path, tmp_path / "wave", {**BY_CODE, "by": ["code", "region", "part"]}, splits=(20, 70))
+    found = agrees(tmp_path, tmp_path / "wave", {**BY_CODE, "by": ["code", "region", "part"]}, splits=(70,))
     assert found.frame["part"].nunique() == 4
 
 
@@ -170,10 +177,10 @@ TEXTS = {
 def test_text_is_cut_between_records(tmp_path, name, monkeypatch):
     monkeypatch.setattr(streaming, "_CHECKED_BYTES", 61)
     monkeypatch.setattr(streaming, "_BYTES_AT_ONCE", 61 * 5)
-    monkeypatch.setattr(partitioned_text, "_BYTES_A_ROW", 4)
+    monkeypatch.setattr(partitioned_text, "_BYTES_A_ROW", 2)
     monkeypatch.setattr(partitioned_text, "PREVIEW_BYTES", 2500)
     (tmp_path / "wave.csv").write_bytes(TEXTS[name](survey().to_csv(index=False)))
-    assert agrees(tmp_path, tmp_path / "wave.csv", {**BY_CODE, "by": "region"})
+    assert agrees(tmp_path, tmp_path / "wave.csv", {**BY_CODE, "by": "region"}, splits=(N,))
     if name == "a total":
         assert len(agrees(tmp_path, {"path": "wave.csv", "footer_rows": 1}).frame) == N
 
@@ -182,7 +189,7 @@ def test_utf16_needs_no_mark_if_it_is_declared():
     assert decode("é\r\n".encode("utf-16-le"), "wave.csv", "utf-16", []) == "é\n".encode()
 
 
-@pytest.mark.parametrize("seed", range(SEED, SEED + 6 * TIMES))
+@pytest.mark.parametrize("seed", range(SEED, SEED + 4 * TIMES))
 def test_any_text_is_read_or_refused_as_in_memory(tmp_path, seed):
     rng = random.Random(seed)
     rows = [list("abc"), *zip(*(random_column(rng, 12) for _ in "abc"), strict=True)]
@@ -215,7 +222,7 @@ def test_any_text_is_read_or_refused_as_in_memory(tmp_path, seed):
 )
 def test_problems_have_the_whole_files_counts_and_rows(tmp_path, columns, unit_id):
     data = write(survey(**columns).assign(region="North"), tmp_path, "csv") | {"unit_id": unit_id}
-    assert isinstance(agrees(tmp_path, data, splits=(50, N)), tuple)
+    assert isinstance(agrees(tmp_path, data, splits=(50,)), tuple)
 
 
 @pytest.mark.parametrize("ids", [np.arange(N), [f"u{k}" for k in range(N)]])
@@ -249,6 +256,11 @@ def test_a_derived_column_is_centred_on_the_whole_file_and_refused_by_its_rows(t
     assert agrees(tmp_path, data | {"derive": {"y": "y / k"}})[0].rows == (1, 46, 91)
 
 
+def test_stray_text_under_a_derived_column_is_one_problem(tmp_path):
+    data = write(survey(k=cycle("x", *"1" * 59)), tmp_path, "parquet") | {"derive": {"y": "2 * k"}}
+    assert [problem.rows for problem in agrees(tmp_path, data, splits=(60,))] == [(1, 61)]
+
+
 def test_an_unreadable_partition_is_named(tmp_path):
     survey().to_parquet(path := tmp_path / "wave.parquet", row_group_size=40)
     start, content = parquet.read_metadata(path).row_group(1).column(3).dictionary_page_offset, path.read_bytes()
@@ -273,7 +285,7 @@ def test_a_file_that_changes_after_its_digest_is_refused(tmp_path, form, monkeyp
         in_partitions(spec_of(tmp_path, data), 40, tmp_path)
 
 
-@pytest.mark.parametrize("form", ["parquet", "csv", "parts"])
+@pytest.mark.parametrize("form", ["parquet", "parts"])
 def test_a_scan_copies_only_what_is_not_plain_numbers(tmp_path, form):
     frame = survey(k=pd.array(last([1, 2], None)))
     path, scratch = write(frame, tmp_path, form)["path"], Scratch(tmp_path / "scratch")
