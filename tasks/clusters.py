@@ -11,6 +11,12 @@ from survdiag.partitioned.running import Runner, on_dask, on_threads
 
 from ..schemas.spec import ExecutionSection
 
+# By default a worker gives each freed array back to the system, and then spends half of its time getting the next.
+_KEEPING_MEMORY = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**29,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
+
 
 def local_cluster(execution: ExecutionSection) -> dict[str, Any]:
     """Return the settings of a cluster that listens on this machine alone."""
@@ -30,10 +36,13 @@ def partition_runner(execution: ExecutionSection, wave: str) -> Iterator[Runner]
             yield runner
         return
     try:
+        from dask import config
         from distributed import Client, LocalCluster
     except ImportError:
         raise refuse('runner = "dask" needs Dask\'s distributed', "Install survdiag with its dask extra.") from None
     with ExitStack() as stack:
+        if not execution.address:
+            stack.enter_context(config.set(_KEEPING_MEMORY))
         try:
             cluster = execution.address or stack.enter_context(LocalCluster(**local_cluster(execution)))
             client = stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))

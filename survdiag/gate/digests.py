@@ -26,9 +26,9 @@ class Content(NamedTuple):
 def content_of(file: Version, published: Sequence[Published]) -> Content:
     columns = sorted({name for item in published for name in item.formula.columns})
     digest, repeats = hashlib.sha256(), False
-    for hashes in file.by_key(partial(_hashes, columns), _in_order, "hashing the records"):
+    for hashes, repeated in file.by_key(partial(_hashes, columns), _in_order, "hashing the records"):
         digest.update(hashes.tobytes())
-        repeats |= bool((hashes[1:] == hashes[:-1]).any())
+        repeats |= repeated
     return Content(digest.hexdigest(), repeats)
 
 
@@ -40,8 +40,11 @@ def _hashes(columns: Sequence[str], sample: Sample) -> pd.DataFrame:
     }
     with np.errstate(over="ignore"):
         table = pd.DataFrame({**cells, _WEIGHT: sample.weight.astype(np.float32)}, copy=False)
-    return pd.DataFrame({KEY: pd.util.hash_pandas_object(table, index=False)})
+    return pd.DataFrame({KEY: pd.util.hash_pandas_object(table, index=False), _WEIGHT: sample.weight})
 
 
-def _in_order(lines: pd.DataFrame) -> np.ndarray:
-    return np.sort(lines[KEY].to_numpy())
+def _in_order(lines: pd.DataFrame) -> tuple[np.ndarray, bool]:
+    """A hash has its weight in 32 bits, and among millions of records some agree in that by chance."""
+    hashes = np.sort(lines[KEY].to_numpy())
+    alike = hashes[1:][hashes[1:] == hashes[:-1]]
+    return hashes, bool(len(alike) and lines[lines[KEY].isin(alike)].duplicated().any())

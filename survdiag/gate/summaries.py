@@ -31,7 +31,6 @@ class Measure(NamedTuple):
     """A number for each row, or NaN, whose weighted mean is a statistic."""
 
     statistic: str
-    level: str
     values: Floats
     by_cell: bool = True
 
@@ -71,14 +70,15 @@ def _sums(names: Sequence[str], typical: Mapping[str, Typical], wave: "Wave") ->
         return _Cells(cell + 1 if by else None, len(labels), weight)
 
     for name in names:
-        column, levels = wave.columns[name], len(wave.levels(name)[1])
-        crossings = [by for by in column.crossings if 1 < cells(by).count <= MOST_CELLS]
-        for_shares = [by for by in crossings if levels * cells(by).count <= MOST_SHARES]
+        column, (codes, levels) = wave.columns[name], wave.levels(name)
+        crossings = (), *(by for by in column.crossings if 1 < cells(by).count <= MOST_CELLS)
+        few = [by for by in crossings if levels and len(levels) * cells(by).count <= MOST_SHARES]
+        shares = {by: cells(by).shares(codes, len(levels)) for by in few}
+        found |= {("code_share", name, level, by): shares[by][k] for k, level in enumerate(levels) for by in few}
         for measure in _measures(wave, column, typical.get(name)):
-            own = for_shares if measure.level else crossings
-            chosen = (), *(own if measure.by_cell else ())
+            chosen = crossings if measure.by_cell else crossings[:1]
             for by, moments in zip(chosen, _moments(measure, weight, map(cells, chosen)), strict=True):
-                found[measure.statistic, name, measure.level, by] = moments
+                found[measure.statistic, name, "", by] = moments
     return found
 
 
@@ -95,6 +95,13 @@ class _Cells:
 
     def sizes(self, known: Floats) -> list[Floats]:
         return [self.sums(known), self.sums(weight := known * self.weight), self.sums(weight * weight)]
+
+    def shares(self, codes: Ints, levels: int) -> Floats:
+        """Return the moments (levels, cells, 5) of each level's share, from one count. A code of -1 is no answer."""
+        cell = 1 if self.of is None else self.of
+        pairs = sums((codes + 1) * (self.count + 1) + cell, self.weight, (levels + 1) * (self.count + 1))
+        totals = pairs.reshape(levels + 1, -1)[1:, 1:]
+        return np.stack(np.broadcast_arrays(*self.sizes(1.0 * (codes >= 0)), totals, totals), axis=-1)
 
     @cached_property
     def of_all(self) -> list[Floats]:
@@ -118,32 +125,29 @@ def _moments(measure: Measure, weight: Floats, crossings: Iterable[_Cells]) -> I
 def _measures(wave: "Wave", column: Column, typical: Typical | None) -> Iterator[Measure]:
     name, asked = column.name, wave.asked(column.name)
     if column.kind == ColumnKind.WEIGHT:
-        yield Measure("weight_total", "", np.where(asked, 1.0, np.nan))
+        yield Measure("weight_total", np.where(asked, 1.0, np.nan))
         return
     answered = wave.answered(name)
-    yield Measure("blank_share", "", np.where(asked, ~answered, np.nan))
-    codes, labels = wave.levels(name)
-    for code, label in enumerate(labels):
-        yield Measure("code_share", label, np.where(answered, codes == code, np.nan))
+    yield Measure("blank_share", np.where(asked, ~answered, np.nan))
     if column.kind == ColumnKind.CODE:
         if (moved := wave.panel.moved(name)) is not None:
-            yield Measure("moved_share", "", moved, by_cell=False)
+            yield Measure("moved_share", moved, by_cell=False)
         return
     values = wave.numbers[name]
     size = _size(values)
-    yield Measure("level", "", size)
+    yield Measure("level", size)
     if column.kind == ColumnKind.SCORE:
         return
-    yield Measure("zero_share", "", np.where(answered, values == 0, np.nan))
-    yield Measure("negative_share", "", np.where(answered, values < 0, np.nan))
+    yield Measure("zero_share", np.where(answered, values == 0, np.nan))
+    yield Measure("negative_share", np.where(answered, values < 0, np.nan))
     if typical:
-        yield Measure("heap_share", "", np.where(answered, values == typical.commonest, np.nan), by_cell=False)
-        yield Measure("tail", "", np.maximum(size - typical.size, 0), by_cell=False)
+        yield Measure("heap_share", np.where(answered, values == typical.commonest, np.nan), by_cell=False)
+        yield Measure("tail", np.maximum(size - typical.size, 0), by_cell=False)
     if name in wave.linked:
         last = wave.panel.past(name, 1)[0]
-        yield Measure("growth", "", size - _size(last))
+        yield Measure("growth", size - _size(last))
         same = np.where(np.abs(last * values) > 0, unchanged(values, last), np.nan)
-        yield Measure("unchanged_share", "", same, by_cell=False)
+        yield Measure("unchanged_share", same, by_cell=False)
 
 
 def _size(values: Floats) -> Floats:

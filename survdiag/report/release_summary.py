@@ -9,7 +9,7 @@ from ..store.summary import Basis, Summary
 from .content import RunContent
 from .headlines import headlines
 from .pages import render
-from .wording import advice, first_sentence
+from .wording import advice, describe_partitions, first_sentence
 
 # These keep it to one sheet.
 _MOST_HEADLINES, _FEWEST_HEADLINES, _MOST_REASONS, _MOST_ACCEPTANCES = 14, 4, 4, 4
@@ -72,7 +72,7 @@ def _not_checked(summary: Summary, basis: Basis) -> Iterator[str]:
         elif not any(fault.startswith("any change") for fault in basis.not_checked):
             why = "With no units linked to the last wave by id"
         yield f"{why}: {listed(basis.not_checked, 10)}."
-    yield from basis.reductions
+    yield from [" ".join(describe_partitions(basis))] * bool(basis.reductions)
     if basis.unwatched:
         names = listed(basis.unwatched, _NAMES_SHOWN)
         yield f"{counted(len(basis.unwatched), 'column')} that the spec does not use: {names}."

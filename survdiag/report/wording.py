@@ -40,8 +40,14 @@ def advice(summary: Summary) -> str:
 
 def describe_basis(basis: Basis) -> str:
     """Say what a verdict rests on, so that a pass claims no more than was checked."""
-    parts = [f"The file was gated in {counted(basis.partitions, 'partition')}."] if basis.partitions else []
-    return " ".join([_checked_and_compared(basis), *parts, *basis.reductions])
+    return " ".join([_checked_and_compared(basis), *describe_partitions(basis)])
+
+
+def describe_partitions(basis: Basis) -> list[str]:
+    if basis.partitions is None:
+        return basis.reductions
+    pointer = "The report lists the steps that therefore saw only a sample, or did not run."
+    return [f"The file was gated in {counted(basis.partitions, 'partition')}.", *[pointer] * bool(basis.reductions)]
 
 
 def _checked_and_compared(basis: Basis) -> str:

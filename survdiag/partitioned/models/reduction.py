@@ -37,11 +37,7 @@ class Reduction:
 
     @property
     def words(self) -> str:
-        count = len(self.held.y)
-        return (
-            f"{count:,} of the {self.held.n:,} units: {len(self.sampled):,} chosen by a hash of the id, and "
-            f"{count - len(self.sampled):,} more with the largest residuals, leverages and distances"
-        )
+        return f"a sample of {len(self.sampled):,} units and the {len(self.held.y) - len(self.sampled):,} most extreme"
 
     @cached_property
     def fit(self) -> Fit | None:
