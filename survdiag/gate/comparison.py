@@ -112,7 +112,7 @@ def compare(now: Snapshot, before: Snapshot, jumps: Jumps | None, rules: WaveRul
         if len(table := _coefficient_shifts(model, old)):
             coefficients[name], term = table, table["shift"].abs().fillna(0).idxmax()
             shift = float(table["shift"][str(term)])
-            message = f"{name}: the largest shift is in {term}, by {shift:+.1f} SE."
+            message = f"{name}: the largest shift is in {term}, by {shift:+z.1f} SE."
             changes.append(
                 WaveChange("coefficient_shift", shift, rules.coefficient_shift.severity(shift), message, name)
             )
@@ -146,7 +146,7 @@ def _aggregate_changes(now: Aggregates, before: Aggregates, rules: WaveRules) ->
     for kind, words in (("weight_total", "The weight total"), ("design_effect", "The weights' design effect")):
         value, old_value = getattr(now, kind), getattr(before, kind)
         size = value / old_value - 1
-        message = f"{words} went from {number(old_value, 4)} to {number(value, 4)} ({size:+.1%})."
+        message = f"{words} went from {number(old_value, 4)} to {number(value, 4)} ({size:+z.1%})."
         yield WaveChange(kind, size, getattr(rules, kind).severity(size), message)
     for name, share in now.missing_share.items():
         if size := share - (old := before.missing_share.get(name, share)):
@@ -166,6 +166,8 @@ def _coefficient_shifts(model: ModelSnapshot, old: ModelSnapshot) -> pd.DataFram
     """Split each change into what the two waves' findings explain, and the rest. The waves count as independent."""
     new, previous = model.coefficients.align(old.coefficients, join="inner", axis=0)
     change = new["estimate"] - previous["estimate"]
+    # The same records in another order, or in partitions, differ in the last digits.
+    change = change.mask(change.abs() <= 1e-11 * (new["estimate"].abs() + new["std_error"].fillna(0)), 0)
     explained = change - (new["estimate_without"] - previous["estimate_without"])
     table = {
         "previous": previous["estimate"],
