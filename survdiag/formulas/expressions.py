@@ -159,7 +159,7 @@ class Expression:
         return {
             column
             for column, op, value in self.comparisons()
-            if isinstance(value, str) and date_literal(value) and (_is_ordered(op) or not could_be_a_code(value))
+            if isinstance(value, str) and date_literal(value) and (is_ordered(op) or not could_be_a_code(value))
         }
 
     def numbers(self, frame: pd.DataFrame, rows: Ints | None = None) -> Floats:
@@ -282,7 +282,7 @@ def _is_numeric(node: ast.AST) -> bool:
     return not (isinstance(node, ast.Name) or _is_text(node) or called(node) in recoding.USAGE)
 
 
-def _is_ordered(op: ast.cmpop) -> bool:
+def is_ordered(op: ast.cmpop) -> bool:
     return isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE)
 
 
@@ -412,7 +412,7 @@ class _Evaluator:
         for side, other, order in ((left, right, 1), (right, left, -1)):
             if (name := self.names.column(side)) is None or not _is_text(other):
                 continue
-            text, ordered = literal(other, self.names), _is_ordered(op)
+            text, ordered = literal(other, self.names), is_ordered(op)
             holds_dates = surely_dates if could_be_a_code(text) else may_be_dates
             if (date := date_literal(text)) and (ordered or holds_dates(self.frame[name])):
                 return [as_dates(self.frame[name]), date][::order]

@@ -117,3 +117,24 @@ def test_a_domain_that_judges_a_whole_column_is_refused_in_partitions(tmp_path, 
     else:
         with pytest.raises(InputError, match=f"{cause}.*Derive a column"):
             in_partitions(spec, 70, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("cells", "word", "refused"),
+    [
+        (["annual", "1 March 2026"], "2026-03-01", True),
+        (["2 March 2026", "1 March 2026"], "2026-03-01", False),
+        (["annual", "2026-03"], "2026-03", False),
+        (["10.13.14", "10.11.12"], "10.13.14", False),
+    ],
+)
+def test_a_partition_cannot_take_labels_for_dates(tmp_path, cells, word, refused):
+    frame = survey().assign(when=cells[1])
+    frame.loc[0, "when"] = cells[0]
+    models = [{"formula": f"y ~ I(when == '{word}')"}]
+    spec = spec_of(tmp_path, write(frame, tmp_path, "parquet"), models=models)
+    if refused:
+        with pytest.raises(InputError, match=r"only some of its cells are dates.*Derive a column"):
+            in_partitions(spec, 70, tmp_path)
+    else:
+        assert len(in_partitions(spec, 70, tmp_path)[1]) == len(frame)
