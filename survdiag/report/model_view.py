@@ -102,7 +102,7 @@ def model_result(
         _unit_file(result, only_listed),
         rows=result.model.rows if result.fit else result.model.rows[:0],
         rulings=result.gate.rulings,
-        flags=flag_table(result, result.search and np.asarray(result.search.columns["flag:forward_search"])),
+        flags=flag_table(result, np.asarray(result.search.columns["flag:forward_search"]) if result.search else None),
     )
     shown = shown_units(bare.flagged, brief=brief)
     each = details(result.model, shown, _rows_shown(result, shown), labels, accepted)

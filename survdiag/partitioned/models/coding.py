@@ -194,7 +194,7 @@ def _refuse_stray_text(sample: Sample, recipe: Recipe, factor: Factor, levels: L
     if not _is_bare_text(factor, levels.rows):
         return
     times = np.ceil(levels.counts / max(levels.counts.sum() / _ROWS_JUDGED, 1)).astype(np.intp)
-    column = levels.rows.iloc[:, 0].repeat(times)
+    column = levels.rows.iloc[:, 0].repeat(times.tolist())
     numbers, stray = parse_numbers(column)
     if len(stray) and mostly_numbers(column, ~np.isnan(numbers)):
         sample.gather(partial(_as_numbers, recipe, str(column.name)), f"reading {column.name}")
@@ -229,7 +229,7 @@ def _spline(sample: PartitionedSample, recipe: Recipe, factor: Factor, bounds: R
     options = factor.options | {"lower_bound": float(bounds.least), "upper_bound": float(bounds.greatest)}
     inner = options.get("df", 0) - options.get("degree", _SPLINE_DEGREE)
     if inner > 0 and "knots" not in options:
-        places = np.linspace(0, n - 1, inner + 2)[1:-1]
+        places = np.linspace(0, n - 1, int(inner) + 2)[1:-1]
         ranks = np.union1d(np.floor(places), np.ceil(places)).tolist()
         found = measure(
             sample, partial(_ranked, recipe, factor, ranks, n), "placing knots", variances=False, makeup=False

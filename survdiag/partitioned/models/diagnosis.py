@@ -130,7 +130,7 @@ def diagnose(
     gate = without_a_fit(detection, target, rule(detection, target, acceptances), outcome, acceptances)
     if fit is not None:
         fit = replace(fit, behind=fit.sample.gather(partial(_units_behind, fit.whole), "counting units"))
-    statistics = Statistics(model.recipe, fit and fit.whole)
+    statistics = Statistics(model.recipe, fit.whole if fit else None)
     return PartitionedDiagnosis(model, gate, fit, {}, None, statistics=statistics, rows=model.counts.rows, rest=fit)
 
 
@@ -199,7 +199,7 @@ def _unlisted(detection: Detection, rulings: Sequence[Ruling]) -> tuple[Choice, 
 
 def listed_rows(flagged: pd.DataFrame) -> Ints:
     """Return the rows of the units on a list that are in the file."""
-    return np.unique(flagged["row"][flagged["row"] > 0].to_numpy(dtype=np.intp)) - 1
+    return np.asarray(np.unique(flagged["row"][flagged["row"] > 0].to_numpy(dtype=np.intp)) - 1)
 
 
 class _Searched(NamedTuple):

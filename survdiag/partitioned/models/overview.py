@@ -78,7 +78,8 @@ class Overview(NamedTuple):
         work = partial(_sums, fit.whole, Room.of(file), most, wanted if draws else 0)
         found = fit.sample.gather(work, "surveying the residuals")
         assert found is not None
-        psus, clusters = merge(found.psus, found.scattered and found.scattered.settled(_Psus.of, file)), None
+        scattered = found.scattered.settled(_Psus.of, file) if found.scattered else None
+        psus, clusters = merge(found.psus, scattered), None
         several = psus is not None and sum(len(own.count) for own in psus.residuals) < fit.n
         if psus and several:
             columns = zip(*((own.count, own.total, own.squares) for own in psus.residuals), strict=True)

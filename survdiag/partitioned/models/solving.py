@@ -167,10 +167,10 @@ def _from_the_sample(sample: Sample, own: Units) -> Solved | None:
     rough = Solution.generalized(x, response, own.model.weight, sample.estimator, model_based=True)
     if not rough.converged or rough.separated.any():
         return None
-    here = _reached(sample, recipe := replace(own.recipe, at=rough.beta))
+    here = _reached(sample, recipe := replace(own.recipe, at=(at := rough.beta)))
     for _ in range(newton.FIRST_SIGN_OF_SEPARATION):
         step = here.step
-        there = _reached(sample, recipe := replace(recipe, at=recipe.at + step), step)
+        there = _reached(sample, recipe := replace(recipe, at=(at := at + step)), step)
         if there.has_settled:
             return Solved(recipe, there.problem)
         if not there.deviance <= here.deviance:
@@ -185,7 +185,7 @@ def _start(sample: Sample, recipe: Recipe, p: int) -> tuple[Recipe, _Point]:
         here, null = sample.gather(partial(_beside_null, recipe), _fitting(recipe))
         if here.deviance <= null:
             return recipe, here
-    at = np.zeros(p)
+    at: Floats = np.zeros(p)
     if recipe.family != "binomial":
         at = sample.gather(partial(_from_outcomes, recipe), _fitting(recipe)).solved().beta
     return (recipe := replace(recipe, at=at)), _reached(sample, recipe)
@@ -213,6 +213,7 @@ def _from_outcomes(recipe: Recipe, part: Sample) -> Triangle:
 def _climb(sample: Sample, recipe: Recipe, here: _Point) -> Solved:
     """Climb until the coefficients settle, or until a direction is found that separates some units."""
     for number in range(newton.MOST_STEPS):
+        assert recipe.at is not None
         at, step = recipe.at, here.step
         there = _reached(sample, moved := replace(recipe, at=at + step), step)
         _, longest, wrong_way = there.moves.greatest
