@@ -141,7 +141,8 @@ def test_each_step_on_a_reduction_or_not_run_says_so(gated):
     assert (found.summary.verdict, found.to_check) == (wanted.summary.verdict, wanted.to_check)
     said = {sentence.split(" ")[0 + sentence.startswith("The")]: sentence for sentence in found.reductions}
     assert all("did not run" in said[step] for step in ("PSUs", "Conditional", "search"))
-    assert all("a sample of" in said[step] for step in ("forward", "Robust", "Classical", "Local", "plots"))
+    assert all("a sample of" in said[step] for step in ("forward", "Robust", "plots"))
+    assert all("hash of the id" in said[step] for step in ("Classical", "Local"))
     assert all("did not run" in found.summary.families[name].not_applicable for name in NEVER_RUN)
     ours, theirs = read(found.units), read(wanted.units)
     searched = ours["entry_step"].dropna()
