@@ -62,7 +62,7 @@ def _typical(values: Floats) -> Typical:
 
 
 def _sums(names: Sequence[str], typical: Mapping[str, Typical], wave: "Wave") -> dict[tuple[str, str, str, By], Floats]:
-    weight, found = wave.sample.weight, {}
+    weight, found = wave.sample.weight, dict[tuple[str, str, str, By], Floats]()
 
     @cache
     def cells(by: By) -> _Cells:
