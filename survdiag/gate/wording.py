@@ -11,7 +11,8 @@ def number(value: float, digits: int = 3) -> str:
         return "" if math.isnan(value) else "infinite" if value > 0 else "-infinite"
     if not 1e-4 <= abs(value) < 1e13:
         return f"{value + 0.0:.{digits}g}"
-    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    rounded = float(f"{value:.{digits}g}")  # 99.9999 has the digits of 100.
+    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(rounded))), 0)}f}"
 
 
 def recorded(value: float) -> str:
