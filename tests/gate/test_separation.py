@@ -42,3 +42,9 @@ def test_a_large_file_does_not_sweep_honest_units_into_a_group():
     (size,) = clear_groups(values)
     planted = (values[:1000] > 4).sum()
     assert planted <= size < 1.25 * planted
+
+
+def test_the_top_of_a_file_of_any_length_is_tested_in_memory_of_its_own_size():
+    top = np.sort(np.random.default_rng(0).lognormal(size=5000))[::-1]
+    top[:3] *= 1e6
+    assert [edge for edge, _ in separations(top, 10**13)] == [top[2]]

@@ -69,7 +69,8 @@ def separations(ordered: Floats, n: int, step: float = 0.0) -> Iterator[tuple[fl
 
     def next_group(taken: int, most: int) -> tuple[int, float]:
         tail = _Tail(ordered[taken : most + max(reference, most // 2) + 1], step)
-        size, p_value = _separated_size(tail, np.arange(1, most - taken + 1), few - taken, reference)
+        sizes = np.arange(1, min(most - taken, len(tail.top)) + 1)
+        size, p_value = _separated_size(tail, sizes, few - taken, reference)
         return taken + size, p_value
 
     taken = 0
