@@ -43,6 +43,9 @@ def partition_runner(execution: ExecutionSection, wave: str) -> Iterator[Runner]
     with ExitStack() as stack:
         if not execution.address:
             stack.enter_context(config.set(_KEEPING_MEMORY))
+            # `silence_logs` reaches only Dask's own handler, and in a flow Prefect's would bury the progress.
+            stack.callback((log := logging.getLogger("distributed")).setLevel, log.level)
+            log.setLevel(logging.ERROR)
         try:
             cluster = execution.address or stack.enter_context(LocalCluster(**local_cluster(execution)))
             client = stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))

@@ -214,6 +214,14 @@ def test_dask_gives_identical_results_even_if_a_worker_is_lost(server, tmp_path)
     assert_identical(state.result(raise_on_failure=False).runs[0], expected)
 
 
+def test_the_flow_in_partitions_equals_the_in_process_run(server, tmp_path):
+    spec = project(tmp_path, QUICK + "\n[execution]\npartition_rows = 80", frame=schools(miskeyed=True))
+    expected, state = run_gate(spec), release_gate(spec, return_state=True)
+    run = state.result(raise_on_failure=False).runs[0]
+    assert (state.name, run.summary["basis"]["partitions"], run.flagged["unit_id"][0]) == ("Blocked", 3, "1622")
+    assert run.summary["models"] == expected.summary["models"]
+
+
 def test_an_event_cannot_lead_outside_the_inbox_or_gate_a_wave_twice(server, tmp_path):
     spec, inbox = project(tmp_path, QUICK + INBOX.replace("0.2", "0")), tmp_path / "inbox"
     inbox.mkdir()
